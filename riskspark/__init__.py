@@ -1,0 +1,58 @@
+"""Absolute risk under competing mortality, computed and validated at registry scale.
+
+The names in `__all__` are the public Python interface. They load on first use, so that the command
+line starts without NumPy or Spark.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Hazards": "models.hazards",
+    "Model": "models.base",
+    "People": "inputs.people",
+    "Results": "pipelines.results",
+    "RiskSparkError": "errors",
+    "check": "api",
+    "read_table": "api",
+    "risk_column": "api",
+    "run": "api",
+    "score": "api",
+    "simulate_cohort": "api",
+    "validate": "api",
+}
+
+__all__ = [
+    "Hazards",
+    "Model",
+    "People",
+    "Results",
+    "RiskSparkError",
+    "check",
+    "read_table",
+    "risk_column",
+    "run",
+    "score",
+    "simulate_cohort",
+    "validate",
+]
+
+if TYPE_CHECKING:
+    from riskspark.api import check, read_table, risk_column, run, score, simulate_cohort, validate
+    from riskspark.errors import RiskSparkError
+    from riskspark.inputs.people import People
+    from riskspark.models.base import Model
+    from riskspark.models.hazards import Hazards
+    from riskspark.pipelines.results import Results
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'riskspark' has no attribute {name!r}")
+    return getattr(import_module(f"riskspark.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from riskspark.cli import main
+
+main()

@@ -1,0 +1,169 @@
+"""The jobs as Python functions. Their keywords are the job file's keys; docs/job-file.md describes each."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from riskspark.engine import is_spark_frame, open_store
+from riskspark.engine.base import Frame
+from riskspark.errors import JobError
+from riskspark.job import Input, Job, input_keys, load_job
+from riskspark.pipelines.output import find_run
+from riskspark.pipelines.results import Check, Results
+from riskspark.pipelines.run import Request, check_job, run_job
+from riskspark.simulation import SCREENED, Truth, cohort_chunks
+
+Horizons = float | str | Sequence[float | str]
+Columns = Mapping[str, str | None]
+
+
+def _request(kind: str, data: Any, engine: str | None, run_id: str | None, **given: Any) -> Request:
+    keys = {name: value for name, value in given.items() if value is not None}
+    source = {name: keys.pop(name) for name in Input.model_fields if name in keys}
+    if isinstance(data, str | Path):
+        source, data = input_keys(data) | source, None
+    return Request(Job.parse({"job": kind, "input": source, **keys}), Path.cwd(), engine, data, run_id)
+
+
+def score(
+    data: Any,
+    models: Any,
+    *,
+    horizons: Horizons | None = None,
+    columns: Columns | None = None,
+    constants: Mapping[str, Any] | None = None,
+    format: str | None = None,
+    end_of_follow_up: date | str | None = None,
+    max_rejected: float | None = None,
+    output: str | Path | None = None,
+    name: str | None = None,
+    run_id: str | None = None,
+    engine: str | None = None,
+    delta_jars: Sequence[str | Path] | None = None,
+) -> Results:
+    """Each person's absolute risk, pure risk and cumulative hazard, by each model at each horizon.
+
+    Args:
+        data: a Spark or pandas DataFrame, a path, or a catalog table's name.
+        models: one or a list of: "bcrat", a dict as in a job file, an instance of `riskspark.Model`.
+        horizons: years such as 5 (the default), an age such as "age:90", or "exit".
+        columns: our column names mapped to yours.
+        output: a folder, URI or catalog schema for the Delta tables. Without it nothing is written.
+        engine: "spark" or "local". By default a DataFrame runs where it lives, and a path on Spark if
+            that is installed.
+
+    Returns:
+        The tables `scores`, `rejected` and `runs`.
+
+    Raises:
+        RiskSparkError: if the job is wrong, or more than `max_rejected` (1%) of the rows are bad.
+    """
+    return run_job(_request("score", **locals()))
+
+
+def validate(
+    data: Any,
+    models: Any,
+    *,
+    horizons: Horizons | None = None,
+    group_by: str | Sequence[str] | None = None,
+    risk_groups: Sequence[float] | None = None,
+    age_bands: Sequence[float] | None = None,
+    methods: Sequence[str] | None = None,
+    calibration_covariates: Mapping[str, str] | None = None,
+    columns: Columns | None = None,
+    constants: Mapping[str, Any] | None = None,
+    format: str | None = None,
+    events: Mapping[str, Any] | None = None,
+    end_of_follow_up: date | str | None = None,
+    max_rejected: float | None = None,
+    output: str | Path | None = None,
+    name: str | None = None,
+    run_id: str | None = None,
+    engine: str | None = None,
+    delta_jars: Sequence[str | Path] | None = None,
+) -> Results:
+    """Score a cohort as `score` does, and compare each model's expected counts with what happened.
+
+    The data also needs `event`, and `exit_age`, `follow_up` or `exit_date`. The executors reduce it to
+    sums, and the driver turns those into the tables `calibration`, `metrics` and `coefficients`.
+
+    Args:
+        horizons: the first one defines the deciles and risk groups. O and E cover all follow-up.
+        group_by: columns to report O/E by, each with its between-group heterogeneity.
+        calibration_covariates: further terms of the joint regression, as {"bmi": "numeric", "site":
+            "categorical"}.
+        events: your codes, as {"censored": "alive", "disease": "cancer", "competing": ["dead"]}.
+    """
+    return run_job(_request("validate", **locals()))
+
+
+def _from_file(
+    job_file: str | Path, input: Any, output: str | Path | None, engine: str | None, run_id: str | None
+) -> Request:
+    is_location = isinstance(input, str | Path)
+    job, text = load_job(Path(job_file), input if is_location else None, output)
+    if input is not None and not is_location:
+        job = job.model_copy(update={"input": job.input.model_copy(update={"path": None, "table": None})})
+    return Request(job, Path(job_file).absolute().parent, engine, None if is_location else input, run_id, text)
+
+
+def run(
+    job_file: str | Path,
+    *,
+    input: Any = None,
+    output: str | Path | None = None,
+    engine: str | None = None,
+    run_id: str | None = None,
+) -> Results:
+    """Run a job file. `input` (a path, table name or DataFrame) and `output` replace the file's own."""
+    request = _from_file(job_file, input, output, engine, run_id)
+    if request.job.output is None:
+        raise JobError("The job has nowhere to write: add `output` to the job file, or give --output.")
+    return run_job(request)
+
+
+def check(job_file: str | Path, *, input: Any = None, engine: str | None = None) -> Check:
+    """Check a job file and every row of its input, and write nothing. A wrong job raises, as in `run`."""
+    return check_job(_from_file(job_file, input, None, engine, None))
+
+
+def read_table(
+    output: str | Path, table: str, *, run_id: str | None = None, engine: str | None = None
+) -> Frame:
+    """One table of the latest complete run in an output, or of the run named.
+
+    Returns pandas; or a Spark DataFrame with `engine="spark"`, the default for a catalog schema.
+    """
+    store = open_store(output, engine)
+    return store.frame(table, find_run(store, table, run_id))
+
+
+def simulate_cohort(rows: int, *, seed: int = 1, calibrated: bool = False) -> pd.DataFrame:
+    """A simulated screening cohort with BCRAT's columns. With `calibrated`, BCRAT is the true model."""
+    return pa.concat_tables(cohort_chunks(rows, seed, Truth() if calibrated else SCREENED)).to_pandas()
+
+
+def risk_column(
+    data: Any,
+    model: Any,
+    horizon: float | str = 5,
+    *,
+    columns: Columns | None = None,
+    constants: Mapping[str, Any] | None = None,
+) -> Any:
+    """One model's risks as a pandas UDF: a struct column for `withColumn` on the Spark DataFrame `data`.
+
+    Its fields are those of `scores` from `entry_age` on, and `reason`. A bad row has null risks and says
+    why in `reason`. No id is needed, and none is checked.
+    """
+    if not is_spark_frame(data):
+        raise JobError("risk_column needs a Spark DataFrame; for pandas, use riskspark.score.")
+    from riskspark.pipelines.column import risks_as_column
+
+    keys = {"models": [model], "horizons": [horizon], "columns": columns, "constants": constants}
+    return risks_as_column(_request("score", data, None, None, **keys))

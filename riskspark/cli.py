@@ -1,0 +1,234 @@
+"""The command line. Each command imports what it needs when it runs, so that --help is instant."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.text import Text
+
+from riskspark import __version__
+from riskspark.errors import InputError, JobError, RiskSparkError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+simulate = typer.Typer(no_args_is_help=True, help="Write simulated data whose truth is known.")
+app.add_typer(simulate, name="simulate")
+
+
+class EngineName(StrEnum):
+    spark = "spark"
+    local = "local"
+
+
+def _option(help: str, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=help, metavar=metavar, show_default=False)
+
+
+Engine = Annotated[EngineName | None, _option("Default: spark if it is installed. local needs no Java.")]
+JobFile = Annotated[Path, typer.Argument(help="A job file in YAML.", metavar="JOB.yaml")]
+Cohort = Annotated[str, typer.Argument(help="CSV, Parquet, Delta, or a catalog table.", metavar="FILE")]
+OtherInput = Annotated[str | None, _option("Read this in place of the job file's input.", "--input")]
+Output = Annotated[str, _option("A folder, URI or catalog schema for the Delta tables.")]
+RunId = Annotated[str | None, _option("Name the run. Running a name again replaces that run.")]
+Models = Annotated[
+    list[str], _option("bcrat, or keys as in a job file: '{type: rates, rates: r.csv}'. Repeatable.")
+]
+Horizons = Annotated[list[str] | None, _option("Years (default 5), age:90 or exit. Repeatable.")]
+Columns = Annotated[list[str] | None, _option("Map a column. Repeatable.", metavar="OURS=THEIRS")]
+MaxRejected = Annotated[
+    float | None, _option("The share of bad rows above which the job fails (default 0.01).")
+]
+
+
+class _Steps(logging.Handler):
+    """Each step on a line of stderr with its time; on a terminal, a spinner while it runs."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.console = Console(stderr=True, highlight=False, soft_wrap=True)
+        self.status = self.console.status("")
+        self.step, self.since = "", time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.end_step()
+        self.step, self.since = record.getMessage(), time.monotonic()
+        if self.console.is_terminal:
+            self.status.update(Text(self.step))
+            self.status.start()
+        else:
+            print(f"{self.step} ...", file=sys.stderr, flush=True)
+
+    def end_step(self) -> None:
+        if self.step and self.console.is_terminal:
+            self.console.print(Text(f"{self.step} ({time.monotonic() - self.since:.1f} s)", style="dim"))
+
+
+@contextmanager
+def _showing_progress() -> Iterator[None]:
+    logger, steps = logging.getLogger("riskspark"), _Steps()
+    level = logger.level
+    logger.addHandler(steps)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+        steps.end_step()
+    finally:
+        steps.status.stop()
+        logger.removeHandler(steps)
+        logger.setLevel(level)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"riskspark {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Absolute risk under competing mortality, at registry scale. Research software, not a medical device."""
+
+
+@app.command()
+def demo(
+    rows: Annotated[int, typer.Option(help="How many women.")] = 132_139,
+    output: Annotated[Path, typer.Option(help="A folder for the cohort and the tables.")] = Path("demo-output"),
+    engine: Engine = None,
+) -> None:
+    """Simulate a screening cohort and validate BCRAT on it."""
+    from riskspark.demo import run_demo
+
+    with _showing_progress():
+        summary = run_demo(rows, output, engine)
+    print(summary)
+
+
+@app.command()
+def run(
+    job_file: JobFile,
+    engine: Engine = None,
+    input: OtherInput = None,
+    output: Annotated[str | None, _option("Write here in place of the job file's output.")] = None,
+    run_id: RunId = None,
+) -> None:
+    """Run a job file."""
+    from riskspark import api
+
+    with _showing_progress():
+        results = api.run(job_file, input=input, output=output, engine=engine, run_id=run_id)
+    print(results)
+
+
+def _without_job_file(kind: str, file: str, model: list[str], column: list[str] | None, **keys: Any) -> None:
+    from riskspark import api
+    from riskspark.job import parse_yaml
+
+    columns: dict[str, str | None] = {}
+    for pair in column or ():
+        ours, equals, theirs = pair.partition("=")
+        if not equals:
+            raise JobError(f"Write --column as OURS=THEIRS, such as person_id=NHS_NO, not {pair!r}.")
+        columns[ours] = theirs or None
+    models = [parse_yaml(text, "--model") for text in model]
+    with _showing_progress():
+        results = getattr(api, kind)(file, models, columns=columns, **keys)
+    print(results)
+
+
+@app.command()
+def score(
+    file: Cohort,
+    model: Models,
+    output: Output,
+    horizon: Horizons = None,
+    column: Columns = None,
+    max_rejected: MaxRejected = None,
+    engine: Engine = None,
+    run_id: RunId = None,
+) -> None:
+    """Compute each person's risks."""
+    keys = {"horizons": horizon, "max_rejected": max_rejected, "engine": engine, "run_id": run_id}
+    _without_job_file("score", file, model, column, output=output, **keys)
+
+
+@app.command()
+def validate(
+    file: Cohort,
+    model: Models,
+    output: Output,
+    horizon: Horizons = None,
+    group_by: Annotated[list[str] | None, _option("A column to report O/E by. Repeatable.")] = None,
+    column: Columns = None,
+    max_rejected: MaxRejected = None,
+    engine: Engine = None,
+    run_id: RunId = None,
+) -> None:
+    """Score a cohort, and compare expected counts with what happened."""
+    keys = {"horizons": horizon, "max_rejected": max_rejected, "engine": engine, "run_id": run_id}
+    _without_job_file("validate", file, model, column, output=output, group_by=group_by, **keys)
+
+
+@app.command()
+def check(job_file: JobFile, engine: Engine = None, input: OtherInput = None) -> None:
+    """Say what is wrong with a job or its input. Writes nothing."""
+    from riskspark import api
+
+    with _showing_progress():
+        found = api.check(job_file, input=input, engine=engine)
+    print(found)
+    if not found.ok:
+        raise InputError("Too many rows are rejected: mend the input, or raise input.max_rejected.")
+
+
+@simulate.command()
+def cohort(
+    rows: Annotated[int, _option("How many women.")],
+    output: Annotated[Path, _option("A .csv or .parquet file, or a folder for a Delta table.")],
+    seed: int = 1,
+    calibrated: Annotated[bool, _option("Make BCRAT the true model.", "--calibrated")] = False,
+    overwrite: Annotated[bool, _option("Replace what is at the output.", "--overwrite")] = False,
+) -> None:
+    """A screening cohort with BCRAT's risk factors and follow-up."""
+    from riskspark.engine.export import export
+    from riskspark.simulation import SCREENED, Truth, cohort_chunks
+
+    truth = Truth() if calibrated else SCREENED
+    export(cohort_chunks(rows, seed, truth), output, overwrite)
+    print(f"Wrote {rows:,} simulated women to {output}. {truth}")
+
+
+@app.command()
+def show(
+    output: Annotated[str, typer.Argument(help="A job's output.")],
+    table: Annotated[str, typer.Argument(help="scores, calibration, metrics, coefficients, rejected or runs.")],
+    csv: Annotated[bool, _option("Print CSV, with every row and digit.", "--csv")] = False,
+    run_id: Annotated[str | None, _option("Default: the latest complete run; for runs, all.")] = None,
+    limit: Annotated[int | None, typer.Option(min=1, help="The most rows to print; 50 without --csv.")] = None,
+) -> None:
+    """Print a table of a finished run."""
+    from riskspark.pipelines.show import show_table
+
+    show_table(output, table, run_id, limit or (None if csv else 50), csv, sys.stdout)
+
+
+def invoke(arguments: Sequence[str]) -> None:
+    """For schedulers: returns on success and raises on failure. Databricks fails a task that calls sys.exit."""
+    app(list(arguments), prog_name="riskspark", standalone_mode=False)
+
+
+def main() -> None:
+    try:
+        app(prog_name="riskspark")
+    except RiskSparkError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(error.exit_code)

@@ -1,0 +1,162 @@
+"""The operations that an engine offers. Everything else is written once against these.
+
+A job reads its input once. `Table.scan` maps each batch of rows to a `Piece` and keeps the pieces in a
+`Stage`; the per-person tables are written from there, and every later pass folds over it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from riskspark.arrays import Ints, Mask
+from riskspark.job import Input
+from riskspark.statistic import Statistic
+
+BATCH_ROWS = 65_536
+WRITE_ATTEMPTS = 5
+"""Two runs that create a table at once conflict; the loser writes again."""
+
+Frame = Any
+"""A Spark DataFrame, or a pandas one from the local engine."""
+
+S = TypeVar("S")
+
+
+@dataclass(frozen=True)
+class Origins:
+    """Where rows came from. Block k holds the positions from `starts[k]`, from row `first_rows[k]` on."""
+
+    starts: Sequence[int]
+    sources: Sequence[str]
+    first_rows: Sequence[int] | None
+    """None when the source has no row order."""
+
+    def locate(self, positions: Ints) -> tuple[pa.Array, pa.Array]:
+        block = np.searchsorted(self.starts, positions, side="right") - 1
+        sources = pa.array(self.sources, pa.string()).take(block)
+        if self.first_rows is None:
+            return sources, pa.nulls(len(positions), pa.int64())
+        return sources, pa.array(positions - (np.array(self.starts) - np.array(self.first_rows))[block])
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A batch of the input, and what only the engine can know about it."""
+
+    columns: list[pa.Array]
+    repeated: Mask
+    """Whether another row anywhere in the input has the same key."""
+    ragged: Mask
+    """Whether a CSV record has more or fewer fields than the header."""
+    positions: Ints
+    origins: Origins
+
+
+@dataclass(frozen=True)
+class Piece:
+    tables: dict[str, pa.Table]
+    """This batch's rows of each per-person table."""
+    batch: Any
+    """What later passes see; None for nothing."""
+    census: Any
+
+
+Work = Callable[[Rows], Piece]
+
+
+class Stage(ABC):
+    passes = 1
+    """How many times the cohort has gone through Python."""
+
+    @abstractmethod
+    def fold(self, statistic: Statistic[Any, S, Any]) -> S:
+        """One pass over the pieces' batches; returns the merged summary."""
+
+    @abstractmethod
+    def frame(self, table: str, run_id: str) -> Frame: ...
+
+    @abstractmethod
+    def head(self, table: str, rows: int) -> pa.Table: ...
+
+    @abstractmethod
+    def release(self) -> None: ...
+
+
+class Table(ABC):
+    name: str
+    header: list[str]
+    identity: dict[str, Any]
+    """What tells this state of the input from another: a Delta version, or sizes and times."""
+
+    @abstractmethod
+    def scan(
+        self, columns: list[int], key: int, work: Work, statistic: Statistic[Piece, S, Any]
+    ) -> tuple[Stage, S | None]:
+        """The first pass, over the columns at these positions. The summary is None if there are no rows.
+
+        Keys are compared without their leading and trailing spaces.
+        """
+
+
+class Store(ABC):
+    """The Delta tables of one output, each partitioned by `run_id`."""
+
+    location: str
+
+    @abstractmethod
+    def columns(self, table: str) -> list[str] | None:
+        """None if the table does not exist."""
+
+    @abstractmethod
+    def replace(self, table: str, run_id: str, rows: pa.Table | Stage) -> None:
+        """In one commit, make these the run's rows. Creates the table, and adds columns that it lacks."""
+
+    @abstractmethod
+    def batches(self, table: str, run_id: str | None) -> Iterator[pa.Table]:
+        """Stream one run's rows to the driver, or those of all runs."""
+
+    @abstractmethod
+    def frame(self, table: str, run_id: str) -> Frame: ...
+
+
+class Engine(ABC):
+    name: str
+
+    @abstractmethod
+    def read(self, source: Input, data: Any = None) -> Table:
+        """`data`, a DataFrame, or else the absolute path, URI or catalog table of `source`."""
+
+    @abstractmethod
+    def store(self, location: str) -> Store: ...
+
+    @abstractmethod
+    def versions(self) -> dict[str, str]: ...
+
+
+def merged(statistic: Statistic[Any, S, Any], summaries: Iterable[S | None]) -> S | None:
+    total = None
+    for summary in summaries:
+        if summary is not None:
+            total = summary if total is None else statistic.merge(total, summary)
+    return total
+
+
+def rebatched(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array]]:
+    """Columns of `BATCH_ROWS` rows, whatever sizes they arrive in: large enough to hide Python's cost."""
+    waiting: list[pa.RecordBatch] = []
+    for batch in batches:
+        waiting.append(batch)
+        while sum(map(len, waiting)) >= BATCH_ROWS:
+            table = pa.Table.from_batches(waiting)
+            yield [column.combine_chunks() for column in table.slice(0, BATCH_ROWS).columns]
+            waiting = table.slice(BATCH_ROWS).to_batches()
+    if sum(map(len, waiting)):
+        yield [column.combine_chunks() for column in pa.Table.from_batches(waiting).columns]
+
+
+def with_run_id(rows: pa.Table, run_id: str) -> pa.Table:
+    return rows.add_column(0, "run_id", pa.repeat(run_id, len(rows)))

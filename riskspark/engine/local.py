@@ -1,0 +1,189 @@
+"""The local engine: a loop over Arrow batches in this process. It needs no Java."""
+
+import pickle
+import tempfile
+import weakref
+from collections.abc import Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from deltalake import DeltaTable, write_deltalake
+from deltalake.exceptions import DeltaError
+
+from riskspark.engine.base import (
+    WRITE_ATTEMPTS,
+    Engine,
+    Frame,
+    Origins,
+    Piece,
+    Rows,
+    S,
+    Stage,
+    Store,
+    Table,
+    Work,
+    merged,
+    rebatched,
+    with_run_id,
+)
+from riskspark.engine.local_reading import Source, delta_batches, delta_columns, open_source
+from riskspark.errors import InputError, SetupError
+from riskspark.inputs import values
+from riskspark.job import Input, is_catalog_name
+from riskspark.statistic import Statistic
+from riskspark.tables import SCHEMAS
+
+MEMORY_BYTES = 128 << 20
+"""What each part of a stage may hold in memory before it moves to a temporary file."""
+
+
+class _Spool:
+    """A list that is written once and read many times."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(MEMORY_BYTES)  # noqa: SIM115
+        self._offsets: list[int] = []
+        self.close = weakref.finalize(self, self._file.close)
+
+    def append(self, item: Any) -> None:
+        self._offsets.append(self._file.tell())
+        pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
+
+    def __iter__(self) -> Iterator[Any]:
+        for offset in self._offsets:
+            self._file.seek(offset)
+            yield pickle.load(self._file)
+
+
+class LocalStage(Stage):
+    def __init__(self) -> None:
+        self._batches = _Spool()
+        self.tables: dict[str, _Spool] = {}
+
+    def keep(self, piece: Piece) -> Piece:
+        if piece.batch is not None:
+            self._batches.append(piece.batch)
+        for name, rows in piece.tables.items():
+            if name not in self.tables:
+                self.tables[name] = _Spool()
+            self.tables[name].append(rows)
+        return piece
+
+    def fold(self, statistic: Statistic[Any, S, Any]) -> S:
+        self.passes += 1
+        total = merged(statistic, map(statistic.summarise, self._batches))
+        assert total is not None
+        return total
+
+    def frame(self, table: str, run_id: str) -> Frame:
+        return with_run_id(pa.concat_tables(self.tables[table]), run_id).to_pandas()
+
+    def head(self, table: str, rows: int) -> pa.Table:
+        return pa.concat_tables(part.slice(0, rows) for part in self.tables[table]).slice(0, rows)
+
+    def release(self) -> None:
+        for spool in (self._batches, *self.tables.values()):
+            spool.close()
+
+
+class LocalTable(Table):
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.name, self.header, self.identity = source.name, source.header, source.identity
+
+    def scan(
+        self, columns: list[int], key: int, work: Work, statistic: Statistic[Piece, S, Any]
+    ) -> tuple[Stage, S | None]:
+        repeated = self._repeated(key)
+        stage = LocalStage()
+        pieces = (stage.keep(work(rows)) for rows in self._rows(columns, key, repeated))
+        return stage, merged(statistic, map(statistic.summarise, pieces))
+
+    def _repeated(self, key: int) -> pa.Array:
+        """The keys that occur more than once. This holds the whole key column in memory."""
+        keys = [_trimmed(batch.column(0)) for part in self._source.parts for batch in part.read([key])]
+        counts = pc.value_counts(pa.chunked_array(keys, pa.string()).cast(pa.large_string()))
+        return counts.field("values").filter(pc.greater(counts.field("counts"), 1)).cast(pa.string())
+
+    def _rows(self, columns: list[int], key: int, repeated: pa.Array) -> Iterator[Rows]:
+        for part in self._source.parts:
+            origins, position = Origins([0], [part.name], [1] if part.ordered else None), 0
+            for *read, ragged in rebatched(part.read(columns)):
+                twice = pc.is_in(_trimmed(read[columns.index(key)]), repeated)
+                flags = (flag.to_numpy(zero_copy_only=False) for flag in (twice, ragged))
+                yield Rows(read, next(flags), next(flags), position + np.arange(len(ragged)), origins)
+                position += len(ragged)
+
+
+def _trimmed(keys: pa.Array) -> pa.Array:
+    return pc.utf8_trim(values.texts(keys), " ")
+
+
+class LocalStore(Store):
+    def __init__(self, location: str) -> None:
+        if is_catalog_name(location):
+            raise SetupError(
+                f"The output {location} is a catalog schema, which needs the Spark engine. "
+                f"For a folder of that name, write ./{location}"
+            )
+        self.location = location.rstrip("/")
+
+    def _path(self, table: str) -> str:
+        return f"{self.location}/{table}"
+
+    def columns(self, table: str) -> list[str] | None:
+        path = self._path(table)
+        exists = (Path(path) / "_delta_log").exists() or "://" in path
+        return delta_columns(DeltaTable(path)) if exists and DeltaTable.is_deltatable(path) else None
+
+    def replace(self, table: str, run_id: str, rows: pa.Table | Stage) -> None:
+        schema = with_run_id(SCHEMAS[table].empty_table(), run_id).schema
+        parts = rows.tables[table] if isinstance(rows, LocalStage) else [rows]
+        for attempt in range(1, WRITE_ATTEMPTS + 1):
+            batches = (batch for part in parts for batch in with_run_id(part, run_id).to_batches())
+            try:
+                write_deltalake(
+                    self._path(table),
+                    pa.RecordBatchReader.from_batches(schema, batches),
+                    mode="overwrite",
+                    predicate=f"run_id = '{run_id}'",
+                    partition_by=["run_id"],
+                    schema_mode="merge",
+                )
+                return
+            except (DeltaError, OSError) as error:
+                if attempt == WRITE_ATTEMPTS or isinstance(error, OSError):
+                    raise SetupError(f"Cannot write {self._path(table)}: {error}") from error
+
+    def batches(self, table: str, run_id: str | None) -> Iterator[pa.Table]:
+        where = None if run_id is None else f"run_id = '{run_id}'"
+        for batch in delta_batches(DeltaTable(self._path(table)), None, where):
+            yield pa.Table.from_batches([batch])
+
+    def frame(self, table: str, run_id: str) -> Frame:
+        parts = list(self.batches(table, run_id)) or [with_run_id(SCHEMAS[table].empty_table(), run_id)]
+        return pa.concat_tables(parts).to_pandas()
+
+
+class LocalEngine(Engine):
+    name = "local"
+
+    def read(self, source: Input, data: Any = None) -> Table:
+        if data is not None and not isinstance(data, pd.DataFrame):
+            raise InputError(
+                f"The data must be a DataFrame, a path or a table name, not {type(data).__name__}."
+            )
+        if source.table:
+            raise SetupError(f"The catalog table {source.table} needs the Spark engine; or give a file's path.")
+        return LocalTable(open_source(source, data))
+
+    def store(self, location: str) -> Store:
+        return LocalStore(location)
+
+    def versions(self) -> dict[str, str]:
+        return {"deltalake": version("deltalake")}

@@ -1,0 +1,197 @@
+"""Files, tables and DataFrames as Spark rows, with where each came from."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from riskspark.engine.base import Origins
+from riskspark.engine.spark_session import delta_needed
+from riskspark.errors import InputError
+from riskspark.inputs.files import Files, csv_header, find_files, format_of, has_multiline_fields
+from riskspark.inputs.frames import pandas_column
+from riskspark.job import Input, is_uri
+
+_CSV = {"header": "true", "escape": '"', "mode": "PERMISSIVE", "columnPruning": "false"}
+"""Without the last, Spark counts only the fields that a query uses, and misses a ragged record."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    rows: int
+    partitions: int
+    origins: Origins
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    header: list[str]
+    frame: Callable[[list[int]], DataFrame]
+    """At least these columns, named c0, c1, ... by position: a user's names never reach Spark's parser.
+
+    It may also have `ragged`; and `position`, or `file` and `block`, if its rows have an order.
+    """
+    identity: dict[str, Any] = field(default_factory=dict)
+
+    def select(self, columns: list[int]) -> tuple[DataFrame, Layout]:
+        """The columns, then `ragged` and `position`. Counts the rows in the JVM."""
+        frame = self.frame(columns)
+        ordered = "file" in frame.columns or "position" in frame.columns
+        absent = {"ragged": F.lit(False), "file": F.lit(self.name), "block": F.lit(0)}
+        absent["position"] = F.monotonically_increasing_id()
+        frame = frame.withColumns({name: value for name, value in absent.items() if name not in frame.columns})
+        counting = frame.groupBy("file", "block", F.spark_partition_id().alias("partition"))
+        blocks = counting.agg(F.min("position").alias("start"), F.count("*").alias("rows")).collect()
+
+        before: Counter[str] = Counter()
+        places = []
+        for block in sorted(blocks, key=lambda block: (block.file, block.block, block.start)):
+            places.append((block.start, _as_path(block.file), before[block.file] + 1))
+            before[block.file] += block.rows
+        starts, sources, first_rows = zip(*sorted(places), strict=True) if places else ((), (), ())
+        origins = Origins(starts, sources, first_rows) if ordered else Origins([0], [self.name], None)
+        layout = Layout(before.total(), len({block.partition for block in blocks}), origins)
+        return frame.select(*[f"c{position}" for position in columns], "ragged", "position"), layout
+
+
+def _as_path(uri: str) -> str:
+    return re.sub(r"^file:/+", "/", unquote(uri))
+
+
+def literal_path(path: str | Path) -> str:
+    """Hadoop reads a path as a pattern unless these characters are escaped."""
+    return re.sub(r"([\[\]{}*?\\])", r"\\\1", str(path))
+
+
+def _by_position(frame: DataFrame) -> DataFrame:
+    return frame.toDF(*[f"c{position}" for position in range(len(frame.columns))])
+
+
+def _with_files(frame: DataFrame, columns: int) -> DataFrame:
+    placed = frame.select("*", "_metadata.file_path", "_metadata.file_block_start")
+    names = [f"c{position}" for position in range(columns)]
+    return placed.toDF(*names, *frame.columns[columns:], "file", "block")
+
+
+def _of_frame(name: str, frame: DataFrame, identity: dict[str, Any]) -> Source:
+    return Source(name, frame.columns, lambda columns: _by_position(frame), identity)
+
+
+def open_source(session: Callable[[], SparkSession], source: Input, data: Any) -> Source:
+    """A local file is inspected before Spark starts, so that a wrong path or header fails at once."""
+    if isinstance(data, pd.DataFrame):
+        return Source(
+            "pandas DataFrame", list(map(str, data.columns)), lambda at: _from_pandas(session(), data, at)
+        )
+    if isinstance(data, DataFrame):
+        return _of_frame("Spark DataFrame", data, {})
+    if data is not None:
+        raise InputError(f"The data must be a DataFrame, a path or a table name, not {type(data).__name__}.")
+    try:
+        if source.table:
+            return _open_table(session(), source.table)
+        assert source.path
+        if is_uri(source.path):
+            return _open_uri(session(), source.path, source.format or format_of(source.path) or "delta")
+        files = find_files(Path(source.path), source.format)
+        if files.format == "delta":
+            return _open_delta(session(), source.path)
+        return _open_files(session, source.path, files)
+    except AnalysisException as error:
+        raise InputError(f"Cannot read {source.table or source.path}: {str(error).splitlines()[0]}") from None
+
+
+def _from_pandas(spark: SparkSession, data: pd.DataFrame, columns: list[int]) -> DataFrame:
+    arrays = {f"c{position}": _for_spark(pandas_column(data, position)) for position in columns}
+    return spark.createDataFrame(pa.table({**arrays, "position": np.arange(len(data))}))
+
+
+def _for_spark(column: pa.Array) -> pa.Array:
+    if pa.types.is_timestamp(column.type):
+        return column.cast(pa.timestamp("us", column.type.tz or "UTC"), safe=False)
+    unsigned = pa.types.is_unsigned_integer(column.type)
+    return column.cast(pa.string()) if unsigned or pa.types.is_large_string(column.type) else column
+
+
+def _latest_version(spark: SparkSession, table: str) -> int:
+    return int(spark.sql(f"DESCRIBE HISTORY {table} LIMIT 1").collect()[0].version)
+
+
+def quoted(name: str) -> str:
+    """A dotted catalog name with each part in backticks, so that it cannot be read as SQL."""
+    parts = re.findall(r"`((?:[^`]|``)+)`|([^.]+)", name)
+    return ".".join(f"`{inside or bare.replace('`', '``')}`" for inside, bare in parts)
+
+
+def _open_table(spark: SparkSession, table: str) -> Source:
+    name = quoted(table)
+    frame, identity = spark.read.table(name), {}
+    with suppress(Exception):  # a view or a table that is not Delta has no versions
+        version = _latest_version(spark, name)
+        frame = spark.read.option("versionAsOf", version).table(name)
+        identity = {"format": "delta", "version": version}
+    return _of_frame(table, frame, identity)
+
+
+def _open_delta(spark: SparkSession, path: str) -> Source:
+    with delta_needed():
+        spark.read.format("delta").load(path).schema  # noqa: B018  (Spark Connect resolves lazily)
+    version = _latest_version(spark, f"delta.`{path.replace('`', '``')}`")
+    frame = spark.read.format("delta").option("versionAsOf", version).load(path)
+    return _of_frame(path, frame, {"format": "delta", "version": version})
+
+
+def _read_csv(spark: SparkSession, paths: list[str], width: int, multiline: bool) -> DataFrame:
+    schema = ", ".join([*(f"c{position} string" for position in range(width)), "ragged string"])
+    reader = spark.read.options(**_CSV, multiLine=multiline, columnNameOfCorruptRecord="ragged")
+    frame = _with_files(reader.schema(schema).csv(paths), width)
+    return frame.withColumn("ragged", F.col("ragged").isNotNull())
+
+
+def _open_files(session: Callable[[], SparkSession], path: str, files: Files) -> Source:
+    paths = [literal_path(part) for part in files.parts]
+    if any(part.name[0] in "._" for part in files.parts):
+        raise InputError(f"Spark skips files whose names start with '.' or '_': rename {path}.")
+    if files.format == "csv":
+        header = csv_header(files.parts)
+        multiline = any([has_multiline_fields(part) for part in files.parts])  # noqa: C419  (checks them all)
+        return Source(
+            path, header, lambda at: _read_csv(session(), paths, len(header), multiline), files.identity()
+        )
+
+    try:
+        stored = pq.read_schema(files.parts[0])
+    except pa.ArrowException as error:
+        raise InputError(f"Cannot read {path} as Parquet: {error}") from None
+    frame = session().read.options(**{"basePath": path} if files.partitioned else {}).parquet(*paths)
+    placed = _with_files(frame, len(frame.columns))
+    for position, (name, kind) in enumerate(frame.dtypes):
+        if kind == "bigint" and name in stored.names and pa.types.is_timestamp(stored.field(name).type):
+            # pandas writes nanoseconds, which Spark reads only as integers.
+            placed = placed.withColumn(f"c{position}", F.timestamp_micros(F.expr(f"c{position} div 1000")))
+    return Source(path, frame.columns, lambda at: placed, files.identity())
+
+
+def _open_uri(spark: SparkSession, uri: str, kind: str) -> Source:
+    if kind == "delta":
+        return _open_delta(spark, uri)
+    if kind == "parquet":
+        frame = spark.read.parquet(uri)
+        return Source(uri, frame.columns, lambda at: _with_files(frame, len(frame.columns)), {"format": kind})
+    odd_lines = spark.read.text(uri).where(F.regexp_count("value", F.lit('"')) % 2 == 1)
+    multiline = not odd_lines.isEmpty()
+    header = spark.read.options(**_CSV, multiLine=multiline).csv(uri).columns
+    return Source(uri, header, lambda at: _read_csv(spark, [uri], len(header), multiline), {"format": kind})

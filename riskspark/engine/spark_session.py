@@ -1,0 +1,119 @@
+"""The active Spark session, or a quiet embedded one with Delta that listens on loopback only."""
+
+import atexit
+import logging
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from pyspark.sql import SparkSession
+
+from riskspark.engine.jars import delta_jars
+from riskspark.errors import SetupError
+
+DELTA = {
+    "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+}
+OLDEST_JAVA = 17
+
+
+def get_session(jars: Sequence[str] = ()) -> SparkSession:
+    try:
+        return SparkSession.active()
+    except Exception:  # there is none yet
+        pass
+    if "DATABRICKS_RUNTIME_VERSION" in os.environ or "SPARK_REMOTE" in os.environ:
+        return SparkSession.builder.getOrCreate()
+    if "PYSPARK_GATEWAY_PORT" in os.environ:
+        return _submitted()
+    return _embedded(jars)
+
+
+def _submitted() -> SparkSession:
+    """Under spark-submit, which has chosen the master and the jars."""
+    from pyspark import SparkConf, SparkContext
+
+    SparkContext._ensure_initialized()
+    conf = SparkConf()
+    for key, value in DELTA.items():
+        conf.setIfMissing(key, value)
+    return SparkSession.builder.appName(conf.get("spark.app.name", "riskspark")).config(conf=conf).getOrCreate()
+
+
+def require_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=str(Path(home) / "bin") if home else None)
+    said = subprocess.run([java, "-version"], capture_output=True, text=True).stderr if java else ""
+    found = re.search(r'version "(?:1\.)?(\d+)', said)
+    if not found or int(found[1]) < OLDEST_JAVA:
+        have = f"Java {found[1]} is too old" if found else f"none was found{' in JAVA_HOME' if home else ''}"
+        raise SetupError(f"Spark needs Java 17 or 21 and {have}: install OpenJDK 17, or use --engine local.")
+
+
+def _embedded(jars: Sequence[str]) -> SparkSession:
+    require_java()
+    scratch = Path(tempfile.mkdtemp(prefix="riskspark-"))
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    cores = os.cpu_count() or 1
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    settings = DELTA | {
+        "spark.jars": ",".join(delta_jars(jars)),
+        "spark.driver.memory": os.environ.get("RISKSPARK_DRIVER_MEMORY", f"{max(2, cores // 2)}g"),
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.host": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        # The workers import what this process can, a module with the user's own model included.
+        "spark.executorEnv.PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path),
+        "spark.sql.warehouse.dir": str(scratch / "warehouse"),
+        "spark.sql.session.timeZone": "UTC",
+        "spark.sql.shuffle.partitions": str(4 * cores),
+        "spark.sql.legacy.parquet.nanosAsLong": "true",
+        "spark.databricks.delta.snapshotPartitions": "1",
+    }
+    logging.getLogger("riskspark").info("Starting Spark")
+    builder = SparkSession.builder.master("local[*]").appName("riskspark").config(map=dict(settings))
+    log = Path(os.environ.get("RISKSPARK_SPARK_LOG") or scratch / "spark.log")
+    try:
+        with _stderr_to(log):
+            return builder.getOrCreate()
+    except Exception as error:
+        ending = "\n".join(log.read_text(errors="replace").splitlines()[-8:]) if log.exists() else ""
+        raise SetupError(f"Spark did not start; --engine local needs none. {error}\n{ending}") from error
+
+
+@contextmanager
+def _stderr_to(log: Path) -> Iterator[None]:
+    """The JVM started inside this block inherits the file as its stderr, and logs there for life."""
+    sys.stderr.flush()
+    original = os.dup(2)
+    try:
+        with log.open("ab") as file:
+            os.dup2(file.fileno(), 2)
+        yield
+    finally:
+        os.dup2(original, 2)
+        os.close(original)
+
+
+@contextmanager
+def delta_needed() -> Iterator[None]:
+    """Explain the failure of a session that was started without Delta."""
+    try:
+        yield
+    except Exception as error:
+        signs = ("DATA_SOURCE_NOT_FOUND", "DELTA_CONFIGURE_SPARK_SESSION", "org.apache.spark.sql.delta.catalog")
+        if not any(sign in str(error).partition("\n\tat ")[0] for sign in signs):
+            raise
+        settings = " ".join(f"--conf {key}={value}" for key, value in DELTA.items())
+        raise SetupError(
+            f"This Spark session has no Delta Lake. Start it with the delta-spark package and {settings}"
+        ) from error

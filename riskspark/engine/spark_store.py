@@ -1,0 +1,82 @@
+"""Delta tables written by delta-spark, in a folder or a catalog schema."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import pyarrow as pa
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
+
+from riskspark.engine.base import BATCH_ROWS, WRITE_ATTEMPTS, Frame, Stage, Store, with_run_id
+from riskspark.engine.spark_reading import quoted
+from riskspark.engine.spark_session import delta_needed
+from riskspark.errors import SetupError
+from riskspark.job import is_catalog_name
+from riskspark.tables import PER_PERSON
+
+_ABSENT = ("PATH_NOT_FOUND", "DELTA_PATH_DOES_NOT_EXIST", "DELTA_TABLE_NOT_FOUND", "DELTA_MISSING_DELTA_TABLE")
+_CONFLICTS = ("DELTA_CONCURRENT", "DELTA_PROTOCOL_CHANGED", "DELTA_METADATA_CHANGED", "ALREADY_EXISTS")
+
+
+class SparkStore(Store):
+    def __init__(self, spark: SparkSession, location: str) -> None:
+        self._spark, self.location = spark, location.rstrip("/")
+        self._in_catalog = is_catalog_name(location)
+        if self._in_catalog and not spark.catalog.databaseExists(quoted(location)):
+            raise SetupError(
+                f"The output {location} reads as a catalog schema, and there is none of that name. "
+                f"Create it; or for a folder, write ./{location}"
+            )
+
+    def _name(self, table: str) -> str:
+        return f"{quoted(self.location)}.{table}" if self._in_catalog else f"{self.location}/{table}"
+
+    def _read(self, table: str) -> DataFrame:
+        reader = self._spark.read
+        return (
+            reader.table(self._name(table))
+            if self._in_catalog
+            else reader.format("delta").load(self._name(table))
+        )
+
+    def columns(self, table: str) -> list[str] | None:
+        if self._in_catalog and not self._spark.catalog.tableExists(self._name(table)):
+            return None
+        try:
+            with delta_needed():
+                return self._read(table).columns
+        except AnalysisException as error:
+            if any(condition in str(error) for condition in _ABSENT):
+                return None
+            raise
+
+    def replace(self, table: str, run_id: str, rows: pa.Table | Stage) -> None:
+        if isinstance(rows, Stage):
+            frame = rows.frame(table, run_id)
+        else:
+            frame = self._spark.createDataFrame(with_run_id(rows, run_id)).coalesce(1)
+        writer = frame.write.format("delta").mode("overwrite").partitionBy("run_id")
+        writer = writer.option("replaceWhere", f"run_id = '{run_id}'").option("mergeSchema", "true")
+        for attempt in range(1, WRITE_ATTEMPTS + 1):
+            try:
+                with delta_needed():
+                    (writer.saveAsTable if self._in_catalog else writer.save)(self._name(table))
+                return
+            except Exception as error:  # Delta's conflicts have no common Python class
+                if attempt == WRITE_ATTEMPTS or not any(condition in str(error) for condition in _CONFLICTS):
+                    cause = " ".join(line.strip() for line in str(error).splitlines()[:2])
+                    raise SetupError(f"Cannot write {self._name(table)}: {cause}") from error
+
+    def batches(self, table: str, run_id: str | None) -> Iterator[pa.Table]:
+        frame = self._read(table) if run_id is None else self.frame(table, run_id)
+        if table not in PER_PERSON:
+            yield frame.toArrow()
+            return
+        rows, schema = frame.toLocalIterator(), to_arrow_schema(frame.schema)
+        while chunk := list(islice(rows, BATCH_ROWS)):
+            yield pa.Table.from_pylist([row.asDict() for row in chunk], schema)
+
+    def frame(self, table: str, run_id: str) -> Frame:
+        return self._read(table).where(F.col("run_id") == run_id)

@@ -1,0 +1,42 @@
+"""Errors that a user can mend. The command line prints them without a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class RiskSparkError(Exception):
+    """Something is wrong with the job, its input or the machine; the message says how to mend it."""
+
+    exit_code = 1
+
+
+class JobError(RiskSparkError):
+    """The job's settings are wrong."""
+
+    exit_code = 2
+
+
+class InputError(RiskSparkError):
+    """An input is missing, unreadable or has too many bad rows."""
+
+    exit_code = 3
+
+
+class SetupError(RiskSparkError):
+    """The machine, the Spark session or the output cannot do what the job needs."""
+
+    exit_code = 4
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, with a leading space; empty when none is near."""
+    spellings = {name.casefold(): name for name in known}
+    nearest = get_close_matches(word.casefold(), spellings, n=1)
+    return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(words: Iterable[object], most: int = 30) -> str:
+    """Words joined by commas, cut short when there are many."""
+    texts = [str(word)[:80] for word in words]
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more

@@ -1,0 +1,1 @@
+"""Maximum likelihood, on the driver or in passes over the data."""

@@ -1,0 +1,95 @@
+"""The one Newton solver. It is a plan, so a likelihood may be at hand or may cost a pass over the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from riskspark.arrays import Floats, Mask
+from riskspark.statistic import Plan
+
+MOST_EVALUATIONS = 100
+CONVERGED = 1e-16
+"""The squared length of the next step, in standard errors."""
+COLLINEAR = 1e-10
+"""A term is dropped when the terms before it leave less than this share of its information."""
+DIVERGING = 1e6
+"""A term whose variance has grown this many times since the start is on its way to infinity."""
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A log likelihood with its first derivative and minus its second. Those of separate rows add."""
+
+    value: float
+    score: Floats
+    information: Floats
+
+    def __add__(self, other: "Likelihood") -> "Likelihood":
+        return Likelihood(
+            self.value + other.value, self.score + other.score, self.information + other.information
+        )
+
+
+@dataclass(frozen=True)
+class Fit:
+    estimate: Floats
+    se: Floats
+    """NaN for a term that was not estimated."""
+    log_likelihood: float
+    collinear: Mask
+    diverging: Mask
+    """The terms without a finite estimate. If there is any, the other fields are NaN."""
+
+
+def maximise(evaluate: Callable[[Floats], Plan[Likelihood]], start: Floats, free: Mask) -> Plan[Fit]:
+    """Maximise a concave log likelihood over the `free` terms; the others stay at their `start`."""
+    beta = start.copy()
+    here = yield from evaluate(beta)
+    fitted = _independent(here.information, free)
+    collinear = free & ~fitted
+    covariance = _inverse(here.information, fitted)
+    first_variance, share = np.diag(covariance), 1.0
+    diverging = fitted
+    for _ in range(MOST_EVALUATIONS):
+        step = covariance @ here.score
+        if step @ here.score < CONVERGED:
+            se = np.where(fitted, np.sqrt(np.diag(covariance)), np.nan)
+            return Fit(beta + step, se, here.value, collinear, np.zeros_like(free))
+        there = yield from evaluate(beta + share * step)
+        if not there.value >= here.value - 1e-11 * (1 + abs(here.value)):
+            share /= 4
+            continue
+        beta, here, share = beta + share * step, there, 1.0
+        covariance = _inverse(here.information, fitted)
+        variance = np.diag(covariance)
+        runaway = fitted & ~((variance > 0) & (variance < DIVERGING * first_variance))
+        if runaway.any():
+            diverging = fitted & ~((variance > 0) & (variance < DIVERGING**0.5 * first_variance))
+            break
+    nothing = np.full(len(beta), np.nan)
+    return Fit(nothing, nothing, np.nan, collinear, diverging)
+
+
+def _independent(information: Floats, free: Mask) -> Mask:
+    """The free terms that are not combinations of earlier free ones, by Cholesky's elimination."""
+    kept = np.zeros_like(free)
+    left = information.copy()
+    for term in np.flatnonzero(free):
+        if left[term, term] > COLLINEAR * information[term, term] and information[term, term] > 0:
+            kept[term] = True
+            left -= np.outer(left[term], left[term]) / left[term, term]
+    return kept
+
+
+def _inverse(information: Floats, terms: Mask) -> Floats:
+    """The inverse of the block of these terms, and zero elsewhere."""
+    block = np.ix_(terms, terms)
+    inverse = np.zeros_like(information)
+    with np.errstate(all="ignore"):
+        scale = np.outer(*[np.sqrt(np.diag(information)[terms])] * 2)
+        try:
+            inverse[block] = np.linalg.inv(information[block] / scale) / scale
+        except np.linalg.LinAlgError:
+            inverse[block] = np.nan
+    return inverse

@@ -1,0 +1,167 @@
+"""The columns that every cohort has: who, from what age, for how long, and with what outcome."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from riskspark.arrays import CENSORED, COMPETING, DAYS_PER_YEAR, DISEASE, OLDEST_AGE, TIE, Floats, Ints, Mask
+from riskspark.errors import InputError, JobError, listing
+from riskspark.inputs import values
+from riskspark.inputs.layout import Layout, Route
+from riskspark.inputs.people import People, Rejections, look_up
+from riskspark.job import Events, Job
+
+ID_ROUTES = (("person_id",), ("ID",))
+ENTRY_ROUTES = (("entry_age",), ("T1",), ("entry_date", "birth_date"))
+EXIT_ROUTES = (("follow_up",), ("exit_age",), ("T2",), ("exit_date", "entry_date"), ("exit_date", "birth_date"))
+STANDARD_COLUMNS = {name for route in ID_ROUTES + ENTRY_ROUTES + EXIT_ROUTES for name in route} | {
+    "event",
+    "weight",
+    "potential_follow_up",
+}
+STANDARD_EVENTS = Events(censored=[0, "censored"], disease=[1, "disease"], competing=[2, "competing"])
+ROUNDING = 0.01
+"""How many years a follow-up may pass its stated potential before the row is rejected."""
+
+
+@dataclass
+class Times:
+    """One batch's ages and outcomes. A part that the job does not need is None."""
+
+    entry_age: Floats
+    follow_up: Floats | None = None
+    event: Ints | None = None
+    potential_follow_up: Floats | None = None
+    past_end: dict[str, Mask] = field(default_factory=dict)
+    """Who was changed by `end_of_follow_up`: their `follow_up` cut, their `event` dropped."""
+
+    def __getitem__(self, rows: Mask) -> "Times":
+        parts = {name: part[rows] for name, part in vars(self).items() if isinstance(part, np.ndarray)}
+        return Times(**parts, past_end={name: flags[rows] for name, flags in self.past_end.items()})
+
+
+def choose_id(layout: Layout, job: Job) -> str:
+    (name,) = layout.choose("every job", *ID_ROUTES)
+    if name in job.input.constants:
+        raise JobError(f"{name} cannot be a constant: each person needs their own.")
+    return name
+
+
+def read_ids(column: pa.Array, name: str, rejections: Rejections) -> pa.Array:
+    """Ids as text, exactly as they came."""
+    ids = values.texts(column)
+    rejections.add(values.blank(ids), name, "missing: give every row an id")
+    if pa.types.is_floating(column.type):
+        exact_below = 2.0 ** {16: 11, 32: 24, 64: 53}[column.type.bit_width]
+        too_long = np.abs(values.numbers(column)[0]) >= exact_below
+        rejections.add(too_long, name, "too long for a float, so digits may be lost: store ids as text")
+    return ids
+
+
+class CohortReader:
+    """Chooses the time and outcome columns on the driver, and reads them on the executors."""
+
+    def __init__(self, layout: Layout, job: Job) -> None:
+        self.entry: Route = layout.choose("every job", *ENTRY_ROUTES)
+        self.exit: Route | None = None
+        self.event_codes: dict[object, int] | None = None
+        self.end = job.input.end_of_follow_up
+        self.has_potential = False
+        if job.job == "validate" or any(horizon.kind == "exit" for horizon in job.horizons):
+            self.exit = layout.choose(
+                "validation" if job.job == "validate" else "the horizon exit", *EXIT_ROUTES
+            )
+        if self.end:
+            layout.choose("input.end_of_follow_up", ("entry_date",))
+        if job.job == "validate":
+            layout.choose("validation", ("event",))
+            self.event_codes = _event_codes(job.input.events or STANDARD_EVENTS)
+            if layout.has("potential_follow_up"):
+                self.has_potential = bool(layout.choose("validation", ("potential_follow_up",)))
+            _refuse_weights(layout, job)
+
+    def read(self, columns: Mapping[str, pa.Array], rejections: Rejections) -> Times:
+        people = People(columns, rejections, np.empty(len(rejections.fault)))
+        dates = {
+            name: _date_in_days(people, columns[name], name)
+            for name in dict.fromkeys([*self.entry, *(self.exit or ()), *["entry_date"] * bool(self.end)])
+            if name.endswith("_date")
+        }
+
+        def read_route(route: Route) -> Floats:
+            if len(route) == 1:
+                return people.number(route[0])
+            return (dates[route[0]] - dates[route[1]]) / DAYS_PER_YEAR
+
+        times = Times(read_route(self.entry))
+        implausible = (times.entry_age < 0) | (times.entry_age > OLDEST_AGE)
+        people.reject(
+            implausible, self.entry[0], f"the entry age is not 0 to {OLDEST_AGE:g}: give ages in years"
+        )
+        if self.exit is None:
+            return times
+
+        column = self.exit[0]
+        from_entry = column == "follow_up" or self.exit[-1] == "entry_date"
+        follow_up = read_route(self.exit) - (0 if from_entry else times.entry_age)
+        people.reject(follow_up < -TIE, column, "exit is before entry: check both")
+        people.reject(follow_up <= TIE, column, "no follow-up: exit must be after entry")
+        if self.event_codes is not None:
+            times.event = _read_events(people, columns["event"], self.event_codes)
+        if self.end:
+            potential = (values.day_number(self.end) - dates["entry_date"]) / DAYS_PER_YEAR
+            people.reject(potential <= TIE, "entry_date", "no follow-up: entry must be before end_of_follow_up")
+            times.past_end["follow_up"] = past = follow_up > potential + TIE
+            if times.event is not None:
+                times.past_end["event"] = past & (times.event != CENSORED)
+                times.event[past] = CENSORED
+            follow_up, times.potential_follow_up = np.minimum(follow_up, potential), potential
+        people.reject(
+            times.entry_age + follow_up > OLDEST_AGE,
+            column,
+            f"the exit age is above {OLDEST_AGE:g}: give times in years; if this value stands for "
+            "'still followed', set input.end_of_follow_up",
+        )
+        if self.has_potential:
+            given = people.number("potential_follow_up", high=OLDEST_AGE)
+            people.reject(
+                given < follow_up - ROUNDING, "potential_follow_up", "less than the follow-up: check both"
+            )
+            times.potential_follow_up = np.minimum(given, potential) if self.end else given
+        times.follow_up = follow_up
+        return times
+
+
+def _date_in_days(people: People, column: pa.Array, name: str) -> Floats:
+    days, unreadable = values.days(column)
+    people.reject(unreadable, name, "not a date: write year-month-day, as in 2015-03-28")
+    people.reject(np.isnan(days), name, "missing: fill it in")
+    return days
+
+
+def _event_codes(events: Events) -> dict[object, int]:
+    codes: dict[object, int] = {}
+    for code, given in ((CENSORED, events.censored), (DISEASE, events.disease), (COMPETING, events.competing)):
+        for value in given:
+            if codes.setdefault(values.spelling(value), code) != code:
+                raise JobError(f"input.events lists {value!r} under two outcomes: keep one.")
+    return codes
+
+
+def _read_events(people: People, column: pa.Array, codes: dict[object, int]) -> Ints:
+    event = look_up(values.labels(column), codes.items(), -1).astype(np.int8)
+    known = listing(code or "a blank" for code in codes)
+    people.reject(event < 0, "event", f"not an event code ({known}): map yours with input.events")
+    return event
+
+
+def _refuse_weights(layout: Layout, job: Job) -> None:
+    renamed = "weight" in job.input.columns.values() and not job.input.columns.get("weight")
+    if layout.has("weight") and not renamed:
+        raise InputError(
+            "The input has a column for `weight`, which means a sampling weight, and validation cannot "
+            "weight people. If it is something else, such as body weight, rename it with input.columns: "
+            "{body_weight: weight} or hide it with input.columns: {weight: null}."
+        )

@@ -1,0 +1,100 @@
+"""Which of the input's columns stands for each of ours."""
+
+from collections.abc import Collection, Sequence
+
+import pyarrow as pa
+
+from riskspark.errors import InputError, JobError, listing, suggest
+from riskspark.job import Input
+
+Route = tuple[str, ...]
+"""Columns that together give one quantity, such as (birth_date, entry_date) for the entry age."""
+
+
+class Layout:
+    """Built on the driver from the header alone; `choose` records the columns that the job will read."""
+
+    def __init__(self, header: Sequence[str], settings: Input) -> None:
+        self._header = list(header)
+        self._mapped = settings.columns
+        self._constants = settings.constants
+        self._considered: set[str] = set()
+        self._chosen: dict[str, None] = {}
+        self.notes: list[str] = []
+        for ours, theirs in self._mapped.items():
+            if theirs is not None and theirs not in header:
+                hint = f" Write {{{theirs}: {ours}}}: our name comes first." if ours in header else ""
+                raise InputError(
+                    f"input.columns maps {ours} to {theirs!r}, which the input does not have."
+                    f"{hint or suggest(theirs, header)} {self._describe_header()}"
+                )
+        for name in self._constants:
+            if name in header and name not in self._mapped:
+                raise JobError(
+                    f"input.constants sets {name}, which the input has too: remove the constant, or hide "
+                    f"the column with input.columns: {{{name}: null}}."
+                )
+
+    def _describe_header(self) -> str:
+        if len(self._header) == 1 and any(mark in self._header[0] for mark in ";\t|"):
+            return "Its header is one field: save the file with commas between the fields."
+        return f"Its columns are {listing(self._header)}."
+
+    def theirs(self, ours: str) -> str:
+        return self._mapped.get(ours) or ours
+
+    def _is_given(self, ours: str) -> bool:
+        return bool(self._mapped.get(ours)) or ours in self._constants
+
+    def has(self, ours: str) -> bool:
+        self._considered.add(ours)
+        return self._is_given(ours) or (ours in self._header and ours not in self._mapped)
+
+    def choose(self, needed_by: str, *routes: Route) -> Route:
+        """The first route that the input has whole, preferring one that the job maps explicitly."""
+        present = [route for route in routes if all([self.has(name) for name in route])]  # noqa: C419
+        if not present:
+            wanted = ", or ".join(" with ".join(route) for route in routes)
+            name = routes[0][0]
+            raise InputError(
+                f"The input lacks a column that {needed_by} needs: {wanted}.{suggest(name, self._header)} "
+                f"Name yours with input.columns: {{{name}: YOUR_COLUMN}}, or --column {name}=YOUR_COLUMN. "
+                f"{self._describe_header()}"
+            )
+        route = next((route for route in present if self._is_given(route[0])), present[0])
+        if others := dict.fromkeys(other[0] for other in present if other[0] != route[0]):
+            self.notes.append(
+                f"Read {listing(map(self.theirs, route))}; {listing(others)} is there too, unused."
+            )
+        for name in route:
+            if name not in self._constants and self._header.count(self.theirs(name)) > 1:
+                raise InputError(f"The input has two columns named {self.theirs(name)!r}: rename one.")
+            self._chosen[name] = None
+        return route
+
+    def check_unused(self, standard: Collection[str]) -> None:
+        """A mapping that nothing reads is an error if it looks like a misspelling, and a note otherwise."""
+        known = self._considered | set(standard)
+        for name in [*self._mapped, *self._constants]:
+            if name in self._chosen or not self._is_given(name):
+                continue
+            if name not in known and (hint := suggest(name, known - self._mapped.keys())):
+                raise JobError(f"input.columns or input.constants sets {name!r}, which nothing reads.{hint}")
+            self.notes.append(f"The job sets the column {name}, which nothing in it reads.")
+
+    @property
+    def positions(self) -> list[int]:
+        """The input's columns to read, by position."""
+        wanted = {self.theirs(name) for name in self._chosen if name not in self._constants}
+        return sorted(self._header.index(name) for name in wanted)
+
+    def position(self, ours: str) -> int:
+        return self._header.index(self.theirs(ours))
+
+    def named(self, columns: Sequence[pa.Array], rows: int) -> dict[str, pa.Array]:
+        """A batch of the columns at `positions`, under our names, with the constants filled in."""
+        at = dict(zip(self.positions, columns, strict=True))
+        return {
+            name: pa.repeat(self._constants[name], rows) if name in self._constants else at[self.position(name)]
+            for name in self._chosen
+        }

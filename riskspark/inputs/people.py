@@ -1,0 +1,120 @@
+"""A batch of input rows as a model sees it: typed columns, and a way to reject a row with a reason."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike
+
+from riskspark.arrays import Floats, Ints, Mask
+from riskspark.errors import JobError, listing
+from riskspark.inputs import values
+
+
+class Rejections:
+    """The first fault found in each row."""
+
+    def __init__(self, rows: int) -> None:
+        self.faults: list[tuple[str | None, str]] = []
+        """(column, reason). A reason never holds the row's value, so that reasons can be counted."""
+        self.fault = np.full(rows, -1, dtype=np.int32)
+
+    @property
+    def accepted(self) -> Mask:
+        return self.fault < 0
+
+    def add(self, rows: ArrayLike, column: str | None, reason: str) -> None:
+        new = np.asarray(rows, dtype=bool) & self.accepted
+        if new.any():
+            self.fault[new] = len(self.faults)
+            self.faults.append((column, reason))
+
+
+class People:
+    """One batch of people. Every array has a value for each of them, in the same order.
+
+    A reader rejects the rows whose value it cannot accept and leaves a placeholder there (NaN, or
+    category 0), so a model needs no branch for bad rows: whatever it computes for them is discarded.
+    """
+
+    def __init__(self, columns: Mapping[str, pa.Array], rejections: Rejections, entry_age: Floats) -> None:
+        self._columns = columns
+        self._rejections = rejections
+        self.entry_age = entry_age
+        """Age in years at which each person's risk starts."""
+
+    def __len__(self) -> int:
+        return len(self.entry_age)
+
+    def has(self, column: str) -> bool:
+        """Whether the input has this column, of those that the model declares."""
+        return column in self._columns
+
+    def _column(self, name: str) -> pa.Array:
+        if name not in self._columns:
+            raise JobError(f"A model reads the column {name!r} without declaring it: add it to its `columns`.")
+        return self._columns[name]
+
+    def reject(self, rows: ArrayLike, column: str | None, reason: str) -> None:
+        """Send the rows where `rows` is true to `rejected`. The first reason given for a row stands."""
+        self._rejections.add(rows, column, reason)
+
+    def number(
+        self,
+        column: str,
+        *,
+        low: float = -math.inf,
+        high: float = math.inf,
+        missing: float | None = None,
+        words: Mapping[str, float] | None = None,
+    ) -> Floats:
+        """A numeric column whose values lie from `low` to `high`.
+
+        An empty value becomes `missing`, or rejects the row if that is None. `words` gives the numbers
+        that texts such as "never" stand for.
+        """
+        numbers, unreadable = values.numbers(self._column(column))
+        empty = np.isnan(numbers) & ~unreadable
+        outside = (numbers < low) | (numbers > high)
+        if words and unreadable.any():
+            meant = look_up(values.labels(self._column(column).filter(unreadable)), words.items(), np.inf)
+            numbers[unreadable] = np.where(np.isinf(meant), np.nan, meant)
+            unreadable[unreadable] = np.isinf(meant)
+        also = f", or one of {listing(words)}" if words else ""
+        self.reject(unreadable, column, f"not a number: write digits with a decimal point{also}")
+        if missing is None:
+            self.reject(empty, column, "missing: fill it in")
+        else:
+            numbers[empty] = missing
+        limits = [f"at least {low:g}"] * (low > -math.inf) + [f"at most {high:g}"] * (high < math.inf)
+        self.reject(outside, column, f"out of range: must be {' and '.join(limits)}")
+        numbers[outside] = np.nan
+        return numbers
+
+    def category(
+        self, column: str, levels: Collection[object] | Mapping[object, int], *, missing: int | None = None
+    ) -> Ints:
+        """Each person's position in `levels`, or their code if `levels` maps values to codes from 0 up.
+
+        A value that is not among the levels rejects the row. An empty one becomes `missing`, or rejects
+        the row if that is None. Letter case and stray spaces do not count.
+        """
+        coded = levels.items() if isinstance(levels, Mapping) else zip(levels, range(len(levels)), strict=True)
+        empty, unknown = -1, -2
+        blanks = [(word, empty) for word in values.MISSING_WORDS]
+        codes = look_up(values.labels(self._column(column)), [*blanks, *coded], unknown).astype(np.int64)
+        mend = f"write one of {listing(levels)}"
+        self.reject(codes == unknown, column, f"not a known value: {mend}")
+        if missing is None:
+            self.reject(codes == empty, column, f"missing: {mend}")
+        else:
+            codes[codes == empty] = missing
+        return np.maximum(codes, 0)
+
+
+def look_up(labels: values.Labels, meanings: Iterable[tuple[object, float]], otherwise: float) -> Floats:
+    """The number that each person's label stands for."""
+    known = {values.spelling(word): meaning for word, meaning in meanings}
+    found = [known.get(values.spelling(level or ""), otherwise) for level in labels.levels]
+    return np.array(found, dtype=np.float64)[labels.codes]

@@ -1,0 +1,145 @@
+"""One column of any Arrow type to numbers, days or labels.
+
+Both engines hand over CSV fields as text and parse them here, so they cannot disagree.
+"""
+
+import re
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from riskspark.arrays import Floats, Ints, Mask
+
+MISSING_WORDS = ("", "na", "n/a", "nan", "null", ".")
+"""What counts as an empty number or date. A label is empty only when blank: NA may be a region."""
+
+_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d)(?:[ T]([01]\d|2[0-3]):([0-5]\d)(?::([0-5]\d)(?:\.\d+)?)?Z?)?")
+_PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Person i's label is `levels[codes[i]]`; None stands for a blank."""
+
+    codes: Ints
+    levels: list[str | None]
+
+    def __getitem__(self, rows: Mask) -> "Labels":
+        return Labels(self.codes[rows], self.levels)
+
+    def present(self) -> set[str | None]:
+        return {self.levels[code] for code in np.flatnonzero(np.bincount(self.codes))}
+
+    def coded_as(self, levels: list[str | None]) -> Ints:
+        """Each person's position in another list of levels, or -1."""
+        position = {level: index for index, level in enumerate(levels)}
+        return np.array([position.get(level, -1) for level in self.levels], dtype=np.int64)[self.codes]
+
+
+def _decoded(column: pa.Array) -> pa.Array:
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def _floats(column: pa.Array) -> Floats:
+    return np.array(pc.cast(column, pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+
+
+def _mask(flags: pa.Array) -> Mask:
+    return np.array(flags.fill_null(False).to_numpy(zero_copy_only=False))
+
+
+def texts(column: pa.Array) -> pa.Array:
+    """Values as text, untrimmed. A whole float reads as an integer, and NaN as null."""
+    column = _decoded(column)
+    if pa.types.is_floating(column.type):
+        values = _floats(column)
+        whole = (values == np.rint(values)) & (np.abs(values) < 2.0**53)
+        integers = pa.array(np.where(whole, values, 0).astype(np.int64), mask=~whole)
+        others = pc.if_else(pa.array(whole | np.isnan(values)), None, column)
+        return pc.coalesce(integers.cast(pa.string()), others.cast(pa.string()))
+    if pa.types.is_timestamp(column.type):  # the same text whatever unit and zone an engine reads it in
+        seconds = column.cast(pa.timestamp("s", column.type.tz), safe=False).cast(pa.timestamp("s"))
+        return seconds.cast(pa.string())
+    try:
+        return column.cast(pa.string())
+    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # lists, structs, bytes that are not UTF-8
+        return pa.array([None if value is None else str(value) for value in column.to_pylist()], pa.string())
+
+
+def blank(text: pa.Array) -> Mask:
+    return ~_mask(pc.not_equal(pc.utf8_trim_whitespace(text), ""))
+
+
+def labels(column: pa.Array) -> Labels:
+    """Values as trimmed text."""
+    if pa.types.is_nested(column.type) or pa.types.is_null(column.type):
+        column = texts(column)
+    encoded = pc.dictionary_encode(_decoded(column), null_encoding="encode")
+    levels = [(text or "").strip() or None for text in texts(encoded.dictionary).to_pylist()]
+    return Labels(encoded.indices.to_numpy().astype(np.int32), levels)
+
+
+def spelling(value: object) -> str:
+    """The form in which categories are compared: letter case, separators and `1.0` for `1` do not count."""
+    text = str(value).strip().casefold()
+    if re.fullmatch(r"[+-]?[0-9]+(\.0*)?", text):
+        return str(int(text.partition(".")[0]))
+    if re.match(_NUMBER, text):
+        return repr(float(text))
+    return re.sub(r"(?<=[^\W\d])[\s_-]+(?=[^\W\d])", "_", text)
+
+
+def numbers(column: pa.Array) -> tuple[Floats, Mask]:
+    """Values as floats, NaN where there is none; and where a value is there but is no finite number."""
+    column = _decoded(column)
+    kind = column.type
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        values = _floats(column)
+        unreadable = np.isinf(values)
+    else:
+        text = pc.utf8_trim_whitespace(texts(column))
+        try:
+            values = _floats(text)
+        except pa.ArrowInvalid:
+            values = _floats(pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None))
+        unreadable = ~np.isfinite(values)
+        odd = pc.utf8_lower(text.filter(unreadable).fill_null(""))
+        unreadable[unreadable] = ~_mask(pc.is_in(odd, pa.array(MISSING_WORDS)))
+    values[unreadable] = np.nan
+    return values, unreadable
+
+
+def day_number(day: date) -> int:
+    return (day - date(1970, 1, 1)).days
+
+
+def _day(text: str | None) -> float:
+    """NaN for no value, infinity for one that is not an ISO date."""
+    if text is None or text.lower() in MISSING_WORDS:
+        return np.nan
+    if not (match := _DATE.fullmatch(text)):
+        return np.inf
+    hours, minutes, seconds = (int(part or 0) for part in match.groups()[1:])
+    try:
+        return day_number(date.fromisoformat(match[1])) + (hours * 3600 + minutes * 60 + seconds) / 86_400
+    except ValueError:
+        return np.inf
+
+
+def days(column: pa.Array) -> tuple[Floats, Mask]:
+    """Dates as days since 1970, NaN where there is none; and where a value is there but is no date."""
+    column = _decoded(column)
+    if pa.types.is_timestamp(column.type):
+        values = _floats(column.cast(pa.int64())) / _PER_DAY[column.type.unit]
+    elif pa.types.is_date(column.type):
+        values = _floats(column.cast(pa.date32()).cast(pa.int32()))
+    else:
+        distinct = labels(column)
+        values = np.array([_day(level) for level in distinct.levels], dtype=np.float64)[distinct.codes]
+    unreadable = np.isinf(values)
+    values[unreadable] = np.nan
+    return values, unreadable

@@ -1,0 +1,269 @@
+"""The job file: its keys, their checks, and errors that say what to write."""
+
+import re
+from collections.abc import Mapping, Sequence
+from datetime import date
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+
+import yaml
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from riskspark.errors import JobError, listing, suggest
+from riskspark.horizons import Horizon
+
+Method = Literal[
+    "cumulative_hazard",
+    "potential_follow_up",
+    "censoring_weighted",
+    "absolute_risk_to_exit",
+    "net_risk_to_exit",
+    "complete_follow_up",
+    "aalen_johansen",
+]
+METHODS: tuple[Method, ...] = get_args(Method)
+BUILT_IN_GROUPINGS = ("overall", "decile", "risk_group", "follow_up_year", "age_band")
+VALIDATION_KEYS = ("group_by", "risk_groups", "age_bands", "methods", "calibration_covariates")
+
+
+def _as_list(given: Any) -> Any:
+    if hasattr(given, "tolist"):
+        given = given.tolist()
+    return list(given) if isinstance(given, list | tuple | range) else [given]
+
+
+def _distinct(values: list[Any]) -> list[Any]:
+    for index, value in enumerate(values):
+        if value in values[:index]:
+            raise ValueError(f"{value} is listed twice")
+    return values
+
+
+def _increasing(values: list[float]) -> list[float]:
+    if any(a >= b for a, b in pairwise(values)):
+        raise ValueError(f"write the cut points in increasing order, not {values}")
+    return values
+
+
+def _risk(value: float) -> float:
+    if not 0 < value < 1:
+        raise ValueError(f"{value:g} is not between 0 and 1: write risks as probabilities, 0.02 for 2%")
+    return value
+
+
+def _path_text(given: Any) -> Any:
+    # A Path forgets its leading "./", which is what tells a folder from a catalog name.
+    return str(given.absolute()) if isinstance(given, Path) else given
+
+
+T = TypeVar("T")
+Listed = Annotated[list[T], BeforeValidator(_as_list), AfterValidator(_distinct)]
+HorizonKey = Annotated[Horizon, PlainValidator(Horizon.parse), PlainSerializer(str)]
+Location = Annotated[str, Field(min_length=1), BeforeValidator(_path_text)]
+Value = str | bool | int | float
+
+
+class Settings(BaseModel):
+    """Keys that are fixed once read. An unknown key is an error that suggests the nearest known one."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping | cls):
+            raise ValueError(f"expected keys with values ({listing(cls.model_fields)}), not {given!r}")
+        for key in given if isinstance(given, Mapping) else ():
+            if key not in cls.model_fields:
+                hint = suggest(str(key), cls.model_fields) or f" The keys are {listing(cls.model_fields)}."
+                raise ValueError(f"unknown key {key!r}.{hint}")
+        return given
+
+    @classmethod
+    def parse(cls, given: Any, where: str = "") -> Self:
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            raise JobError("\n".join(_explain(fault, where) for fault in error.errors()[:10])) from None
+
+
+def _explain(fault: Any, where: str) -> str:
+    key = ".".join(filter(None, [where, *(part for part in fault["loc"] if isinstance(part, str))]))
+    if fault["type"] == "missing":
+        return f"{key}: this key is required."
+    if fault["type"] == "value_error":
+        message = str(fault["ctx"]["error"])
+    else:
+        message = f"{fault['msg'].replace('Input should', 'should')}, not {fault['input']!r:.80}"
+    return (f"{key}: " if key else "") + message + ("" if message.endswith((".", "?")) else ".")
+
+
+class Events(Settings):
+    """The values of the `event` column that stand for each outcome."""
+
+    censored: Listed[Value] = Field(default_factory=list)
+    disease: Listed[Value] = Field(min_length=1)
+    competing: Listed[Value] = Field(default_factory=list)
+
+
+class Input(Settings):
+    path: Location | None = None
+    table: str | None = None
+    format: Literal["csv", "parquet", "delta"] | None = None
+    columns: dict[str, str | None] = Field(default_factory=dict)
+    constants: dict[str, Value] = Field(default_factory=dict)
+    events: Events | None = None
+    end_of_follow_up: date | None = None
+    max_rejected: float = Field(default=0.01, ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.path and self.table:
+            raise ValueError("give path or table, not both")
+        if self.format and not self.path:
+            raise ValueError("format describes a file or folder: give path, or remove format")
+        if both := [name for name in self.constants if self.columns.get(name)]:
+            raise ValueError(f"{listing(both)} is under both columns and constants: keep one")
+        return self
+
+
+class Job(Settings):
+    name: str | None = None
+    job: Literal["score", "validate"]
+    input: Input = Input()
+    models: Annotated[list[Any], BeforeValidator(_as_list)] = Field(min_length=1)
+    horizons: Listed[HorizonKey] = Field(default=[Horizon("years", 5.0)], min_length=1)
+    group_by: Listed[str] = Field(default_factory=list)
+    risk_groups: Annotated[Listed[Annotated[float, AfterValidator(_risk)]], AfterValidator(_increasing)] = (
+        Field(default=[0.02, 0.03, 0.05, 0.08], min_length=1)
+    )
+    age_bands: Annotated[Listed[Annotated[float, Field(gt=0)]], AfterValidator(_increasing)] = Field(
+        default=[5.0 * step for step in range(1, 25)], min_length=1
+    )
+    methods: Listed[Method] | None = Field(default=None, min_length=1)
+    calibration_covariates: dict[str, Literal["numeric", "categorical"]] = Field(default_factory=dict)
+    output: Location | None = None
+    delta_jars: Listed[Location] = Field(default_factory=list)
+
+    @field_validator("calibration_covariates", mode="before")
+    @classmethod
+    def _with_kinds(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            raise ValueError("say what kind each column is, as in {bmi: numeric, site: categorical}")
+        return given
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.job == "score":
+            unused = [key for key in VALIDATION_KEYS if key in self.model_fields_set]
+            unused += ["input.events"] * (self.input.events is not None)
+            if self.input.end_of_follow_up and Horizon("exit") not in self.horizons:
+                unused.append("input.end_of_follow_up")
+            if unused:
+                raise ValueError(f"a score job cannot use {listing(unused)}: remove it, or run job: validate")
+        elif self.horizons[0].kind == "exit":
+            raise ValueError(
+                "the first horizon defines the deciles, and risk to 'exit' depends on the outcome: "
+                "put a horizon such as 5 first"
+            )
+        for column in [*self.group_by, *self.calibration_covariates]:
+            if column in (*BUILT_IN_GROUPINGS, "intercept", "year_1", "year_trend"):
+                raise ValueError(
+                    f"{column!r} is the name of a built-in grouping or term: give your column another, "
+                    f"as in input.columns: {{my_{column}: {column}}}"
+                )
+        return self
+
+    def covariates(self, kind: str) -> list[str]:
+        return [name for name, its_kind in self.calibration_covariates.items() if its_kind == kind]
+
+    @property
+    def label_columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.group_by, *self.covariates("categorical")]))
+
+
+_NAME_PART = r"(?:[A-Za-z_]\w*|`[^`]+`)"
+_FILE_ENDINGS = re.compile(r"\.(csv|tsv|txt|gz|parquet|pq|delta|json|xlsx?|sas7bdat|dta|sav|zip)$", re.I)
+
+
+def is_uri(location: str) -> bool:
+    return re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", location) is not None
+
+
+def is_catalog_name(location: str) -> bool:
+    """Whether text such as `main.risk` names something in a catalog. Write `./main.risk` for a path."""
+    dotted = re.fullmatch(rf"{_NAME_PART}(\.{_NAME_PART}){{1,2}}", location)
+    return dotted is not None and not _FILE_ENDINGS.search(location)
+
+
+def located(location: str, folder: Path) -> str:
+    """A URI as it is; a path made absolute from `folder`."""
+    return location if is_uri(location) else str((folder / Path(location).expanduser()).resolve())
+
+
+def input_keys(location: str | Path) -> dict[str, str | None]:
+    """The `input` keys for a location given outside a job file."""
+    if isinstance(location, str) and is_catalog_name(location) and not Path(location).exists():
+        return {"table": location, "path": None, "format": None}
+    return {"path": located(str(location), Path.cwd()), "table": None}
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML in which a repeated key is an error, and `yes`, `no` and `010` stay as typed."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        keys: Sequence[Any] = [key for key, _ in node.value]
+        for index, key in enumerate(keys):
+            if key.value in [earlier.value for earlier in keys[:index]]:
+                raise JobError(f"Line {key.start_mark.line + 1} repeats the key {key.value!r}: keep one.")
+        return super().construct_mapping(node, deep)
+
+    def construct_whole_number(self, node: Any) -> int | str:
+        return int(node.value) if re.fullmatch(r"[-+]?(0|[1-9]\d*)", node.value) else node.value
+
+
+_Loader.add_constructor("tag:yaml.org,2002:bool", _Loader.construct_yaml_str)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole_number)
+
+
+def parse_yaml(text: str, what: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError as error:
+        raise JobError(f"{what} is not valid YAML: {error}") from None
+
+
+def load_job(path: Path, input: str | Path | None = None, output: str | Path | None = None) -> tuple[Job, str]:
+    """Read a job file; returns the job and the file's text. `input` and `output` replace the file's own."""
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+    except OSError as error:
+        raise JobError(f"Cannot read the job file {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise JobError(f"The job file {path} is not UTF-8 text: save it as that.") from None
+    keys = parse_yaml(text, f"The job file {path}")
+    if not isinstance(keys, dict):
+        raise JobError(f"The job file {path} must hold keys such as job, input and models.")
+    keys.setdefault("name", path.stem)
+    if input is not None and isinstance(own := keys.get("input") or {}, dict):
+        keys["input"] = own | input_keys(input)
+    if output is not None:
+        keys["output"] = output_location(output, Path.cwd())
+    return Job.parse(keys), text
+
+
+def output_location(output: str | Path, folder: Path) -> str:
+    return output if isinstance(output, str) and is_catalog_name(output) else located(str(output), folder)

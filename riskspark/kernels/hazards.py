@@ -1,0 +1,248 @@
+"""Exact integrals of two competing hazards that are piecewise constant in age.
+
+Time runs from each person's entry, so a span inside one age band has exactly the width that was asked for.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from riskspark.arrays import TIE, Floats, Ints
+from riskspark.kernels.jit import compiled, inlined
+
+
+class Factored(NamedTuple):
+    """Person i's disease hazard in band k is `disease[stratum[i], k] * relative[i, period[k]]`."""
+
+    ages: Floats
+    disease: Floats
+    competing: Floats
+    stratum: Ints
+    period: Ints
+    relative: Floats
+    competing_relative: Floats
+
+
+@inlined
+def _interval_at(edges: Floats, point: float) -> int:
+    """The interval [edges[k], edges[k + 1]) that holds `point`, or the nearest one."""
+    low, high = 0, len(edges) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        if edges[middle] <= point:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+@inlined
+def _piece(h: Factored, i: int, band: int, entry_age: float, stop: float) -> tuple[float, float, float]:
+    """The two hazards in a band, and the time at which the band or the span ends."""
+    end = stop if band == len(h.ages) - 2 else min(stop, h.ages[band + 1] - entry_age)
+    row, period = h.stratum[i], h.period[band]
+    disease = h.disease[row, band] * h.relative[i, period]
+    return disease, h.competing[row, band] * h.competing_relative[i, period], end
+
+
+@inlined
+def _span(
+    h: Factored, i: int, entry_age: float, start: float, stop: float, band: int, with_risks: bool
+) -> tuple[float, float, float, float, int]:
+    """Cumulative hazards and absolute risks over (start, stop], and the band that it ends in.
+
+    Pfeiffer & Gail 4.14 and 5.9; the sum in Pastor-Barriuso's appendix.
+    """
+    hazard_1 = hazard_2 = risk_1 = risk_2 = 0.0
+    survival = 1.0
+    while True:
+        h1, h2, end = _piece(h, i, band, entry_age, stop)
+        if end > start:
+            width = end - start
+            hazard_1 += h1 * width
+            hazard_2 += h2 * width
+            if with_risks and h1 + h2 > 0:
+                total = (h1 + h2) * width
+                leaving = -math.expm1(-total)
+                risk_1 += survival * leaving * (h1 / (h1 + h2))
+                risk_2 += survival * leaving * (h2 / (h1 + h2))
+                survival *= 1 - leaving if total < 0.5 else math.exp(-total)
+            start = end
+        if not end < stop:
+            return hazard_1, hazard_2, min(risk_1, 1.0), min(risk_2, 1.0), band
+        band += 1
+
+
+@compiled
+def integrate(h: Factored, entry_age: Floats, years: Floats) -> tuple[Floats, Floats]:
+    """Cumulative hazard and absolute risk over `years` from entry, each as [cause, person]."""
+    hazard, risk = np.empty((2, len(years))), np.empty((2, len(years)))
+    for i in range(len(years)):
+        band = _interval_at(h.ages, entry_age[i])
+        found = _span(h, i, entry_age[i], 0.0, years[i], band, True)
+        hazard[0, i], hazard[1, i], risk[0, i], risk[1, i], _ = found
+    return hazard, risk
+
+
+# The last axis of `person_time`. The paired ones hold the disease, then the competing event.
+PEOPLE, PERSON_YEARS, OBSERVED, HAZARD, ABSOLUTE_RISK, NET_RISK = 0, 1, 2, 4, 6, 8
+
+
+@compiled
+def person_time(
+    h: Factored,
+    entry_age: Floats,
+    follow_up: Floats,
+    event: Ints,
+    origin: Floats,
+    edges: Floats,
+    group: Ints,
+    groups: int,
+    with_risks: bool,
+) -> Floats:
+    """Follow-up added into cells [group, interval, measure], never made into rows.
+
+    The intervals (edges[k], edges[k + 1]] lie on a clock that reads `origin` at entry: 0 for years of
+    follow-up, the entry age for attained age. The last is open. Risks start afresh in each interval.
+    """
+    last = len(edges) - 2
+    cells = np.zeros((groups, last + 1, NET_RISK + 2 if with_risks else ABSOLUTE_RISK))
+    for i in range(len(follow_up)):
+        g, start = group[i], 0.0
+        band = _interval_at(h.ages, entry_age[i])
+        k = _interval_at(edges, origin[i] + TIE)
+        while True:
+            stop = edges[k + 1] - origin[i]
+            leaves = k == last or follow_up[i] <= stop + TIE
+            if leaves:
+                stop = follow_up[i]
+            hazard_1, hazard_2, risk_1, risk_2, band = _span(h, i, entry_age[i], start, stop, band, with_risks)
+            cells[g, k, PEOPLE] += 1
+            cells[g, k, PERSON_YEARS] += stop - start
+            cells[g, k, HAZARD] += hazard_1
+            cells[g, k, HAZARD + 1] += hazard_2
+            if with_risks:
+                cells[g, k, ABSOLUTE_RISK] += risk_1
+                cells[g, k, ABSOLUTE_RISK + 1] += risk_2
+                cells[g, k, NET_RISK] -= math.expm1(-hazard_1)
+                cells[g, k, NET_RISK + 1] -= math.expm1(-hazard_2)
+            if leaves:
+                if event[i] > 0:
+                    cells[g, k, OBSERVED + event[i] - 1] += 1
+                break
+            start, k = stop, k + 1
+    return cells
+
+
+@compiled
+def time_to_reach(h: Factored, entry_age: Floats, target: Floats, cause: int) -> Floats:
+    """Years from entry until the cumulative hazard of `cause` (0 or 1) reaches `target`; else infinity."""
+    years = np.full(len(target), np.inf)
+    for i in range(len(target)):
+        start, left = 0.0, target[i]
+        for band in range(_interval_at(h.ages, entry_age[i]), len(h.ages) - 1):
+            h1, h2, end = _piece(h, i, band, entry_age[i], h.ages[-1] - entry_age[i])
+            rate = h2 if cause else h1
+            if rate > 0:
+                if rate * (end - start) >= left:
+                    years[i] = start + left / rate
+                    break
+                left -= rate * (end - start)
+            start = end
+    return years
+
+
+# Weighting by a step function G needs the integral of exp(-rate u) G(u), and G may have 100,000 steps.
+# Inside a window the exponential is a power series about the window's middle, so running moments of G
+# give the integral in a few terms, to rounding error. A rate too high for the series walks the steps.
+WINDOW, TERMS, HIGHEST_RATE = 4.0, 22, 1.0
+
+
+class Steps(NamedTuple):
+    """`height[j]` holds on [knots[j], knots[j + 1]). No step crosses a window's edge."""
+
+    knots: Floats
+    height: Floats
+    moments: Floats
+    """[j, k]: the integral of (u - middle)^k / k! G(u) from the start of step j's window to knots[j]."""
+
+
+def steps(knots: Floats, height: Floats) -> Steps:
+    """Prepare the step function that starts at `knots[0] == 0` and ends at `knots[-1]`."""
+    finer = np.union1d(knots, np.arange(0.0, knots[-1], WINDOW))
+    height = height[np.searchsorted(knots, finer[:-1], side="right") - 1]
+    return Steps(finer, height, _running_moments(finer, height))
+
+
+@compiled
+def _running_moments(knots: Floats, height: Floats) -> Floats:
+    moments = np.zeros((len(height), TERMS))
+    for j in range(1, len(height)):
+        window = knots[j] // WINDOW
+        if knots[j - 1] // WINDOW == window:
+            middle = (window + 0.5) * WINDOW
+            left = right = 1.0
+            for k in range(TERMS):
+                left *= (knots[j - 1] - middle) / (k + 1)
+                right *= (knots[j] - middle) / (k + 1)
+                moments[j, k] = moments[j - 1, k] + height[j - 1] * (right - left)
+    return moments
+
+
+@inlined
+def _decay(rate: float, width: float) -> float:
+    """The integral of exp(-rate u) from 0 to `width`."""
+    return -math.expm1(-rate * width) / rate if rate * width > 1e-17 else width
+
+
+@inlined
+def _weighted_decay(g: Steps, rate: float, start: float, first: int, end: float, last: int) -> float:
+    """The integral of exp(-rate (u - start)) G(u) from `start` in step `first` to `end` in step `last`."""
+    total = 0.0
+    if rate > HIGHEST_RATE or last - first < 2:
+        for j in range(first, last + 1):
+            left, right = max(start, g.knots[j]), min(end, g.knots[j + 1])
+            if rate * (left - start) > 40:
+                break
+            total += g.height[j] * math.exp(-rate * (left - start)) * _decay(rate, right - left)
+        return total
+    power = bound = 1.0
+    for k in range(TERMS):
+        total += power * (g.moments[last, k] - g.moments[first + 1, k])
+        power *= -rate
+        bound *= rate * WINDOW / 2 / (k + 1)
+        if bound < 1e-16:
+            break
+    middle = (g.knots[first] // WINDOW + 0.5) * WINDOW
+    head = g.height[first] * _decay(rate, g.knots[first + 1] - start)
+    tail = g.height[last] * math.exp(-rate * (g.knots[last] - start)) * _decay(rate, end - g.knots[last])
+    return head + total * math.exp(-rate * (middle - start)) + tail
+
+
+@compiled
+def weighted_risk(h: Factored, entry_age: Floats, years: Floats, g: Steps) -> Floats:
+    """The integral of hazard x survival x G over `years`, as [cause, person]. Brentnall & Cuzick 15."""
+    risk = np.zeros((2, len(years)))
+    windows = np.searchsorted(g.knots, np.arange(g.knots[-1] // WINDOW + 2) * WINDOW)
+    for i in range(len(years)):
+        stop = min(years[i], g.knots[-1])
+        band = _interval_at(h.ages, entry_age[i])
+        start, survival, first, window = 0.0, 1.0, 0, 1
+        while start < stop and survival > 0:
+            h1, h2, band_end = _piece(h, i, band, entry_age[i], stop)
+            end = min(band_end, window * WINDOW)
+            if end > start:
+                last = min(windows[window], len(g.height)) - 1
+                if end < g.knots[last]:
+                    last = first + _interval_at(g.knots[first : last + 1], end)
+                weight = survival * _weighted_decay(g, h1 + h2, start, first, end, last)
+                risk[0, i] += h1 * weight
+                risk[1, i] += h2 * weight
+                survival *= math.exp(-(h1 + h2) * (end - start))
+                start, first = end, last
+            if end == band_end:
+                band += 1
+            if end == window * WINDOW:
+                first, window = windows[window], window + 1
+    return risk

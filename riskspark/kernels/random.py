@@ -1,0 +1,17 @@
+"""Random numbers keyed by seed, purpose and id, so that none depends on a row's position."""
+
+from hashlib import blake2b
+
+import numpy as np
+
+from riskspark.arrays import Floats, Ints
+
+
+def uniform(seed: int, purpose: str, ids: Ints) -> Floats:
+    """One draw on the open interval (0, 1) for each id: output number `id` of a SplitMix64 stream."""
+    stream = int.from_bytes(blake2b(f"{seed}:{purpose}".encode(), digest_size=8).digest())
+    bits = ids.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(stream)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    bits ^= bits >> np.uint64(31)
+    return ((bits >> np.uint64(12)).astype(np.float64) + 0.5) / 2.0**52

@@ -1,0 +1,1 @@
+"""A model turns people into hazards, or failing that into risks."""

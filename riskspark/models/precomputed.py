@@ -1,0 +1,33 @@
+"""Risks that another program computed, read from columns of the input."""
+
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from riskspark.arrays import Floats
+from riskspark.horizons import Horizon
+from riskspark.inputs.people import People
+from riskspark.job import HorizonKey, Settings
+from riskspark.models.base import RiskModel
+
+
+class Precomputed(RiskModel):
+    class Keys(Settings):
+        risk: dict[HorizonKey, str] = Field(min_length=1)
+
+    def __init__(self, keys: Keys, folder: Path) -> None:
+        self._risk = keys.risk
+        self.columns = list(keys.risk.values())
+
+    def describe(self) -> dict[str, Any]:
+        return {"type": "precomputed", "risk": {str(horizon): name for horizon, name in self._risk.items()}}
+
+    def covers(self, horizon: Horizon) -> bool:
+        return horizon in self._risk
+
+    def risk(self, people: People, horizon: Horizon) -> Floats:
+        column = self._risk[horizon]
+        risk = people.number(column, low=0)
+        people.reject(risk > 1, column, "above 1: write risks as probabilities, 0.02 for 2%")
+        return risk

@@ -1,0 +1,1 @@
+"""Jobs from start to finish: read, score, fold, write."""

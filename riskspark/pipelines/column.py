@@ -1,0 +1,34 @@
+"""The scoring of a job, as one column on the user's own Spark DataFrame."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from riskspark.engine.udf import struct_udf
+from riskspark.inputs.layout import Layout
+from riskspark.inputs.people import Rejections
+from riskspark.models.catalogue import build_models
+from riskspark.pipelines.run import Request
+from riskspark.pipelines.scoring import RISK_COLUMNS, Scorer, risk_arrays
+
+SCHEMA = pa.schema([*((name, pa.float64()) for name in RISK_COLUMNS), ("reason", pa.string())])
+
+
+def risks_as_column(request: Request) -> Any:
+    layout = Layout(request.data.columns, request.job.input)
+    scorer = Scorer(request.job, build_models(request.job.models, request.folder), layout)
+    return struct_udf(request.data, layout.positions, partial(_risks, scorer), SCHEMA)
+
+
+def _risks(scorer: Scorer, columns: list[pa.Array], rows: int) -> pa.Table:
+    rejections = Rejections(rows)
+    (scores,) = scorer.score(scorer.layout.named(columns, rows), rejections).scores.values()
+    kept = rejections.accepted
+    among_kept = pa.array(np.cumsum(kept) - 1, mask=~kept)
+    reasons = [f"{scorer.layout.theirs(name)}: {why}" if name else why for name, why in rejections.faults]
+    reason = pa.array(reasons, pa.string()).take(pa.array(rejections.fault, mask=kept))
+    return pa.table(
+        [*(part.take(among_kept) for part in risk_arrays(scores, int(kept.sum()))), reason], schema=SCHEMA
+    )

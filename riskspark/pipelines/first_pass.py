@@ -1,0 +1,108 @@
+"""The work of the first pass: a batch of input rows to its scores, its rejections and what later passes see."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from riskspark.arrays import Mask
+from riskspark.batch import Batch, Census, Prediction
+from riskspark.engine.base import Piece, Rows
+from riskspark.inputs import values
+from riskspark.inputs.cohort import choose_id, read_ids
+from riskspark.inputs.layout import Layout
+from riskspark.inputs.people import Rejections
+from riskspark.job import Job
+from riskspark.models.base import AnyModel
+from riskspark.pipelines.scoring import Scored, Scorer, risk_arrays
+from riskspark.tables import SCHEMAS
+
+
+class FirstPass:
+    """Rows in, a `Piece` out. Every row ends up in `scores` or in `rejected`, never both."""
+
+    def __init__(self, job: Job, models: Sequence[AnyModel], header: Sequence[str]) -> None:
+        self._layout = Layout(header, job.input)
+        self._id = choose_id(self._layout, job)
+        self.scorer = Scorer(job, models, self._layout)
+        self.columns, self.key = self._layout.positions, self._layout.position(self._id)
+        self._horizon = job.horizons[0] if job.job == "validate" else None
+        self._labels = job.label_columns
+
+    def __call__(self, rows: Rows) -> Piece:
+        columns = self._layout.named(rows.columns, len(rows.positions))
+        rejections = Rejections(len(rows.positions))
+        rejections.add(rows.ragged, None, "not as many fields as the header: quote any value that has a comma")
+        ids = read_ids(columns[self._id], self._id, rejections)
+        rejections.add(rows.repeated, self._id, "duplicate id: keep one row for each person")
+        scored = self.scorer.score(columns, rejections)
+
+        kept = rejections.accepted
+        people, kept_ids = int(kept.sum()), ids.filter(kept)
+        scores = [
+            [kept_ids, pa.repeat(model, people), pa.repeat(str(horizon), people), *risk_arrays(found, people)]
+            for (model, horizon), found in scored.scores.items()
+        ]
+        rejected, faults, examples = self._rejected(rows, columns, ids, rejections)
+        return Piece(
+            {
+                "scores": pa.concat_tables(pa.table(part, schema=SCHEMAS["scores"]) for part in scores),
+                "rejected": rejected,
+            },
+            self._batch(scored, columns, kept) if self._horizon and people else None,
+            Census(len(kept), faults, examples, Counter(_count(scored.times.past_end))),
+        )
+
+    def _batch(self, scored: Scored, columns: Mapping[str, pa.Array], kept: Mask) -> Batch:
+        times = scored.times
+        assert self._horizon and times.follow_up is not None and times.event is not None
+        predictions = {}
+        for (model, horizon), scores in scored.scores.items():
+            if horizon == self._horizon:
+                risk = scores["absolute_risk"]
+                risks = np.stack([risk, scores.get("competing_risk", np.full(len(risk), np.nan))])
+                predictions[model] = Prediction(
+                    risks, scores.get("cumulative_hazard"), scored.hazards.get(model)
+                )
+        return Batch(
+            times.entry_age,
+            times.follow_up,
+            times.event,
+            self._horizon.years(times.entry_age, None),
+            times.potential_follow_up,
+            {name: values.labels(columns[name].filter(kept)) for name in self._labels},
+            scored.numbers,
+            predictions,
+        )
+
+    def _rejected(
+        self, rows: Rows, columns: Mapping[str, pa.Array], ids: pa.Array, rejections: Rejections
+    ) -> tuple[pa.Table, Counter[tuple[str | None, str]], dict[tuple[str | None, str], str]]:
+        parts = [SCHEMAS["rejected"].empty_table()]
+        faults: Counter[tuple[str | None, str]] = Counter()
+        examples: dict[tuple[str | None, str], str] = {}
+        for index, (ours, reason) in enumerate(rejections.faults):
+            these = rejections.fault == index
+            count, theirs = int(these.sum()), ours and self._layout.theirs(ours)
+            value = (
+                _text_or_null(columns[ours].filter(these)) if ours in columns else pa.nulls(count, pa.string())
+            )
+            said = (pa.repeat(pa.scalar(text, pa.string()), count) for text in (theirs, reason))
+            place = rows.origins.locate(rows.positions[these])
+            arrays = [_text_or_null(ids.filter(these)), *place, next(said), value, next(said)]
+            parts.append(pa.table(arrays, schema=SCHEMAS["rejected"]))
+            faults[theirs, reason] += count
+            if ours != self._id and (example := pc.min(value).as_py()) is not None:  # an id stays out of logs
+                examples[theirs, reason] = min(example[:40], examples.get((theirs, reason), example[:40]))
+        return pa.concat_tables(parts), faults, examples
+
+
+def _count(flags: dict[str, Mask]) -> dict[str, int]:
+    return {name: int(rows.sum()) for name, rows in flags.items()}
+
+
+def _text_or_null(column: pa.Array) -> pa.Array:
+    text = values.texts(column)
+    return pc.if_else(pa.array(values.blank(text)), None, text)

@@ -1,0 +1,101 @@
+"""What a job returns to Python."""
+
+from collections.abc import Callable, Mapping
+from html import escape
+
+import pandas as pd
+import pyarrow as pa
+
+from riskspark.batch import Census
+from riskspark.engine.base import Frame, with_run_id
+from riskspark.errors import JobError
+from riskspark.report.summary import check_summary, run_summary
+
+
+class _Displayed:
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
+
+
+class Results(_Displayed):
+    """The tables of one run. Printing it gives a summary.
+
+    `scores` and `rejected` have a row for each person, so they stay where the engine has them: Spark
+    DataFrames on Spark, pandas locally. The other tables are small, and always pandas.
+    """
+
+    def __init__(
+        self,
+        run_id: str,
+        output: str | None,
+        tables: Mapping[str, pa.Table],
+        per_person: Callable[[str], Frame],
+        census: Census,
+    ) -> None:
+        self.run_id = run_id
+        self.output = output
+        """Where the Delta tables were written, if anywhere."""
+        self._tables, self._per_person, self._census = tables, per_person, census
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if name not in self._tables:
+            raise _NoSuchTable(f"A score job has no {name} table: use riskspark.validate.")
+        return with_run_id(self._tables[name], self.run_id).to_pandas()
+
+    @property
+    def scores(self) -> Frame:
+        return self._per_person("scores")
+
+    @property
+    def rejected(self) -> Frame:
+        return self._per_person("rejected")
+
+    @property
+    def calibration(self) -> pd.DataFrame:
+        return self._table("calibration")
+
+    @property
+    def metrics(self) -> pd.DataFrame:
+        return self._table("metrics")
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        return self._table("coefficients")
+
+    @property
+    def curves(self) -> pd.DataFrame:
+        return self._table("curves")
+
+    @property
+    def runs(self) -> pd.DataFrame:
+        """This run's row of the `runs` table."""
+        return self._table("runs")
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of these numbers should know: what was cut, left out or not computed."""
+        return (self._tables["runs"]["notes"][0].as_py() or "").splitlines()
+
+    def __repr__(self) -> str:
+        tables = {name: table.to_pylist() for name, table in self._tables.items()}
+        return run_summary(self.run_id, self.output, tables, self._census)
+
+
+class _NoSuchTable(JobError, AttributeError):
+    """Also an AttributeError, so that a notebook's inspection of the results passes over it."""
+
+
+class Check(_Displayed):
+    """What is wrong with a job's rows."""
+
+    def __init__(self, problem: str | None, census: Census, rejected: pd.DataFrame, notes: list[str]) -> None:
+        self.ok = problem is None
+        """Whether few enough rows are rejected for the job to run."""
+        self.rows_in, self.rows_rejected = census.rows, census.rejected
+        self.rejected = rejected
+        """Up to 1,000 of the rejected rows."""
+        self.notes = notes
+        self._problem, self._census = problem, census
+
+    def __repr__(self) -> str:
+        return check_summary(self._problem, self._census, self.rejected.head(10).to_dict("records"), self.notes)

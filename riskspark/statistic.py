@@ -1,0 +1,106 @@
+"""A statistic is a sum, and a plan is a sequence of statistics that shares passes with other plans.
+
+A plan is a generator. It yields a statistic, is sent that statistic's finished value after one pass over
+the data, and returns its result. One that needs no further pass just returns:
+
+    def variance():
+        centre = yield Mean()
+        return (yield MeanSquareAbout(centre))
+
+    both = yield from together(variance(), deciles())    # as many passes as the longer of the two
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+B = TypeVar("B")
+S = TypeVar("S")
+R = TypeVar("R")
+
+
+class Statistic(ABC, Generic[B, S, R]):
+    """Batches `B` to summaries `S` to a result `R`. Instances are pickled and sent to the executors."""
+
+    @abstractmethod
+    def summarise(self, batch: B) -> S:
+        """On an executor: reduce one batch, which is never empty. Must not change the batch."""
+
+    def merge(self, left: S, right: S) -> S:
+        """Anywhere: combine two summaries. Must not depend on order; the default is `+`."""
+        return left + right  # type: ignore[operator]
+
+    @abstractmethod
+    def finish(self, summary: S) -> R:
+        """On the driver: turn the whole cohort's summary into the result."""
+
+
+Plan = Generator[Statistic[Any, Any, Any], Any, R]
+
+
+@dataclass(frozen=True)
+class Total(Statistic[B, S, S]):
+    """The plain sum of `term(batch)`, for anything that has `+`."""
+
+    term: Callable[[B], S]
+
+    def summarise(self, batch: B) -> S:
+        return self.term(batch)
+
+    def finish(self, summary: S) -> S:
+        return summary
+
+
+@dataclass(frozen=True)
+class Several(Statistic[B, list[Any], list[Any]]):
+    """Statistics that share one pass."""
+
+    parts: Sequence[Statistic[B, Any, Any]]
+
+    def summarise(self, batch: B) -> list[Any]:
+        return [part.summarise(batch) for part in self.parts]
+
+    def merge(self, left: list[Any], right: list[Any]) -> list[Any]:
+        return [part.merge(a, b) for part, a, b in zip(self.parts, left, right, strict=True)]
+
+    def finish(self, summary: list[Any]) -> list[Any]:
+        return [part.finish(total) for part, total in zip(self.parts, summary, strict=True)]
+
+
+def once(statistic: Statistic[Any, Any, R]) -> Plan[R]:
+    """The plan of one statistic."""
+    return (yield statistic)
+
+
+def ready(result: R) -> Plan[R]:
+    """The plan that needs no pass."""
+    yield from ()
+    return result
+
+
+def together(*plans: Plan[Any]) -> Plan[list[Any]]:
+    """Run plans in step, each pass serving all that still need one. Returns their results in order."""
+    results: list[Any] = [None] * len(plans)
+    replies: dict[int, Any] = dict.fromkeys(range(len(plans)))
+    while True:
+        asked = {}
+        for index, reply in replies.items():
+            try:
+                asked[index] = plans[index].send(reply)
+            except StopIteration as done:
+                results[index] = done.value
+        if not asked:
+            return results
+        replies = dict(zip(asked, (yield Several(list(asked.values()))), strict=True))
+
+
+def carry_out(plan: Plan[R], fold: Callable[[Statistic[Any, Any, Any]], Any]) -> R:
+    """Drive a plan. `fold` makes one pass and returns the statistic's merged summary."""
+    reply = None
+    while True:
+        try:
+            statistic = plan.send(reply)
+        except StopIteration as done:
+            return done.value
+        reply = statistic.finish(fold(statistic))

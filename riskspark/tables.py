@@ -1,0 +1,96 @@
+"""The output tables. Their columns are public: add to them, never rename or retype one."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pyarrow as pa
+
+FORMAT_VERSION = 1
+
+_TEXT, _NUMBER, _COUNT, _FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
+_TIME = pa.timestamp("us", tz="UTC")
+
+
+def _schema(*runs: tuple[Any, str]) -> pa.Schema:
+    return pa.schema([(name, kind) for kind, names in runs for name in names.split()])
+
+
+SCHEMAS: dict[str, pa.Schema] = {
+    "scores": _schema(
+        (_TEXT, "person_id model horizon"),
+        (_NUMBER, "entry_age end_age absolute_risk pure_risk cumulative_hazard"),
+        (_NUMBER, "competing_risk competing_cumulative_hazard average_risk"),
+    ),
+    "rejected": _schema((_TEXT, "person_id source"), (_COUNT, "row"), (_TEXT, "column value reason")),
+    "calibration": _schema(
+        (_TEXT, "model cause method"),
+        (_FLAG, "biased"),
+        (_TEXT, "horizon grouping group"),
+        (_COUNT, "group_order"),
+        (_NUMBER, "group_lower group_upper"),
+        (_COUNT, "n"),
+        (_NUMBER, "person_years observed expected oe oe_lower oe_upper"),
+        (_TEXT, "note"),
+    ),
+    "metrics": _schema(
+        (_TEXT, "model metric cause method"),
+        (_FLAG, "biased"),
+        (_TEXT, "horizon"),
+        (_NUMBER, "threshold"),
+        (_TEXT, "scenario grouping group"),
+        (_NUMBER, "estimate se lower upper"),
+        (_COUNT, "df"),
+        (_NUMBER, "p_value"),
+        (_TEXT, "note"),
+    ),
+    "coefficients": _schema(
+        (_TEXT, "model fit term"), (_NUMBER, "estimate se lower upper p_value"), (_TEXT, "note")
+    ),
+    "curves": _schema((_TEXT, "model curve grouping group"), (_NUMBER, "x y lower upper")),
+    "runs": _schema(
+        (_TEXT, "name job status"),
+        (_TIME, "started_at finished_at"),
+        (_TEXT, "engine job_file settings versions input input_identity"),
+        (_COUNT, "rows_in rows_scored rows_rejected passes"),
+        (_TEXT, "notes"),
+        (_COUNT, "format_version"),
+    ),
+}
+"""Every table also has `run_id`, its partition column, which is added as it is written."""
+
+PER_PERSON = ("scores", "rejected")
+JOB_TABLES = {"score": (*PER_PERSON, "runs"), "validate": tuple(SCHEMAS)}
+
+Row = dict[str, Any]
+
+
+def to_arrow(name: str, rows: Iterable[Mapping[str, Any]]) -> pa.Table:
+    """Rows as a table. What is absent or not a finite number is null."""
+    schema = SCHEMAS[name]
+    known = set(schema.names)
+    cleaned = []
+    for row in rows:
+        assert row.keys() <= known, row.keys() - known
+        cleaned.append({k: v for k, v in row.items() if not isinstance(v, float) or math.isfinite(v)})
+    return pa.Table.from_pylist(cleaned, schema=schema)
+
+
+class Findings:
+    """Rows for the aggregate tables, and notes for the reader of the run."""
+
+    def __init__(self) -> None:
+        self.rows: dict[str, list[Row]] = defaultdict(list)
+        self.notes: list[str] = []
+
+    def add(self, table: str, **row: Any) -> None:
+        self.rows[table].append(row)
+
+    def include(self, *others: "Findings", **shared: Any) -> "Findings":
+        """Take over other findings, with `shared` columns set in each of their rows."""
+        for other in others:
+            for table, rows in other.rows.items():
+                self.rows[table] += [row | shared for row in rows]
+            self.notes += other.notes
+        return self

@@ -1,0 +1,1 @@
+"""Statistics that judge predictions against what happened."""

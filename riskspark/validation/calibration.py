@@ -1,0 +1,220 @@
+"""Observed against expected counts, by group. Brentnall & Cuzick 4.4 and 4.7; Pfeiffer & Gail 6.3.1."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from riskspark.arrays import CAUSES, CENSORED, OLDEST_AGE, TIE, Floats
+from riskspark.batch import Batch
+from riskspark.inputs.cohort import ROUNDING
+from riskspark.kernels import hazards as cell
+from riskspark.kernels.sums import sum_by
+from riskspark.statistic import Statistic
+from riskspark.tables import Findings, Row
+from riskspark.validation.censoring import Censoring
+from riskspark.validation.expected import BIASES, HAZARD_METHODS, by_cause, complete_follow_up, expected_counts
+from riskspark.validation.groups import Grouping, Groups, range_labels
+from riskspark.validation.inference import chi_square, poisson_ratio
+
+PEOPLE, PERSON_YEARS, OBSERVED, EXPECTED = range(4)
+
+
+@dataclass(frozen=True)
+class Counts:
+    """One method's O and E over one grouping."""
+
+    groups: Groups
+    method: str
+    sums: Floats
+    """[group, measure, cause]; E is NaN for a cause that the model does not predict."""
+    shown: Sequence[int]
+    columns: Row = field(default_factory=dict)
+
+    def findings(self) -> Findings:
+        found = Findings()
+        bias = BIASES.get(self.method)
+        shared = {"method": self.method, "biased": bias is not None, "note": bias} | self.columns
+        for index, cause in enumerate(CAUSES):
+            observed, expected = self.sums[:, OBSERVED, index], self.sums[:, EXPECTED, index]
+            unpredicted = np.isnan(expected).any()
+            if unpredicted and not (self.method == "cumulative_hazard" and observed.any()):
+                continue
+            about = shared | {"cause": cause}
+            if unpredicted:
+                about["note"] = "the model has no competing hazard"
+            else:
+                test = _group_test(observed, expected)
+                found.add(
+                    "metrics", metric="chi_square", grouping=self.groups.name, group="all", **about | test
+                )
+            for group in self.shown:
+                n, years, o, e = self.sums[group, :, index].tolist()
+                counts = {"n": round(n), "person_years": years, "observed": o, "expected": e}
+                found.add("calibration", **about, **self.groups.columns(group), **counts, **poisson_ratio(o, e))
+        return found
+
+
+def _group_test(observed: Floats, expected: Floats) -> Row:
+    """Pfeiffer & Gail 6.6, with one degree of freedom a group: the model was not fitted to this cohort."""
+    counted = expected > 0
+    if observed[~counted].any():
+        return {"p_value": 0.0, "note": "infinite: a group has events that the model gives no chance"}
+    return chi_square(
+        float(np.sum((observed - expected)[counted] ** 2 / expected[counted])), int(counted.sum())
+    )
+
+
+def _sums(people: Floats, years: Floats, observed: Floats, expected: Floats) -> Floats:
+    return np.stack(np.broadcast_arrays(people[:, None], years[:, None], observed, expected), axis=1)
+
+
+Sums = dict[str, Floats]
+
+
+class _SummedByName(Statistic[Batch, Sums, list[Counts]]):
+    def merge(self, left: Sums, right: Sums) -> Sums:
+        return {name: left[name] + right[name] for name in left}
+
+
+def _unpredicted(batch: Batch, model: str) -> Floats:
+    """Add to E, to make it NaN for a cause that the model does not predict."""
+    return np.array([0.0, 0.0 if batch.hazards(model).has_competing else np.nan])
+
+
+@dataclass(frozen=True)
+class ByPerson(_SummedByName):
+    """The methods that need hazards, over groupings that hold a person for their whole follow-up."""
+
+    model: str
+    methods: Sequence[str]
+    groupings: Sequence[Grouping]
+    censoring: Censoring | None
+
+    def summarise(self, batch: Batch) -> Sums:
+        follow_up, event = batch.followed(self.model)
+        expected = expected_counts(batch, self.model, self.methods, self.censoring)
+        terms = np.vstack([np.ones(len(batch)), follow_up, by_cause(event), *expected.values()])
+        sums = {by.name: sum_by(by.codes(batch), len(by), terms) for by in self.groupings}
+        for total in sums.values():
+            total[:, 4:] += np.tile(_unpredicted(batch, self.model), len(expected))
+        left_early = np.zeros(1)
+        if batch.potential_follow_up is not None:
+            potential = np.minimum(batch.potential_follow_up, batch.years_in_range(self.model))
+            left_early += np.sum((event == CENSORED) & (follow_up < potential - ROUNDING))
+        return {**sums, "": left_early}
+
+    def finish(self, summary: Sums) -> list[Counts]:
+        methods = [name for name in HAZARD_METHODS if name in self.methods or name == "cumulative_hazard"]
+        about: dict[str, Row] = {}
+        if left_early := int(summary[""][0]):
+            note = (
+                f"biased here: E is too high, because {left_early:,} people left before the administrative end"
+            )
+            about["potential_follow_up"] = {"biased": True, "note": note}
+        return [
+            Counts(
+                by,
+                method,
+                _sums(sums[:, 0], sums[:, 1], sums[:, 2:4], sums[:, 4 + 2 * index : 6 + 2 * index]),
+                range(len(by)),
+                about.get(method, {}),
+            )
+            for index, method in enumerate(methods)
+            for by in self.groupings
+            for sums in [summary[by.name]]
+        ]
+
+
+@dataclass(frozen=True)
+class CompleteFollowUp(_SummedByName):
+    model: str
+    horizon: str
+    groupings: Sequence[Grouping]
+
+    def summarise(self, batch: Batch) -> Sums:
+        terms = complete_follow_up(batch, self.model).reshape(8, len(batch))
+        return {by.name: sum_by(by.codes(batch), len(by), terms).reshape(-1, 4, 2) for by in self.groupings}
+
+    def finish(self, summary: Sums) -> list[Counts]:
+        about = {"horizon": self.horizon}
+        return [
+            Counts(by, "complete_follow_up", summary[by.name], range(len(by)), about) for by in self.groupings
+        ]
+
+
+_CELL_METHODS = {
+    "cumulative_hazard": cell.HAZARD,
+    "absolute_risk_to_exit": cell.ABSOLUTE_RISK,  # by age band, this is Pastor-Barriuso's E
+    "net_risk_to_exit": cell.NET_RISK,
+}
+
+
+@dataclass(frozen=True)
+class ByTime(_SummedByName):
+    """Follow-up years and age bands, which a person passes through. `n` counts all who enter one."""
+
+    model: str
+    methods: Sequence[str]
+    age_bands: Sequence[float]
+
+    def _groups(self) -> tuple[Groups, Groups]:
+        years = [float(year) for year in range(int(OLDEST_AGE) + 1)]
+        ages = range_labels([f"{age:.10g}" for age in self.age_bands])
+        return (
+            Groups("follow_up_year", [str(int(year)) for year in years[1:]], years),
+            Groups("age_band", ages, [0.0, *self.age_bands, np.inf]),
+        )
+
+    def summarise(self, batch: Batch) -> Sums:
+        follow_up, event = batch.followed(self.model)
+        people = (batch.hazards(self.model).factored, batch.entry_age, follow_up, event)
+        everyone = np.zeros(len(batch), dtype=np.int64)
+        with_risks = any(method in self.methods for method in list(_CELL_METHODS)[1:])
+        sums = {}
+        for groups, origin in zip(self._groups(), (np.zeros(len(batch)), batch.entry_age), strict=True):
+            risks = with_risks and groups.name == "age_band"
+            cells = cell.person_time(*people, origin, np.array(groups.edges), everyone, 1, risks)[0]
+            cells[:, cell.HAZARD + 1 :: 2] += _unpredicted(batch, self.model)[1]
+            sums[groups.name] = cells
+        return sums
+
+    def finish(self, summary: Sums) -> list[Counts]:
+        counts = []
+        for groups in self._groups():
+            cells = summary[groups.name]
+            observed = cells[:, cell.OBSERVED : cell.OBSERVED + 2]
+            for method, at in _CELL_METHODS.items():
+                if method in self.methods and at < cells.shape[1]:
+                    sums = _sums(
+                        cells[:, cell.PEOPLE], cells[:, cell.PERSON_YEARS], observed, cells[:, at : at + 2]
+                    )
+                    counts.append(Counts(groups, method, sums, np.flatnonzero(cells[:, cell.PEOPLE]).tolist()))
+        return counts
+
+
+@dataclass(frozen=True)
+class FollowUpCut(Statistic[Batch, Floats, Findings]):
+    """What lies beyond the model's last age, and so is in neither O nor E."""
+
+    model: str
+
+    def summarise(self, batch: Batch) -> Floats:
+        beyond = batch.follow_up - batch.followed(self.model)[0]
+        cut = beyond > TIE
+        return np.array([cut.sum(), beyond[cut].sum(), *by_cause(batch.event[cut]).sum(axis=1)])
+
+    def finish(self, summary: Floats) -> Findings:
+        people, years, cases, competing = summary.tolist()
+        found = Findings()
+        overall = {"grouping": "overall", "group": "all"}
+        found.add("metrics", metric="cut_people", estimate=people, **overall)
+        found.add("metrics", metric="cut_person_years", estimate=years, **overall)
+        for cause, events in zip(CAUSES, (cases, competing), strict=True):
+            found.add("metrics", metric="cut_events", cause=cause, estimate=events, **overall)
+        if people:
+            found.notes.append(
+                f"{self.model}: the follow-up of {people:,.0f} people was cut at the model's last age, leaving "
+                f"out {years:,.1f} person-years, {cases:,.0f} cases and {competing:,.0f} competing events."
+            )
+        return found

@@ -1,0 +1,200 @@
+"""The joint Poisson calibration of Brentnall & Cuzick 6.4 and Table 2, with the user's own covariates.
+
+Follow-up is added into cells of year, risk group and covariates, with offset log E. The solver works on
+those cells on the driver while they fit `MOST_CELLS`, and beyond that in passes, to the same answer.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from riskspark.arrays import Floats, Mask
+from riskspark.batch import Batch
+from riskspark.errors import InputError
+from riskspark.fitting.newton import Fit, Likelihood, maximise
+from riskspark.fitting.poisson import poisson_likelihood
+from riskspark.kernels.hazards import HAZARD, OBSERVED, person_time
+from riskspark.kernels.sums import patterns, sum_by
+from riskspark.statistic import Plan, Statistic, Total, together
+from riskspark.tables import Findings
+from riskspark.validation.groups import Grouping
+from riskspark.validation.inference import chi_square, wald, why_not_estimated
+
+MOST_CELLS = 500_000
+MOST_TERMS = 500
+NO_HAZARD = -1000.0
+"""Stands for minus infinity, the estimate for a group without cases: its exponential is exactly zero."""
+_TIME_TERMS = ["intercept", "year_1", "year_trend"]
+
+
+@dataclass(frozen=True)
+class _Cells:
+    keys: Floats
+    """[variable, cell]: the year, each factor's code, then each numeric covariate."""
+    counts: Floats
+    """[O or E, cell]"""
+
+
+@dataclass(frozen=True)
+class _Design:
+    """The terms: those of time, an indicator for every level of every factor, then the numeric ones."""
+
+    model: str
+    factors: Sequence[Grouping]
+    numeric: Sequence[str]
+
+    def terms(self) -> list[str]:
+        levels = [f"{by.name}[{'' if level is None else level}]" for by in self.factors for level in by.labels]
+        return [*_TIME_TERMS, *levels, *self.numeric]
+
+    def blocks(self) -> dict[str, range]:
+        """The terms of each variable."""
+        sizes = {by.name: len(by) for by in self.factors} | dict.fromkeys(self.numeric, 1)
+        starts = np.cumsum([len(_TIME_TERMS), *sizes.values()]).tolist()
+        return {
+            name: range(start, start + size) for (name, size), start in zip(sizes.items(), starts, strict=False)
+        }
+
+    def cells(self, batch: Batch) -> _Cells:
+        columns = [*(by.codes(batch) for by in self.factors), *(batch.numbers[name] for name in self.numeric)]
+        keys, pattern = patterns(np.array(columns, dtype=np.float64))
+        follow_up, event = batch.followed(self.model)
+        people = (batch.hazards(self.model).factored, batch.entry_age, follow_up, event)
+        years = np.arange(math.ceil(follow_up.max()) + 2.0)
+        cells = person_time(*people, np.zeros(len(batch)), years, pattern, keys.shape[1], False)
+        group, year = np.nonzero(cells[:, :, HAZARD] > 0)
+        counts = np.stack([cells[group, year, OBSERVED], cells[group, year, HAZARD]])
+        return _Cells(np.vstack([year + 1.0, keys[:, group]]), counts)
+
+    def matrix(self, cells: _Cells) -> sparse.csr_array:
+        year, *rest = cells.keys
+        ones = np.ones(len(year))
+        entries = [(0 * ones, ones), (ones, year == 1), (2 * ones, np.maximum(year - 2, 0))]
+        for index, (block, value) in enumerate(zip(self.blocks().values(), rest, strict=True)):
+            is_factor = index < len(self.factors)
+            entries.append((block.start + value, ones) if is_factor else (block.start * ones, value))
+        term, value = (np.column_stack(part).ravel() for part in zip(*entries, strict=True))
+        starts = np.arange(len(year) + 1) * len(entries)
+        return sparse.csr_array((value, term.astype(np.int64), starts), shape=(len(year), len(self.terms())))
+
+    def likelihood(self, beta: Floats, batch: Batch) -> Likelihood:
+        cells = self.cells(batch)
+        return poisson_likelihood(self.matrix(cells), cells.counts[0], cells.counts[1], beta)
+
+
+_Gathered = tuple[Floats, _Cells | None]
+
+
+@dataclass(frozen=True)
+class _Gather(Statistic[Batch, _Gathered, _Gathered]):
+    """O and E summed under each term, and the cells themselves unless there are too many."""
+
+    design: _Design
+    most_cells: int
+
+    def summarise(self, batch: Batch) -> _Gathered:
+        cells = self.design.cells(batch)
+        return self.design.matrix(cells).T @ cells.counts.T, self._within_budget(cells)
+
+    def merge(self, left: _Gathered, right: _Gathered) -> _Gathered:
+        cells = None
+        if left[1] and right[1]:
+            keys, cell = patterns(np.hstack([left[1].keys, right[1].keys]))
+            counts = sum_by(cell, keys.shape[1], np.hstack([left[1].counts, right[1].counts]))
+            cells = self._within_budget(_Cells(keys, np.ascontiguousarray(counts.T)))
+        return left[0] + right[0], cells
+
+    def _within_budget(self, cells: _Cells) -> _Cells | None:
+        return cells if cells.keys.shape[1] <= self.most_cells else None
+
+    def finish(self, summary: _Gathered) -> _Gathered:
+        return summary
+
+
+def joint_calibration(model: str, factors: Sequence[Grouping], numeric: Sequence[str]) -> Plan[Findings]:
+    """`factors` starts with the risk groups."""
+    design = _Design(model, factors, numeric)
+    terms, blocks = design.terms(), design.blocks()
+    if len(terms) > MOST_TERMS:
+        widest = max(factors, key=len)
+        raise InputError(
+            f"The joint calibration would have {len(terms):,} terms, above the limit of {MOST_TERMS}: "
+            f"{widest.name} has {len(widest):,} values. Group them, or declare the column numeric."
+        )
+    margins, cells = yield _Gather(design, MOST_CELLS)
+    cases, expected = margins.T
+    found = Findings()
+    if not cases[0]:
+        for term in _TIME_TERMS:
+            found.add(
+                "coefficients", fit="calibration_joint", term=term, note="not estimated: there are no cases"
+            )
+        return found
+
+    matrix = design.matrix(cells) if cells else None
+
+    def evaluate(beta: Floats) -> Plan[Likelihood]:
+        if cells:
+            return poisson_likelihood(matrix, cells.counts[0], cells.counts[1], beta)
+        return (yield Total(partial(design.likelihood, beta)))
+
+    # Terms that are never negative, and zero for every case, have the estimate minus infinity.
+    caseless = cases == 0
+    caseless[len(terms) - len(numeric) :] = False
+    reference = _references([blocks[by.name] for by in factors], caseless)
+    notes = dict.fromkeys(np.flatnonzero(reference), "the reference group")
+    for term in np.flatnonzero(caseless):
+        notes[term] = f"not estimated: no {'cases' if expected[term] else 'follow-up'} under this term"
+
+    def fit_without(dropped: Sequence[int]) -> Plan[Fit]:
+        kept = np.ones(len(terms), dtype=bool)
+        kept[list(dropped)] = False
+        start = np.where(kept & caseless, NO_HAZARD, 0.0)
+        start[0] = math.log(cases[0] / expected[0])
+        return maximise(evaluate, start, kept & ~caseless & ~reference)
+
+    def rank(fit: Fit) -> int:
+        return int(np.sum(np.isfinite(fit.se) | ((fit.estimate == NO_HAZARD) & (expected > 0))))
+
+    tested = {"follow_up_year": range(1, len(_TIME_TERMS)), **blocks}
+    full, *reduced = yield from together(fit_without(()), *map(fit_without, tested.values()))
+    for index, name in enumerate(terms):
+        note = notes.get(index) or why_not_estimated(full, terms, index)
+        estimate = {"estimate": 0.0} if reference[index] else wald(full.estimate[index], full.se[index])
+        found.add("coefficients", fit="calibration_joint", term=name, note=note, **estimate)
+        if full.collinear[index] and index >= len(_TIME_TERMS) + len(factors[0]):
+            found.notes.append(f"{model}: in the joint calibration a term was {note}.")
+    failure = why_not_estimated(full, terms, 0)
+    if failure:
+        found.notes.append(f"{model}: the joint calibration was {failure}.")
+
+    # Against perfect calibration, every coefficient zero, the log likelihood is minus E.
+    nested = {"overall": (-expected[0], 0)} | {
+        name: (fit.log_likelihood, rank(fit)) for name, fit in zip(tested, reduced, strict=True)
+    }
+    for name, (log_likelihood, its_rank) in nested.items():
+        test = chi_square(2 * (full.log_likelihood - log_likelihood), rank(full) - its_rank)
+        about = {
+            "cause": "disease",
+            "method": "cumulative_hazard",
+            "biased": False,
+            "grouping": name,
+            "group": "all",
+        }
+        found.add(
+            "metrics", metric="joint_likelihood_ratio", note=failure, **about, **({} if failure else test)
+        )
+    return found
+
+
+def _references(blocks: list[range], caseless: Mask) -> Mask:
+    """Each factor's first level with cases; for the risk groups, the second group if it has any, as in Table 2."""
+    reference = np.zeros_like(caseless)
+    for index, block in enumerate(blocks):
+        preferred = [block[1], *block] if index == 0 and len(block) > 2 else block
+        reference[next(term for term in preferred if not caseless[term])] = True
+    return reference
