@@ -43,9 +43,9 @@ class Truth:
             return "The true hazards are exactly BCRAT's."
         return (
             f"The true cancer hazard is BCRAT's times {self.level:g}, with relative risks (about "
-            f"{TYPICAL_RELATIVE_RISK:g}) raised to the power {self.spread:g}, times {self.first_year:g} in the first "
-            f"year after the negative screen, times {min(self.sites):g} to {max(self.sites):g} by site. "
-            f"Other deaths run at {self.mortality:g} times BCRAT's rates."
+            f"{TYPICAL_RELATIVE_RISK:g}) raised to the power {self.spread:g}, times {self.first_year:g} "
+            f"in the first year after the negative screen, times {min(self.sites):g} to {max(self.sites):g} "
+            f"by site. Other deaths run at {self.mortality:g} times BCRAT's rates."
         )
 
 

@@ -96,7 +96,7 @@ def _run(*command: object) -> None:
 
 def _with_spark(folder: Path) -> None:
     (script := folder / "nothing.py").touch()
-    submit = shutil.which("spark-submit", path=Path(_find_spark_home()) / "bin")  # type: ignore[no-untyped-call]
+    submit = shutil.which("spark-submit", path=Path(_find_spark_home()) / "bin")
     _run(submit, "--packages", coordinates(), "--conf", f"spark.jars.ivy={folder}", script)
 
 
@@ -120,7 +120,7 @@ def _drop_what_spark_has(folder: Path) -> None:
     def library(jar: Path) -> str:
         return re.sub(r"^[a-z][\w-]*(\.[a-z0-9-]+)+_|-\d[\w.-]*\.jar$", "", jar.name)
 
-    own = {library(jar) for jar in (Path(_find_spark_home()) / "jars").glob("*.jar")}  # type: ignore[no-untyped-call]
+    own = {library(jar) for jar in (Path(_find_spark_home()) / "jars").glob("*.jar")}
     for jar in folder.glob("*.jar"):
         if library(jar) in own:
             jar.unlink()

@@ -1,10 +1,9 @@
 """The Spark engine. It uses the DataFrame API alone, so that it also runs on Spark Connect.
 
-The stage is a DataFrame with one row for each batch: the per-person tables as arrays, which the JVM writes
-without Python, and the batch pickled, which later passes get back at the cost of a copy.
+The stage is a DataFrame of few, large rows: the per-person tables as arrays, which the JVM writes without
+Python, and each batch pickled, which later passes get back at the cost of a copy.
 """
 
-import pickle
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -20,8 +19,8 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from riskspark.engine import workers
 from riskspark.engine.base import Engine, Frame, Piece, S, Stage, Store, Table, Work, merged
 from riskspark.engine.spark_reading import Source, open_source
-from riskspark.engine.spark_session import get_session
-from riskspark.errors import InputError, RiskSparkError, SetupError
+from riskspark.engine.spark_session import get_session, settings
+from riskspark.errors import InputError, SetupError
 from riskspark.job import Input
 from riskspark.statistic import Statistic
 
@@ -33,6 +32,11 @@ MOST_SUMMARIES = 32
 def _explained() -> Iterator[None]:
     try:
         yield
+    except ConnectionError as error:
+        raise SetupError(
+            "Spark's JVM stopped, most often for want of memory. Give it more with RISKSPARK_DRIVER_MEMORY=4g, "
+            "and keep its log with RISKSPARK_SPARK_LOG=spark.log"
+        ) from error
     except PySparkException as error:
         lines = [line for line in str(error).splitlines() if "No module named" in line]
         if not lines:
@@ -57,11 +61,7 @@ class SparkStage(Stage):
         if self._partitions > MOST_SUMMARIES:
             found = found.repartition(8).mapInArrow(workers.merging(statistic), "summary binary")
         with _explained():
-            loaded = [pickle.loads(row.summary) for row in found.collect()]
-        for summary in loaded:
-            if isinstance(summary, RiskSparkError):
-                raise summary
-        return merged(statistic, loaded)
+            return merged(statistic, (workers.unpickled(row.summary) for row in found.collect()))
 
     def fold(self, statistic: Statistic[Any, S, Any]) -> S:
         self.passes += 1 if self._cached else 2
@@ -78,7 +78,7 @@ class SparkStage(Stage):
         return self.frame(table, "").drop("run_id").limit(rows).toArrow()
 
     def release(self) -> None:
-        if self._cached:
+        with suppress(Exception):  # refused, or Spark has died and this must not hide why
             self._pieces.unpersist()
 
 
@@ -92,7 +92,9 @@ class SparkTable(Table):
     ) -> tuple[Stage, S | None]:
         rows, layout = self._source.select(columns)
         keys = F.trim(F.col(f"c{key}")) if dict(rows.dtypes)[f"c{key}"] == "string" else F.col(f"c{key}")
-        repeated = rows.groupBy(keys.alias("key")).count().where(F.col("count") > 1).select("key")
+        # Shuffling first spares Spark a partial count, which shrinks nothing when nearly every key is unique.
+        counts = rows.select(keys.alias("key")).repartition("key").groupBy("key").count()
+        repeated = counts.where(F.col("count") > 1).select("key")
         if repeated.isEmpty():
             flagged = rows.withColumn("repeated", F.lit(False))
         else:
@@ -103,7 +105,8 @@ class SparkTable(Table):
         pieces = flagged.mapInArrow(scanning, from_arrow_schema(workers.STAGE))
         stage = SparkStage(pieces, layout.partitions)
         try:
-            counted = stage.collect(workers.Counted(statistic))
+            with settings(rows.sparkSession, {"spark.sql.inMemoryColumnarStorage.batchSize": "1"}):
+                counted = stage.collect(workers.Counted(statistic))
             if (counted[0] if counted else 0) != layout.rows:
                 raise InputError(f"{self.name} changed while it was read: run the job on a fixed copy.")
         except BaseException:

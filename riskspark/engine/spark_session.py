@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pyspark.sql import SparkSession
@@ -64,7 +64,7 @@ def _embedded(jars: Sequence[str]) -> SparkSession:
     cores = os.cpu_count() or 1
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    settings = DELTA | {
+    conf = DELTA | {
         "spark.jars": ",".join(delta_jars(jars)),
         "spark.driver.memory": os.environ.get("RISKSPARK_DRIVER_MEMORY", f"{max(2, cores // 2)}g"),
         "spark.driver.bindAddress": "127.0.0.1",
@@ -80,7 +80,7 @@ def _embedded(jars: Sequence[str]) -> SparkSession:
         "spark.databricks.delta.snapshotPartitions": "1",
     }
     logging.getLogger("riskspark").info("Starting Spark")
-    builder = SparkSession.builder.master("local[*]").appName("riskspark").config(map=dict(settings))
+    builder = SparkSession.builder.master("local[*]").appName("riskspark").config(map=dict(conf))
     log = Path(os.environ.get("RISKSPARK_SPARK_LOG") or scratch / "spark.log")
     try:
         with _stderr_to(log):
@@ -105,6 +105,23 @@ def _stderr_to(log: Path) -> Iterator[None]:
 
 
 @contextmanager
+def settings(spark: SparkSession, wanted: dict[str, str]) -> Iterator[None]:
+    """Try session settings for the length of a block. The session may refuse them."""
+    before = {}
+    for key, value in wanted.items():
+        with suppress(Exception):
+            if (old := str(spark.conf.get(key))) != value:
+                spark.conf.set(key, value)
+                before[key] = old
+    try:
+        yield
+    finally:
+        for key, old in before.items():
+            with suppress(Exception):
+                spark.conf.set(key, old)
+
+
+@contextmanager
 def delta_needed() -> Iterator[None]:
     """Explain the failure of a session that was started without Delta."""
     try:
@@ -113,7 +130,7 @@ def delta_needed() -> Iterator[None]:
         signs = ("DATA_SOURCE_NOT_FOUND", "DELTA_CONFIGURE_SPARK_SESSION", "org.apache.spark.sql.delta.catalog")
         if not any(sign in str(error).partition("\n\tat ")[0] for sign in signs):
             raise
-        settings = " ".join(f"--conf {key}={value}" for key, value in DELTA.items())
+        flags = " ".join(f"--conf {key}={value}" for key, value in DELTA.items())
         raise SetupError(
-            f"This Spark session has no Delta Lake. Start it with the delta-spark package and {settings}"
+            f"This Spark session has no Delta Lake. Start it with the delta-spark package and {flags}"
         ) from error

@@ -11,7 +11,7 @@ from pyspark.sql.pandas.types import to_arrow_schema
 
 from riskspark.engine.base import BATCH_ROWS, WRITE_ATTEMPTS, Frame, Stage, Store, with_run_id
 from riskspark.engine.spark_reading import quoted
-from riskspark.engine.spark_session import delta_needed
+from riskspark.engine.spark_session import delta_needed, settings
 from riskspark.errors import SetupError
 from riskspark.job import is_catalog_name
 from riskspark.tables import PER_PERSON
@@ -57,11 +57,13 @@ class SparkStore(Store):
             frame = rows.frame(table, run_id)
         else:
             frame = self._spark.createDataFrame(with_run_id(rows, run_id)).coalesce(1)
+        # Otherwise Spark sorts every row by the partition column, though it has one value.
+        unsorted = {"spark.sql.maxConcurrentOutputFileWriters": "2"} if table == "scores" else {}
         writer = frame.write.format("delta").mode("overwrite").partitionBy("run_id")
         writer = writer.option("replaceWhere", f"run_id = '{run_id}'").option("mergeSchema", "true")
         for attempt in range(1, WRITE_ATTEMPTS + 1):
             try:
-                with delta_needed():
+                with delta_needed(), settings(self._spark, unsorted):
                     (writer.saveAsTable if self._in_catalog else writer.save)(self._name(table))
                 return
             except Exception as error:  # Delta's conflicts have no common Python class

@@ -6,6 +6,7 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.functions import pandas_udf
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from riskspark.inputs.frames import pandas_column
@@ -28,4 +29,4 @@ def struct_udf(
         arguments.append(
             (column.cast("string") if kind.startswith(("date", "time")) else column).alias(f"c{position}")
         )
-    return F.pandas_udf(apply, from_arrow_schema(schema))(F.struct(*arguments))  # type: ignore[call-overload]
+    return pandas_udf(apply, from_arrow_schema(schema))(F.struct(*arguments))  # type: ignore[call-overload]

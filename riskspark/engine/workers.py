@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from riskspark.engine.base import Origins, Piece, Rows, Work, merged, rebatched
@@ -13,11 +12,15 @@ from riskspark.errors import RiskSparkError
 from riskspark.statistic import Statistic
 from riskspark.tables import PER_PERSON, SCHEMAS
 
+SUMMARY = pa.schema([("summary", pa.binary())])
 STAGE = pa.schema(
     [(name, pa.list_(pa.struct(list(SCHEMAS[name])))) for name in PER_PERSON]
-    + [("batch", pa.binary()), ("summary", pa.binary())]
+    + [("batch", pa.binary()), *SUMMARY]
 )
-SUMMARY = pa.schema([("summary", pa.binary())])
+"""Each row fills one column. A pickled batch spans several rows, and an empty value ends it."""
+
+ROW_BYTES = 1 << 20
+"""About how large a row of the stage is. Spark's serializer holds on to the last hundred that it cached."""
 
 Mapper = Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 
@@ -38,72 +41,88 @@ class Counted(Statistic[tuple[int, Piece], tuple[int, Any], None]):
         return None
 
 
-def _row(schema: pa.Schema, **columns: pa.Array) -> pa.RecordBatch:
-    return pa.record_batch(
-        [columns.get(field.name, pa.nulls(1, field.type)) for field in schema], schema=schema
-    )
+def _filling(schema: pa.Schema, name: str, values: pa.Array) -> pa.RecordBatch:
+    columns = [values if field.name == name else pa.nulls(len(values), field.type) for field in schema]
+    return pa.record_batch(columns, schema=schema)
 
 
-def _pickled(value: Any) -> pa.Array:
-    return pa.array([None if value is None else pickle.dumps(value, pickle.HIGHEST_PROTOCOL)], pa.binary())
+def _summary(schema: pa.Schema, total: Any) -> Iterator[pa.RecordBatch]:
+    if total is not None:
+        yield _filling(schema, "summary", pa.array([pickle.dumps(total, pickle.HIGHEST_PROTOCOL)], pa.binary()))
 
 
-def _unpickled(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
-    for batch in batches:
-        for blob in batch.column(0):
-            value = pickle.loads(blob.as_buffer())
-            if isinstance(value, RiskSparkError):
-                raise value
-            yield value
+def _staged(piece: Piece) -> Iterator[pa.RecordBatch]:
+    for name, table in piece.tables.items():
+        for part in table.to_batches(max(1, ROW_BYTES * len(table) // max(table.nbytes, 1))):
+            nested = pa.ListArray.from_arrays([0, len(part)], pa.concat_arrays([part.to_struct_array()]))
+            yield _filling(STAGE, name, nested)
+    if piece.batch is not None:
+        whole = pickle.dumps(piece.batch, pickle.HIGHEST_PROTOCOL)
+        chunks = [whole[start : start + ROW_BYTES] for start in range(0, len(whole), ROW_BYTES)]
+        yield _filling(STAGE, "batch", pa.array([*chunks, b""], pa.binary()))
 
 
-def _nested(table: pa.Table) -> pa.Array:
-    rows = pa.StructArray.from_arrays([c.combine_chunks() for c in table.columns], fields=list(table.schema))
-    return pa.ListArray.from_arrays([0, len(table)], rows)
+def _blobs(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Buffer]:
+    return (blob.as_buffer() for batch in batches for blob in batch.column(0))
+
+
+def _batches(rows: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+    chunks: list[pa.Buffer] = []
+    for chunk in _blobs(rows):
+        if len(chunk):
+            chunks.append(chunk)
+        else:
+            yield pickle.loads(b"".join(chunks))
+            chunks = []
+    assert not chunks, "a batch was split between partitions"
+
+
+def unpickled(summary: Any) -> Any:
+    """A user's error travels as the summary, so that the driver raises it without Spark's wrapping."""
+    found = pickle.loads(summary)
+    if isinstance(found, RiskSparkError):
+        raise found
+    return found
 
 
 def scanning(work: Work, statistic: Statistic[Piece, Any, Any], origins: Origins, run: str) -> Mapper:
-    """Input rows to stage rows: one for each batch, then one with the partition's summary."""
+    """Input rows to stage rows, the last of which holds the partition's summary."""
     counted = Counted(statistic)
 
     def scan(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         total: Any = None
         try:
             for *columns, ragged, positions, repeated in rebatched(batches):
-                flags = [
-                    np.asarray(part.to_numpy(zero_copy_only=False)) for part in (repeated, ragged, positions)
-                ]
-                piece = work(Rows(columns, flags[0], flags[1], flags[2], origins))
+                known = [part.to_numpy(zero_copy_only=False) for part in (repeated, ragged, positions)]
+                piece = work(Rows(columns, known[0], known[1], known[2], origins))
                 total = merged(counted, [total, counted.summarise((len(ragged), piece))])
-                tables = {name: _nested(table) for name, table in piece.tables.items()}
-                yield _row(STAGE, batch=_pickled(piece.batch), **tables)
-        except (
-            RiskSparkError
-        ) as error:  # travels as the summary, so the driver raises it without Spark's wrapping
+                yield from _staged(piece)
+        except RiskSparkError as error:
             total = error
-        yield _row(STAGE, summary=_pickled(total))
+        yield from _summary(STAGE, total)
 
     scan.__dict__["run"] = run
     return scan
 
 
-def _reducing(statistic: Statistic[Any, Any, Any], summary_of: Callable[[Any], Any]) -> Mapper:
-    def reduce(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _reducing(
+    statistic: Statistic[Any, Any, Any], summaries: Callable[[Iterable[pa.RecordBatch]], Iterable[Any]]
+) -> Mapper:
+    def reduce(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         try:
-            total = merged(statistic, map(summary_of, _unpickled(batches)))
+            total = merged(statistic, summaries(rows))
         except RiskSparkError as error:
             total = error
-        if total is not None:
-            yield _row(SUMMARY, summary=_pickled(total))
+        yield from _summary(SUMMARY, total)
 
     return reduce
 
 
 def folding(statistic: Statistic[Any, Any, Any]) -> Mapper:
-    """Pickled batches to one summary."""
-    return _reducing(statistic, statistic.summarise)
+    """The stage's pickled batches to one summary."""
+    return _reducing(statistic, lambda rows: map(statistic.summarise, _batches(rows)))
 
 
 def merging(statistic: Statistic[Any, Any, Any]) -> Mapper:
     """Summaries to one summary."""
-    return _reducing(statistic, lambda summary: summary)
+    return _reducing(statistic, lambda rows: map(unpickled, _blobs(rows)))

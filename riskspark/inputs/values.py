@@ -4,6 +4,7 @@ Both engines hand over CSV fields as text and parse them here, so they cannot di
 """
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 
@@ -13,7 +14,7 @@ import pyarrow.compute as pc
 
 from riskspark.arrays import Floats, Ints, Mask
 
-MISSING_WORDS = ("", "na", "n/a", "nan", "null", ".")
+MISSING_WORDS = ("", "na", "n/a", "nan", "-nan", "+nan", "null", ".")
 """What counts as an empty number or date. A label is empty only when blank: NA may be a region."""
 
 _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
@@ -101,16 +102,22 @@ def numbers(column: pa.Array) -> tuple[Floats, Mask]:
         values = _floats(column)
         unreadable = np.isinf(values)
     else:
-        text = pc.utf8_trim_whitespace(texts(column))
-        try:
-            values = _floats(text)
-        except pa.ArrowInvalid:
-            values = _floats(pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None))
-        unreadable = ~np.isfinite(values)
-        odd = pc.utf8_lower(text.filter(unreadable).fill_null(""))
-        unreadable[unreadable] = ~_mask(pc.is_in(odd, pa.array(MISSING_WORDS)))
+        values, unreadable = _parsed(texts(column))
     values[unreadable] = np.nan
     return values, unreadable
+
+
+def _parsed(text: pa.Array) -> tuple[Floats, Mask]:
+    with suppress(pa.ArrowInvalid):
+        _floats(text.slice(0, 1000))  # Arrow is slow to fail, so try a few first
+        values = _floats(text)
+        return values, np.isinf(values)
+    encoded = pc.dictionary_encode(text.fill_null(""))
+    distinct = pc.utf8_trim_whitespace(encoded.dictionary)
+    values = _floats(pc.if_else(pc.match_substring_regex(distinct, _NUMBER), distinct, None))
+    missing = _mask(pc.is_in(pc.utf8_lower(distinct), pa.array(MISSING_WORDS)))
+    codes = encoded.indices.to_numpy()
+    return values[codes], (~np.isfinite(values) & ~missing)[codes]
 
 
 def day_number(day: date) -> int:

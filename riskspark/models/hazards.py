@@ -62,7 +62,7 @@ class Hazards:
         for cause, baseline in enumerate(baselines):
             both[cause] = baseline
 
-        known = ~np.isnan(both).any(axis=0)
+        known = ~np.isnan(both[0] + both[1])
         first, after = known.argmax(axis=1), bands - known[:, ::-1].argmax(axis=1)
         _require(np.all(known.sum(axis=1) == after - first), "a baseline has NaN inside its age range")
         self._first_age, self._last_age = self._ages[first], self._ages[after]

@@ -87,7 +87,9 @@ class FirstPass:
             these = rejections.fault == index
             count, theirs = int(these.sum()), ours and self._layout.theirs(ours)
             value = (
-                _text_or_null(columns[ours].filter(these)) if ours in columns else pa.nulls(count, pa.string())
+                _text_or_null(columns[ours].filter(these))
+                if ours and ours in columns
+                else pa.nulls(count, pa.string())
             )
             said = (pa.repeat(pa.scalar(text, pa.string()), count) for text in (theirs, reason))
             place = rows.origins.locate(rows.positions[these])

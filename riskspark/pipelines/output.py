@@ -33,9 +33,7 @@ def _runs(store: Store) -> list[Row]:
     if columns is None:
         return []
     if "format_version" not in columns:
-        raise SetupError(
-            f"{store.location} has a table `runs` that riskspark did not write: choose another output."
-        )
+        raise SetupError(f"{store.location} has a table `runs` that is not ours: choose another output.")
     runs = [run for batch in store.batches("runs", None) for run in batch.to_pylist()]
     if any(run["format_version"] > FORMAT_VERSION for run in runs):
         raise SetupError(
@@ -55,7 +53,7 @@ class Output:
             if (columns := store.columns(table)) is not None:
                 if not {"run_id", SCHEMAS[table].names[0]} <= set(columns):
                     raise SetupError(
-                        f"{store.location} has a table `{table}` that riskspark did not write: choose another output."
+                        f"{store.location} has a table `{table}` that is not ours: choose another output."
                     )
                 self._existing.append(table)
 
@@ -88,6 +86,6 @@ def find_run(store: Store, table: str, run_id: str | None) -> str:
         )
     if table not in JOB_TABLES[runs[run_id]["job"]]:
         raise InputError(
-            f"Run {run_id} was a {runs[run_id]['job']} job, which writes no {table}: name another with --run-id."
+            f"Run {run_id} was a {runs[run_id]['job']} job, which has no {table}: name another with --run-id."
         )
     return run_id

@@ -100,8 +100,8 @@ class _Run:
         census, limit = self.census, self.job.input.max_rejected
         if census.rejected / census.rows > limit:
             return (
-                f"{census.rejected:,} of {census.rows:,} rows ({census.rejected / census.rows:.2%}) were rejected, "
-                f"and max_rejected allows {100 * limit:g}%."
+                f"{census.rejected:,} of {census.rows:,} rows ({census.rejected / census.rows:.2%}) were "
+                f"rejected, and max_rejected allows {100 * limit:g}%."
             )
         if census.rejected == census.rows and self.job.job == "validate":
             return "Every row was rejected, so there is nothing to validate."
@@ -115,7 +115,7 @@ class _Run:
         if problem := self.problem():
             raise InputError(
                 "\n".join([f"{problem} The commonest reasons:", *fault_lines(self.census, 5)])
-                + "\nNothing was written. Mend the input, or raise max_rejected to get these rows in `rejected`."
+                + "\nNothing was written. Mend the input, or raise max_rejected to get the rows in `rejected`."
             )
         return summary
 

@@ -60,7 +60,8 @@ class Scorer:
             )
         numbers = {name: general.number(name) for name in self._job.covariates("numeric")}
 
-        hazards, averages, risks = {}, {}, {}
+        hazards, averages = {}, {}
+        risks: dict[tuple[str, Horizon], Floats] = {}
         for model in self._models:
             own = {name: columns[name] for name in self._reads[model.name]}
             people = People(own, rejections, times.entry_age.copy())
@@ -97,7 +98,9 @@ class Scorer:
         if not isinstance(given, Hazards):
             raise JobError(f"The model {model.name} must return riskspark.Hazards, not {type(given).__name__}.")
         hazards = CohortHazards(given, len(people))
-        reason = f"{model.name} gives this row no valid hazard: check {listing(self._reads[model.name]) or 'the model'}"
+        reason = (
+            f"{model.name} gives this row no valid hazard: check {listing(self._reads[model.name]) or 'it'}"
+        )
         people.reject(~hazards.valid, None, reason)
 
         def reject_outside(outside: Mask, column: str, what: str) -> None:

@@ -122,9 +122,7 @@ def _calibration(tables: Mapping[str, list[Row]], horizon: str) -> list[str]:
     main = _where(tables["calibration"], method=method)
     span = f"to age {horizon[4:]}" if horizon.startswith("age:") else f"over {horizon} years"
     at_horizon = _where(overall, method=method)[0]["horizon"] is not None
-    lines = [
-        f"  Method {method}, {span if at_horizon else 'over all follow-up'}. Risk groups: risk at entry, {span}."
-    ]
+    lines = [f"  Method {method}, {span if at_horizon else 'over all follow-up'}. Groups are by risk {span}."]
     lines += _oe_table("cause", [(row["cause"], row) for row in _where(main, grouping="overall")])
     for grouping in list(dict.fromkeys(row["grouping"] for row in main))[1:]:
         rows = [row for row in _where(main, grouping=grouping, cause="disease") if row["n"]]

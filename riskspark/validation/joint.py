@@ -146,9 +146,9 @@ def joint_calibration(model: str, factors: Sequence[Grouping], numeric: Sequence
     caseless = cases == 0
     caseless[len(terms) - len(numeric) :] = False
     reference = _references([blocks[by.name] for by in factors], caseless)
-    notes = dict.fromkeys(np.flatnonzero(reference), "the reference group")
-    for term in np.flatnonzero(caseless):
-        notes[term] = f"not estimated: no {'cases' if expected[term] else 'follow-up'} under this term"
+    notes = dict.fromkeys(np.flatnonzero(reference).tolist(), "the reference group")
+    for index in np.flatnonzero(caseless).tolist():
+        notes[index] = f"not estimated: no {'cases' if expected[index] else 'follow-up'} under this term"
 
     def fit_without(dropped: Sequence[int]) -> Plan[Fit]:
         kept = np.ones(len(terms), dtype=bool)
@@ -192,7 +192,7 @@ def joint_calibration(model: str, factors: Sequence[Grouping], numeric: Sequence
 
 
 def _references(blocks: list[range], caseless: Mask) -> Mask:
-    """Each factor's first level with cases; for the risk groups, the second group if it has any, as in Table 2."""
+    """Each factor's first level with cases; for the risk groups the second if it has any, as in Table 2."""
     reference = np.zeros_like(caseless)
     for index, block in enumerate(blocks):
         preferred = [block[1], *block] if index == 0 and len(block) > 2 else block

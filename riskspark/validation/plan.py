@@ -44,7 +44,7 @@ class _Shared:
 
 
 def choose_methods(job: Job, models: Sequence[AnyModel], has_potential: bool) -> tuple[list[str], list[str]]:
-    """The ways to compute E in this run, and notes on what is left out. One that was asked for must be possible."""
+    """The ways to compute E in this run, and notes on what is left out. Those asked for must be possible."""
     risk_only = [model.name for model in models if not isinstance(model, Model)]
     obstacles = {}
     if len(risk_only) == len(models):

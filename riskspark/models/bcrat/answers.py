@@ -37,7 +37,7 @@ AFRICAN_AMERICAN, HISPANIC_US_BORN, UNKNOWN_RACE, HISPANIC_FOREIGN_BORN, CHINESE
 _RACE_VALUES: dict[object, int] = (
     {race: index for index, race in enumerate(RACES)}
     | {"black": AFRICAN_AMERICAN, "native_american": UNKNOWN_RACE, "unknown": UNKNOWN_RACE}
-    | {str(index + 1): index for index in range(len(RACES))}  # type: ignore[assignment]
+    | {str(index + 1): index for index in range(len(RACES))}
 )
 
 UNKNOWN, NO_BIRTHS = 99.0, 98.0
