@@ -34,12 +34,18 @@ class Likelihood:
 @dataclass(frozen=True)
 class Fit:
     estimate: Floats
-    se: Floats
-    """NaN for a term that was not estimated."""
+    covariance: Floats
+    """Zero for a term that was not estimated."""
     log_likelihood: float
     collinear: Mask
     diverging: Mask
     """The terms without a finite estimate. If there is any, the other fields are NaN."""
+
+    @property
+    def se(self) -> Floats:
+        """NaN for a term that was not estimated."""
+        variance = np.diag(self.covariance)
+        return np.sqrt(np.where(variance > 0, variance, np.nan))
 
 
 def maximise(evaluate: Callable[[Floats], Plan[Likelihood]], start: Floats, free: Mask) -> Plan[Fit]:
@@ -54,8 +60,7 @@ def maximise(evaluate: Callable[[Floats], Plan[Likelihood]], start: Floats, free
     for _ in range(MOST_EVALUATIONS):
         step = covariance @ here.score
         if step @ here.score < CONVERGED:
-            se = np.where(fitted, np.sqrt(np.diag(covariance)), np.nan)
-            return Fit(beta + step, se, here.value, collinear, np.zeros_like(free))
+            return Fit(beta + step, covariance, here.value, collinear, np.zeros_like(free))
         there = yield from evaluate(beta + share * step)
         if not there.value >= here.value - 1e-11 * (1 + abs(here.value)):
             share /= 4
@@ -67,8 +72,7 @@ def maximise(evaluate: Callable[[Floats], Plan[Likelihood]], start: Floats, free
         if runaway.any():
             diverging = fitted & ~((variance > 0) & (variance < DIVERGING**0.5 * first_variance))
             break
-    nothing = np.full(len(beta), np.nan)
-    return Fit(nothing, nothing, np.nan, collinear, diverging)
+    return Fit(beta * np.nan, covariance * np.nan, np.nan, collinear, diverging)
 
 
 def _independent(information: Floats, free: Mask) -> Mask:

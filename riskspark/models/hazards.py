@@ -64,7 +64,9 @@ class Hazards:
 
         known = ~np.isnan(both[0] + both[1])
         first, after = known.argmax(axis=1), bands - known[:, ::-1].argmax(axis=1)
-        _require(np.all(known.sum(axis=1) == after - first), "a baseline has NaN inside its age range")
+        self._has_rates = known.any(axis=1)
+        unbroken = known.sum(axis=1) == after - first
+        _require(np.all(unbroken | ~self._has_rates), "a baseline has NaN inside its age range")
         self._first_age, self._last_age = self._ages[first], self._ages[after]
         self._baselines = np.where(known, both, 0.0)
 
@@ -101,7 +103,8 @@ class CohortHazards:
         stratum = for_each(hazards._stratum).astype(np.int64)
         relative, competing_relative = (for_each(part, hazards._periods) for part in hazards._relatives)
         self.valid: Mask = (stratum >= 0) & (stratum < len(self._first_age))
-        """Whose stratum exists and whose relative hazards are finite and not negative."""
+        """Whose stratum has rates, and whose relative hazards are finite and not negative."""
+        self.valid &= hazards._has_rates[np.where(self.valid, stratum, 0)]
         for part in (relative, competing_relative):
             self.valid &= ((part >= 0) & (part < LARGEST_RELATIVE)).all(axis=1)
         stratum = np.where(self.valid, stratum, 0).astype(np.int32)

@@ -5,6 +5,7 @@ usual shortcut, is biased upwards when sites are small and cannot take a site wi
 """
 
 import math
+from functools import cache
 
 import numpy as np
 from scipy import optimize, special
@@ -25,26 +26,36 @@ def _likelihood(observed: Floats, expected: Floats, mu: float, tau: float) -> Li
     curvature = special.wrightomega(2 * math.log(tau) + log_mean + tau**2 * o) if tau else 0 * o
     mode, spread = tau * o - curvature / (tau or 1), 1 / np.sqrt(1 + curvature)
     z = mode + spread * _NODES
-    mean = np.exp(log_mean + tau * z)
-    log_terms = o * (mu + tau * z) - mean + (_NODES**2 - z**2) / 2 + np.log(_WEIGHTS * spread)
-    posterior = special.softmax(log_terms, axis=1)
-    design = np.stack([np.ones_like(z), z])
-    score = design * (o - mean)
+    # Everything is taken relative to the mode, which keeps the digits at a site with millions of cases.
+    at_mode, shift = np.exp(log_mean + tau * mode), tau * spread * _NODES
+    rise = at_mode * np.expm1(shift)
+    log_terms = o * shift - rise + (_NODES**2 - z**2) / 2 + np.log(_WEIGHTS * spread)
+    peak = log_terms.max(axis=1, keepdims=True)
+    posterior = np.exp(log_terms - peak)
+    mass = posterior.sum(axis=1, keepdims=True)
+    posterior /= mass
+    mean, design = at_mode + rise, np.stack([np.ones_like(z), z])
+    score = design * (o - at_mode - rise)
     site_score = (posterior * score).sum(axis=2, keepdims=True)
     information = np.einsum("asn,bsn,sn->ab", design, design, posterior * mean)
     information -= np.einsum("asn,bsn,sn->ab", score - site_score, score - site_score, posterior)
-    return Likelihood(special.logsumexp(log_terms, axis=1).sum(), site_score.sum(axis=(1, 2)), information)
+    value = np.sum(o * (mu + tau * mode) - at_mode + peak + np.log(mass))
+    return Likelihood(value, site_score.sum(axis=(1, 2)), information)
 
 
 def random_effects(observed: Floats, expected: Floats) -> tuple[float, float, float]:
     """mu, its standard error, and tau."""
     common = math.log(observed.sum() / expected.sum())
 
+    @cache
     def best_mu(tau: float) -> float:
         def score(mu: float) -> float:
             return _likelihood(observed, expected, mu, tau).score[0]
 
-        return optimize.brentq(score, common - 60, common + 30, xtol=1e-13)
+        reach = tau
+        while tau and score(common - reach) * score(common + reach) > 0:
+            reach *= 4
+        return optimize.brentq(score, common - reach, common + reach, xtol=1e-13) if tau else common
 
     def profile(tau: float) -> Likelihood:
         return _likelihood(observed, expected, best_mu(tau), tau)

@@ -8,7 +8,7 @@ is a power series in b, so one pass that keeps each bin's moments serves every b
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -26,6 +26,8 @@ from riskspark.validation.inference import wald, why_not_estimated
 BIN, TERMS = 1 / 16, 15
 STEEPEST = 16.0
 """Up to this |b| the series errs by less than 1e-16. Beyond it the solver makes passes over the data."""
+LEAST_VARIANCE = 1e-12
+"""With less variance than this x is constant but for rounding, and there is no slope."""
 _ZERO_BIN, _ALL_BINS = 1 << 14, 1 << 15
 
 
@@ -60,8 +62,8 @@ class _Moments:
     def __add__(self, other: "_Moments") -> "_Moments":
         return _Moments(self.bins + other.bins, self.cases + other.cases, self.left_out + other.left_out)
 
-    def likelihood(self, beta: Floats) -> Likelihood:
-        middle = (self.bins.keys - _ZERO_BIN) * BIN
+    def likelihood(self, centre: float, beta: Floats) -> Likelihood:
+        middle = (self.bins.keys - _ZERO_BIN) * BIN - centre
         series = np.cumprod([1.0, *(beta[1] / np.arange(1, TERMS))])
         with np.errstate(over="ignore", invalid="ignore"):
             scale = np.exp(beta[0] + beta[1] * middle)
@@ -72,7 +74,8 @@ class _Moments:
                 (middle * (middle * m0 + 2 * m1) + m2).sum(),
             )
         information = np.array([[mean, first], [first, second]])
-        return Likelihood(self.cases @ beta - mean, self.cases - information[0], information)
+        cases = np.array([self.cases[0], self.cases[1] - centre * self.cases[0]])
+        return Likelihood(cases @ beta - mean, cases - information[0], information)
 
 
 def _moments(model: str, batch: Batch) -> _Moments:
@@ -87,9 +90,9 @@ def _moments(model: str, batch: Batch) -> _Moments:
     return _Moments(bins, np.array([observed.sum(), observed @ x]), len(batch) - len(x))
 
 
-def _likelihood(model: str, beta: Floats, batch: Batch) -> Likelihood:
+def _likelihood(model: str, centre: float, beta: Floats, batch: Batch) -> Likelihood:
     x, observed, expected = _people(model, batch)
-    return poisson_likelihood(np.column_stack([np.ones(len(x)), x]), observed, expected, beta)
+    return poisson_likelihood(np.column_stack([np.ones(len(x)), x - centre]), observed, expected, beta)
 
 
 def calibration_slope(model: str) -> Plan[Findings]:
@@ -102,13 +105,25 @@ def calibration_slope(model: str) -> Plan[Findings]:
             )
         return found
 
+    # Fitted about the cases' mean x, which keeps the digits when x varies little.
+    centre = moments.cases[1] / moments.cases[0]
+
     def evaluate(beta: Floats) -> Plan[Likelihood]:
         if abs(beta[1]) <= STEEPEST:
-            return moments.likelihood(beta)
-        return (yield Total(partial(_likelihood, model, beta)))
+            return moments.likelihood(centre, beta)
+        return (yield Total(partial(_likelihood, model, centre, beta)))
 
-    start = np.array([math.log(moments.cases[0] / moments.bins.sums[:, 0].sum()), 0.0])
-    fit = yield from maximise(evaluate, start, np.ones(2, dtype=bool))
+    (expected, first), (_, second) = moments.likelihood(centre, np.zeros(2)).information
+    varies = second / expected - (first / expected) ** 2 > LEAST_VARIANCE
+    start = np.array([math.log(moments.cases[0] / expected), 0.0])
+    fit = yield from maximise(evaluate, start, np.array([True, varies]))
+    back = np.array([[1, -centre], [0, 1]])
+    fit = replace(
+        fit,
+        estimate=back @ fit.estimate,
+        covariance=back @ fit.covariance @ back.T,
+        collinear=fit.collinear | [False, not varies],
+    )
     left_out = f"leaves out {moments.left_out:,} people with no hazard" if moments.left_out else None
     for index, (term, ideal) in enumerate(zip(terms, (0.0, 1.0), strict=True)):
         estimate = wald(fit.estimate[index] + ideal, fit.se[index], null=ideal)

@@ -1,0 +1,77 @@
+"""Small cohorts, models and look-ups that several test files use."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import riskspark
+
+ROOT = Path(__file__).resolve().parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+
+FIXTURE_MODEL = {
+    "name": "table",
+    "type": "rates",
+    "rates": FIXTURES / "rates.csv",
+    "by": ["sex"],
+    "coefficients": {"x": 0.6},
+}
+
+
+def flat(hazard=0.01, competing=0.02, start=0, end=None, **keys):
+    """A model with constant hazards."""
+    rates = pd.DataFrame({"start_age": [start], "end_age": [end], "hazard": [hazard]})
+    if competing is not None:
+        rates["competing_hazard"] = competing
+    return {"name": "flat", "type": "rates", "rates": rates, **keys}
+
+
+def cohort(**columns):
+    """People aged 50 with ids from 1, unless the columns say otherwise."""
+    rows = max(len(values) for values in columns.values() if np.ndim(values))
+    return pd.DataFrame({"person_id": range(1, rows + 1), "entry_age": 50.0, **columns})
+
+
+def validate(data, models=None, **keys):
+    return riskspark.validate(data, models or flat(), **{"max_rejected": 1, **keys})
+
+
+def score(data, models=None, **keys):
+    return riskspark.score(data, models or flat(), **{"max_rejected": 1, **keys})
+
+
+def rows(table, **where):
+    for column, value in where.items():
+        table = table[table[column] == value]
+    return table
+
+
+def one(table, **where):
+    found = rows(table, **where)
+    assert len(found) == 1, found
+    return found.iloc[0]
+
+
+def oe(results, grouping="overall", cause="disease", method="cumulative_hazard", **where):
+    return rows(results.calibration, grouping=grouping, cause=cause, method=method, **where)
+
+
+def pandas(frame):
+    return frame if isinstance(frame, pd.DataFrame) else frame.toArrow().to_pandas()
+
+
+def reasons(results):
+    """person_id: "column: reason" for each rejected row."""
+    rejected = pandas(results.rejected)
+    return {row.person_id: f"{row.column}: {row.reason}" for row in rejected.itertuples()}
+
+
+def assert_same_numbers(left, right, tables=("calibration", "metrics", "coefficients", "scores")):
+    for name in tables:
+        a, b = (pandas(getattr(results, name)).drop(columns="run_id") for results in (left, right))
+        if name == "scores":
+            a, b = (t.sort_values(["person_id", "model", "horizon"], ignore_index=True) for t in (a, b))
+        # Scores are identical to the bit; sums differ by the order in which they were added.
+        close = {"check_exact": True} if name == "scores" else {"rtol": 1e-9, "atol": 1e-11}
+        pd.testing.assert_frame_equal(a, b, obj=name, **close)

@@ -1,0 +1,111 @@
+"""Delta tables, always read back with deltalake itself."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import pyarrow as pa
+import pytest
+from deltalake import DeltaTable, write_deltalake
+from support import cohort, pandas, score, validate
+
+import riskspark
+from riskspark import RiskSparkError
+from riskspark.engine.local import LocalStore
+from riskspark.tables import SCHEMAS
+
+PEOPLE = cohort(entry_age=[50, 60, 70, -1], follow_up=[1.0, 6, 3, 1], event=[1, 0, 2, 0])
+
+
+def declared(output, table):
+    return pa.schema(DeltaTable(output / table).schema().to_arrow())
+
+
+def stored(output, table):
+    return pa.table(DeltaTable(output / table).scan()).cast(declared(output, table))
+
+
+def run_ids(output, table):
+    return sorted(stored(output, table)["run_id"].to_pylist())
+
+
+def test_a_run_writes_every_table_and_the_other_engine_replaces_it(tmp_path, engine, request):
+    output, run_id = tmp_path / "my out", "2026-01-01T00:00:00+00:00"
+    results = validate(PEOPLE, output=output, run_id=run_id, engine=engine)
+    for name, schema in SCHEMAS.items():
+        table = stored(output, name)
+        assert table.schema.remove(0).equals(schema), name
+        assert table["run_id"].to_pylist() == [run_id] * len(pandas(getattr(results, name)))
+    assert stored(output, "calibration").to_pandas().equals(results.calibration)
+    (run,) = stored(output, "runs").to_pylist()
+    assert (run["status"], run["rows_in"], run["rows_scored"], run["rows_rejected"]) == ("complete", 4, 3, 1)
+    assert json.loads(run["settings"])["models"][0]["type"] == "rates"
+    writer = DeltaTable(output / "scores").history()[0]["engineInfo"]
+    assert ("Apache-Spark" if engine == "spark" else "delta-rs") in writer
+
+    score(PEOPLE.head(2), output=output, run_id="other", engine="local")
+    score(PEOPLE.head(1), output=output, run_id=run_id, engine="local")
+    assert run_ids(output, "scores") == [run_id, "other", "other"]
+    assert run_ids(output, "runs") == [run_id, "other"]
+    assert run_ids(output, "calibration") == run_ids(output, "rejected") == []
+
+
+@pytest.mark.spark
+def test_spark_replaces_a_run_of_the_local_engine(tmp_path, spark):
+    run_id = "a:b+c"
+    score(PEOPLE, output=tmp_path, run_id="kept")
+    score(PEOPLE, output=tmp_path, run_id=run_id)
+    score(PEOPLE.head(1), output=tmp_path, run_id=run_id, engine="spark")
+    assert run_ids(tmp_path, "scores") == [run_id, "kept", "kept", "kept"]
+    assert run_ids(tmp_path, "rejected") == ["kept"]
+    assert riskspark.read_table(tmp_path, "scores", run_id="kept", engine="spark").count() == 3
+
+
+def test_a_run_counts_only_once_it_is_in_runs(tmp_path, monkeypatch):
+    score(PEOPLE, output=tmp_path, run_id="whole")
+    score(PEOPLE, output=tmp_path, run_id="again")
+    write = LocalStore.replace
+
+    def failing(self, table, run_id, rows):
+        if table == "rejected":
+            raise OSError("disk full")
+        write(self, table, run_id, rows)
+
+    monkeypatch.setattr(LocalStore, "replace", failing)
+    for run_id in ("new", "again"):
+        with pytest.raises(OSError, match="disk full"):
+            score(PEOPLE.head(1), output=tmp_path, run_id=run_id)
+        with pytest.raises(RiskSparkError, match="no complete run"):
+            riskspark.read_table(tmp_path, "scores", run_id=run_id)
+    assert riskspark.read_table(tmp_path, "scores").run_id.tolist() == ["whole"] * 3
+
+
+def test_two_runs_at_once_both_land_whole(tmp_path):
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda name: score(PEOPLE, output=tmp_path, run_id=name), "ab"))
+    assert run_ids(tmp_path, "scores") == list("aaabbb")
+    assert run_ids(tmp_path, "rejected") == run_ids(tmp_path, "runs") == ["a", "b"]
+
+
+def test_a_table_that_is_not_ours_is_left_alone(tmp_path):
+    write_deltalake(tmp_path / "scores", pa.table({"exam": [1]}))
+    with pytest.raises(RiskSparkError, match="not ours"):
+        score(PEOPLE, output=tmp_path)
+    assert DeltaTable(tmp_path / "scores").version() == 0
+
+
+def test_an_output_of_a_later_format_is_refused(tmp_path):
+    score(PEOPLE, output=tmp_path)
+    DeltaTable(tmp_path / "runs").update(new_values={"format_version": 2})
+    with pytest.raises(RiskSparkError, match="later riskspark"):
+        score(PEOPLE, output=tmp_path)
+
+
+@pytest.mark.parametrize("run_id", ["x' OR '1'='1", "../up", ""])
+def test_a_run_id_cannot_be_sql_or_a_path(tmp_path, run_id):
+    with pytest.raises(RiskSparkError, match="will not do"):
+        score(PEOPLE, output=tmp_path, run_id=run_id)
+
+
+def test_a_notebook_shows_users_text_as_text():
+    results = validate(PEOPLE.assign(site="<script>\x1b[2J"), group_by="site")
+    assert "&lt;script&gt;\\x1b[2J" in results._repr_html_() and "<script>" not in results._repr_html_()

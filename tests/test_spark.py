@@ -1,0 +1,161 @@
+"""What only the Spark engine does."""
+
+import json
+import os
+import subprocess
+import sys
+from datetime import date
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from support import ROOT, assert_same_numbers, cohort, flat, oe, pandas, score, validate
+
+import riskspark
+from riskspark import RiskSparkError
+
+pytestmark = pytest.mark.spark
+
+
+def test_a_cohort_of_many_batches_takes_three_passes_and_equals_the_local_run(spark, tmp_path):
+    riskspark.simulate_cohort(150_000).to_parquet(tmp_path / "cohort.parquet")
+    on_spark, local = (
+        riskspark.validate(tmp_path / "cohort.parquet", "bcrat", group_by="site", engine=engine)
+        for engine in ("spark", "local")
+    )
+    assert on_spark.runs.passes.item() == 3
+    assert_same_numbers(on_spark, local)
+
+
+class Counting(riskspark.Model):
+    def __init__(self, log):
+        self.log = log
+
+    def hazards(self, people):
+        with self.log.open("a") as file:
+            print(len(people), file=file)
+        return riskspark.Hazards([0, 130], [0.01])
+
+
+def test_a_model_sees_each_person_once(spark, tmp_path):
+    people = spark.createDataFrame(cohort(follow_up=[1.0, 2, 3], event=[0, 1, 0]))
+    results = validate(people, Counting(tmp_path / "log"))
+    assert (results.scores.count(), results.rejected.count()) == (3, 0)
+    assert sum(map(int, (tmp_path / "log").read_text().split())) == 3
+
+
+def test_a_session_that_refuses_caching_and_settings_still_runs(spark, monkeypatch):
+    people = spark.createDataFrame(cohort(follow_up=[1.0, 2, 3], event=[0, 1, 0]))
+
+    def refuse(*arguments):
+        raise RuntimeError("not supported on serverless compute")
+
+    monkeypatch.setattr(type(people), "persist", refuse)
+    monkeypatch.setattr(type(spark.conf), "set", refuse)
+    results = validate(people)
+    assert oe(results).expected.item() == pytest.approx(0.06)
+    assert results.scores.count() == 3
+
+
+def test_the_sessions_settings_are_as_they_were(spark, tmp_path):
+    before = spark.conf.getAll
+    score(spark.createDataFrame(cohort(x=[1])), output=tmp_path)
+    after = spark.conf.getAll
+    assert {key: after[key] for key in before} == before
+    assert spark.conf.get("spark.sql.inMemoryColumnarStorage.batchSize") == "10000"
+
+
+def test_a_file_that_has_changed_is_read_afresh(spark, tmp_path):
+    for age in (50, 60):
+        cohort(entry_age=[age]).to_csv(tmp_path / "cohort.csv", index=False)
+        assert pandas(score(tmp_path / "cohort.csv").scores).entry_age.item() == age
+
+
+def test_a_csv_at_a_uri(spark, tmp_path):
+    (tmp_path / "cohort.csv").write_text('person_id,entry_age,note\n1,50,"two\nlines"\n2,x,\n')
+    results = score((tmp_path / "cohort.csv").as_uri())
+    assert pandas(results.rejected)[["person_id", "row"]].values.tolist() == [["2", 2]]
+
+
+def test_catalog_tables_in_and_out(spark):
+    spark.sql("CREATE DATABASE registry")
+    spark.createDataFrame(cohort(x=[1, 2])).write.format("delta").saveAsTable("registry.cohort")
+    for _ in range(2):
+        results = score("registry.cohort", output="spark_catalog.registry", run_id="nightly")
+    assert json.loads(results.runs.input_identity.item()) == {"format": "delta", "version": 0}
+    assert spark.table("registry.scores").count() == 2
+    assert riskspark.read_table("spark_catalog.registry", "runs").count() == 1
+    with pytest.raises(RiskSparkError, match=r"Cannot read registry\.absent"):
+        score("registry.absent")
+    with pytest.raises(RiskSparkError, match=r"write \./results\.v2"):
+        score("registry.cohort", output="results.v2")
+
+
+def test_the_local_engine_honours_deletion_vectors_and_renamed_columns(spark, tmp_path):
+    people = spark.createDataFrame(cohort(entry_age=[50, 60, 70]).rename(columns={"entry_age": "Age (y)"}))
+    features = {"delta.enableDeletionVectors": "true", "delta.columnMapping.mode": "name"}
+    people.coalesce(1).write.format("delta").options(**features).save(str(tmp_path))
+    spark.sql(f"DELETE FROM delta.`{tmp_path}` WHERE person_id = 2")
+    assert score(tmp_path, columns={"entry_age": "Age (y)"}, engine="local").scores.entry_age.tolist() == [
+        50,
+        70,
+    ]
+
+
+def test_risk_column_is_a_pandas_udf_with_the_jobs_numbers(spark):
+    women = riskspark.simulate_cohort(50).rename(columns={"entry_age": "age.now"})
+    women.loc[3, "age.now"] = 95
+    frame = spark.createDataFrame(women)
+    mapping = {"entry_age": "age.now"}
+    scored = frame.withColumn("risk", riskspark.risk_column(frame, "bcrat", 10, columns=mapping))
+    assert "ArrowEvalPython" in scored._jdf.queryExecution().executedPlan().toString()
+    found = pandas(scored.orderBy("person_id").select("risk.*"))
+    expected = score(women, "bcrat", horizons=10, columns=mapping).scores
+    pd.testing.assert_frame_equal(
+        found.drop(index=3, columns="reason").reset_index(drop=True), expected.iloc[:, 4:]
+    )
+    assert found.reason.dropna().to_dict() == {
+        3: "age.now: the entry age is outside the ages of bcrat (20 to 90): leave the row out, or use another model"
+    }
+
+
+def test_risk_column_reads_dates(spark):
+    frame = spark.createDataFrame([(date(1950, 1, 1), date(2010, 1, 1))], "birth_date date, entry_date date")
+    (row,) = frame.select(riskspark.risk_column(frame, flat(), "age:70").alias("risk")).collect()
+    assert row.risk.cumulative_hazard == pytest.approx(0.1)
+
+
+def test_a_model_that_the_executors_cannot_import_says_how_to_ship_it(spark, tmp_path, monkeypatch):
+    (tmp_path / "driver_only.py").write_text(
+        "import riskspark\nclass Own(riskspark.Model):\n    def hazards(self, people): ..."
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(RiskSparkError, match=r"No module named 'driver_only'.*--py-files"):
+        score(cohort(x=[1]), __import__("driver_only").Own(), engine="spark")
+
+
+def test_an_error_on_an_executor_arrives_as_itself(spark):
+    people = spark.createDataFrame(cohort(N=range(20_001), follow_up=1.0, event=0)).coalesce(1)
+    with pytest.raises(RiskSparkError, match=r"^The column N has more than 20,000 values"):
+        validate(people, group_by="N")
+
+
+def test_the_session_listens_on_loopback_only(spark):
+    assert spark.conf.get("spark.driver.bindAddress") == spark.conf.get("spark.driver.host") == "127.0.0.1"
+    assert spark.conf.get("spark.ui.enabled") == "false"
+
+
+def test_a_job_script_runs_under_spark_submit(tmp_path):
+    from riskspark.engine.jars import delta_jars
+
+    submit = [Path(sys.executable).with_name("spark-submit"), "--master", "local[2]"]
+    options = ["--jars", ",".join(delta_jars()), "--conf", "spark.ui.enabled=false"]
+    options += ["--driver-java-options", "-XX:TieredStopAtLevel=1", "--conf", "spark.sql.shuffle.partitions=2"]
+    job = [ROOT / "jobs" / "run.py", ROOT / "conf" / "score-bcrat.yaml", "--output", tmp_path / "out"]
+    environment = os.environ | {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
+    environment["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), environment["PATH"]])
+    ran = subprocess.run(
+        [*submit, *options, *job], env=environment, cwd=tmp_path, capture_output=True, text=True
+    )
+    assert ran.returncode == 0, ran.stderr[-3000:]
+    assert riskspark.read_table(tmp_path / "out", "runs").engine.item() == "spark"
