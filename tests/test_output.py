@@ -39,7 +39,7 @@ def test_a_run_writes_every_table_and_the_other_engine_replaces_it(tmp_path, eng
     (run,) = stored(output, "runs").to_pylist()
     assert (run["status"], run["rows_in"], run["rows_scored"], run["rows_rejected"]) == ("complete", 4, 3, 1)
     assert json.loads(run["settings"])["models"][0]["type"] == "rates"
-    writer = DeltaTable(output / "scores").history()[0]["engineInfo"]
+    writer = next(iter(DeltaTable(output / "scores").history()))["engineInfo"]
     assert ("Apache-Spark" if engine == "spark" else "delta-rs") in writer
 
     score(PEOPLE.head(2), output=output, run_id="other", engine="local")

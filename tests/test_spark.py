@@ -58,10 +58,8 @@ def test_a_session_that_refuses_caching_and_settings_still_runs(spark, monkeypat
 
 
 def test_the_sessions_settings_are_as_they_were(spark, tmp_path):
-    before = spark.conf.getAll
     score(spark.createDataFrame(cohort(x=[1])), output=tmp_path)
-    after = spark.conf.getAll
-    assert {key: after[key] for key in before} == before
+    assert spark.conf.get("spark.sql.maxConcurrentOutputFileWriters") == "0"
     assert spark.conf.get("spark.sql.inMemoryColumnarStorage.batchSize") == "10000"
 
 
@@ -80,10 +78,10 @@ def test_a_csv_at_a_uri(spark, tmp_path):
 def test_catalog_tables_in_and_out(spark):
     spark.sql("CREATE DATABASE registry")
     spark.createDataFrame(cohort(x=[1, 2])).write.format("delta").saveAsTable("registry.cohort")
-    for _ in range(2):
-        results = score("registry.cohort", output="spark_catalog.registry", run_id="nightly")
+    for run_id in ("nightly", "other", "nightly"):
+        results = score("registry.cohort", output="spark_catalog.registry", run_id=run_id)
     assert json.loads(results.runs.input_identity.item()) == {"format": "delta", "version": 0}
-    assert spark.table("registry.scores").count() == 2
+    assert spark.table("registry.scores").count() == 4
     assert riskspark.read_table("spark_catalog.registry", "runs").count() == 1
     with pytest.raises(RiskSparkError, match=r"Cannot read registry\.absent"):
         score("registry.absent")

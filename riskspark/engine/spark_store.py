@@ -59,17 +59,25 @@ class SparkStore(Store):
             frame = self._spark.createDataFrame(with_run_id(rows, run_id)).coalesce(1)
         # Otherwise Spark sorts every row by the partition column, though it has one value.
         unsorted = {"spark.sql.maxConcurrentOutputFileWriters": "2"} if table == "scores" else {}
-        writer = frame.write.format("delta").mode("overwrite").partitionBy("run_id")
-        writer = writer.option("replaceWhere", f"run_id = '{run_id}'").option("mergeSchema", "true")
         for attempt in range(1, WRITE_ATTEMPTS + 1):
             try:
                 with delta_needed(), settings(self._spark, unsorted):
-                    (writer.saveAsTable if self._in_catalog else writer.save)(self._name(table))
+                    self._write(table, run_id, frame)
                 return
             except Exception as error:  # Delta's conflicts have no common Python class
                 if attempt == WRITE_ATTEMPTS or not any(condition in str(error) for condition in _CONFLICTS):
                     cause = " ".join(line.strip() for line in str(error).splitlines()[:2])
                     raise SetupError(f"Cannot write {self._name(table)}: {cause}") from error
+
+    def _write(self, table: str, run_id: str, frame: DataFrame) -> None:
+        name = self._name(table)
+        writer = frame.write.format("delta").partitionBy("run_id").option("mergeSchema", "true")
+        if not self._in_catalog:
+            writer.mode("overwrite").option("replaceWhere", f"run_id = '{run_id}'").save(name)
+        elif self._spark.catalog.tableExists(name):  # saveAsTable would redefine the table, not just its rows
+            frame.writeTo(name).option("mergeSchema", "true").overwrite(F.col("run_id") == run_id)
+        else:
+            writer.saveAsTable(name)
 
     def batches(self, table: str, run_id: str | None) -> Iterator[pa.Table]:
         frame = self._read(table) if run_id is None else self.frame(table, run_id)

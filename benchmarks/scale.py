@@ -1,0 +1,57 @@
+"""Time `riskspark validate` on a large simulated cohort, beside the least that Spark could take.
+
+    python benchmarks/scale.py [ROWS]
+
+The peer reads the same file, passes it through a pandas UDF that does nothing, and writes it to Delta. Each
+runs in a process of its own, so the times include starting Spark.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import riskspark
+
+FLOOR = """
+import sys
+from riskspark.engine.spark_session import get_session
+rows = get_session().read.parquet(sys.argv[1])
+rows.mapInPandas(lambda batches: batches, rows.schema).write.format("delta").save(sys.argv[2])
+"""
+
+
+def seconds(*arguments: object) -> float:
+    start = time.perf_counter()
+    environment = os.environ | {"RISKSPARK_DRIVER_MEMORY": "2g"}
+    subprocess.run(
+        [sys.executable, *map(str, arguments)], check=True, env=environment, stdout=subprocess.DEVNULL
+    )
+    return time.perf_counter() - start
+
+
+def main(rows: int) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        cohort = folder / "cohort.parquet"
+        seconds("-m", "riskspark", "simulate", "cohort", "--rows", rows, "--output", cohort)
+        job = ("-m", "riskspark", "validate", cohort, "--model", "bcrat", "--group-by", "site")
+        times = {
+            engine: seconds(*job, "--engine", engine, "--output", folder / engine)
+            for engine in ("local", "spark")
+        }
+        floor = seconds("-c", FLOOR, cohort, folder / "floor")
+        local, spark = (riskspark.read_table(folder / engine, "calibration").expected for engine in times)
+
+        print(f"{rows:,} simulated women, {os.cpu_count()} cores")
+        print(f"do-nothing pandas UDF  {floor:6.0f} s")
+        for engine, taken in times.items():
+            passes = riskspark.read_table(folder / engine, "runs").passes.item()
+            print(f"validate, {engine}        {taken:6.0f} s  {taken / floor:.2f} times that, {passes} passes")
+        print(f"largest relative difference in E between the engines: {(spark / local - 1).abs().max():.1e}")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000)
