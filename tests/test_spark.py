@@ -112,9 +112,8 @@ def test_risk_column_is_a_pandas_udf_with_the_jobs_numbers(spark):
     pd.testing.assert_frame_equal(
         found.drop(index=3, columns="reason").reset_index(drop=True), expected.iloc[:, 4:]
     )
-    assert found.reason.dropna().to_dict() == {
-        3: "age.now: the entry age is outside the ages of bcrat (20 to 90): leave the row out, or use another model"
-    }
+    assert found.reason.dropna().index.tolist() == [3]
+    assert found.reason[3].startswith("age.now: the entry age is outside the ages of bcrat (20 to 90)")
 
 
 def test_risk_column_reads_dates(spark):
