@@ -75,7 +75,8 @@ class Census:
     """Rejected rows by column and reason."""
     examples: dict[tuple[str | None, str], str] = field(default_factory=dict)
     """For each fault, the offending value that sorts first."""
-    past_end: Counter[str] = field(default_factory=Counter)
+    remarks: Counter[str] = field(default_factory=Counter)
+    """Scored rows by what there is to say about them."""
 
     @property
     def rejected(self) -> int:
@@ -86,5 +87,5 @@ class Census:
         for fault in self.examples.keys() & other.examples.keys():
             examples[fault] = min(self.examples[fault], other.examples[fault])
         return Census(
-            self.rows + other.rows, self.faults + other.faults, examples, self.past_end + other.past_end
+            self.rows + other.rows, self.faults + other.faults, examples, self.remarks + other.remarks
         )

@@ -88,6 +88,8 @@ class Settings(BaseModel):
         for key in given if isinstance(given, Mapping) else ():
             if key not in cls.model_fields:
                 hint = suggest(str(key), cls.model_fields) or f" The keys are {listing(cls.model_fields)}."
+                if "input" in cls.model_fields and key in Input.model_fields:
+                    hint = " It belongs under `input`."
                 raise ValueError(f"unknown key {key!r}.{hint}")
         return given
 
@@ -113,7 +115,7 @@ def _explain(fault: Any, where: str) -> str:
 class Events(Settings):
     """The values of the `event` column that stand for each outcome."""
 
-    censored: Listed[Value] = Field(default_factory=list)
+    censored: Listed[Value | None] = Field(default_factory=list)
     disease: Listed[Value] = Field(min_length=1)
     competing: Listed[Value] = Field(default_factory=list)
 
@@ -179,7 +181,7 @@ class Job(Settings):
                 "put a horizon such as 5 first"
             )
         for column in [*self.group_by, *self.calibration_covariates]:
-            if column in (*BUILT_IN_GROUPINGS, "intercept", "year_1", "year_trend"):
+            if column in (*BUILT_IN_GROUPINGS, "all", "intercept", "year_1", "year_trend"):
                 raise ValueError(
                     f"{column!r} is the name of a built-in grouping or term: give your column another, "
                     f"as in input.columns: {{my_{column}: {column}}}"

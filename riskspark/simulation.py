@@ -54,8 +54,9 @@ SCREENED = Truth(1.15, 0.7, 0.5, (1.0, 0.85, 1.1, 0.9, 1.0, 1.2, 0.95, 1.05), 0.
 
 def cohort_chunks(rows: int, seed: int, truth: Truth) -> Iterator[pa.Table]:
     """Women 1 to `rows`. Each depends on the seed and her id alone, so a smaller cohort is a prefix."""
-    if rows < 1:
-        raise JobError(f"rows must be 1 or more, not {rows}.")
+    if rows < 1 or rows != int(rows):
+        raise JobError(f"rows must be a whole number, 1 or more, not {rows}.")
+    rows = int(rows)
     starts = range(1, rows + 1, CHUNK_ROWS)
     return (_women(np.arange(start, min(start + CHUNK_ROWS, rows + 1)), seed, truth) for start in starts)
 

@@ -21,7 +21,7 @@ SCHEMAS: dict[str, pa.Schema] = {
     "scores": _schema(
         (_TEXT, "person_id model horizon"),
         (_NUMBER, "entry_age end_age absolute_risk pure_risk cumulative_hazard"),
-        (_NUMBER, "competing_risk competing_cumulative_hazard average_risk"),
+        (_NUMBER, "competing_absolute_risk competing_cumulative_hazard average_risk"),
     ),
     "rejected": _schema((_TEXT, "person_id source"), (_COUNT, "row"), (_TEXT, "column value reason")),
     "calibration": _schema(
@@ -39,7 +39,7 @@ SCHEMAS: dict[str, pa.Schema] = {
         (_FLAG, "biased"),
         (_TEXT, "horizon"),
         (_NUMBER, "threshold"),
-        (_TEXT, "scenario grouping group"),
+        (_TEXT, "scenario grouping group term"),
         (_NUMBER, "estimate se lower upper"),
         (_COUNT, "df"),
         (_NUMBER, "p_value"),

@@ -8,9 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from support import cohort, flat, oe, one, rows, validate
+from support import assert_same_numbers, cohort, flat, oe, one, rows, validate
 
 from riskspark import RiskSparkError
+from riskspark.job import METHODS
 from riskspark.validation import censoring
 from riskspark.validation.calibration import _group_test
 from riskspark.validation.heterogeneity import heterogeneity
@@ -146,7 +147,7 @@ def test_too_many_censoring_times_go_on_a_grid_and_the_run_says_so(monkeypatch):
     exact = validate(people, methods=["censoring_weighted"])
     monkeypatch.setattr(censoring, "MOST_TIMES", 2000)
     gridded = validate(people, methods=["censoring_weighted"])
-    assert not exact.notes and "grid" in gridded.notes[0]
+    assert ["grid" in " ".join(results.notes) for results in (exact, gridded)] == [False, True]
     assert gridded.calibration.expected[0] == pytest.approx(exact.calibration.expected[0], rel=1e-5)
 
 
@@ -220,7 +221,7 @@ def test_a_level_without_cases_leaves_the_other_terms_as_if_it_were_absent():
     without, beside = (rows(fit.coefficients, fit="calibration_joint").set_index("term") for fit in fits)
     assert "no cases" in beside.note["site[a]"]
     pd.testing.assert_frame_equal(beside[["estimate", "se"]].drop("site[a]"), without[["estimate", "se"]])
-    assert one(fits[1].metrics, metric="joint_likelihood_ratio", grouping="site").df == 2
+    assert one(fits[1].metrics, metric="joint_likelihood_ratio", term="site").df == 2
 
 
 def test_a_steep_slope_over_a_narrow_range_of_risk_has_its_closed_form():
@@ -263,3 +264,48 @@ def test_pooled_and_prediction_intervals_cover_in_simulation():
         truths = {"pooled_oe": 1.2, "pooled_oe_prediction": new_site}
         covered += [found[name]["lower"] < truth < found[name]["upper"] for name, truth in truths.items()]
     assert covered / trials == pytest.approx([0.95, 0.95], abs=3 * math.sqrt(0.95 * 0.05 / trials))
+
+
+def test_a_case_in_a_year_of_zero_hazard_counts_however_the_rows_are_batched(monkeypatch):
+    rates = pd.DataFrame({"start_age": [0, 60], "end_age": [60, 120], "hazard": [0, 0.02]})
+    people = followed(600, entry_age=np.linspace(50, 70, 600))
+    whole = validate(people, {"type": "rates", "rates": rates})
+    monkeypatch.setattr("riskspark.engine.base.BATCH_ROWS", 50)
+    assert_same_numbers(whole, validate(people, {"type": "rates", "rates": rates}))
+    assert np.isfinite(one(whole.coefficients, term="year_1").se)
+
+
+def test_a_group_with_cases_that_the_model_calls_impossible_is_named():
+    results = validate(followed(400, rr=np.resize([0, 1], 400)), flat(relative_risk="rr"))
+    assert "risk_group[<2%] has cases" in one(results.coefficients, term="year_1").note
+    assert "chi-square infinite" in repr(results)
+
+
+def test_methods_that_sum_risks_are_biased_when_the_model_ignores_deaths():
+    people = cohort(follow_up=[1.0, 6.0], event=[2, 0], potential_follow_up=6.0)
+    for competing, unbiased in ((0.02, 4), (None, 1)):
+        results = validate(people, flat(competing=competing), methods=METHODS)
+        assert len(rows(results.calibration, grouping="overall", cause="disease", biased=False)) == unbiased
+    assert "no hazard for them" in oe(results, method="censoring_weighted").note.item()
+
+
+def test_a_cohort_without_deaths_is_pointed_out():
+    assert any("coded as censored" in note for note in validate(followed(20)).notes)
+
+
+def test_a_horizon_that_nobody_reaches_gives_no_ratio():
+    results = validate(cohort(follow_up=[1.0, 2.0], event=[1, 0], risk=0.1), VENDOR)
+    assert results.calibration.oe.isna().all() and results.metrics.p_value.isna().all()
+    assert "nobody was followed to the horizon" in repr(results)
+
+
+def test_a_covariate_far_from_zero_has_the_coefficient_that_it_has_near_zero():
+    x = np.random.default_rng(2).normal(size=1000).round(2)
+    near, far = (
+        one(
+            validate(followed(1000, x=x + shift), calibration_covariates={"x": "numeric"}).coefficients,
+            term="x",
+        )
+        for shift in (0, 1e6)
+    )
+    assert (far.estimate, far.se) == pytest.approx((near.estimate, near.se), rel=1e-7)

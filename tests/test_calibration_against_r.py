@@ -25,7 +25,8 @@ def results():
 
 
 def assert_agrees(table, fixture, keys, rel):
-    joined = fixture.merge(table, on=keys, how="left", suffixes=("_r", ""))
+    blanks = dict.fromkeys(keys, "")
+    joined = fixture.fillna(blanks).merge(table.fillna(blanks), on=keys, how="left", suffixes=("_r", ""))
     assert len(joined) == len(fixture)
     for column in fixture.columns.difference(keys):
         known = joined[joined[f"{column}_r"].notna()]
@@ -45,13 +46,13 @@ def test_poisson_regressions(results):
 
 def test_likelihood_ratio_and_heterogeneity_tests(results):
     fixture = pd.read_csv(FIXTURES / "metrics.csv")
-    assert_agrees(results.metrics, fixture[fixture.df.notna()], ["metric", "grouping"], 1e-9)
+    assert_agrees(results.metrics, fixture[fixture.df.notna()], ["metric", "grouping", "term"], 1e-9)
 
 
 def test_random_effects_against_glmer(results):
     fixture = pd.read_csv(FIXTURES / "metrics.csv")
     # glmer takes its Hessian by finite differences.
-    assert_agrees(results.metrics, fixture[fixture.df.isna()], ["metric", "grouping"], 1e-5)
+    assert_agrees(results.metrics, fixture[fixture.df.isna()], ["metric", "grouping", "term"], 1e-5)
 
 
 def test_follow_up_beyond_the_last_age_is_counted(results):

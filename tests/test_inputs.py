@@ -120,21 +120,22 @@ def test_bad_dates_are_rejected_and_a_far_future_one_names_the_mend():
     )
     assert "set input.end_of_follow_up" in found["1"]
     assert found["2"] == found["3"] == "exit_date: not a date: write year-month-day, as in 2015-03-28"
-    assert found["4"] == "exit_date: missing: fill it in"
+    assert found["4"].startswith("exit_date: missing: fill it in; for someone still followed")
     assert "5" not in found
 
 
 def test_the_end_of_follow_up_censors_later_events_and_says_so():
-    people = dated(exit_date=["2014-01-01", "2014-01-02"], event=1)
+    people = dated(exit_date=["2014-01-01 09:30:00+01:00", "2014-01-02", "9999-12-31"], event=1)
     results = validate(people, flat(0.1, None), end_of_follow_up=date(2014, 1, 1))
     assert oe(results).observed.item() == 1
     assert oe(results, method="potential_follow_up").expected.item() == pytest.approx(2 * (1 - np.exp(-0.4)))
-    assert "1 people was cut at end_of_follow_up, leaving out 1 later events" in results.notes[0]
+    assert "An event after end_of_follow_up was left out: 1 of the scored rows." in results.notes
+    assert reasons(results) == {"3": "exit_date: an event after age 130: give its true time"}
 
 
 def test_events_can_be_mapped():
     people = cohort(follow_up=2.0, status=["Alive", "cancer", "dead", "emigrated", None, "1"])
-    events = {"censored": ["alive", "emigrated", ""], "disease": "cancer", "competing": "dead"}
+    events = {"censored": ["alive", "emigrated", None], "disease": "cancer", "competing": "dead"}
     results = validate(people, columns={"event": "status"}, events=events)
     assert [oe(results, cause=cause).observed.item() for cause in ("disease", "competing")] == [1, 1]
     assert results.rejected[["person_id", "column"]].values.tolist() == [["6", "status"]]
@@ -203,7 +204,7 @@ def test_parts_with_their_columns_in_another_order_are_refused(tmp_path):
 
 
 def test_a_column_with_too_many_values_to_group_by_is_refused(monkeypatch):
-    monkeypatch.setattr("riskspark.validation.groups.MOST_LEVELS", 2)
+    monkeypatch.setattr("riskspark.validation.plan.MOST_GROUPS", 2)
     with pytest.raises(RiskSparkError, match="N has more than 2 values"):
         validate(cohort(N=[1, 2, 3], follow_up=1.0, event=0), group_by="N")
 
@@ -214,3 +215,51 @@ def test_a_number_reads_the_same_whatever_is_beside_it(text):
     np.testing.assert_equal([alone[0][0], alone[1][0]], [beside[0][0], beside[1][0]])
     if np.isfinite(alone[0][0]):
         assert alone[0][0] == float(text)
+
+
+def test_an_anniversary_is_a_whole_number_of_years():
+    people = dated(birth_date="1931-06-01", entry_date="2016-06-01", exit_date=["2021-06-01", "2021-05-31"])
+    scores = score(people, flat(end=90), horizons=["exit", 5]).scores
+    assert scores.entry_age.tolist() == [85] * 4
+    assert scores.end_age.tolist() == [90, 85 + 1825 / 365.25, 90, 90]
+
+
+def test_pandas_types_read_as_they_are_meant(engine):
+    people = dated(
+        entry_date=[pd.Timestamp("2010-01-01", tz="Europe/Berlin")] * 2,
+        follow_up=pd.to_timedelta([1461, 2922], unit="D"),
+        band=pd.cut([1, 7], [0, 5, 10]),
+        rr=np.array([1.1, 1.1], dtype=np.float32),
+    )
+    results = validate(people, flat(relative_risk="rr"), group_by="band", engine=engine)
+    assert pandas(results.scores).entry_age.tolist() == [60, 60]
+    assert oe(results, "band").group.tolist() == ["(0, 5]", "(5, 10]"]
+    assert oe(results, "band").expected.tolist() == pytest.approx([0.044, 0.088], rel=1e-13)
+
+
+def test_ncis_projection_age_is_the_last_resort_for_the_end_of_follow_up():
+    people = dated(exit_date=["2014-01-01"], T2=75)
+    assert oe(validate(people)).person_years.item() == 4
+    assert score(people, horizons="exit").scores.end_age.item() == 75
+    assert any(note.startswith("T2 was taken") for note in validate(people.drop(columns="exit_date")).notes)
+
+
+def test_a_mapped_birth_date_wins_over_an_age():
+    people = cohort(born=["1950-01-01"], entry_date="2010-01-01")
+    assert score(people, columns={"birth_date": "born"}).scores.entry_age.item() == 60
+
+
+def test_parquet_parts_that_differ_are_refused(tmp_path, engine):
+    cohort(x=[1]).to_parquet(tmp_path / "a.parquet")
+    cohort(y=[1]).to_parquet(tmp_path / "b.parquet")
+    with pytest.raises(RiskSparkError, match=r"differ in their columns: x \(int64\), y \(int64\)"):
+        score(tmp_path, engine=engine)
+
+
+@pytest.mark.parametrize(
+    "content", [b"person_id,entry_age\n", gzip.compress(b"person_id,entry_age\n1,50\n")[:-9]]
+)
+def test_a_broken_gzip_file_is_named(tmp_path, content):
+    (tmp_path / "a.csv.gz").write_bytes(content)
+    with pytest.raises(RiskSparkError, match=r"Cannot read .*a\.csv\.gz"):
+        score(tmp_path / "a.csv.gz", engine="local")

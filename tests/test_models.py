@@ -103,7 +103,7 @@ def test_scores_have_each_kind_of_horizon_in_closed_form():
         "absolute_risk": 0.25 * (1 - np.exp(-0.04 * years)),
         "pure_risk": 1 - np.exp(-0.01 * years),
         "cumulative_hazard": 0.01 * years,
-        "competing_risk": 0.75 * (1 - np.exp(-0.04 * years)),
+        "competing_absolute_risk": 0.75 * (1 - np.exp(-0.04 * years)),
         "competing_cumulative_hazard": 0.03 * years,
     }
     for column, values in closed_form.items():
@@ -234,3 +234,24 @@ def test_a_row_with_no_valid_hazard_is_rejected():
 def test_a_model_that_breaks_the_interface_is_told_how(make, message):
     with pytest.raises(RiskSparkError, match=message):
         score(cohort(x=[1, 2, 3], y=1), Returning(make))
+
+
+def test_the_notes_count_unknown_answers_among_the_scored():
+    women = pd.DataFrame(
+        [NCI | {"ID": 1, "N_Rels": 99}, NCI | {"ID": 2, "N_Rels": 99, "T1": 5}, NCI | {"ID": 3}]
+    )
+    assert score(women, "bcrat").notes == [
+        "BCRAT took an unknown N_Rels as the lowest-risk answer: 1 of the scored rows."
+    ]
+
+
+def test_the_notes_point_out_suspect_rates():
+    model = flat(2.5, None)
+    model["rates"]["other_cause"] = 0.01
+    notes = "\n".join(score(cohort(x=[1, 2]), model).notes)
+    assert "check its units: 2 of" in notes and "no competing_hazard" in notes and "other_cause" in notes
+
+
+def test_categories_that_differ_only_in_case_are_refused():
+    with pytest.raises(RiskSparkError, match="'A' is listed twice"):
+        score(cohort(x=["a"]), flat(coefficients={"x": {"a": 0, "A": 1}}))

@@ -12,7 +12,6 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -20,7 +19,14 @@ from pyspark.sql import functions as F
 from riskspark.engine.base import Origins
 from riskspark.engine.spark_session import delta_needed
 from riskspark.errors import InputError
-from riskspark.inputs.files import Files, csv_header, find_files, format_of, has_multiline_fields
+from riskspark.inputs.files import (
+    Files,
+    csv_header,
+    find_files,
+    format_of,
+    has_multiline_fields,
+    parquet_schema,
+)
 from riskspark.inputs.frames import pandas_column
 from riskspark.job import Input, is_uri
 
@@ -172,10 +178,7 @@ def _open_files(session: Callable[[], SparkSession], path: str, files: Files) ->
             path, header, lambda at: _read_csv(session(), paths, len(header), multiline), files.identity()
         )
 
-    try:
-        stored = pq.read_schema(files.parts[0])
-    except pa.ArrowException as error:
-        raise InputError(f"Cannot read {path} as Parquet: {error}") from None
+    stored = parquet_schema(Path(path), files.parts)
     frame = session().read.options(**{"basePath": path} if files.partitioned else {}).parquet(*paths)
     placed = _with_files(frame, len(frame.columns))
     for position, (name, kind) in enumerate(frame.dtypes):

@@ -1,7 +1,7 @@
 """The one Newton solver. It is a plan, so a likelihood may be at hand or may cost a pass over the data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,6 +46,12 @@ class Fit:
         """NaN for a term that was not estimated."""
         variance = np.diag(self.covariance)
         return np.sqrt(np.where(variance > 0, variance, np.nan))
+
+    def uncentred(self, centres: Floats) -> "Fit":
+        """For a fit made with these subtracted from its covariates; the first term is the intercept."""
+        back = np.eye(len(centres))
+        back[0] -= centres
+        return replace(self, estimate=back @ self.estimate, covariance=back @ self.covariance @ back.T)
 
 
 def maximise(evaluate: Callable[[Floats], Plan[Likelihood]], start: Floats, free: Mask) -> Plan[Fit]:

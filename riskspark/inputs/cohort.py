@@ -1,17 +1,17 @@
 """The columns that every cohort has: who, from what age, for how long, and with what outcome."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
-from riskspark.arrays import CENSORED, COMPETING, DAYS_PER_YEAR, DISEASE, OLDEST_AGE, TIE, Floats, Ints, Mask
+from riskspark.arrays import CENSORED, COMPETING, DISEASE, OLDEST_AGE, TIE, Floats, Ints, Mask
 from riskspark.errors import InputError, JobError, listing
 from riskspark.inputs import values
 from riskspark.inputs.layout import Layout, Route
 from riskspark.inputs.people import People, Rejections, look_up
-from riskspark.job import Events, Job
+from riskspark.job import METHODS, Events, Job
 
 ID_ROUTES = (("person_id",), ("ID",))
 ENTRY_ROUTES = (("entry_age",), ("T1",), ("entry_date", "birth_date"))
@@ -34,12 +34,9 @@ class Times:
     follow_up: Floats | None = None
     event: Ints | None = None
     potential_follow_up: Floats | None = None
-    past_end: dict[str, Mask] = field(default_factory=dict)
-    """Who was changed by `end_of_follow_up`: their `follow_up` cut, their `event` dropped."""
 
     def __getitem__(self, rows: Mask) -> "Times":
-        parts = {name: part[rows] for name, part in vars(self).items() if isinstance(part, np.ndarray)}
-        return Times(**parts, past_end={name: flags[rows] for name, flags in self.past_end.items()})
+        return Times(**{name: part[rows] for name, part in vars(self).items() if part is not None})
 
 
 def choose_id(layout: Layout, job: Job) -> str:
@@ -70,15 +67,19 @@ class CohortReader:
         self.end = job.input.end_of_follow_up
         self.has_potential = False
         if job.job == "validate" or any(horizon.kind == "exit" for horizon in job.horizons):
-            self.exit = layout.choose(
-                "validation" if job.job == "validate" else "the horizon exit", *EXIT_ROUTES
-            )
+            # In NCI's layout T2 is the age to project to, so any other column says better when follow-up ended.
+            routes = sorted(EXIT_ROUTES, key=lambda route: job.job == "validate" and route == ("T2",))
+            self.exit = layout.choose("validation" if job.job == "validate" else "the horizon exit", *routes)
         if self.end:
             layout.choose("input.end_of_follow_up", ("entry_date",))
         if job.job == "validate":
             layout.choose("validation", ("event",))
             self.event_codes = _event_codes(job.input.events or STANDARD_EVENTS)
-            if layout.has("potential_follow_up"):
+            if self.exit == ("T2",):
+                layout.notes.append(
+                    "T2 was taken as the age at which follow-up ended, not an age to project to."
+                )
+            if "potential_follow_up" in (job.methods or METHODS) and layout.has("potential_follow_up"):
                 self.has_potential = bool(layout.choose("validation", ("potential_follow_up",)))
             _refuse_weights(layout, job)
 
@@ -93,7 +94,7 @@ class CohortReader:
         def read_route(route: Route) -> Floats:
             if len(route) == 1:
                 return people.number(route[0])
-            return (dates[route[0]] - dates[route[1]]) / DAYS_PER_YEAR
+            return values.years_between(dates[route[1]], dates[route[0]])
 
         times = Times(read_route(self.entry))
         implausible = (times.entry_age < 0) | (times.entry_age > OLDEST_AGE)
@@ -111,11 +112,16 @@ class CohortReader:
         if self.event_codes is not None:
             times.event = _read_events(people, columns["event"], self.event_codes)
         if self.end:
-            potential = (values.day_number(self.end) - dates["entry_date"]) / DAYS_PER_YEAR
+            end = np.full(len(follow_up), float(values.day_number(self.end)))
+            potential = values.years_between(dates["entry_date"], end)
             people.reject(potential <= TIE, "entry_date", "no follow-up: entry must be before end_of_follow_up")
-            times.past_end["follow_up"] = past = follow_up > potential + TIE
+            past = follow_up > potential + TIE
+            people.note(past, "Follow-up was cut at end_of_follow_up")
             if times.event is not None:
-                times.past_end["event"] = past & (times.event != CENSORED)
+                lost = past & (times.event != CENSORED)
+                undated = lost & (times.entry_age + follow_up > OLDEST_AGE)
+                people.reject(undated, column, f"an event after age {OLDEST_AGE:g}: give its true time")
+                people.note(lost, "An event after end_of_follow_up was left out")
                 times.event[past] = CENSORED
             follow_up, times.potential_follow_up = np.minimum(follow_up, potential), potential
         people.reject(
@@ -137,7 +143,10 @@ class CohortReader:
 def _date_in_days(people: People, column: pa.Array, name: str) -> Floats:
     days, unreadable = values.days(column)
     people.reject(unreadable, name, "not a date: write year-month-day, as in 2015-03-28")
-    people.reject(np.isnan(days), name, "missing: fill it in")
+    still_followed = "; for someone still followed, 9999-12-31 with input.end_of_follow_up" * (
+        name == "exit_date"
+    )
+    people.reject(np.isnan(days), name, f"missing: fill it in{still_followed}")
     return days
 
 
@@ -145,7 +154,7 @@ def _event_codes(events: Events) -> dict[object, int]:
     codes: dict[object, int] = {}
     for code, given in ((CENSORED, events.censored), (DISEASE, events.disease), (COMPETING, events.competing)):
         for value in given:
-            if codes.setdefault(values.spelling(value), code) != code:
+            if codes.setdefault(values.spelling("" if value is None else value), code) != code:
                 raise JobError(f"input.events lists {value!r} under two outcomes: keep one.")
     return codes
 

@@ -4,15 +4,19 @@ import codecs
 import csv
 import gzip
 import io
+import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
-from riskspark.errors import InputError
+from riskspark.errors import InputError, listing
 
 CHUNK_BYTES = 1 << 24
 _FORMATS = {".csv": "csv", ".csv.gz": "csv", ".parquet": "parquet", ".pq": "parquet"}
@@ -62,11 +66,34 @@ def find_files(path: Path, stated: str | None) -> Files:
     return Files(kind, parts, partitioned)
 
 
-def _open(path: Path) -> io.BufferedIOBase:
+@contextmanager
+def _open(path: Path) -> Iterator[io.BufferedIOBase]:
     try:
-        return gzip.open(path) if path.suffix == ".gz" else path.open("rb")
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
+            yield file
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
+
+
+def parquet_schema(path: Path, parts: list[Path]) -> pa.Schema:
+    """The parts must agree: a column that one lacked would be read as blanks."""
+    try:
+        first, *others = (pq.read_schema(part) for part in parts)
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"Cannot read {path} as Parquet: {error}") from None
+
+    def described(schema: pa.Schema) -> set[str]:
+        return {
+            f"{column.name} ({str(column.type).removeprefix('large_').partition('<')[0]})" for column in schema
+        }
+
+    for part, schema in zip(parts[1:], others, strict=True):
+        if differing := described(first) ^ described(schema):
+            raise InputError(
+                f"{part} and {parts[0]} differ in their columns: {listing(sorted(differing))}. "
+                "Give every part the same."
+            )
+    return first
 
 
 def _not_utf8(path: Path) -> InputError:
@@ -75,7 +102,7 @@ def _not_utf8(path: Path) -> InputError:
 
 def csv_records(path: Path) -> Iterator[list[str]]:
     """Every record that is not a blank line, the header first. Slow, but it sees ragged rows."""
-    with io.TextIOWrapper(_open(path), encoding="utf-8-sig", newline="") as text:  # type: ignore[type-var]
+    with _open(path) as file, io.TextIOWrapper(file, encoding="utf-8-sig", newline="") as text:  # type: ignore[type-var]
         reader = csv.reader(text, strict=True)
         begins = 1
         try:

@@ -5,15 +5,22 @@ import pyarrow as pa
 
 
 def pandas_column(frame: pd.DataFrame, position: int) -> pa.Array:
-    """A column of mixed values, such as ages beside "unknown", becomes text."""
+    """Mixed values, such as ages beside "unknown", become text; so do intervals and periods."""
     column = frame.iloc[:, position]
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_localize(None)  # the date where it happened
     try:
         array = pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):
-        missing = column.isna().to_numpy()
-        array = pa.array([str(value) for value in column], pa.string(), mask=missing)
+        return _as_text(column)
     if isinstance(array, pa.ChunkedArray):
         array = array.combine_chunks()
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
+    if isinstance(array.type, pa.BaseExtensionType):
+        return _as_text(column)
     return array.cast(pa.string()) if pa.types.is_null(array.type) else array
+
+
+def _as_text(column: pd.Series) -> pa.Array:
+    return pa.array([str(value) for value in column], pa.string(), mask=column.isna().to_numpy())

@@ -61,8 +61,12 @@ class Layout:
                 f"Name yours with input.columns: {{{name}: YOUR_COLUMN}}, or --column {name}=YOUR_COLUMN. "
                 f"{self._describe_header()}"
             )
-        route = next((route for route in present if self._is_given(route[0])), present[0])
-        if others := dict.fromkeys(other[0] for other in present if other[0] != route[0]):
+        rivals = list({route[0]: route for route in reversed(present)}.values())
+        route = min(
+            rivals,
+            key=lambda it: (not self._is_given(it[0]), not any(map(self._is_given, it)), present.index(it)),
+        )
+        if others := [other[0] for other in rivals if other != route]:
             self.notes.append(
                 f"Read {listing(map(self.theirs, route))}; {listing(others)} is there too, unused."
             )

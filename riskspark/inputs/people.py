@@ -1,6 +1,7 @@
 """A batch of input rows as a model sees it: typed columns, and a way to reject a row with a reason."""
 
 import math
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
@@ -13,12 +14,16 @@ from riskspark.inputs import values
 
 
 class Rejections:
-    """The first fault found in each row."""
+    """The first fault found in each row, and remarks on rows that stand."""
 
     def __init__(self, rows: int) -> None:
         self.faults: list[tuple[str | None, str]] = []
         """(column, reason). A reason never holds the row's value, so that reasons can be counted."""
         self.fault = np.full(rows, -1, dtype=np.int32)
+        self.remarks: dict[str, Mask] = {}
+
+    def count_remarks(self) -> Counter[str]:
+        return +Counter({text: int((rows & self.accepted).sum()) for text, rows in self.remarks.items()})
 
     @property
     def accepted(self) -> Mask:
@@ -59,6 +64,11 @@ class People:
     def reject(self, rows: ArrayLike, column: str | None, reason: str) -> None:
         """Send the rows where `rows` is true to `rejected`. The first reason given for a row stands."""
         self._rejections.add(rows, column, reason)
+
+    def note(self, rows: ArrayLike, remark: str) -> None:
+        """Count the rows where `rows` is true in the run's notes, under this remark. They are still scored."""
+        remarks = self._rejections.remarks
+        remarks[remark] = np.asarray(rows, dtype=bool) | remarks.get(remark, False)
 
     def number(
         self,
@@ -102,7 +112,8 @@ class People:
         """
         coded = levels.items() if isinstance(levels, Mapping) else zip(levels, range(len(levels)), strict=True)
         empty, unknown = -1, -2
-        blanks = [(word, empty) for word in values.MISSING_WORDS]
+        taken = set(map(values.spelling, levels))
+        blanks = [(word, empty) for word in values.MISSING_WORDS if word not in taken]
         codes = look_up(values.labels(self._column(column)), [*blanks, *coded], unknown).astype(np.int64)
         mend = f"write one of {listing(levels)}"
         self.reject(codes == unknown, column, f"not a known value: {mend}")
@@ -115,6 +126,9 @@ class People:
 
 def look_up(labels: values.Labels, meanings: Iterable[tuple[object, float]], otherwise: float) -> Floats:
     """The number that each person's label stands for."""
-    known = {values.spelling(word): meaning for word, meaning in meanings}
+    known: dict[str, float] = {}
+    for word, meaning in meanings:
+        if known.setdefault(values.spelling(word), meaning) != meaning:
+            raise JobError(f"The value {word!r} is listed twice, as letter case does not count: keep one.")
     found = [known.get(values.spelling(level or ""), otherwise) for level in labels.levels]
     return np.array(found, dtype=np.float64)[labels.codes]

@@ -13,12 +13,12 @@ import pyarrow.parquet as pq
 from riskspark.arrays import Floats
 from riskspark.errors import InputError, JobError, listing, suggest
 from riskspark.inputs import values
-from riskspark.inputs.files import csv_records, find_files
+from riskspark.inputs.files import csv_records, find_files, parquet_schema
 from riskspark.inputs.frames import pandas_column
 from riskspark.job import is_uri, located
 
 HIGHEST_HAZARD = 20.0
-"""Per person-year. A table above this is surely per 1,000 or per 100,000."""
+"""Per person-year. A table above this is surely in another unit."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class RateTable:
     hazard: Floats
     """[stratum, band]; NaN outside that stratum's ages."""
     competing: Floats | None
+    unused: list[str]
 
     def digest(self) -> str:
         arrays = [part.tobytes() for part in (self.ages, self.hazard, self.competing) if part is not None]
@@ -82,7 +83,7 @@ def read_rate_table(given: object, by: list[str], folder: Path) -> RateTable:
             for name, grid in grids.items():
                 grid[stratum, first:after] = hazards[name][row]
     strata = {key: index for index, key in enumerate(members)}
-    return RateTable(source, levels, strata, ages, grids["hazard"], grids.get("competing_hazard"))
+    return RateTable(source, levels, strata, ages, grids["hazard"], grids.get("competing_hazard"), spare)
 
 
 def _load(given: object, folder: Path) -> tuple[str, dict[str, pa.Array]]:
@@ -95,6 +96,7 @@ def _load(given: object, folder: Path) -> tuple[str, dict[str, pa.Array]]:
         if kind == "delta" or Path(source).is_dir():
             raise InputError(f"{source} is a folder: give the rates as one CSV or Parquet file.")
         if kind == "parquet":
+            parquet_schema(Path(source), [Path(source)])
             table = pq.read_table(source)
             header, arrays = table.column_names, [column.combine_chunks() for column in table.columns]
         else:

@@ -12,13 +12,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.arrays import Floats, Ints, Mask
+from riskspark.arrays import DAYS_PER_YEAR, Floats, Ints, Mask
 
 MISSING_WORDS = ("", "na", "n/a", "nan", "-nan", "+nan", "null", ".")
 """What counts as an empty number or date. A label is empty only when blank: NA may be a region."""
 
 _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
-_DATE = re.compile(r"(\d{4}-\d\d-\d\d)(?:[ T]([01]\d|2[0-3]):([0-5]\d)(?::([0-5]\d)(?:\.\d+)?)?Z?)?")
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d)([ T]\d\d:\d\d[\d:.]*(Z|[+-][\d:]+)?)?")
 _PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
 
@@ -98,10 +98,13 @@ def numbers(column: pa.Array) -> tuple[Floats, Mask]:
     """Values as floats, NaN where there is none; and where a value is there but is no finite number."""
     column = _decoded(column)
     kind = column.type
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+    if pa.types.is_duration(kind):
+        values = _in_days(column) / DAYS_PER_YEAR
+        unreadable = np.isinf(values)
+    elif pa.types.is_integer(kind) or pa.types.is_float64(kind) or pa.types.is_boolean(kind):
         values = _floats(column)
         unreadable = np.isinf(values)
-    else:
+    else:  # float32 too: 61.4 is meant, not 61.400001526
         values, unreadable = _parsed(texts(column))
     values[unreadable] = np.nan
     return values, unreadable
@@ -120,6 +123,24 @@ def _parsed(text: pa.Array) -> tuple[Floats, Mask]:
     return values[codes], (~np.isfinite(values) & ~missing)[codes]
 
 
+def _in_days(column: pa.Array) -> Floats:
+    return _floats(column.cast(pa.int64())) / _PER_DAY[column.type.unit]
+
+
+def years_between(start: Floats, end: Floats) -> Floats:
+    """Day numbers to years of 365.25 days, except that an anniversary is a whole number of years.
+
+    Five years by the calendar can be 1,826 days, which would otherwise fall just short of a 5-year horizon.
+    """
+    years = (end - start) / DAYS_PER_YEAR
+    near = np.flatnonzero(np.abs(years - np.rint(years)) < 3 / DAYS_PER_YEAR)
+    first, last = (days[near].astype(np.int64).astype("datetime64[D]") for days in (start, end))
+    first_day, last_day = (day - day.astype("datetime64[M]") for day in (first, last))
+    anniversary = near[first_day == last_day]
+    years[anniversary] = np.rint(years[anniversary])
+    return years
+
+
 def day_number(day: date) -> int:
     return (day - date(1970, 1, 1)).days
 
@@ -130,9 +151,8 @@ def _day(text: str | None) -> float:
         return np.nan
     if not (match := _DATE.fullmatch(text)):
         return np.inf
-    hours, minutes, seconds = (int(part or 0) for part in match.groups()[1:])
     try:
-        return day_number(date.fromisoformat(match[1])) + (hours * 3600 + minutes * 60 + seconds) / 86_400
+        return day_number(date.fromisoformat(match[1]))
     except ValueError:
         return np.inf
 
@@ -141,7 +161,7 @@ def days(column: pa.Array) -> tuple[Floats, Mask]:
     """Dates as days since 1970, NaN where there is none; and where a value is there but is no date."""
     column = _decoded(column)
     if pa.types.is_timestamp(column.type):
-        values = _floats(column.cast(pa.int64())) / _PER_DAY[column.type.unit]
+        values = np.floor(_in_days(column))
     elif pa.types.is_date(column.type):
         values = _floats(column.cast(pa.date32()).cast(pa.int32()))
     else:

@@ -20,6 +20,9 @@ class _Named:
     optional_columns: Sequence[str] = ()
     """Columns that it reads when the input has them."""
 
+    notes: Sequence[str] = ()
+    """What every run with this model should tell its reader."""
+
     def describe(self) -> dict[str, Any]:
         """What the `runs` table records of this model. Must convert to JSON."""
         return {"type": f"{type(self).__module__}.{type(self).__qualname__}"}

@@ -27,6 +27,11 @@ class Rates(Model):
         self._table = read_rate_table(keys.rates, keys.by, folder)
         self._by, self._coefficients, self._relative_risk = keys.by, keys.coefficients, keys.relative_risk
         self.columns = [*keys.by, *keys.coefficients, *filter(None, [keys.relative_risk])]
+        self.notes = []
+        if self._table.competing is None:
+            self.notes.append("its rates have no competing_hazard, so its absolute risk is the pure risk")
+        if self._table.unused:
+            self.notes.append(f"it does not use these columns of its rates: {listing(self._table.unused)}")
 
     def describe(self) -> dict[str, Any]:
         keys = {"by": self._by, "coefficients": self._coefficients, "relative_risk": self._relative_risk}

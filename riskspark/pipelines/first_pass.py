@@ -52,7 +52,7 @@ class FirstPass:
                 "rejected": rejected,
             },
             self._batch(scored, columns, kept) if self._horizon and people else None,
-            Census(len(kept), faults, examples, Counter(_count(scored.times.past_end))),
+            Census(len(kept), faults, examples, rejections.count_remarks()),
         )
 
     def _batch(self, scored: Scored, columns: Mapping[str, pa.Array], kept: Mask) -> Batch:
@@ -62,7 +62,7 @@ class FirstPass:
         for (model, horizon), scores in scored.scores.items():
             if horizon == self._horizon:
                 risk = scores["absolute_risk"]
-                risks = np.stack([risk, scores.get("competing_risk", np.full(len(risk), np.nan))])
+                risks = np.stack([risk, scores.get("competing_absolute_risk", np.full(len(risk), np.nan))])
                 predictions[model] = Prediction(
                     risks, scores.get("cumulative_hazard"), scored.hazards.get(model)
                 )
@@ -99,10 +99,6 @@ class FirstPass:
             if ours != self._id and (example := pc.min(value).as_py()) is not None:  # an id stays out of logs
                 examples[theirs, reason] = min(example[:40], examples.get((theirs, reason), example[:40]))
         return pa.concat_tables(parts), faults, examples
-
-
-def _count(flags: dict[str, Mask]) -> dict[str, int]:
-    return {name: int(rows.sum()) for name, rows in flags.items()}
 
 
 def _text_or_null(column: pa.Array) -> pa.Array:

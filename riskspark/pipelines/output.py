@@ -71,7 +71,7 @@ class Output:
 
 
 def find_run(store: Store, table: str, run_id: str | None) -> str:
-    """The complete run to read `table` from: the one named, or the latest."""
+    """The complete run to read `table` from: the one named, or the latest that writes that table."""
     if table not in SCHEMAS:
         raise JobError(
             f"There is no table {table!r}.{suggest(table, SCHEMAS)} The tables are {listing(SCHEMAS)}."
@@ -79,7 +79,8 @@ def find_run(store: Store, table: str, run_id: str | None) -> str:
     runs = {run["run_id"]: run for run in _runs(store)}
     if not runs:
         raise InputError(f"{store.location} holds no complete run.")
-    run_id = list(runs)[-1] if run_id is None else run_id
+    if run_id is None:
+        run_id = max(reversed(runs), key=lambda name: table in JOB_TABLES[runs[name]["job"]])
     if run_id not in runs:
         raise InputError(
             f"{store.location} has no complete run {run_id!r}. It has {listing(reversed(runs), 10)}."

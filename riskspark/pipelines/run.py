@@ -14,7 +14,7 @@ from riskspark import __version__
 from riskspark.batch import Batch, Census
 from riskspark.engine import open_engine
 from riskspark.engine.base import Piece, Stage, merged
-from riskspark.errors import InputError, JobError
+from riskspark.errors import InputError, JobError, SetupError
 from riskspark.job import VALIDATION_KEYS, Job, located, output_location
 from riskspark.models.catalogue import build_models
 from riskspark.pipelines.first_pass import FirstPass
@@ -23,8 +23,7 @@ from riskspark.pipelines.results import Check, Results
 from riskspark.report.summary import fault_lines
 from riskspark.statistic import Several, Statistic, carry_out
 from riskspark.tables import FORMAT_VERSION, JOB_TABLES, PER_PERSON, Findings, Row, to_arrow
-from riskspark.validation.groups import Levels
-from riskspark.validation.plan import choose_methods, validation
+from riskspark.validation.plan import choose_methods, column_levels, validation
 
 progress = logging.getLogger("riskspark")
 
@@ -68,6 +67,9 @@ class _Run:
             raise JobError("input: give the cohort's path, or its table.")
         if source.path:
             source = source.model_copy(update={"path": located(source.path, request.folder)})
+        self.output = job.output and output_location(job.output, request.folder)
+        if self.output and Path(self.output).is_file():
+            raise SetupError(f"The output {self.output} is a file: name a folder for the Delta tables.")
         self.models = build_models(job.models, request.folder)
         jars = [located(jar, request.folder) for jar in job.delta_jars]
         self.engine = open_engine(request.engine, request.data, jars)
@@ -89,11 +91,9 @@ class _Run:
         if summary is None:
             raise InputError(f"{self.table.name} has no rows.")
         self.census = summary[0]
-        if cut := self.census.past_end["follow_up"]:
-            self.notes.append(
-                f"The follow-up of {cut:,} people was cut at end_of_follow_up, leaving out "
-                f"{self.census.past_end['event']:,} later events."
-            )
+        self.notes += [
+            f"{text}: {rows:,} of the scored rows." for text, rows in sorted(self.census.remarks.items())
+        ]
         return summary[1]
 
     def problem(self) -> str | None:
@@ -154,7 +154,7 @@ class _Run:
 def run_job(request: Request) -> Results:
     run_id = checked_run_id(request.run_id)
     run, job = _Run(request), request.job
-    location = job.output and output_location(job.output, request.folder)
+    location = run.output
     output = Output(run.engine.store(location), run_id) if location else None
     try:
         if job.job == "validate":
@@ -184,9 +184,10 @@ def run_job(request: Request) -> Results:
 def check_job(request: Request) -> Check:
     run = _Run(request)
     try:
-        run.scan(Several([Levels(column) for column in request.job.label_columns]))
+        run.scan(Several(column_levels(request.job)))
         assert run.stage is not None
         examples = run.stage.head("rejected", 1000).to_pandas()
     finally:
         run.release()
-    return Check(run.problem(), run.census, examples, run.notes)
+    nowhere = ["The job has no `output`, so running it needs --output."] * (not run.output)
+    return Check(run.problem(), run.census, examples, run.notes + nowhere)

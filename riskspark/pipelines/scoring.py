@@ -18,6 +18,7 @@ from riskspark.models.base import AnyModel, Model
 from riskspark.models.hazards import CohortHazards, Hazards
 from riskspark.tables import SCHEMAS
 
+PLAUSIBLE_HAZARD = 1.0
 RISK_COLUMNS = SCHEMAS["scores"].names[3:]
 Scores = dict[str, Floats]
 """Some of `RISK_COLUMNS`, for one model and horizon."""
@@ -46,7 +47,9 @@ class Scorer:
         for column in job.calibration_covariates:
             layout.choose("calibration_covariates", (column,))
         layout.check_unused(STANDARD_COLUMNS)
-        self.notes = [*layout.notes, *(note for model in models for note in _check_horizons(model, job))]
+        self.notes = list(layout.notes)
+        for model in models:
+            self.notes += [f"{model.name}: {note}." for note in (*model.notes, *_check_horizons(model, job))]
 
     def score(self, columns: Mapping[str, pa.Array], rejections: Rejections) -> Scored:
         times = self.cohort.read(columns, rejections)
@@ -84,6 +87,12 @@ class Scorer:
                 if model.name in hazards:
                     average_hazards = averages[model.name][kept] if model.name in averages else None
                     scores = _integrated(scored.hazards[model.name], average_hazards, times.entry_age, years)
+                    implausible = np.zeros_like(kept)
+                    implausible[kept] = scores["cumulative_hazard"] > PLAUSIBLE_HAZARD * years
+                    general.note(
+                        implausible,
+                        f"{model.name} gives a hazard above {PLAUSIBLE_HAZARD:g} a year, so check its units",
+                    )
                 elif (model.name, horizon) in risks:
                     scores = {
                         "absolute_risk": risks[model.name, horizon][kept],
@@ -138,9 +147,7 @@ def _check_horizons(model: AnyModel, job: Job) -> list[str]:
             f"The model {model.name} has no risk for the horizon {lacking[0]}: add its column under `risk`, "
             "or put first in `horizons` one that it has."
         )
-    return [f"{model.name} has no risk for the horizons {listing(lacking)}, so no scores there."] * bool(
-        lacking
-    )
+    return [f"it has no risk for the horizons {listing(lacking)}, so no scores there"] if lacking else []
 
 
 def _integrated(
@@ -155,7 +162,7 @@ def _integrated(
         "cumulative_hazard": hazard[0],
     }
     if hazards.has_competing:
-        scores |= {"competing_risk": risk[1], "competing_cumulative_hazard": hazard[1]}
+        scores |= {"competing_absolute_risk": risk[1], "competing_cumulative_hazard": hazard[1]}
     if average is not None:
         scores["average_risk"] = integrate(average.factored, entry_age, years)[1][0]
     return scores

@@ -94,10 +94,11 @@ def _p(value: float) -> str:
 
 
 def _test(rows: list[Row]) -> str:
-    tested = [row for row in rows if row["estimate"] is not None]
-    return "".join(
-        f"chi-square {row['estimate']:.1f} on {row['df']} df, {_p(row['p_value'])}" for row in tested
-    )
+    for row in rows:
+        if row["p_value"] is not None:
+            value = "infinite" if row["estimate"] is None else f"{row['estimate']:.1f} on {row['df']} df"
+            return f"chi-square {value}, {_p(row['p_value'])}"
+    return ""
 
 
 def _oe_table(heading: str, labelled: list[tuple[str, Row]]) -> list[str]:
@@ -108,6 +109,8 @@ def _oe_table(heading: str, labelled: list[tuple[str, Row]]) -> list[str]:
     for label, row in labelled[:MOST_GROUPS]:
         ratio = _interval(row["oe"], row["oe_lower"], row["oe_upper"])
         counts = [f"{row['n']:,}", count(row["observed"]), count(row["expected"])]
+        if row["oe"] is None and row["note"]:
+            ratio = row["note"].partition(":")[0]
         rows.append([label, *counts, ratio, "biased" if row["biased"] else ""])
     rows[0][0] = heading.ljust(24)
     more = [f"  and {len(labelled) - MOST_GROUPS:,} more in the calibration table"] * (
@@ -118,11 +121,12 @@ def _oe_table(heading: str, labelled: list[tuple[str, Row]]) -> list[str]:
 
 def _calibration(tables: Mapping[str, list[Row]], horizon: str) -> list[str]:
     overall = _where(tables["calibration"], grouping="overall", cause="disease")
-    method = min(overall, key=lambda row: row["biased"])["method"]
+    method = min(overall, key=lambda row: (row["oe"] is None, row["biased"]))["method"]
     main = _where(tables["calibration"], method=method)
     span = f"to age {horizon[4:]}" if horizon.startswith("age:") else f"over {horizon} years"
     at_horizon = _where(overall, method=method)[0]["horizon"] is not None
     lines = [f"  Method {method}, {span if at_horizon else 'over all follow-up'}. Groups are by risk {span}."]
+    lines += [f"  It is {row['note']}." for row in _where(overall, method=method, biased=True) if row["oe"]]
     lines += _oe_table("cause", [(row["cause"], row) for row in _where(main, grouping="overall")])
     for grouping in list(dict.fromkeys(row["grouping"] for row in main))[1:]:
         rows = [row for row in _where(main, grouping=grouping, cause="disease") if row["n"]]
@@ -150,7 +154,7 @@ def _regressions(tables: Mapping[str, list[Row]]) -> list[str]:
         lines += ["", f"  Calibration slope (1 is ideal): {estimate(row, float)}"]
     if joint := _where(tables["coefficients"], fit="calibration_joint"):
         rows = [[printable(row["term"]), estimate(row, math.exp)] for row in joint[:MOST_GROUPS]]
-        lines += ["", *aligned([["joint Poisson regression", "adjusted O/E (95% CI)"], *rows])]
-        if test := _test(_where(tables["metrics"], metric="joint_likelihood_ratio", grouping="risk_group")):
+        lines += ["", *aligned([["joint Poisson regression", "multiplies E by (95% CI)"], *rows])]
+        if test := _test(_where(tables["metrics"], metric="joint_likelihood_ratio", term="risk_group")):
             lines.append(f"  risk groups: likelihood-ratio {test}")
     return lines

@@ -1,19 +1,18 @@
 """Observed against expected counts, by group. Brentnall & Cuzick 4.4 and 4.7; Pfeiffer & Gail 6.3.1."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.arrays import CAUSES, CENSORED, OLDEST_AGE, TIE, Floats
+from riskspark.arrays import CAUSES, OLDEST_AGE, TIE, Floats
 from riskspark.batch import Batch
-from riskspark.inputs.cohort import ROUNDING
 from riskspark.kernels import hazards as cell
 from riskspark.kernels.sums import sum_by
 from riskspark.statistic import Statistic
 from riskspark.tables import Findings, Row
 from riskspark.validation.censoring import Censoring
-from riskspark.validation.expected import BIASES, HAZARD_METHODS, by_cause, complete_follow_up, expected_counts
+from riskspark.validation.expected import HAZARD_METHODS, by_cause, complete_follow_up, expected_counts
 from riskspark.validation.groups import Grouping, Groups, range_labels
 from riskspark.validation.inference import chi_square, poisson_ratio
 
@@ -29,18 +28,16 @@ class Counts:
     sums: Floats
     """[group, measure, cause]; E is NaN for a cause that the model does not predict."""
     shown: Sequence[int]
-    columns: Row = field(default_factory=dict)
+    horizon: str | None = None
 
     def findings(self) -> Findings:
         found = Findings()
-        bias = BIASES.get(self.method)
-        shared = {"method": self.method, "biased": bias is not None, "note": bias} | self.columns
         for index, cause in enumerate(CAUSES):
             observed, expected = self.sums[:, OBSERVED, index], self.sums[:, EXPECTED, index]
             unpredicted = np.isnan(expected).any()
             if unpredicted and not (self.method == "cumulative_hazard" and observed.any()):
                 continue
-            about = shared | {"cause": cause}
+            about: Row = {"cause": cause, "method": self.method, "horizon": self.horizon}
             if unpredicted:
                 about["note"] = "the model has no competing hazard"
             else:
@@ -98,27 +95,16 @@ class ByPerson(_SummedByName):
         sums = {by.name: sum_by(by.codes(batch), len(by), terms) for by in self.groupings}
         for total in sums.values():
             total[:, 4:] += np.tile(_unpredicted(batch, self.model), len(expected))
-        left_early = np.zeros(1)
-        if batch.potential_follow_up is not None:
-            potential = np.minimum(batch.potential_follow_up, batch.years_in_range(self.model))
-            left_early += np.sum((event == CENSORED) & (follow_up < potential - ROUNDING))
-        return {**sums, "": left_early}
+        return sums
 
     def finish(self, summary: Sums) -> list[Counts]:
         methods = [name for name in HAZARD_METHODS if name in self.methods or name == "cumulative_hazard"]
-        about: dict[str, Row] = {}
-        if left_early := int(summary[""][0]):
-            note = (
-                f"biased here: E is too high, because {left_early:,} people left before the administrative end"
-            )
-            about["potential_follow_up"] = {"biased": True, "note": note}
         return [
             Counts(
                 by,
                 method,
                 _sums(sums[:, 0], sums[:, 1], sums[:, 2:4], sums[:, 4 + 2 * index : 6 + 2 * index]),
                 range(len(by)),
-                about.get(method, {}),
             )
             for index, method in enumerate(methods)
             for by in self.groupings
@@ -137,9 +123,9 @@ class CompleteFollowUp(_SummedByName):
         return {by.name: sum_by(by.codes(batch), len(by), terms).reshape(-1, 4, 2) for by in self.groupings}
 
     def finish(self, summary: Sums) -> list[Counts]:
-        about = {"horizon": self.horizon}
         return [
-            Counts(by, "complete_follow_up", summary[by.name], range(len(by)), about) for by in self.groupings
+            Counts(by, "complete_follow_up", summary[by.name], range(len(by)), self.horizon)
+            for by in self.groupings
         ]
 
 

@@ -9,11 +9,6 @@ from riskspark.batch import Batch
 from riskspark.kernels.hazards import integrate, weighted_risk
 from riskspark.validation.censoring import Censoring
 
-BIASES = {
-    "absolute_risk_to_exit": "biased: E is too low, because a case's risk stops at diagnosis",
-    "net_risk_to_exit": "biased: E is too low, because 1 - exp(-H) is less than H",
-    "complete_follow_up": "biased: E is too low, because those who leave early count only if they are cases",
-}
 HAZARD_METHODS = (
     "cumulative_hazard",
     "potential_follow_up",

@@ -17,7 +17,6 @@ from riskspark.kernels.sums import Tally
 from riskspark.statistic import Plan, Statistic, Total, together
 from riskspark.tables import Row
 
-MOST_LEVELS = 20_000
 TALLY_ROWS = 1 << 16
 
 
@@ -116,14 +115,15 @@ class Levels(Statistic[Batch, set[str | None], ByColumn]):
     """A column's values, fixed once for all partitions: numbers in order, then text, then the blank."""
 
     column: str
+    most: int
 
     def summarise(self, batch: Batch) -> set[str | None]:
         return self.merge(batch.labels[self.column].present(), set())
 
     def merge(self, left: set[str | None], right: set[str | None]) -> set[str | None]:
-        if len(levels := left | right) > MOST_LEVELS:
+        if len(levels := left | right) > self.most:
             raise InputError(
-                f"The column {self.column} has more than {MOST_LEVELS:,} values, too many to group by: "
+                f"The column {self.column} has more than {self.most:,} values, too many to treat as groups: "
                 "put them in broader groups first."
             )
         return levels

@@ -102,7 +102,6 @@ def heterogeneity(column: str, observed: Floats, expected: Floats) -> Findings:
     about = {
         "cause": "disease",
         "method": "cumulative_hazard",
-        "biased": False,
         "grouping": column,
         "group": "all",
     }

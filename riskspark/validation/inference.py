@@ -8,6 +8,7 @@ from riskspark.errors import listing
 from riskspark.fitting.newton import Fit
 from riskspark.tables import Row
 
+NO_CASES = "not estimated: no cases were observed, or none expected"
 TAIL = 0.025
 Z = float(special.ndtri(1 - TAIL))
 

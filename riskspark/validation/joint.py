@@ -6,7 +6,7 @@ those cells on the driver while they fit `MOST_CELLS`, and beyond that in passes
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy import sparse
 
 from riskspark.arrays import Floats, Mask
 from riskspark.batch import Batch
-from riskspark.errors import InputError
+from riskspark.errors import listing
 from riskspark.fitting.newton import Fit, Likelihood, maximise
 from riskspark.fitting.poisson import poisson_likelihood
 from riskspark.kernels.hazards import HAZARD, OBSERVED, person_time
@@ -22,10 +22,9 @@ from riskspark.kernels.sums import patterns, sum_by
 from riskspark.statistic import Plan, Statistic, Total, together
 from riskspark.tables import Findings
 from riskspark.validation.groups import Grouping
-from riskspark.validation.inference import chi_square, wald, why_not_estimated
+from riskspark.validation.inference import NO_CASES, chi_square, wald, why_not_estimated
 
 MOST_CELLS = 500_000
-MOST_TERMS = 500
 NO_HAZARD = -1000.0
 """Stands for minus infinity, the estimate for a group without cases: its exponential is exactly zero."""
 _TIME_TERMS = ["intercept", "year_1", "year_trend"]
@@ -46,6 +45,8 @@ class _Design:
     model: str
     factors: Sequence[Grouping]
     numeric: Sequence[str]
+    centres: Floats | None = None
+    """For each term, what to subtract from it. Centring keeps the digits of a covariate such as a year."""
 
     def terms(self) -> list[str]:
         levels = [f"{by.name}[{'' if level is None else level}]" for by in self.factors for level in by.labels]
@@ -66,7 +67,7 @@ class _Design:
         people = (batch.hazards(self.model).factored, batch.entry_age, follow_up, event)
         years = np.arange(math.ceil(follow_up.max()) + 2.0)
         cells = person_time(*people, np.zeros(len(batch)), years, pattern, keys.shape[1], False)
-        group, year = np.nonzero(cells[:, :, HAZARD] > 0)
+        group, year = np.nonzero(cells[:, :, HAZARD] + cells[:, :, OBSERVED])
         counts = np.stack([cells[group, year, OBSERVED], cells[group, year, HAZARD]])
         return _Cells(np.vstack([year + 1.0, keys[:, group]]), counts)
 
@@ -75,8 +76,11 @@ class _Design:
         ones = np.ones(len(year))
         entries = [(0 * ones, ones), (ones, year == 1), (2 * ones, np.maximum(year - 2, 0))]
         for index, (block, value) in enumerate(zip(self.blocks().values(), rest, strict=True)):
-            is_factor = index < len(self.factors)
-            entries.append((block.start + value, ones) if is_factor else (block.start * ones, value))
+            if index < len(self.factors):
+                entries.append((block.start + value, ones))
+            else:
+                centre = 0 if self.centres is None else self.centres[block.start]
+                entries.append((block.start * ones, value - centre))
         term, value = (np.column_stack(part).ravel() for part in zip(*entries, strict=True))
         starts = np.arange(len(year) + 1) * len(entries)
         return sparse.csr_array((value, term.astype(np.int64), starts), shape=(len(year), len(self.terms())))
@@ -119,22 +123,19 @@ def joint_calibration(model: str, factors: Sequence[Grouping], numeric: Sequence
     """`factors` starts with the risk groups."""
     design = _Design(model, factors, numeric)
     terms, blocks = design.terms(), design.blocks()
-    if len(terms) > MOST_TERMS:
-        widest = max(factors, key=len)
-        raise InputError(
-            f"The joint calibration would have {len(terms):,} terms, above the limit of {MOST_TERMS}: "
-            f"{widest.name} has {len(widest):,} values. Group them, or declare the column numeric."
-        )
     margins, cells = yield _Gather(design, MOST_CELLS)
     cases, expected = margins.T
+    is_numeric = np.arange(len(terms)) >= len(terms) - len(numeric)
     found = Findings()
-    if not cases[0]:
+    impossible = [terms[index] for index in np.flatnonzero(~is_numeric & (cases > 0) & (expected == 0))]
+    if impossible or not cases[0]:
+        why = f"not estimated: {listing(impossible, 5)} has cases, and the model expects none"
         for term in _TIME_TERMS:
-            found.add(
-                "coefficients", fit="calibration_joint", term=term, note="not estimated: there are no cases"
-            )
+            found.add("coefficients", fit="calibration_joint", term=term, note=why if impossible else NO_CASES)
         return found
 
+    centres = np.where(is_numeric, cases / cases[0], 0.0)
+    design = replace(design, centres=centres)
     matrix = design.matrix(cells) if cells else None
 
     def evaluate(beta: Floats) -> Plan[Likelihood]:
@@ -143,8 +144,7 @@ def joint_calibration(model: str, factors: Sequence[Grouping], numeric: Sequence
         return (yield Total(partial(design.likelihood, beta)))
 
     # Terms that are never negative, and zero for every case, have the estimate minus infinity.
-    caseless = cases == 0
-    caseless[len(terms) - len(numeric) :] = False
+    caseless = (cases == 0) & ~is_numeric
     reference = _references([blocks[by.name] for by in factors], caseless)
     notes = dict.fromkeys(np.flatnonzero(reference).tolist(), "the reference group")
     for index in np.flatnonzero(caseless).tolist():
@@ -162,6 +162,7 @@ def joint_calibration(model: str, factors: Sequence[Grouping], numeric: Sequence
 
     tested = {"follow_up_year": range(1, len(_TIME_TERMS)), **blocks}
     full, *reduced = yield from together(fit_without(()), *map(fit_without, tested.values()))
+    full = full.uncentred(centres)
     for index, name in enumerate(terms):
         note = notes.get(index) or why_not_estimated(full, terms, index)
         estimate = {"estimate": 0.0} if reference[index] else wald(full.estimate[index], full.se[index])
@@ -173,20 +174,19 @@ def joint_calibration(model: str, factors: Sequence[Grouping], numeric: Sequence
         found.notes.append(f"{model}: the joint calibration was {failure}.")
 
     # Against perfect calibration, every coefficient zero, the log likelihood is minus E.
-    nested = {"overall": (-expected[0], 0)} | {
+    nested = {"all": (-expected[0], 0)} | {
         name: (fit.log_likelihood, rank(fit)) for name, fit in zip(tested, reduced, strict=True)
     }
     for name, (log_likelihood, its_rank) in nested.items():
         test = chi_square(2 * (full.log_likelihood - log_likelihood), rank(full) - its_rank)
-        about = {
-            "cause": "disease",
-            "method": "cumulative_hazard",
-            "biased": False,
-            "grouping": name,
-            "group": "all",
-        }
+        about = {"cause": "disease", "method": "cumulative_hazard", "grouping": "overall", "group": "all"}
         found.add(
-            "metrics", metric="joint_likelihood_ratio", note=failure, **about, **({} if failure else test)
+            "metrics",
+            metric="joint_likelihood_ratio",
+            term=name,
+            note=failure,
+            **about,
+            **({} if failure else test),
         )
     return found
 

@@ -89,7 +89,7 @@ class ObservedRisk(Statistic[Batch, Floats, Findings]):
         bounds = np.searchsorted(group_of, np.arange(len(self.by) + 1))
 
         found = Findings()
-        about = {"method": "aalen_johansen", "biased": False, "horizon": self.horizon}
+        about = {"method": "aalen_johansen", "horizon": self.horizon}
         for index, cause in enumerate(CAUSES):
             if np.isnan(totals[:, 3 + index]).any():
                 continue
@@ -101,7 +101,7 @@ class ObservedRisk(Statistic[Batch, Floats, Findings]):
                     risk, se = aalen_johansen(at_risk[own], self.events[own], index)
                     row |= _ratio(n * risk, n * se, expected[index])
                 else:
-                    row["note"] = "nobody in this group was followed to the horizon: choose an earlier one"
+                    row["note"] = "nobody was followed to the horizon: choose an earlier one"
                 found.add("calibration", cause=cause, **about, **self.by.columns(group), **row)
         return found
 

@@ -16,6 +16,7 @@ from riskspark.job import METHODS, Job
 from riskspark.models.base import AnyModel, Model
 from riskspark.statistic import Plan, once, ready, together
 from riskspark.tables import Findings
+from riskspark.validation.biases import FindBiases
 from riskspark.validation.calibration import (
     EXPECTED,
     OBSERVED,
@@ -32,6 +33,9 @@ from riskspark.validation.heterogeneity import heterogeneity
 from riskspark.validation.joint import joint_calibration
 from riskspark.validation.observed_risk import Events, ObservedRisk
 from riskspark.validation.slope import calibration_slope, in_the_large
+
+MOST_GROUPS, MOST_CATEGORIES = 20_000, 500
+"""How many values a column may have, to group by it and to be a covariate."""
 
 
 @dataclass(frozen=True)
@@ -80,9 +84,16 @@ def choose_methods(job: Job, models: Sequence[AnyModel], has_potential: bool) ->
     return methods, notes
 
 
+def column_levels(job: Job) -> list[Levels]:
+    in_regression = job.covariates("categorical")
+    return [
+        Levels(name, MOST_CATEGORIES if name in in_regression else MOST_GROUPS) for name in job.label_columns
+    ]
+
+
 def validation(job: Job, models: Sequence[AnyModel], methods: list[str]) -> Plan[Findings]:
     levels, cuts, censoring, events = yield from together(
-        together(*(once(Levels(column)) for column in job.label_columns)),
+        together(*(once(levels) for levels in column_levels(job))),
         together(*(deciles(model.name) for model in models)),
         once(CensoringSurvival()) if "censoring_weighted" in methods else ready(None),
         once(Events()) if "aalen_johansen" in methods else ready([]),
@@ -117,7 +128,8 @@ def _one_model(model: AnyModel, by_decile: Grouping, shared: _Shared) -> Plan[Fi
         plans.append(_tabulated(once(CompleteFollowUp(name, horizon, groupings))))
     if "aalen_johansen" in shared.methods:
         plans += [once(ObservedRisk(name, horizon, by, shared.events)) for by in groupings]
-    return Findings().include(*(yield from together(*plans)))
+    biases, *found = yield from together(once(FindBiases(name)), *plans)
+    return biases.label(Findings().include(*found))
 
 
 def _tabulated(plan: Plan[list[Counts]]) -> Plan[Findings]:

@@ -21,7 +21,7 @@ from riskspark.kernels.hazards import integrate
 from riskspark.kernels.sums import Tally, sum_by
 from riskspark.statistic import Plan, Total
 from riskspark.tables import Findings
-from riskspark.validation.inference import wald, why_not_estimated
+from riskspark.validation.inference import NO_CASES, wald, why_not_estimated
 
 BIN, TERMS = 1 / 16, 15
 STEEPEST = 16.0
@@ -37,7 +37,7 @@ def in_the_large(observed: float, expected: float) -> Findings:
     if observed and expected:
         found.add("coefficients", **row, **wald(math.log(observed / expected), 1 / math.sqrt(observed)))
     else:
-        found.add("coefficients", **row, note="not estimated: no cases were observed, or none expected")
+        found.add("coefficients", **row, note=NO_CASES)
     return found
 
 
@@ -100,9 +100,7 @@ def calibration_slope(model: str) -> Plan[Findings]:
     found, terms = Findings(), ["intercept", "slope"]
     if not moments.cases[0]:
         for term in terms:
-            found.add(
-                "coefficients", fit="calibration_slope", term=term, note="not estimated: there are no cases"
-            )
+            found.add("coefficients", fit="calibration_slope", term=term, note=NO_CASES)
         return found
 
     # Fitted about the cases' mean x, which keeps the digits when x varies little.
@@ -117,13 +115,7 @@ def calibration_slope(model: str) -> Plan[Findings]:
     varies = second / expected - (first / expected) ** 2 > LEAST_VARIANCE
     start = np.array([math.log(moments.cases[0] / expected), 0.0])
     fit = yield from maximise(evaluate, start, np.array([True, varies]))
-    back = np.array([[1, -centre], [0, 1]])
-    fit = replace(
-        fit,
-        estimate=back @ fit.estimate,
-        covariance=back @ fit.covariance @ back.T,
-        collinear=fit.collinear | [False, not varies],
-    )
+    fit = replace(fit.uncentred(np.array([0, centre])), collinear=fit.collinear | [False, not varies])
     left_out = f"leaves out {moments.left_out:,} people with no hazard" if moments.left_out else None
     for index, (term, ideal) in enumerate(zip(terms, (0.0, 1.0), strict=True)):
         estimate = wald(fit.estimate[index] + ideal, fit.se[index], null=ideal)

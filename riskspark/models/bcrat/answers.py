@@ -65,7 +65,10 @@ def _answer(people: People, readable: str, words: Mapping[str, float]) -> tuple[
     numbers = people.number(column, missing=np.nan, words={**words, "unknown": UNKNOWN})
     if column != readable:
         people.reject(np.isnan(numbers), column, "missing: NCI's layout writes 99 for unknown")
-    return column, np.where(numbers == UNKNOWN, np.nan, numbers)
+    numbers[numbers == UNKNOWN] = np.nan
+    if readable != "atypical_hyperplasia":  # where unknown lies between no and yes
+        people.note(np.isnan(numbers), f"BCRAT took an unknown {column} as the lowest-risk answer")
+    return column, numbers
 
 
 def _count(people: People, readable: str) -> Floats:
