@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from support import assert_same_numbers, cohort, flat, oe, one, rows, validate
@@ -63,6 +63,7 @@ def test_the_chi_square_of_pfeiffer_and_gail_6_6():
 
 
 @settings(max_examples=25)
+@example([1e-313])
 @given(st.lists(st.sampled_from([0.0, -0.0, 0.02, 0.03, 1.0]) | st.floats(0, 1), min_size=1, max_size=60))
 def test_deciles_and_risk_groups_follow_their_definitions(risks):
     with pytest.MonkeyPatch.context() as patch:

@@ -1,5 +1,4 @@
 import math
-import os
 import subprocess
 import sys
 from itertools import pairwise
@@ -137,9 +136,9 @@ def test_random_numbers_follow_the_id_and_are_uniform_and_independent():
 
 def test_kernels_run_when_numba_has_nowhere_to_cache():
     program = (
+        "from numba.core.caching import CacheImpl; CacheImpl._locator_classes = [];"
         "import numpy as np; from riskspark.kernels.sums import sum_by;"
         "print(sum_by(np.array([0, 0]), 1, np.ones((1, 2))).item(), type(sum_by._cache).__name__)"
     )
-    nowhere = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
-    ran = subprocess.run([sys.executable, "-c", program], env=nowhere, capture_output=True, text=True)
+    ran = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert ran.stdout.split() == ["2.0", "NullCache"], ran.stderr

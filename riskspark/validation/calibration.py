@@ -57,9 +57,9 @@ def _group_test(observed: Floats, expected: Floats) -> Row:
     counted = expected > 0
     if observed[~counted].any():
         return {"p_value": 0.0, "note": "infinite: a group has events that the model gives no chance"}
-    return chi_square(
-        float(np.sum((observed - expected)[counted] ** 2 / expected[counted])), int(counted.sum())
-    )
+    with np.errstate(over="ignore"):
+        statistic = float(np.sum((observed - expected)[counted] ** 2 / expected[counted]))
+    return chi_square(statistic, int(counted.sum()))
 
 
 def _sums(people: Floats, years: Floats, observed: Floats, expected: Floats) -> Floats:

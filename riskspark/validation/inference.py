@@ -19,7 +19,7 @@ def poisson_ratio(observed: float, expected: float) -> Row:
         return {}
     lower = special.gammaincinv(observed, TAIL) if observed else 0.0
     upper = special.gammaincinv(observed + 1, 1 - TAIL)
-    return {"oe": observed / expected, "oe_lower": lower / expected, "oe_upper": upper / expected}
+    return {"oe": observed / expected, "oe_lower": float(lower) / expected, "oe_upper": float(upper) / expected}
 
 
 def wald(estimate: float, se: float, null: float = 0.0) -> Row:
