@@ -7,7 +7,7 @@ import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_schema
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
 from riskspark.engine.base import BATCH_ROWS, WRITE_ATTEMPTS, Frame, Stage, Store, with_run_id
 from riskspark.engine.spark_reading import quoted
@@ -56,7 +56,8 @@ class SparkStore(Store):
         if isinstance(rows, Stage):
             frame = rows.frame(table, run_id)
         else:
-            frame = self._spark.createDataFrame(with_run_id(rows, run_id)).coalesce(1)
+            rows = with_run_id(rows, run_id)  # Spark Connect needs the schema spelled out if it is empty
+            frame = self._spark.createDataFrame(rows, from_arrow_schema(rows.schema)).coalesce(1)
         # Otherwise Spark sorts every row by the partition column, though it has one value.
         unsorted = {"spark.sql.maxConcurrentOutputFileWriters": "2"} if table == "scores" else {}
         for attempt in range(1, WRITE_ATTEMPTS + 1):
