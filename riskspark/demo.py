@@ -1,6 +1,9 @@
 """The demonstration: simulate a screening cohort, and validate BCRAT on it."""
 
 import logging
+import os
+import shutil
+import sys
 import textwrap
 from pathlib import Path
 
@@ -23,4 +26,9 @@ def run_demo(rows: int, output: Path, engine: str | None) -> str:
     job = Job.parse({**keys, "input": {"path": cohort}, "output": output})
     results = run_job(Request(job, Path.cwd(), engine, run_id="demo"))
     truth = textwrap.fill(f"The cohort is simulated, so the right answers are known. {SCREENED}", WIDTH)
-    return f"{results}\n\n{truth}\n\nLook at a table with: riskspark show {output} calibration"
+    command = (
+        "riskspark"
+        if shutil.which("riskspark")
+        else os.path.relpath(Path(sys.executable).with_name("riskspark"))
+    )
+    return f"{results}\n\n{truth}\n\nLook at a table with: {command} show {output} calibration"
