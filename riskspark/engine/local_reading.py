@@ -16,15 +16,7 @@ from deltalake.exceptions import DeltaError
 
 from riskspark.engine.base import BATCH_ROWS
 from riskspark.errors import InputError, SetupError
-from riskspark.inputs.files import (
-    Files,
-    csv_header,
-    csv_records,
-    find_files,
-    format_of,
-    has_multiline_fields,
-    parquet_schema,
-)
+from riskspark.inputs.files import Files, csv_header, csv_records, find_files, format_of, has_multiline_fields
 from riskspark.inputs.frames import pandas_column
 from riskspark.job import Input, is_uri
 
@@ -101,7 +93,6 @@ def _csv_batches(path: Path, width: int, multiline: bool, columns: list[int]) ->
 
 def _open_parquet(path: str, files: Files) -> Source:
     partitions = {"partitioning": "hive", "partition_base_dir": path} if files.partitioned else {}
-    parquet_schema(Path(path), files.parts)
     dataset = ds.dataset(list(map(str, files.parts)), format="parquet", **partitions)
     header = dataset.schema.names
 

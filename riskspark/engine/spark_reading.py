@@ -19,14 +19,7 @@ from pyspark.sql import functions as F
 from riskspark.engine.base import Origins
 from riskspark.engine.spark_session import delta_needed
 from riskspark.errors import InputError
-from riskspark.inputs.files import (
-    Files,
-    csv_header,
-    find_files,
-    format_of,
-    has_multiline_fields,
-    parquet_schema,
-)
+from riskspark.inputs.files import Files, csv_header, find_files, format_of, has_multiline_fields
 from riskspark.inputs.frames import pandas_column
 from riskspark.job import Input, is_uri
 
@@ -178,7 +171,8 @@ def _open_files(session: Callable[[], SparkSession], path: str, files: Files) ->
             path, header, lambda at: _read_csv(session(), paths, len(header), multiline), files.identity()
         )
 
-    stored = parquet_schema(Path(path), files.parts)
+    stored = files.schema
+    assert stored is not None
     frame = session().read.options(**{"basePath": path} if files.partitioned else {}).parquet(*paths)
     placed = _with_files(frame, len(frame.columns))
     for position, (name, kind) in enumerate(frame.dtypes):

@@ -28,6 +28,8 @@ class Files:
     parts: list[Path] = field(default_factory=list)
     """The data files, in order. Empty for a Delta table, whose log names them."""
     partitioned: bool = False
+    schema: pa.Schema | None = None
+    """Of Parquet parts, which all agree on it."""
 
     def identity(self) -> dict[str, Any]:
         stats = [part.stat() for part in self.parts]
@@ -63,7 +65,7 @@ def find_files(path: Path, stated: str | None) -> Files:
             "a Delta table; for another file ending, set input.format."
         )
     partitioned = path.is_dir() and any("=" in str(part.parent.relative_to(path)) for part in parts)
-    return Files(kind, parts, partitioned)
+    return Files(kind, parts, partitioned, _parquet_schema(path, parts) if kind == "parquet" else None)
 
 
 @contextmanager
@@ -75,7 +77,7 @@ def _open(path: Path) -> Iterator[io.BufferedIOBase]:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
 
 
-def parquet_schema(path: Path, parts: list[Path]) -> pa.Schema:
+def _parquet_schema(path: Path, parts: list[Path]) -> pa.Schema:
     """The parts must agree: a column that one lacked would be read as blanks."""
     try:
         first, *others = (pq.read_schema(part) for part in parts)

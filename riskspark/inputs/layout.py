@@ -61,12 +61,11 @@ class Layout:
                 f"Name yours with input.columns: {{{name}: YOUR_COLUMN}}, or --column {name}=YOUR_COLUMN. "
                 f"{self._describe_header()}"
             )
-        rivals = list({route[0]: route for route in reversed(present)}.values())
-        route = min(
-            rivals,
-            key=lambda it: (not self._is_given(it[0]), not any(map(self._is_given, it)), present.index(it)),
-        )
-        if others := [other[0] for other in rivals if other != route]:
+        rivals: dict[str, Route] = {}  # the first route from each leading column
+        for route in present:
+            rivals.setdefault(route[0], route)
+        route = max(rivals.values(), key=lambda it: (self._is_given(it[0]), any(map(self._is_given, it))))
+        if others := [name for name in reversed(rivals) if name != route[0]]:
             self.notes.append(
                 f"Read {listing(map(self.theirs, route))}; {listing(others)} is there too, unused."
             )

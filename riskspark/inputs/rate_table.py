@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from riskspark.arrays import Floats
 from riskspark.errors import InputError, JobError, listing, suggest
 from riskspark.inputs import values
-from riskspark.inputs.files import csv_records, find_files, parquet_schema
+from riskspark.inputs.files import csv_records, find_files
 from riskspark.inputs.frames import pandas_column
 from riskspark.job import is_uri, located
 
@@ -96,7 +96,6 @@ def _load(given: object, folder: Path) -> tuple[str, dict[str, pa.Array]]:
         if kind == "delta" or Path(source).is_dir():
             raise InputError(f"{source} is a folder: give the rates as one CSV or Parquet file.")
         if kind == "parquet":
-            parquet_schema(Path(source), [Path(source)])
             table = pq.read_table(source)
             header, arrays = table.column_names, [column.combine_chunks() for column in table.columns]
         else:
