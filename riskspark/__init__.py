@@ -22,6 +22,7 @@ _HOMES = {
     "score": "api",
     "simulate_cohort": "api",
     "validate": "api",
+    "write_report": "api",
 }
 
 __all__ = [
@@ -31,16 +32,28 @@ __all__ = [
     "Results",
     "RiskSparkError",
     "check",
+    "figures",
     "read_table",
     "risk_column",
     "run",
     "score",
     "simulate_cohort",
     "validate",
+    "write_report",
 ]
 
 if TYPE_CHECKING:
-    from riskspark.api import check, read_table, risk_column, run, score, simulate_cohort, validate
+    from riskspark import figures
+    from riskspark.api import (
+        check,
+        read_table,
+        risk_column,
+        run,
+        score,
+        simulate_cohort,
+        validate,
+        write_report,
+    )
     from riskspark.errors import RiskSparkError
     from riskspark.inputs.people import People
     from riskspark.models.base import Model
@@ -49,6 +62,8 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
+    if name == "figures":
+        return import_module("riskspark.figures")
     if name not in _HOMES:
         raise AttributeError(f"module 'riskspark' has no attribute {name!r}")
     return getattr(import_module(f"riskspark.{_HOMES[name]}"), name)

@@ -13,6 +13,7 @@ from riskspark.engine.base import Frame
 from riskspark.errors import JobError
 from riskspark.job import Input, Job, input_keys, load_job
 from riskspark.pipelines.output import find_run
+from riskspark.pipelines.page import rebuild_page
 from riskspark.pipelines.results import Check, Results
 from riskspark.pipelines.run import Request, check_job, run_job
 from riskspark.simulation import SCREENED, Truth, cohort_chunks
@@ -40,6 +41,8 @@ def score(
     end_of_follow_up: date | str | None = None,
     max_rejected: float | None = None,
     output: str | Path | None = None,
+    report: str | Path | bool | None = None,
+    min_cell_count: int | None = None,
     name: str | None = None,
     run_id: str | None = None,
     engine: str | None = None,
@@ -53,6 +56,8 @@ def score(
         horizons: years such as 5 (the default), an age such as "age:90", or "exit".
         columns: our column names mapped to yours.
         output: a folder, URI or catalog schema for the Delta tables. Without it nothing is written.
+        report: where to write the HTML page, or False for none. By default it goes in an `output` folder.
+        min_cell_count: hide counts below this in the page and the aggregate tables.
         engine: "spark" or "local". By default a DataFrame runs where it lives, and a path on Spark if
             that is installed.
 
@@ -75,6 +80,12 @@ def validate(
     age_bands: Sequence[float] | None = None,
     methods: Sequence[str] | None = None,
     calibration_covariates: Mapping[str, str] | None = None,
+    analyses: str | Sequence[str] | None = None,
+    thresholds: float | Sequence[float] | None = None,
+    proportions: float | Sequence[float] | None = None,
+    costs: Mapping[str, float] | None = None,
+    sampling: Mapping[str, Any] | None = None,
+    report_ratio: str | None = None,
     columns: Columns | None = None,
     constants: Mapping[str, Any] | None = None,
     format: str | None = None,
@@ -82,19 +93,29 @@ def validate(
     end_of_follow_up: date | str | None = None,
     max_rejected: float | None = None,
     output: str | Path | None = None,
+    report: str | Path | bool | None = None,
+    min_cell_count: int | None = None,
     name: str | None = None,
     run_id: str | None = None,
     engine: str | None = None,
     delta_jars: Sequence[str | Path] | None = None,
 ) -> Results:
-    """Score a cohort as `score` does, and compare each model's expected counts with what happened.
+    """Score a cohort as `score` does, and judge each model by what happened.
 
-    The data also needs `event`, and `exit_age`, `follow_up` or `exit_date`. The executors reduce it to
-    sums, and the driver turns those into the tables `calibration`, `metrics` and `coefficients`.
+    The data also needs `event`, and `exit_age`, `follow_up` or `exit_date`; a column `weight` is a sampling
+    weight. The executors reduce it to sums and its events, and the driver turns those into the tables
+    `calibration`, `metrics`, `coefficients` and `curves`.
 
     Args:
-        horizons: the first one defines the deciles and risk groups. O and E cover all follow-up.
-        group_by: columns to report O/E by, each with its between-group heterogeneity.
+        horizons: the first one defines the deciles and risk groups. O and E cover all follow-up; AUC, accuracy
+            and decisions are at each horizon in years.
+        group_by: columns to report everything by, each with the heterogeneity of O/E between its groups.
+        analyses: "all", or some of "calibration", "time_curves", "horizon_calibration", "discrimination",
+            "accuracy", "decisions", "comparison" (the default ones), "age_specific" and "concentration".
+        thresholds: the risks above which people are treated. By default the cut points of `risk_groups`.
+        proportions: the shares of people for PCF, and of cases for PNF.
+        costs: for expected cost, as {"false_negative": 50, "false_positive": 1}.
+        sampling: the design behind the weights, as {"design": "survey", "strata": "region", "cluster": "psu"}.
         calibration_covariates: further terms of the joint regression, as {"bmi": "numeric", "site":
             "categorical"}.
         events: your codes, as {"censored": "alive", "disease": "cancer", "competing": ["dead"]}.
@@ -141,6 +162,23 @@ def read_table(
     """
     store = open_store(output, engine)
     return store.frame(table, find_run(store, table, run_id))
+
+
+def write_report(
+    results: Results | str | Path,
+    path: str | Path | None = None,
+    *,
+    run_id: str | None = None,
+    ratio: str | None = None,
+) -> Path:
+    """Write a run's HTML page, from its `Results` or from the tables in an output. Returns where it went.
+
+    Args:
+        path: the file, or a folder for it. By default `reports/RUN_ID.html` in the output, if that is a folder.
+        run_id: in an output, the run to report. By default the latest complete validation, or else scoring.
+        ratio: "O/E" or "E/O". By default the job's `report_ratio`.
+    """
+    return rebuild_page(results, path, run_id, ratio)
 
 
 def simulate_cohort(rows: int, *, seed: int = 1, calibrated: bool = False) -> pd.DataFrame:

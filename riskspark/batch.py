@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from riskspark.arrays import CENSORED, TIE, Floats, Ints, Mask
+from riskspark.horizons import Horizon
 from riskspark.inputs.values import Labels
 from riskspark.models.hazards import CohortHazards
 
@@ -18,6 +19,10 @@ class Prediction:
     """[cause, person]; NaN for a cause that the model does not predict."""
     cumulative_hazard: Floats | None = None
     hazards: CohortHazards | None = None
+    later: dict[Horizon, Floats] = field(default_factory=dict)
+    """The disease's risk at those of the job's other horizons that are in years."""
+    last_age: Floats | None = None
+    """In an outline, what is left of the hazards."""
 
     @property
     def risk(self) -> Floats:
@@ -35,9 +40,16 @@ class Batch:
     labels: dict[str, Labels] = field(default_factory=dict)
     numbers: dict[str, Floats] = field(default_factory=dict)
     predictions: dict[str, Prediction] = field(default_factory=dict)
+    sampling_weight: Floats | None = None
+    units: Labels | None = None
+    """Each person's sampling stratum and cluster."""
 
     def __len__(self) -> int:
         return len(self.entry_age)
+
+    @property
+    def weight(self) -> Floats:
+        return np.ones(len(self)) if self.sampling_weight is None else self.sampling_weight
 
     def hazards(self, model: str) -> CohortHazards:
         hazards = self.predictions[model].hazards
@@ -45,8 +57,10 @@ class Batch:
         return hazards
 
     def years_in_range(self, model: str) -> Floats:
-        """Years from entry to the last age for which the model has a hazard."""
-        return self.hazards(model).last_age - self.entry_age
+        """Years from entry to the last age for which the model has a hazard; infinite if it has only risks."""
+        found = self.predictions[model]
+        last_age = found.hazards.last_age if found.hazards else found.last_age
+        return (np.inf if last_age is None else last_age) - self.entry_age
 
     def followed(self, model: str) -> tuple[Floats, Ints]:
         """Follow-up and event, censored at the model's last age."""
@@ -56,13 +70,23 @@ class Batch:
 
     def outline(self, rows: Mask) -> "Batch":
         """Some of the people without their hazards: small enough to collect, and enough to group them."""
+        predictions = {
+            name: Prediction(
+                found.risks[:, rows],
+                last_age=found.hazards.last_age[rows] if found.hazards else None,
+                later={horizon: risk[rows] for horizon, risk in found.later.items()},
+            )
+            for name, found in self.predictions.items()
+        }
         return Batch(
             self.entry_age[rows],
             self.follow_up[rows],
             self.event[rows],
             self.horizon[rows],
             labels={name: labels[rows] for name, labels in self.labels.items()},
-            predictions={name: Prediction(found.risks[:, rows]) for name, found in self.predictions.items()},
+            predictions=predictions,
+            sampling_weight=None if self.sampling_weight is None else self.sampling_weight[rows],
+            units=self.units and self.units[rows],
         )
 
 

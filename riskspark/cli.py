@@ -167,15 +167,23 @@ def validate(
     model: Models,
     output: Output,
     horizon: Horizons = None,
-    group_by: Annotated[list[str] | None, _option("A column to report O/E by. Repeatable.")] = None,
+    group_by: Annotated[list[str] | None, _option("A column to report by. Repeatable.")] = None,
+    analysis: Annotated[list[str] | None, _option("all, or one such as discrimination. Repeatable.")] = None,
+    threshold: Annotated[
+        list[float] | None, _option("A risk above which people are treated. Repeatable.")
+    ] = None,
+    min_cell_count: Annotated[int | None, _option("Hide counts below this in the page and tables.")] = None,
     column: Columns = None,
     max_rejected: MaxRejected = None,
     engine: Engine = None,
     run_id: RunId = None,
 ) -> None:
-    """Score a cohort, and compare expected counts with what happened."""
+    """Score a cohort, judge each model by what happened, and write a report."""
     keys = {"horizons": horizon, "max_rejected": max_rejected, "engine": engine, "run_id": run_id}
-    _without_job_file("validate", file, model, column, output=output, group_by=group_by, **keys)
+    keys |= {"analyses": analysis, "min_cell_count": min_cell_count}
+    _without_job_file(
+        "validate", file, model, column, output=output, group_by=group_by, thresholds=threshold, **keys
+    )
 
 
 @app.command()
@@ -210,7 +218,9 @@ def cohort(
 @app.command()
 def show(
     output: Annotated[str, typer.Argument(help="A job's output.")],
-    table: Annotated[str, typer.Argument(help="scores, calibration, metrics, coefficients, rejected or runs.")],
+    table: Annotated[
+        str, typer.Argument(help="scores, calibration, metrics, coefficients, curves, rejected, runs.")
+    ],
     csv: Annotated[bool, _option("Print CSV, with every row and digit.", "--csv")] = False,
     run_id: Annotated[str | None, _option("Default: the latest complete run; for runs, all.")] = None,
     limit: Annotated[int | None, typer.Option(min=1, help="The most rows to print; 50 without --csv.")] = None,
@@ -219,6 +229,19 @@ def show(
     from riskspark.pipelines.show import show_table
 
     show_table(output, table, run_id, limit or (None if csv else 50), csv, sys.stdout)
+
+
+@app.command()
+def report(
+    output: Annotated[str, typer.Argument(help="A job's output.")],
+    run_id: Annotated[str | None, _option("Default: the latest complete validation.")] = None,
+    to: Annotated[Path | None, _option("The file to write. Default: OUTPUT/reports/RUN_ID.html.")] = None,
+    ratio: Annotated[str | None, _option("O/E or E/O. Default: as the job said.")] = None,
+) -> None:
+    """Rebuild a run's HTML page from its tables."""
+    from riskspark import api
+
+    print(f"The report is {api.write_report(output, to, run_id=run_id, ratio=ratio)}")
 
 
 def invoke(arguments: Sequence[str]) -> None:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from riskspark.arrays import OLDEST_AGE, Floats
+from riskspark.arrays import OLDEST_AGE, TIE, Floats
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,11 @@ class Horizon:
 
     def __str__(self) -> str:
         return {"years": f"{self.value:.12g}", "age": f"age:{self.value:.12g}", "exit": "exit"}[self.kind]
+
+    @property
+    def ticks(self) -> int:
+        """Of a horizon in years, on the scale of `arrays.ticks`."""
+        return round(self.value / TIE)
 
     def years(self, entry_age: Floats, follow_up: Floats | None) -> Floats:
         """Years from each person's entry to this horizon."""

@@ -35,7 +35,29 @@ Method = Literal[
 ]
 METHODS: tuple[Method, ...] = get_args(Method)
 BUILT_IN_GROUPINGS = ("overall", "decile", "risk_group", "follow_up_year", "age_band")
-VALIDATION_KEYS = ("group_by", "risk_groups", "age_bands", "methods", "calibration_covariates")
+Analysis = Literal[
+    "calibration",
+    "time_curves",
+    "horizon_calibration",
+    "discrimination",
+    "accuracy",
+    "decisions",
+    "comparison",
+    "age_specific",
+    "concentration",
+]
+ANALYSES: tuple[Analysis, ...] = get_args(Analysis)
+FIRST_LOOK = ANALYSES[:-2]
+_USED_BY = {
+    "methods": ("calibration",),
+    "calibration_covariates": ("calibration",),
+    "age_bands": ("calibration", "age_specific"),
+    "risk_groups": ("calibration", "accuracy", "decisions", "comparison"),
+    "thresholds": ("accuracy", "decisions"),
+    "costs": ("decisions",),
+    "proportions": ("concentration",),
+}
+VALIDATION_KEYS = ("group_by", "analyses", "sampling", "report_ratio", *_USED_BY)
 
 
 def _as_list(given: Any) -> Any:
@@ -72,6 +94,7 @@ T = TypeVar("T")
 Listed = Annotated[list[T], BeforeValidator(_as_list), AfterValidator(_distinct)]
 HorizonKey = Annotated[Horizon, PlainValidator(Horizon.parse), PlainSerializer(str)]
 Location = Annotated[str, Field(min_length=1), BeforeValidator(_path_text)]
+Probabilities = Annotated[Listed[Annotated[float, AfterValidator(_risk)]], AfterValidator(_increasing)]
 Value = str | bool | int | float
 
 
@@ -141,6 +164,49 @@ class Input(Settings):
         return self
 
 
+class Sampling(Settings):
+    """How the people were drawn, which decides the variance of every weighted estimate."""
+
+    design: Literal["case_cohort", "nested_case_control", "survey"]
+    strata: Listed[str] = Field(default_factory=list)
+    cluster: str | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.cluster and self.design != "survey":
+            raise ValueError(
+                f"a {self.design} design draws people, not clusters: remove cluster, or use survey"
+            )
+        return self
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.strata, *filter(None, [self.cluster])]
+
+
+class Costs(Settings):
+    """What each result of a decision costs, in any one unit. Pfeiffer & Gail, Table 6.5."""
+
+    true_positive: float = 0.0
+    false_negative: float
+    false_positive: float
+    true_negative: float = 0.0
+    assessment: float = 0.0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for wrong, right in (("false_negative", "true_positive"), ("false_positive", "true_negative")):
+            if not getattr(self, wrong) > getattr(self, right):
+                raise ValueError(f"{wrong} must cost more than {right}: give costs, not benefits")
+        return self
+
+    @property
+    def best_threshold(self) -> float:
+        """Pfeiffer & Gail 6.29."""
+        harm, benefit = self.false_positive - self.true_negative, self.false_negative - self.true_positive
+        return harm / (harm + benefit)
+
+
 class Job(Settings):
     name: str | None = None
     job: Literal["score", "validate"]
@@ -148,15 +214,21 @@ class Job(Settings):
     models: Annotated[list[Any], BeforeValidator(_as_list)] = Field(min_length=1)
     horizons: Listed[HorizonKey] = Field(default=[Horizon("years", 5.0)], min_length=1)
     group_by: Listed[str] = Field(default_factory=list)
-    risk_groups: Annotated[Listed[Annotated[float, AfterValidator(_risk)]], AfterValidator(_increasing)] = (
-        Field(default=[0.02, 0.03, 0.05, 0.08], min_length=1)
-    )
+    risk_groups: Probabilities = Field(default=[0.02, 0.03, 0.05, 0.08], min_length=1)
     age_bands: Annotated[Listed[Annotated[float, Field(gt=0)]], AfterValidator(_increasing)] = Field(
         default=[5.0 * step for step in range(1, 25)], min_length=1
     )
     methods: Listed[Method] | None = Field(default=None, min_length=1)
     calibration_covariates: dict[str, Literal["numeric", "categorical"]] = Field(default_factory=dict)
+    analyses: Listed[Analysis | Literal["all"]] | None = Field(default=None, min_length=1)
+    thresholds: Probabilities | None = Field(default=None, min_length=1, max_length=200)
+    proportions: Probabilities = Field(default=[0.1, 0.2, 0.5, 0.8, 0.9], min_length=1, max_length=100)
+    costs: Costs | None = None
+    sampling: Sampling | None = None
+    min_cell_count: int | None = Field(default=None, ge=2)
     output: Location | None = None
+    report: Location | Literal[False] | None = None
+    report_ratio: Literal["O/E", "E/O"] = "O/E"
     delta_jars: Listed[Location] = Field(default_factory=list)
 
     @field_validator("calibration_covariates", mode="before")
@@ -165,6 +237,35 @@ class Job(Settings):
         if not isinstance(given, Mapping):
             raise ValueError("say what kind each column is, as in {bmi: numeric, site: categorical}")
         return given
+
+    @field_validator("analyses", mode="before")
+    @classmethod
+    def _spelled_out(cls, given: Any) -> Any:
+        for name in () if given is None else _as_list(given):
+            if name not in (*ANALYSES, "all"):
+                raise ValueError(
+                    f"there is no analysis {name!r}.{suggest(str(name), ANALYSES)} "
+                    f"Write all, or some of {listing(ANALYSES)}"
+                )
+        return given
+
+    @field_validator("report", mode="before")
+    @classmethod
+    def _switched(cls, given: Any) -> Any:
+        words = {"false": False, "no": False, "off": False, "true": None, "yes": None, "on": None}
+        return words.get(str(given).lower(), given)
+
+    @property
+    def wanted(self) -> list[str]:
+        """The analyses to run. Without `analyses`, a first look and whatever the other keys call for."""
+        if self.analyses is None:
+            return [*FIRST_LOOK, *["concentration"] * ("proportions" in self.model_fields_set)]
+        return [name for name in ANALYSES if name in self.analyses or "all" in self.analyses]
+
+    def asks_for(self, analysis: str) -> bool:
+        """Whether the job names this analysis, or sets a key for it alone: it cannot then be left out."""
+        keys = [key for key, users in _USED_BY.items() if users == (analysis,)]
+        return analysis in (self.analyses or ()) or any(key in self.model_fields_set for key in keys)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -180,6 +281,9 @@ class Job(Settings):
                 "the first horizon defines the deciles, and risk to 'exit' depends on the outcome: "
                 "put a horizon such as 5 first"
             )
+        for key, users in _USED_BY.items():
+            if key in self.model_fields_set and not set(users) & set(self.wanted):
+                raise ValueError(f"{key} is for {' or '.join(users)}: add that to analyses, or remove the key")
         for column in [*self.group_by, *self.calibration_covariates]:
             if column in (*BUILT_IN_GROUPINGS, "all", "intercept", "year_1", "year_trend"):
                 raise ValueError(

@@ -11,8 +11,9 @@ the data, and returns its result. One that needs no further pass just returns:
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Generic, TypeVar
 
 B = TypeVar("B")
@@ -30,6 +31,10 @@ class Statistic(ABC, Generic[B, S, R]):
     def merge(self, left: S, right: S) -> S:
         """Anywhere: combine two summaries. Must not depend on order; the default is `+`."""
         return left + right  # type: ignore[operator]
+
+    def settle(self, summary: S) -> S:
+        """After a partition's last batch, before its summary travels: do any work that was put off."""
+        return summary
 
     @abstractmethod
     def finish(self, summary: S) -> R:
@@ -64,8 +69,23 @@ class Several(Statistic[B, list[Any], list[Any]]):
     def merge(self, left: list[Any], right: list[Any]) -> list[Any]:
         return [part.merge(a, b) for part, a, b in zip(self.parts, left, right, strict=True)]
 
+    def settle(self, summary: list[Any]) -> list[Any]:
+        return [part.settle(total) for part, total in zip(self.parts, summary, strict=True)]
+
     def finish(self, summary: list[Any]) -> list[Any]:
         return [part.finish(total) for part, total in zip(self.parts, summary, strict=True)]
+
+
+def merged(statistic: Statistic[Any, S, Any], summaries: Iterable[S | None]) -> S | None:
+    """Merges equals with equals, so that summaries that grow cost n log n and not n squared."""
+    waiting: list[tuple[int, S]] = []
+    for summary in summaries:
+        if summary is not None:
+            count = 1
+            while waiting and waiting[-1][0] == count:
+                count, summary = 2 * count, statistic.merge(waiting.pop()[1], summary)
+            waiting.append((count, summary))
+    return statistic.settle(reduce(statistic.merge, [summary for _, summary in waiting])) if waiting else None
 
 
 def once(statistic: Statistic[Any, Any, R]) -> Plan[R]:
@@ -81,6 +101,14 @@ def ready(result: R) -> Plan[R]:
 
 def together(*plans: Plan[Any]) -> Plan[list[Any]]:
     """Run plans in step, each pass serving all that still need one. Returns their results in order."""
+    return in_step(plans, lambda asked: Several(list(asked.values())))
+
+
+def in_step(
+    plans: Sequence[Plan[Any]],
+    combine: Callable[[dict[int, Statistic[Any, Any, Any]]], Statistic[Any, Any, list[Any]]],
+) -> Plan[list[Any]]:
+    """`combine` makes one statistic of those that the plans ask for, given by the plans' positions."""
     results: list[Any] = [None] * len(plans)
     replies: dict[int, Any] = dict.fromkeys(range(len(plans)))
     while True:
@@ -92,7 +120,7 @@ def together(*plans: Plan[Any]) -> Plan[list[Any]]:
                 results[index] = done.value
         if not asked:
             return results
-        replies = dict(zip(asked, (yield Several(list(asked.values()))), strict=True))
+        replies = dict(zip(asked, (yield combine(asked)), strict=True))
 
 
 def carry_out(plan: Plan[R], fold: Callable[[Statistic[Any, Any, Any]], Any]) -> R:

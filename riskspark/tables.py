@@ -43,12 +43,14 @@ SCHEMAS: dict[str, pa.Schema] = {
         (_NUMBER, "estimate se lower upper"),
         (_COUNT, "df"),
         (_NUMBER, "p_value"),
-        (_TEXT, "note"),
+        (_TEXT, "note reference from_group to_group"),
     ),
     "coefficients": _schema(
         (_TEXT, "model fit term"), (_NUMBER, "estimate se lower upper p_value"), (_TEXT, "note")
     ),
-    "curves": _schema((_TEXT, "model curve grouping group"), (_NUMBER, "x y lower upper")),
+    "curves": _schema(
+        (_TEXT, "model curve grouping group"), (_NUMBER, "x y lower upper"), (_TEXT, "cause horizon reference")
+    ),
     "runs": _schema(
         (_TEXT, "name job status"),
         (_TIME, "started_at finished_at"),
@@ -64,12 +66,15 @@ PER_PERSON = ("scores", "rejected")
 JOB_TABLES = {"score": (*PER_PERSON, "runs"), "validate": tuple(SCHEMAS)}
 
 Row = dict[str, Any]
+UNSTORED = ("cells", "running")
+"""Keys of a row that only `min_cell_count` reads: the counts of people that the row would reveal, and those of
+them that grow along its curve or its thresholds."""
 
 
 def to_arrow(name: str, rows: Iterable[Mapping[str, Any]]) -> pa.Table:
     """Rows as a table. What is absent or not a finite number is null."""
     schema = SCHEMAS[name]
-    known = set(schema.names)
+    known = {*schema.names, *UNSTORED}
     cleaned = []
     for row in rows:
         assert row.keys() <= known, row.keys() - known

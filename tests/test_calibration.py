@@ -235,7 +235,7 @@ def test_a_steep_slope_over_a_narrow_range_of_risk_has_its_closed_form():
 
 
 def pooled(observed, expected):
-    found = heterogeneity("site", np.array(observed, dtype=float), np.array(expected, dtype=float))
+    found = heterogeneity("site", np.array(observed, dtype=float), np.array(expected, dtype=float), 0)
     return {row["metric"]: row for row in found.rows["metrics"]}
 
 

@@ -155,10 +155,11 @@ def test_float_ids_are_whole_numbers_until_they_have_lost_digits():
 
 def test_a_weight_column_is_never_ignored():
     people = cohort(follow_up=[2.0], event=0, weight=70)
-    with pytest.raises(RiskSparkError, match="sampling weight"):
-        validate(people)
+    weighted = validate(people)
+    assert oe(weighted).person_years.item() == 140
+    assert any("taken as a sampling weight" in note for note in weighted.notes)
     for columns in ({"weight": None}, {"kg": "weight"}):
-        assert oe(validate(people, columns=columns)).n.item() == 1
+        assert oe(validate(people, columns=columns)).person_years.item() == 2
 
 
 def test_too_many_bad_rows_fail_the_job_with_the_commonest_reasons_and_write_nothing(tmp_path):

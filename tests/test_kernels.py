@@ -76,7 +76,7 @@ def test_person_time_puts_an_event_on_an_edge_in_the_interval_that_ends_there():
     event = np.array([1, 2, 1], dtype=np.int8)
     h = factored([0, 50, 100], [0.1, 0.2], [0.01, 0.01], 3)
     edges, everyone = np.array([45.0, 50, 55, np.inf]), np.zeros(3, dtype=np.int64)
-    cells = kernel.person_time(h, entry, follow_up, event, entry, edges, everyone, 1, False)[0]
+    cells = kernel.person_time(h, entry, follow_up, event, np.ones(3), entry, edges, everyone, 1, False)[0]
     expected = [[2, 1.8, 1, 0, 0.18, 0.018], [2, 7, 0, 1, 1.4, 0.07], [1, 0.5, 1, 0, 0.1, 0.005]]
     assert cells == pytest.approx(np.array(expected), abs=1e-11)
 

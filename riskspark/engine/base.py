@@ -137,14 +137,6 @@ class Engine(ABC):
     def versions(self) -> dict[str, str]: ...
 
 
-def merged(statistic: Statistic[Any, S, Any], summaries: Iterable[S | None]) -> S | None:
-    total = None
-    for summary in summaries:
-        if summary is not None:
-            total = summary if total is None else statistic.merge(total, summary)
-    return total
-
-
 def rebatched(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array]]:
     """Columns of `BATCH_ROWS` rows, whatever sizes they arrive in: large enough to hide Python's cost."""
     waiting: list[pa.RecordBatch] = []

@@ -27,7 +27,6 @@ from riskspark.engine.base import (
     Store,
     Table,
     Work,
-    merged,
     rebatched,
     with_run_id,
 )
@@ -35,7 +34,7 @@ from riskspark.engine.local_reading import Source, delta_batches, delta_columns,
 from riskspark.errors import InputError, SetupError
 from riskspark.inputs import values
 from riskspark.job import Input, is_catalog_name
-from riskspark.statistic import Statistic
+from riskspark.statistic import Statistic, merged
 from riskspark.tables import SCHEMAS
 
 MEMORY_BYTES = 128 << 20

@@ -17,12 +17,12 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from riskspark.engine import workers
-from riskspark.engine.base import Engine, Frame, Piece, S, Stage, Store, Table, Work, merged
+from riskspark.engine.base import Engine, Frame, Piece, S, Stage, Store, Table, Work
 from riskspark.engine.spark_reading import Source, open_source
 from riskspark.engine.spark_session import get_session, settings
 from riskspark.errors import InputError, SetupError
 from riskspark.job import Input
-from riskspark.statistic import Statistic
+from riskspark.statistic import Statistic, merged
 
 MOST_SUMMARIES = 32
 """With more partitions than this, the executors merge their summaries before the driver collects them."""

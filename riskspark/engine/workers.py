@@ -7,9 +7,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from riskspark.engine.base import Origins, Piece, Rows, Work, merged, rebatched
+from riskspark.engine.base import Origins, Piece, Rows, Work, rebatched
 from riskspark.errors import RiskSparkError
-from riskspark.statistic import Statistic
+from riskspark.statistic import Statistic, merged
 from riskspark.tables import PER_PERSON, SCHEMAS
 
 SUMMARY = pa.schema([("summary", pa.binary())])

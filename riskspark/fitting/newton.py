@@ -47,6 +47,10 @@ class Fit:
         variance = np.diag(self.covariance)
         return np.sqrt(np.where(variance > 0, variance, np.nan))
 
+    def sandwich(self, of_score: Floats) -> "Fit":
+        """With the covariance that follows from this one of the score, where the likelihood is weighted."""
+        return replace(self, covariance=self.covariance @ of_score @ self.covariance)
+
     def uncentred(self, centres: Floats) -> "Fit":
         """For a fit made with these subtracted from its covariates; the first term is the intercept."""
         back = np.eye(len(centres))

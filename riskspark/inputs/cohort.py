@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from riskspark.arrays import CENSORED, COMPETING, DISEASE, OLDEST_AGE, TIE, Floats, Ints, Mask
-from riskspark.errors import InputError, JobError, listing
+from riskspark.errors import JobError, listing
 from riskspark.inputs import values
 from riskspark.inputs.layout import Layout, Route
 from riskspark.inputs.people import People, Rejections, look_up
@@ -22,6 +22,7 @@ STANDARD_COLUMNS = {name for route in ID_ROUTES + ENTRY_ROUTES + EXIT_ROUTES for
     "potential_follow_up",
 }
 STANDARD_EVENTS = Events(censored=[0, "censored"], disease=[1, "disease"], competing=[2, "competing"])
+LARGEST_WEIGHT = 1e15
 ROUNDING = 0.01
 """How many years a follow-up may pass its stated potential before the row is rejected."""
 
@@ -34,6 +35,7 @@ class Times:
     follow_up: Floats | None = None
     event: Ints | None = None
     potential_follow_up: Floats | None = None
+    weight: Floats | None = None
 
     def __getitem__(self, rows: Mask) -> "Times":
         return Times(**{name: part[rows] for name, part in vars(self).items() if part is not None})
@@ -65,7 +67,8 @@ class CohortReader:
         self.exit: Route | None = None
         self.event_codes: dict[object, int] | None = None
         self.end = job.input.end_of_follow_up
-        self.has_potential = False
+        self.has_potential = self.weighted = False
+        self.sampling = job.sampling
         if job.job == "validate" or any(horizon.kind == "exit" for horizon in job.horizons):
             # In NCI's layout T2 is the age to project to, so any other column says better when follow-up ended.
             routes = sorted(EXIT_ROUTES, key=lambda route: job.job == "validate" and route == ("T2",))
@@ -81,7 +84,14 @@ class CohortReader:
                 )
             if "potential_follow_up" in (job.methods or METHODS) and layout.has("potential_follow_up"):
                 self.has_potential = bool(layout.choose("validation", ("potential_follow_up",)))
-            _refuse_weights(layout, job)
+            self.weighted = _choose_weight(layout, job)
+            if self.weighted:
+                layout.notes.append(
+                    f"The column {layout.theirs('weight')} was taken as a sampling weight. If it is "
+                    "something else, such as body weight, hide it with input.columns: {weight: null}."
+                    + " Variances take people as drawn independently: give `sampling` if not."
+                    * (not job.sampling)
+                )
 
     def read(self, columns: Mapping[str, pa.Array], rejections: Rejections) -> Times:
         people = People(columns, rejections, np.empty(len(rejections.fault)))
@@ -137,6 +147,17 @@ class CohortReader:
             )
             times.potential_follow_up = np.minimum(given, potential) if self.end else given
         times.follow_up = follow_up
+        if self.weighted:
+            times.weight = people.number("weight", high=LARGEST_WEIGHT)
+            people.reject(
+                times.weight < 1 / LARGEST_WEIGHT, "weight", "not above 0: give a weight, or drop the row"
+            )
+            if self.sampling and self.sampling.design != "survey":
+                people.reject(
+                    times.weight < 1 - 1e-9, "weight", "below 1: give 1 over the chance of being sampled"
+                )
+        if self.sampling and (cluster := self.sampling.cluster):
+            people.reject(values.blank(values.texts(columns[cluster])), cluster, "missing: name the cluster")
         return times
 
 
@@ -166,11 +187,9 @@ def _read_events(people: People, column: pa.Array, codes: dict[object, int]) -> 
     return event
 
 
-def _refuse_weights(layout: Layout, job: Job) -> None:
+def _choose_weight(layout: Layout, job: Job) -> bool:
+    """A column `weight` that the job maps to another name is not a sampling weight."""
     renamed = "weight" in job.input.columns.values() and not job.input.columns.get("weight")
-    if layout.has("weight") and not renamed:
-        raise InputError(
-            "The input has a column for `weight`, which means a sampling weight, and validation cannot "
-            "weight people. If it is something else, such as body weight, rename it with input.columns: "
-            "{body_weight: weight} or hide it with input.columns: {weight: null}."
-        )
+    if job.sampling and job.sampling.design != "survey":
+        return bool(layout.choose(f"a {job.sampling.design} design", ("weight",)))
+    return layout.has("weight") and not renamed and bool(layout.choose("validation", ("weight",)))

@@ -95,6 +95,7 @@ def person_time(
     entry_age: Floats,
     follow_up: Floats,
     event: Ints,
+    weight: Floats,
     origin: Floats,
     edges: Floats,
     group: Ints,
@@ -105,11 +106,12 @@ def person_time(
 
     The intervals (edges[k], edges[k + 1]] lie on a clock that reads `origin` at entry: 0 for years of
     follow-up, the entry age for attained age. The last is open. Risks start afresh in each interval.
+    Every measure but `PEOPLE` is weighted.
     """
     last = len(edges) - 2
     cells = np.zeros((groups, last + 1, NET_RISK + 2 if with_risks else ABSOLUTE_RISK))
     for i in range(len(follow_up)):
-        g, start = group[i], 0.0
+        g, w, start = group[i], weight[i], 0.0
         band = _interval_at(h.ages, entry_age[i])
         k = _interval_at(edges, origin[i] + TIE)
         while True:
@@ -119,20 +121,78 @@ def person_time(
                 stop = follow_up[i]
             hazard_1, hazard_2, risk_1, risk_2, band = _span(h, i, entry_age[i], start, stop, band, with_risks)
             cells[g, k, PEOPLE] += 1
-            cells[g, k, PERSON_YEARS] += stop - start
-            cells[g, k, HAZARD] += hazard_1
-            cells[g, k, HAZARD + 1] += hazard_2
+            cells[g, k, PERSON_YEARS] += w * (stop - start)
+            cells[g, k, HAZARD] += w * hazard_1
+            cells[g, k, HAZARD + 1] += w * hazard_2
             if with_risks:
-                cells[g, k, ABSOLUTE_RISK] += risk_1
-                cells[g, k, ABSOLUTE_RISK + 1] += risk_2
-                cells[g, k, NET_RISK] -= math.expm1(-hazard_1)
-                cells[g, k, NET_RISK + 1] -= math.expm1(-hazard_2)
+                cells[g, k, ABSOLUTE_RISK] += w * risk_1
+                cells[g, k, ABSOLUTE_RISK + 1] += w * risk_2
+                cells[g, k, NET_RISK] -= w * math.expm1(-hazard_1)
+                cells[g, k, NET_RISK + 1] -= w * math.expm1(-hazard_2)
             if leaves:
                 if event[i] > 0:
-                    cells[g, k, OBSERVED + event[i] - 1] += 1
+                    cells[g, k, OBSERVED + event[i] - 1] += w
                 break
             start, k = stop, k + 1
     return cells
+
+
+@compiled
+def hazard_changes(h: Factored, entry_age: Floats, follow_up: Floats, weight: Floats, knots: Floats) -> Floats:
+    """How the summed hazards of those at risk fall, as [cell, 2, measure]: the cost is one step for each band.
+
+    The measures are the two hazards and 1, which gives person-time. A fall inside the cell that starts at
+    `knots[c]` goes in [c, 0], and times its distance from that knot in [c, 1].
+    """
+    falls = np.zeros((len(knots) - 1, 2, 3))
+    for i in range(len(follow_up)):
+        band = _interval_at(h.ages, entry_age[i])
+        h1, h2, end = _piece(h, i, band, entry_age[i], follow_up[i])
+        while True:
+            leaves = not end < follow_up[i]
+            next_1, next_2, next_end = (
+                (0.0, 0.0, end) if leaves else _piece(h, i, band + 1, entry_age[i], follow_up[i])
+            )
+            c = _interval_at(knots, end - TIE / 2)
+            for measure, fall in enumerate((h1 - next_1, h2 - next_2, 1.0 if leaves else 0.0)):
+                falls[c, 0, measure] += weight[i] * fall
+                falls[c, 1, measure] += weight[i] * fall * (end - knots[c])
+            if leaves:
+                break
+            h1, h2, end, band = next_1, next_2, next_end, band + 1
+    return falls
+
+
+@compiled
+def risks_by_time(
+    h: Factored, entry_age: Floats, years: Floats, weight: Floats, grid: Floats, group: Ints, groups: int
+) -> Floats:
+    """Sums of risk from entry to each time of an even `grid` after its first, 0. Risk stops growing at `years`.
+
+    Returns [group, time, measure]: the absolute risk of each cause, then the net risk of each.
+    """
+    sums = np.zeros((groups, len(grid) - 1, 4))
+    for i in range(len(years)):
+        band = _interval_at(h.ages, entry_age[i])
+        survival, same_until, g, w = 1.0, -1.0, group[i], weight[i]
+        risk_1 = risk_2 = net_1 = net_2 = step_1 = step_2 = net_step_1 = net_step_2 = 0.0
+        for k in range(len(grid) - 1):
+            if grid[k + 1] > same_until:  # otherwise this step is as the last one was
+                start, stop = min(grid[k], years[i]), min(grid[k + 1], years[i])
+                band_end = _piece(h, i, band, entry_age[i], years[i])[2]
+                same_until = band_end if grid[k + 1] <= band_end else -1.0
+                hazard_1, hazard_2, step_1, step_2, band = _span(h, i, entry_age[i], start, stop, band, True)
+                net_step_1, net_step_2 = -math.expm1(-hazard_1), -math.expm1(-hazard_2)
+            risk_1 += survival * step_1
+            risk_2 += survival * step_2
+            survival *= 1 - step_1 - step_2
+            net_1 += (1 - net_1) * net_step_1
+            net_2 += (1 - net_2) * net_step_2
+            sums[g, k, 0] += w * risk_1
+            sums[g, k, 1] += w * risk_2
+            sums[g, k, 2] += w * net_1
+            sums[g, k, 3] += w * net_2
+    return sums
 
 
 @compiled

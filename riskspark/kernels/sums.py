@@ -18,6 +18,29 @@ def sum_by(group: Ints, groups: int, values: Floats) -> Floats:
     return sums
 
 
+@compiled
+def cross_products(starts: Ints, columns: Ints, values: Floats, weight: Floats, size: int) -> Floats:
+    """X' diag(weight) X, for X given as compressed sparse rows with no column twice in a row."""
+    half = np.zeros((size, size))
+    for i in range(len(weight)):
+        for a in range(starts[i], starts[i + 1]):
+            left, row = weight[i] * values[a], columns[a]
+            half[row, row] += left * values[a] / 2
+            for b in range(a + 1, starts[i + 1]):
+                half[row, columns[b]] += left * values[b]
+    return half + half.T
+
+
+def total_by(group: Ints, weight: Floats | None, groups: int = 0) -> Floats:
+    """One measure by group; without one, the number of people. Unlike `np.bincount`, always floats."""
+    return np.bincount(group, weight, groups).astype(np.float64, copy=False)
+
+
+def from_the_end(values: Floats) -> Floats:
+    """The sum of each value and all after it, along the first axis. It keeps the digits of a small tail."""
+    return np.cumsum(values[::-1], axis=0)[::-1]
+
+
 def patterns(columns: Floats) -> tuple[Floats, Ints]:
     """The distinct columns of [variable, person] in sorted order, and the one that each person has."""
     pattern = np.zeros(columns.shape[1], dtype=np.int64)
@@ -43,7 +66,7 @@ class Tally:
     budget: int
 
     @classmethod
-    def of(cls, keys: Ints, sums: Floats, budget: int, shift: int = 0) -> "Tally":
+    def of(cls, keys: Ints, sums: Floats, budget: int = 1 << 62, shift: int = 0) -> "Tally":
         order = np.argsort(keys, kind="stable")
         keys, sums = keys[order], sums[order]
         changed = keys[1:] ^ keys[:-1]

@@ -5,7 +5,7 @@ from copy import copy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from riskspark.arrays import Floats, Mask
+from riskspark.arrays import Floats, Ints, Mask
 from riskspark.errors import JobError
 from riskspark.kernels.hazards import Factored
 
@@ -113,7 +113,7 @@ class CohortHazards:
             hazards._ages, disease, competing, stratum, hazards._period, relative, competing_relative
         )
 
-    def __getitem__(self, rows: Mask) -> "CohortHazards":
+    def __getitem__(self, rows: Mask | Ints) -> "CohortHazards":
         some, h = copy(self), self.factored
         some.valid = self.valid[rows]
         some.factored = h._replace(

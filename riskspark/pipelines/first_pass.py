@@ -17,6 +17,7 @@ from riskspark.inputs.people import Rejections
 from riskspark.job import Job
 from riskspark.models.base import AnyModel
 from riskspark.pipelines.scoring import Scored, Scorer, risk_arrays
+from riskspark.sampling import sampling_units
 from riskspark.tables import SCHEMAS
 
 
@@ -29,7 +30,8 @@ class FirstPass:
         self.scorer = Scorer(job, models, self._layout)
         self.columns, self.key = self._layout.positions, self._layout.position(self._id)
         self._horizon = job.horizons[0] if job.job == "validate" else None
-        self._labels = job.label_columns
+        self._later = [horizon for horizon in job.horizons[1:] if horizon.kind == "years"]
+        self._labels, self._sampling = job.label_columns, job.sampling
 
     def __call__(self, rows: Rows) -> Piece:
         columns = self._layout.named(rows.columns, len(rows.positions))
@@ -63,18 +65,27 @@ class FirstPass:
             if horizon == self._horizon:
                 risk = scores["absolute_risk"]
                 risks = np.stack([risk, scores.get("competing_absolute_risk", np.full(len(risk), np.nan))])
+                later = {
+                    h: scored.scores[model, h]["absolute_risk"]
+                    for h in self._later
+                    if (model, h) in scored.scores
+                }
                 predictions[model] = Prediction(
-                    risks, scores.get("cumulative_hazard"), scored.hazards.get(model)
+                    risks, scores.get("cumulative_hazard"), scored.hazards.get(model), later
                 )
+        design = self._sampling.columns if self._sampling else []
+        labels = {name: values.labels(columns[name].filter(kept)) for name in [*self._labels, *design]}
         return Batch(
             times.entry_age,
             times.follow_up,
             times.event,
             self._horizon.years(times.entry_age, None),
             times.potential_follow_up,
-            {name: values.labels(columns[name].filter(kept)) for name in self._labels},
+            {name: labels[name] for name in self._labels},
             scored.numbers,
             predictions,
+            times.weight,
+            sampling_units([labels[name] for name in design], len(times.event)) if self._sampling else None,
         )
 
     def _rejected(

@@ -27,7 +27,7 @@ def checked_run_id(run_id: str | None) -> str:
     return str(run_id)
 
 
-def _runs(store: Store) -> list[Row]:
+def complete_runs(store: Store) -> list[Row]:
     """The complete runs, oldest first."""
     columns = store.columns("runs")
     if columns is None:
@@ -47,7 +47,7 @@ class Output:
 
     def __init__(self, store: Store, run_id: str) -> None:
         self.store, self._run_id = store, run_id
-        self._replaces = any(run["run_id"] == run_id for run in _runs(store))
+        self._replaces = any(run["run_id"] == run_id for run in complete_runs(store))
         self._existing = []
         for table in SCHEMAS:
             if (columns := store.columns(table)) is not None:
@@ -76,7 +76,7 @@ def find_run(store: Store, table: str, run_id: str | None) -> str:
         raise JobError(
             f"There is no table {table!r}.{suggest(table, SCHEMAS)} The tables are {listing(SCHEMAS)}."
         )
-    runs = {run["run_id"]: run for run in _runs(store)}
+    runs = {run["run_id"]: run for run in complete_runs(store)}
     if not runs:
         raise InputError(f"{store.location} holds no complete run.")
     if run_id is None:

@@ -1,14 +1,15 @@
 """What a job returns to Python."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from html import escape
+from pathlib import Path
 
 import pandas as pd
-import pyarrow as pa
 
 from riskspark.batch import Census
 from riskspark.engine.base import Frame, with_run_id
 from riskspark.errors import JobError
+from riskspark.report.finished import FinishedRun
 from riskspark.report.summary import check_summary, run_summary
 
 
@@ -26,21 +27,23 @@ class Results(_Displayed):
 
     def __init__(
         self,
-        run_id: str,
+        run: FinishedRun,
         output: str | None,
-        tables: Mapping[str, pa.Table],
+        report: Path | None,
         per_person: Callable[[str], Frame],
         census: Census,
     ) -> None:
-        self.run_id = run_id
+        self.run_id = run.run_id
         self.output = output
         """Where the Delta tables were written, if anywhere."""
-        self._tables, self._per_person, self._census = tables, per_person, census
+        self.report = report
+        """Where the HTML page was written, if anywhere."""
+        self._run, self._per_person, self._census = run, per_person, census
 
     def _table(self, name: str) -> pd.DataFrame:
-        if name not in self._tables:
+        if name not in self._run.tables:
             raise _NoSuchTable(f"A score job has no {name} table: use riskspark.validate.")
-        return with_run_id(self._tables[name], self.run_id).to_pandas()
+        return with_run_id(self._run.tables[name], self.run_id).to_pandas()
 
     @property
     def scores(self) -> Frame:
@@ -74,11 +77,10 @@ class Results(_Displayed):
     @property
     def notes(self) -> list[str]:
         """What a reader of these numbers should know: what was cut, left out or not computed."""
-        return (self._tables["runs"]["notes"][0].as_py() or "").splitlines()
+        return self._run.notes
 
     def __repr__(self) -> str:
-        tables = {name: table.to_pylist() for name, table in self._tables.items()}
-        return run_summary(self.run_id, self.output, tables, self._census)
+        return run_summary(self._run, self._census, self.output, self.report)
 
 
 class _NoSuchTable(JobError, AttributeError):

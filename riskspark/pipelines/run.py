@@ -13,17 +13,20 @@ from typing import Any
 from riskspark import __version__
 from riskspark.batch import Batch, Census
 from riskspark.engine import open_engine
-from riskspark.engine.base import Piece, Stage, merged
+from riskspark.engine.base import Piece, Stage
 from riskspark.errors import InputError, JobError, SetupError
 from riskspark.job import VALIDATION_KEYS, Job, located, output_location
 from riskspark.models.catalogue import build_models
 from riskspark.pipelines.first_pass import FirstPass
 from riskspark.pipelines.output import Output, checked_run_id
+from riskspark.pipelines.page import page_path, remove_page, write_page
 from riskspark.pipelines.results import Check, Results
+from riskspark.report.finished import FinishedRun
 from riskspark.report.summary import fault_lines
-from riskspark.statistic import Several, Statistic, carry_out
+from riskspark.statistic import Several, Statistic, carry_out, merged
 from riskspark.tables import FORMAT_VERSION, JOB_TABLES, PER_PERSON, Findings, Row, to_arrow
-from riskspark.validation.plan import choose_methods, column_levels, validation
+from riskspark.validation.disclosure import hide_small_counts
+from riskspark.validation.plan import choose_analyses, choose_methods, column_levels, validation
 
 progress = logging.getLogger("riskspark")
 
@@ -77,8 +80,13 @@ class _Run:
         self.first_pass = FirstPass(job, self.models, self.table.header)
         self.notes = list(self.first_pass.scorer.notes)
         self.methods: list[str] = []
+        self.analyses: list[str] = []
+        cohort = self.first_pass.scorer.cohort
+        self.weighted = cohort.weighted
         if job.job == "validate":
-            cohort = self.first_pass.scorer.cohort
+            self.analyses, notes = choose_analyses(job, self.models)
+            self.notes += notes
+        if "calibration" in self.analyses:
             self.methods, notes = choose_methods(job, self.models, cohort.has_potential or bool(cohort.end))
             self.notes += notes
         self.stage: Stage | None = None
@@ -121,9 +129,11 @@ class _Run:
 
     def record(self, notes: list[str]) -> Row:
         assert self.stage is not None
-        unused = {"models"} | (set() if self.methods else set(VALIDATION_KEYS))
+        unused = {"models"} | (set() if self.analyses else set(VALIDATION_KEYS))
         settings = self.job.model_dump(mode="json", exclude=unused, warnings=False)
         settings["models"] = [{"name": model.name, **model.describe()} for model in self.models]
+        if self.analyses:
+            settings |= {"methods": self.methods, "analyses": self.analyses, "weighted": self.weighted}
         versions = {"riskspark": __version__, "python": platform.python_version(), **self.engine.versions()}
         versions |= {name: version(name) for name in ("numpy", "scipy", "numba", "pyarrow")}
         return {
@@ -134,7 +144,7 @@ class _Run:
             "finished_at": datetime.now(UTC),
             "engine": self.engine.name,
             "job_file": self.request.job_file,
-            "settings": json.dumps(settings | ({"methods": self.methods} if self.methods else {}), default=str),
+            "settings": json.dumps(settings, default=str),
             "versions": json.dumps(versions),
             "input": self.table.name,
             "input_identity": json.dumps(self.table.identity),
@@ -155,22 +165,27 @@ def run_job(request: Request) -> Results:
     run_id = checked_run_id(request.run_id)
     run, job = _Run(request), request.job
     location = run.output
+    page = page_path(job, request.folder, location, run_id, run.notes)
     output = Output(run.engine.store(location), run_id) if location else None
     try:
         if job.job == "validate":
-            findings = carry_out(validation(job, run.models, run.methods), run.fold)
+            findings = carry_out(validation(job, run.models, run.analyses, run.methods, run.weighted), run.fold)
         else:
             findings = Findings()
             run.fold(Several([]))
         assert run.stage is not None
+        findings.notes[:0] = run.notes
+        if job.min_cell_count:
+            hide_small_counts(findings, job.min_cell_count)
         names = [name for name in JOB_TABLES[job.job] if name not in (*PER_PERSON, "runs")]
         tables = {name: to_arrow(name, findings.rows[name]) for name in names}
-        if output:
+        if output and location:
             progress.info("Writing Delta tables to %s", location)
+            remove_page(location, run_id)
             output.write(
                 dict.fromkeys(PER_PERSON, run.stage) | tables, may_have_remains=request.run_id is not None
             )
-        record = run.record(run.notes + findings.notes)
+        record = run.record(findings.notes)
         if output:
             output.commit(record)
             run.release()
@@ -178,7 +193,12 @@ def run_job(request: Request) -> Results:
         run.release()
         raise
     per_person = partial((output.store if output else run.stage).frame, run_id=run_id)
-    return Results(run_id, location, tables | {"runs": to_arrow("runs", [record])}, per_person, run.census)
+    tables["runs"] = to_arrow("runs", [record])
+    finished = FinishedRun(run_id, tables, run.census.faults)
+    if page:
+        progress.info("Writing the report")
+        write_page(finished, page)
+    return Results(finished, location, page, per_person, run.census)
 
 
 def check_job(request: Request) -> Check:

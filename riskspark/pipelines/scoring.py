@@ -46,6 +46,8 @@ class Scorer:
             layout.choose("group_by", (column,))
         for column in job.calibration_covariates:
             layout.choose("calibration_covariates", (column,))
+        for column in job.sampling.columns if job.sampling else ():
+            layout.choose("sampling", (column,))
         layout.check_unused(STANDARD_COLUMNS)
         self.notes = list(layout.notes)
         for model in models:

@@ -1,1 +1,1 @@
-"""Tables to text for people."""
+"""Tables to text, figures and one HTML page."""

@@ -1,18 +1,18 @@
 """The summary of a run that the command line prints and a notebook shows."""
 
-import json
-import math
 import textwrap
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from riskspark.batch import Census
+from riskspark.report import words
+from riskspark.report.finished import FinishedRun
 from riskspark.report.text import aligned, cell, printable
 from riskspark.tables import Row
 
 WIDTH = 100
 MOST_GROUPS = 25
-_HEADINGS = {"risk_group": "risk group", "follow_up_year": "follow-up year", "age_band": "attained age"}
+_HEADLINES = ("observed_risk", "predicted_risk", "c_index", "auc", "brier")
 
 
 def fault_lines(census: Census, most: int) -> list[str]:
@@ -52,66 +52,33 @@ def check_summary(problem: str | None, census: Census, examples: list[Row], note
     )
 
 
-def run_summary(run_id: str, output: str | None, tables: Mapping[str, list[Row]], census: Census) -> str:
-    (run,) = tables["runs"]
-    settings = json.loads(run["settings"])
-    title = f"{printable(run['name'])}: " if run["name"] else ""
-    lines = [f"{title}{run['job']} on the {run['engine']} engine, run {run_id}"]
+def run_summary(run: FinishedRun, census: Census, output: str | None, page: Path | None) -> str:
+    record = run.record
+    title = f"{printable(record['name'])}: " if record["name"] else ""
+    lines = [f"{title}{record['job']} on the {record['engine']} engine, run {run.run_id}"]
     lines += [_counts(census, "scored"), *fault_lines(census, 5)]
-    models = [model["name"] for model in settings["models"]]
-    if run["job"] == "validate":
-        for model in models:
-            own = {name: _where(rows, model=model) for name, rows in tables.items() if name != "runs"}
-            lines += [
-                "",
-                f"Model {printable(model)}",
-                *_calibration(own, settings["horizons"][0]),
-                *_regressions(own),
-            ]
+    if record["job"] == "validate":
+        for model in run.models:
+            parts = (_calibration, _regressions, _at_horizons)
+            lines += ["", f"Model {printable(model)}", *(line for part in parts for line in part(run, model))]
     else:
-        lines.append(printable(f"Models: {', '.join(models)}. Horizons: {', '.join(settings['horizons'])}."))
-    lines += _notes((run["notes"] or "").splitlines())
-    return "\n".join(lines + (["", f"Delta tables are in {output}"] if output else []))
-
-
-def _where(rows: list[Row], **wanted: Any) -> list[Row]:
-    return [row for row in rows if all(row[name] == value for name, value in wanted.items())]
-
-
-def _interval(estimate: float | None, lower: float | None, upper: float | None) -> str:
-    def shown(value: float) -> str:
-        return f"{value:.2f}" if value < 1000 else f"{value:.2g}"
-
-    if estimate is None:
-        return "-"
-    return shown(estimate) + (
-        f" ({shown(lower)} to {shown(upper)})" if lower is not None and upper is not None else ""
-    )
-
-
-def _p(value: float) -> str:
-    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+        lines.append(printable(f"Models: {', '.join(run.models)}. Horizons: {', '.join(run.horizons)}."))
+    lines += _notes(run.notes)
+    places = [
+        f"{what} {where}" for what, where in (("Delta tables are in", output), ("The report is", page)) if where
+    ]
+    return "\n".join(lines + [""] * bool(places) + places)
 
 
 def _test(rows: list[Row]) -> str:
-    for row in rows:
-        if row["p_value"] is not None:
-            value = "infinite" if row["estimate"] is None else f"{row['estimate']:.1f} on {row['df']} df"
-            return f"chi-square {value}, {_p(row['p_value'])}"
-    return ""
+    return next((words.chi_square(row) for row in rows if row["p_value"] is not None), "")
 
 
 def _oe_table(heading: str, labelled: list[tuple[str, Row]]) -> list[str]:
-    def count(value: float | None) -> str:
-        return "-" if value is None else f"{value:,.0f}" if value.is_integer() else f"{value:,.1f}"
-
     rows = [[heading, "people", "observed", "expected", "O/E (95% CI)", ""]]
     for label, row in labelled[:MOST_GROUPS]:
-        ratio = _interval(row["oe"], row["oe_lower"], row["oe_upper"])
-        counts = [f"{row['n']:,}", count(row["observed"]), count(row["expected"])]
-        if row["oe"] is None and row["note"]:
-            ratio = row["note"].partition(":")[0]
-        rows.append([label, *counts, ratio, "biased" if row["biased"] else ""])
+        counts = [words.count(row[name]) for name in ("n", "observed", "expected")]
+        rows.append([label, *counts, words.ratio(row), "biased" if row["biased"] else ""])
     rows[0][0] = heading.ljust(24)
     more = [f"  and {len(labelled) - MOST_GROUPS:,} more in the calibration table"] * (
         len(labelled) > MOST_GROUPS
@@ -119,42 +86,60 @@ def _oe_table(heading: str, labelled: list[tuple[str, Row]]) -> list[str]:
     return ["", *aligned(rows, right=[1, 2, 3]), *more]
 
 
-def _calibration(tables: Mapping[str, list[Row]], horizon: str) -> list[str]:
-    overall = _where(tables["calibration"], grouping="overall", cause="disease")
-    method = min(overall, key=lambda row: (row["oe"] is None, row["biased"]))["method"]
-    main = _where(tables["calibration"], method=method)
-    span = f"to age {horizon[4:]}" if horizon.startswith("age:") else f"over {horizon} years"
-    at_horizon = _where(overall, method=method)[0]["horizon"] is not None
-    lines = [f"  Method {method}, {span if at_horizon else 'over all follow-up'}. Groups are by risk {span}."]
-    lines += [f"  It is {row['note']}." for row in _where(overall, method=method, biased=True) if row["oe"]]
-    lines += _oe_table("cause", [(row["cause"], row) for row in _where(main, grouping="overall")])
+def _calibration(run: FinishedRun, model: str) -> list[str]:
+    if (whole := run.overall_ratio(model)) is None:
+        return []
+    method, span = whole["method"], words.span(run.horizons[0])
+    main = run.rows("calibration", model=model, method=method)
+    lines = [
+        f"  Method {method}, {span if whole['horizon'] else 'over all follow-up'}. Groups are by risk {span}."
+    ]
+    lines += [f"  It is {whole['note']}."] * bool(whole["biased"] and whole["oe"])
+    lines += _oe_table("cause", [(row["cause"], row) for row in main if row["grouping"] == "overall"])
     for grouping in list(dict.fromkeys(row["grouping"] for row in main))[1:]:
-        rows = [row for row in _where(main, grouping=grouping, cause="disease") if row["n"]]
-        labelled = [("(blank)" if row["group"] is None else printable(row["group"]), row) for row in rows]
-        lines += _oe_table(printable(_HEADINGS.get(grouping, grouping)), labelled)
-        metrics = _where(tables["metrics"], grouping=grouping, cause="disease", method=method)
-        said = [_test(_where(metrics, metric="chi_square"))]
-        for metric, words in (("pooled_oe", "random-effects O/E"), ("pooled_oe_prediction", "in a new group")):
-            pooled = [row for row in _where(metrics, metric=metric) if row["estimate"] is not None]
-            said += [f"{words} {_interval(row['estimate'], row['lower'], row['upper'])}" for row in pooled]
+        about = {"model": model, "grouping": grouping, "cause": "disease", "method": method}
+        labelled = [
+            (printable(words.group(row)), row) for row in run.rows("calibration", **about) if row["n"] != 0
+        ]
+        lines += _oe_table(printable(words.heading(grouping)), labelled)
+        said = [_test(run.rows("metrics", metric="chi_square", **about))]
+        for metric, name in (("pooled_oe", "random-effects O/E"), ("pooled_oe_prediction", "in a new group")):
+            pooled = [row for row in run.rows("metrics", metric=metric, **about) if row["estimate"] is not None]
+            said += [f"{name} {words.estimate(row)}" for row in pooled]
         lines += [f"  {text}" for text in (said[0], "; ".join(said[1:])) if text]
-    if len(overall) > 1:
+    if len(overall := run.rows("calibration", model=model, grouping="overall", cause="disease")) > 1:
         lines += _oe_table("each way to compute E", [(row["method"], row) for row in overall])
     return lines
 
 
-def _regressions(tables: Mapping[str, list[Row]]) -> list[str]:
-    def estimate(row: Row, scale: Any) -> str:
-        if row["se"] is None:
-            return printable(row["note"])
-        return _interval(*(scale(min(row[name], 700)) for name in ("estimate", "lower", "upper")))
+def _regressions(run: FinishedRun, model: str) -> list[str]:
+    def estimate(row: Row, say: Callable[[Row], str]) -> str:
+        return printable(row["note"]) if row["se"] is None else say(row)
 
     lines = []
-    for row in _where(tables["coefficients"], fit="calibration_slope", term="slope"):
-        lines += ["", f"  Calibration slope (1 is ideal): {estimate(row, float)}"]
-    if joint := _where(tables["coefficients"], fit="calibration_joint"):
-        rows = [[printable(row["term"]), estimate(row, math.exp)] for row in joint[:MOST_GROUPS]]
+    for row in run.rows("coefficients", model=model, fit="calibration_slope", term="slope"):
+        lines += ["", f"  Calibration slope (1 is ideal): {estimate(row, words.estimate)}"]
+    if joint := run.rows("coefficients", model=model, fit="calibration_joint"):
+        rows = [[printable(row["term"]), estimate(row, words.multiplier)] for row in joint[:MOST_GROUPS]]
         lines += ["", *aligned([["joint Poisson regression", "multiplies E by (95% CI)"], *rows])]
-        if test := _test(_where(tables["metrics"], metric="joint_likelihood_ratio", term="risk_group")):
-            lines.append(f"  risk groups: likelihood-ratio {test}")
+        for metric, name in words.JOINT_TESTS.items():
+            if test := _test(run.rows("metrics", model=model, metric=metric, term="risk_group")):
+                lines.append(f"  risk groups: {name} {test}")
     return lines
+
+
+def _at_horizons(run: FinishedRun, model: str) -> list[str]:
+    rows = []
+    for metric in _HEADLINES:
+        for row in run.rows("metrics", model=model, metric=metric, grouping="overall"):
+            name = words.METRICS[metric] + ("" if metric == "c_index" else f", {row['horizon']} years")
+            gaps = run.rows(
+                "metrics",
+                model=model,
+                metric=f"{metric}_difference",
+                grouping="overall",
+                horizon=row["horizon"],
+            )
+            rows.append([name, words.measure(row), "".join(map(words.measure, gaps))])
+    later = printable(f"less {run.models[0]}")[:30] if any(row[2] for row in rows) else ""
+    return ["", *aligned([["", "estimate (95% CI)", later], *rows])] if rows else []

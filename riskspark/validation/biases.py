@@ -8,6 +8,7 @@ from riskspark.batch import Batch
 from riskspark.inputs.cohort import ROUNDING
 from riskspark.statistic import Statistic
 from riskspark.tables import Findings
+from riskspark.validation.inference import TOO_LATE
 
 ALWAYS = {
     "absolute_risk_to_exit": "E is too low, because a case's risk stops at diagnosis",
@@ -40,7 +41,7 @@ class Biases:
                 if method == "complete_follow_up" and not self.counts["reached horizon"]:
                     for column in ("oe", "oe_lower", "oe_upper", "estimate", "p_value"):
                         row.pop(column, None)
-                    row["note"] = "nobody was followed to the horizon: choose an earlier one"
+                    row["note"] = TOO_LATE
                 if method in reasons and not row.get("note"):
                     row["note"] = f"biased: {reasons[method]}"
         if self.counts["competing hazard"] and not self.counts["competing"]:

@@ -1,7 +1,8 @@
 """Observed against expected counts, by group. Brentnall & Cuzick 4.4 and 4.7; Pfeiffer & Gail 6.3.1."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,11 +10,13 @@ from riskspark.arrays import CAUSES, OLDEST_AGE, TIE, Floats
 from riskspark.batch import Batch
 from riskspark.kernels import hazards as cell
 from riskspark.kernels.sums import sum_by
-from riskspark.statistic import Statistic
+from riskspark.sampling import Design
+from riskspark.statistic import Plan, Statistic
 from riskspark.tables import Findings, Row
 from riskspark.validation.censoring import Censoring
+from riskspark.validation.dispersion import Dispersions, Shares, own_cells
 from riskspark.validation.expected import HAZARD_METHODS, by_cause, complete_follow_up, expected_counts
-from riskspark.validation.groups import Grouping, Groups, range_labels
+from riskspark.validation.groups import Grouping, Groups, age_labels
 from riskspark.validation.inference import chi_square, poisson_ratio
 
 PEOPLE, PERSON_YEARS, OBSERVED, EXPECTED = range(4)
@@ -29,6 +32,16 @@ class Counts:
     """[group, measure, cause]; E is NaN for a cause that the model does not predict."""
     shown: Sequence[int]
     horizon: str | None = None
+    weighted: tuple[Floats, Floats] | None = None
+    """In a weighted sample, the dispersion and the unweighted number of events, as [group, cause]."""
+
+    def worth(self, cause: int) -> tuple[Floats, Floats, Floats]:
+        """O and E over their dispersion, and the unweighted events."""
+        observed, expected = self.sums[:, OBSERVED, cause], self.sums[:, EXPECTED, cause]
+        if self.weighted is None:
+            return observed, expected, observed
+        dispersion, events = (part[:, cause] for part in self.weighted)
+        return observed / dispersion, expected / dispersion, events
 
     def findings(self) -> Findings:
         found = Findings()
@@ -38,17 +51,20 @@ class Counts:
             if unpredicted and not (self.method == "cumulative_hazard" and observed.any()):
                 continue
             about: Row = {"cause": cause, "method": self.method, "horizon": self.horizon}
+            *worth, events = self.worth(index)
             if unpredicted:
                 about["note"] = "the model has no competing hazard"
             else:
-                test = _group_test(observed, expected)
+                test = _group_test(*worth) | {"cells": (events.sum(),)}
                 found.add(
                     "metrics", metric="chi_square", grouping=self.groups.name, group="all", **about | test
                 )
             for group in self.shown:
                 n, years, o, e = self.sums[group, :, index].tolist()
-                counts = {"n": round(n), "person_years": years, "observed": o, "expected": e}
-                found.add("calibration", **about, **self.groups.columns(group), **counts, **poisson_ratio(o, e))
+                counts: Row = {"n": round(n), "person_years": years, "observed": o, "expected": e}
+                counts |= poisson_ratio(o, e, self.weighted[0][group, index] if self.weighted else 1.0)
+                cells = {"cells": (n, events[group], n - events[group])}
+                found.add("calibration", **about, **self.groups.columns(group), **counts, **cells)
         return found
 
 
@@ -73,6 +89,18 @@ class _SummedByName(Statistic[Batch, Sums, list[Counts]]):
     def merge(self, left: Sums, right: Sums) -> Sums:
         return {name: left[name] + right[name] for name in left}
 
+    @abstractmethod
+    def shares(self, batch: Batch) -> Iterator[Shares]:
+        """Each person's part in each of the tables that `finish` returns, in their order."""
+
+    def plan(self, design: Design) -> Plan[list[Counts]]:
+        tables: list[Counts] = yield self
+        if not design.weighted:
+            return tables
+        totals = [(counts.sums[:, OBSERVED], counts.sums[:, EXPECTED]) for counts in tables]
+        weighted = yield Dispersions(design, self.shares, totals)
+        return [replace(counts, weighted=each) for counts, each in zip(tables, weighted, strict=True)]
+
 
 def _unpredicted(batch: Batch, model: str) -> Floats:
     """Add to E, to make it NaN for a cause that the model does not predict."""
@@ -92,10 +120,16 @@ class ByPerson(_SummedByName):
         follow_up, event = batch.followed(self.model)
         expected = expected_counts(batch, self.model, self.methods, self.censoring)
         terms = np.vstack([np.ones(len(batch)), follow_up, by_cause(event), *expected.values()])
+        terms[1:] *= batch.weight
         sums = {by.name: sum_by(by.codes(batch), len(by), terms) for by in self.groupings}
         for total in sums.values():
             total[:, 4:] += np.tile(_unpredicted(batch, self.model), len(expected))
         return sums
+
+    def shares(self, batch: Batch) -> Iterator[Shares]:
+        observed, codes = by_cause(batch.followed(self.model)[1]), [by.codes(batch) for by in self.groupings]
+        for expected in expected_counts(batch, self.model, self.methods, self.censoring).values():
+            yield from ((np.arange(len(batch)), group, observed, expected) for group in codes)
 
     def finish(self, summary: Sums) -> list[Counts]:
         methods = [name for name in HAZARD_METHODS if name in self.methods or name == "cumulative_hazard"]
@@ -120,7 +154,14 @@ class CompleteFollowUp(_SummedByName):
 
     def summarise(self, batch: Batch) -> Sums:
         terms = complete_follow_up(batch, self.model).reshape(8, len(batch))
+        terms[2:] *= batch.weight
         return {by.name: sum_by(by.codes(batch), len(by), terms).reshape(-1, 4, 2) for by in self.groupings}
+
+    def shares(self, batch: Batch) -> Iterator[Shares]:
+        terms = complete_follow_up(batch, self.model)
+        return (
+            (np.arange(len(batch)), by.codes(batch), terms[OBSERVED], terms[EXPECTED]) for by in self.groupings
+        )
 
     def finish(self, summary: Sums) -> list[Counts]:
         return [
@@ -146,42 +187,57 @@ class ByTime(_SummedByName):
 
     def _groups(self) -> tuple[Groups, Groups]:
         years = [float(year) for year in range(int(OLDEST_AGE) + 1)]
-        ages = range_labels([f"{age:.10g}" for age in self.age_bands])
         return (
             Groups("follow_up_year", [str(int(year)) for year in years[1:]], years),
-            Groups("age_band", ages, [0.0, *self.age_bands, np.inf]),
+            Groups("age_band", age_labels(self.age_bands), [0.0, *self.age_bands, np.inf]),
         )
 
+    def _clocks(self, batch: Batch) -> Iterator[tuple[Groups, Floats, bool]]:
+        """Each grouping, what its clock reads at entry, and whether it needs risks as well as hazards."""
+        years, ages = self._groups()
+        yield years, np.zeros(len(batch)), False
+        yield ages, batch.entry_age, any(method in self.methods for method in list(_CELL_METHODS)[1:])
+
+    def _columns(self, measures: int) -> dict[str, int]:
+        return {method: at for method, at in _CELL_METHODS.items() if method in self.methods and at < measures}
+
     def summarise(self, batch: Batch) -> Sums:
-        follow_up, event = batch.followed(self.model)
-        people = (batch.hazards(self.model).factored, batch.entry_age, follow_up, event)
+        people = (
+            batch.hazards(self.model).factored,
+            batch.entry_age,
+            *batch.followed(self.model),
+            batch.weight,
+        )
         everyone = np.zeros(len(batch), dtype=np.int64)
-        with_risks = any(method in self.methods for method in list(_CELL_METHODS)[1:])
         sums = {}
-        for groups, origin in zip(self._groups(), (np.zeros(len(batch)), batch.entry_age), strict=True):
-            risks = with_risks and groups.name == "age_band"
+        for groups, origin, risks in self._clocks(batch):
             cells = cell.person_time(*people, origin, np.array(groups.edges), everyone, 1, risks)[0]
             cells[:, cell.HAZARD + 1 :: 2] += _unpredicted(batch, self.model)[1]
             sums[groups.name] = cells
         return sums
+
+    def shares(self, batch: Batch) -> Iterator[Shares]:
+        for groups, origin, risks in self._clocks(batch):
+            person, interval, cells = own_cells(batch, self.model, origin, np.array(groups.edges), risks)
+            for at in self._columns(len(cells)).values():
+                yield person, interval, cells[cell.OBSERVED : cell.OBSERVED + 2], cells[at : at + 2]
 
     def finish(self, summary: Sums) -> list[Counts]:
         counts = []
         for groups in self._groups():
             cells = summary[groups.name]
             observed = cells[:, cell.OBSERVED : cell.OBSERVED + 2]
-            for method, at in _CELL_METHODS.items():
-                if method in self.methods and at < cells.shape[1]:
-                    sums = _sums(
-                        cells[:, cell.PEOPLE], cells[:, cell.PERSON_YEARS], observed, cells[:, at : at + 2]
-                    )
-                    counts.append(Counts(groups, method, sums, np.flatnonzero(cells[:, cell.PEOPLE]).tolist()))
+            for method, at in self._columns(cells.shape[1]).items():
+                sums = _sums(
+                    cells[:, cell.PEOPLE], cells[:, cell.PERSON_YEARS], observed, cells[:, at : at + 2]
+                )
+                counts.append(Counts(groups, method, sums, np.flatnonzero(cells[:, cell.PEOPLE]).tolist()))
         return counts
 
 
 @dataclass(frozen=True)
 class FollowUpCut(Statistic[Batch, Floats, Findings]):
-    """What lies beyond the model's last age, and so is in neither O nor E."""
+    """What lies beyond the model's last age, and so is in neither O nor E. These counts are not weighted."""
 
     model: str
 
@@ -193,11 +249,13 @@ class FollowUpCut(Statistic[Batch, Floats, Findings]):
     def finish(self, summary: Floats) -> Findings:
         people, years, cases, competing = summary.tolist()
         found = Findings()
-        overall = {"grouping": "overall", "group": "all"}
+        overall = {"grouping": "overall", "group": "all", "cells": (people,)}
         found.add("metrics", metric="cut_people", estimate=people, **overall)
         found.add("metrics", metric="cut_person_years", estimate=years, **overall)
         for cause, events in zip(CAUSES, (cases, competing), strict=True):
-            found.add("metrics", metric="cut_events", cause=cause, estimate=events, **overall)
+            found.add(
+                "metrics", metric="cut_events", cause=cause, estimate=events, **overall | {"cells": (events,)}
+            )
         if people:
             found.notes.append(
                 f"{self.model}: the follow-up of {people:,.0f} people was cut at the model's last age, leaving "

@@ -8,7 +8,7 @@ import numpy as np
 from riskspark.arrays import CENSORED, TIE, Floats, ticks
 from riskspark.batch import Batch
 from riskspark.kernels.hazards import Steps, steps
-from riskspark.kernels.sums import Tally
+from riskspark.kernels.sums import Tally, from_the_end
 from riskspark.statistic import Statistic
 
 MOST_TIMES = 1 << 17
@@ -32,14 +32,15 @@ class Censoring:
 class CensoringSurvival(Statistic[Batch, Tally, Censoring]):
     def summarise(self, batch: Batch) -> Tally:
         censored = batch.event == CENSORED
-        return Tally.of(
-            ticks(batch.follow_up), np.column_stack([censored, ~censored]).astype(float), MOST_TIMES
-        )
+        sums = np.column_stack([censored, ~censored]) * batch.weight[:, None]
+        return Tally.of(ticks(batch.follow_up), sums, MOST_TIMES)
 
     def finish(self, summary: Tally) -> Censoring:
         censored, events = summary.sums.T
-        at_risk = np.cumsum((censored + events)[::-1])[::-1] - events
+        staying = np.append(from_the_end(censored + events)[1:], 0.0)
         width = 2.0**summary.shift
         times = (summary.keys * width + (width - 1) / 2) * TIE
-        survival = np.cumprod(1 - censored / np.maximum(at_risk, 1))
+        survival = np.cumprod(
+            np.divide(staying, staying + censored, out=np.ones(len(times)), where=censored > 0)
+        )
         return Censoring(times, survival, width * TIE if summary.shift else 0.0)

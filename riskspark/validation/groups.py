@@ -13,7 +13,7 @@ import numpy as np
 from riskspark.arrays import Floats, Ints
 from riskspark.batch import Batch
 from riskspark.errors import InputError
-from riskspark.kernels.sums import Tally
+from riskspark.kernels.sums import Tally, total_by
 from riskspark.statistic import Plan, Statistic, Total, together
 from riskspark.tables import Row
 
@@ -38,6 +38,11 @@ class Groups:
 
 class Grouping(Groups, ABC):
     """Groups that each person is in one of."""
+
+    @property
+    def key(self) -> tuple[str, ...]:
+        """Tells it from other groupings, such as another model's deciles."""
+        return "group", self.name
 
     @abstractmethod
     def codes(self, batch: Batch) -> Ints: ...
@@ -64,6 +69,10 @@ class ByRisk(Grouping):
         self._cuts, self._model = np.array(cuts), model
         self._side: Literal["left", "right"] = "right" if closed == "left" else "left"
 
+    @property
+    def key(self) -> tuple[str, ...]:
+        return "group", self.name, self._model
+
     def codes(self, batch: Batch) -> Ints:
         return np.searchsorted(self._cuts, batch.predictions[self._model].risk, self._side)
 
@@ -76,38 +85,60 @@ def range_labels(cuts: Sequence[str]) -> list[str]:
     ]
 
 
+def age_labels(cuts: Sequence[float]) -> list[str]:
+    return range_labels([f"{age:.10g}" for age in cuts])
+
+
 def risk_groups(model: str, cuts: Sequence[float]) -> ByRisk:
     return ByRisk(
         "risk_group", range_labels([f"{100 * cut:.10g}%" for cut in cuts]), cuts, model, closed="left"
     )
 
 
-def deciles(model: str) -> Plan[ByRisk]:
-    """Cut k is the smallest risk with at least k/10 of the people at or below it, so ties stay together.
+class Deciles(ByRisk):
+    def __init__(self, model: str, cuts: Sequence[float], highest: float) -> None:
+        super().__init__("decile", [str(k) for k in range(1, 11)], cuts, model, closed="right")
+        self.ends = (0, int(np.searchsorted(cuts, highest)))
+        """The lowest and the highest decile with anyone in it: ties can leave the tenth empty."""
 
-    The bits of a non-negative float sort as the float does. One pass tallies their leading bits; if that
-    is not all of them, another looks inside the nine bins that hold the cuts.
-    """
-    tally = yield Total(partial(_tally_risks, model, 0, 63))
-    people = int(tally.sums.sum())
-    cuts = yield from together(*(_ranked(model, tally, -(-k * people // 10)) for k in range(1, 10)))
-    return ByRisk("decile", [str(k) for k in range(1, 11)], cuts, model, closed="right")
+
+def risk_bits(risk: Floats) -> Ints:
+    """The bits of a non-negative float sort as the float does."""
+    return (risk + 0.0).view(np.int64)  # adding zero turns -0.0 into 0.0
+
+
+def tally_risks(model: str, leading: int = 0, shift: int = 63) -> Total[Batch, Tally]:
+    """The weight at each risk whose bits start with `leading`, to as many bits as there is room for."""
+    return Total(partial(_tally_risks, model, leading, shift))
 
 
 def _tally_risks(model: str, leading: int, shift: int, batch: Batch) -> Tally:
-    bits = (batch.predictions[model].risk + 0.0).view(np.int64)  # adding zero turns -0.0 into 0.0
-    keys, counts = np.unique(bits[bits >> shift == leading], return_counts=True)
-    return Tally.of(keys, counts[:, None].astype(np.float64), TALLY_ROWS)
+    bits = risk_bits(batch.predictions[model].risk)
+    inside = bits >> shift == leading
+    keys, key = np.unique(bits[inside], return_inverse=True)
+    return Tally.of(keys, total_by(key, batch.weight[inside])[:, None], TALLY_ROWS)
+
+
+def deciles(model: str, tally: Tally) -> Plan[Deciles]:
+    """Cut k is the smallest risk with at least k/10 of the weight at or below it, so ties stay together.
+
+    If the first pass could not tally all of the risks' bits, another looks inside the bins that hold the cuts.
+    """
+    weight = tally.sums.sum()
+    *cuts, highest = yield from together(
+        *(_ranked(model, tally, weight * (k / 10 - 1e-12)) for k in range(1, 11))
+    )
+    return Deciles(model, cuts, highest)
 
 
 def _ranked(model: str, tally: Tally, rank: float) -> Plan[float]:
     while True:
         running: Floats = np.cumsum(tally.sums)
-        at = int(np.searchsorted(running, rank))
+        at = min(int(np.searchsorted(running, rank)), len(running) - 1)
         if tally.shift == 0:
             return float(tally.keys[at].view(np.float64))
         rank -= running[at] - tally.sums[at, 0]
-        tally = yield Total(partial(_tally_risks, model, int(tally.keys[at]), tally.shift))
+        tally = yield tally_risks(model, int(tally.keys[at]), tally.shift)
 
 
 @dataclass(frozen=True)

@@ -75,7 +75,7 @@ def random_effects(observed: Floats, expected: Floats) -> tuple[float, float, fl
     return best_mu(tau), math.sqrt(np.linalg.inv(profile(tau).information)[0, 0]), tau
 
 
-def heterogeneity(column: str, observed: Floats, expected: Floats) -> Findings:
+def heterogeneity(column: str, observed: Floats, expected: Floats, events: float) -> Findings:
     """The intervals use t on k - 1 degrees of freedom, and k - 2 for a new site (Higgins et al. 2009)."""
     observed, expected = observed[expected > 0], expected[expected > 0]
     sites = len(observed)
@@ -104,6 +104,7 @@ def heterogeneity(column: str, observed: Floats, expected: Floats) -> Findings:
         "method": "cumulative_hazard",
         "grouping": column,
         "group": "all",
+        "cells": (events,),
     }
     for name, row in rows.items():
         found.add("metrics", metric=name, **about, **row)

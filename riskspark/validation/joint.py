@@ -12,15 +12,17 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from riskspark.arrays import Floats, Mask
+from riskspark.arrays import OLDEST_AGE, Floats, Ints, Mask
 from riskspark.batch import Batch
 from riskspark.errors import listing
 from riskspark.fitting.newton import Fit, Likelihood, maximise
 from riskspark.fitting.poisson import poisson_likelihood
 from riskspark.kernels.hazards import HAZARD, OBSERVED, person_time
 from riskspark.kernels.sums import patterns, sum_by
-from riskspark.statistic import Plan, Statistic, Total, together
-from riskspark.tables import Findings
+from riskspark.sampling import Design, Spread
+from riskspark.statistic import Plan, Statistic, Total, once, ready, together
+from riskspark.tables import Findings, Row
+from riskspark.validation.dispersion import own_cells
 from riskspark.validation.groups import Grouping
 from riskspark.validation.inference import NO_CASES, chi_square, wald, why_not_estimated
 
@@ -60,11 +62,14 @@ class _Design:
             name: range(start, start + size) for (name, size), start in zip(sizes.items(), starts, strict=False)
         }
 
-    def cells(self, batch: Batch) -> _Cells:
+    def _variables(self, batch: Batch) -> Floats:
         columns = [*(by.codes(batch) for by in self.factors), *(batch.numbers[name] for name in self.numeric)]
-        keys, pattern = patterns(np.array(columns, dtype=np.float64))
+        return np.array(columns, dtype=np.float64)
+
+    def cells(self, batch: Batch) -> _Cells:
+        keys, pattern = patterns(self._variables(batch))
         follow_up, event = batch.followed(self.model)
-        people = (batch.hazards(self.model).factored, batch.entry_age, follow_up, event)
+        people = (batch.hazards(self.model).factored, batch.entry_age, follow_up, event, batch.weight)
         years = np.arange(math.ceil(follow_up.max()) + 2.0)
         cells = person_time(*people, np.zeros(len(batch)), years, pattern, keys.shape[1], False)
         group, year = np.nonzero(cells[:, :, HAZARD] + cells[:, :, OBSERVED])
@@ -88,6 +93,23 @@ class _Design:
     def likelihood(self, beta: Floats, batch: Batch) -> Likelihood:
         cells = self.cells(batch)
         return poisson_likelihood(self.matrix(cells), cells.counts[0], cells.counts[1], beta)
+
+    def _person_years(self, batch: Batch) -> tuple[Ints, sparse.csr_array, Floats]:
+        person, year, cells = own_cells(
+            batch, self.model, np.zeros(len(batch)), np.arange(OLDEST_AGE + 1), False
+        )
+        keys = np.vstack([year + 1.0, self._variables(batch)[:, person]])
+        return person, self.matrix(_Cells(keys, cells)), cells[[OBSERVED, HAZARD]]
+
+    def scores(self, sampling: Design, beta: Floats, batch: Batch) -> Spread:
+        person, matrix, (observed, expected) = self._person_years(batch)
+        residuals = (observed - expected * np.exp(matrix @ beta), (person, np.arange(len(person))))
+        terms = sparse.csr_array(residuals, shape=(len(batch), len(person))) @ matrix
+        return sampling.spread(batch.weight, sampling.unit_of(batch), terms)
+
+    def unweighted_cases(self, batch: Batch) -> Floats:
+        cells = self.cells(replace(batch, sampling_weight=None))
+        return self.matrix(cells).T @ cells.counts[0]
 
 
 _Gathered = tuple[Floats, _Cells | None]
@@ -119,11 +141,16 @@ class _Gather(Statistic[Batch, _Gathered, _Gathered]):
         return summary
 
 
-def joint_calibration(model: str, factors: Sequence[Grouping], numeric: Sequence[str]) -> Plan[Findings]:
+def joint_calibration(
+    model: str, factors: Sequence[Grouping], numeric: Sequence[str], sampling: Design
+) -> Plan[Findings]:
     """`factors` starts with the risk groups."""
     design = _Design(model, factors, numeric)
     terms, blocks = design.terms(), design.blocks()
-    margins, cells = yield _Gather(design, MOST_CELLS)
+    (margins, cells), rows = yield from together(
+        once(_Gather(design, MOST_CELLS)),
+        once(Total(design.unweighted_cases)) if sampling.weighted else ready(None),
+    )
     cases, expected = margins.T
     is_numeric = np.arange(len(terms)) >= len(terms) - len(numeric)
     found = Findings()
@@ -161,34 +188,53 @@ def joint_calibration(model: str, factors: Sequence[Grouping], numeric: Sequence
         return int(np.sum(np.isfinite(fit.se) | ((fit.estimate == NO_HAZARD) & (expected > 0))))
 
     tested = {"follow_up_year": range(1, len(_TIME_TERMS)), **blocks}
-    full, *reduced = yield from together(fit_without(()), *map(fit_without, tested.values()))
+    full, *reduced = yield from together(
+        fit_without(()), *map(fit_without, () if sampling.weighted else tested.values())
+    )
+    if sampling.weighted and not full.diverging.any():
+        full = full.sandwich(sampling.variance((yield Total(partial(design.scores, sampling, full.estimate)))))
     full = full.uncentred(centres)
+    rows = cases if rows is None else rows
     for index, name in enumerate(terms):
         note = notes.get(index) or why_not_estimated(full, terms, index)
         estimate = {"estimate": 0.0} if reference[index] else wald(full.estimate[index], full.se[index])
-        found.add("coefficients", fit="calibration_joint", term=name, note=note, **estimate)
+        behind = {"cells": (rows[0 if is_numeric[index] or name == "year_trend" else index],)}
+        found.add("coefficients", fit="calibration_joint", term=name, note=note, **estimate, **behind)
         if full.collinear[index] and index >= len(_TIME_TERMS) + len(factors[0]):
             found.notes.append(f"{model}: in the joint calibration a term was {note}.")
     failure = why_not_estimated(full, terms, 0)
     if failure:
         found.notes.append(f"{model}: the joint calibration was {failure}.")
 
-    # Against perfect calibration, every coefficient zero, the log likelihood is minus E.
-    nested = {"all": (-expected[0], 0)} | {
-        name: (fit.log_likelihood, rank(fit)) for name, fit in zip(tested, reduced, strict=True)
-    }
-    for name, (log_likelihood, its_rank) in nested.items():
-        test = chi_square(2 * (full.log_likelihood - log_likelihood), rank(full) - its_rank)
-        about = {"cause": "disease", "method": "cumulative_hazard", "grouping": "overall", "group": "all"}
-        found.add(
-            "metrics",
-            metric="joint_likelihood_ratio",
-            term=name,
-            note=failure,
-            **about,
-            **({} if failure else test),
-        )
+    if sampling.weighted:
+        tests = {name: _wald_test(full, block) for name, block in ({"all": range(len(terms))} | tested).items()}
+    else:
+        # Against perfect calibration, every coefficient zero, the log likelihood is minus E.
+        nested = {"all": (-expected[0], 0)} | {
+            name: (fit.log_likelihood, rank(fit)) for name, fit in zip(tested, reduced, strict=True)
+        }
+        tests = {
+            name: chi_square(2 * (full.log_likelihood - log_likelihood), rank(full) - its_rank)
+            for name, (log_likelihood, its_rank) in nested.items()
+        }
+    metric = "joint_wald" if sampling.weighted else "joint_likelihood_ratio"
+    about = {"cause": "disease", "method": "cumulative_hazard", "grouping": "overall", "group": "all"}
+    for name, test in tests.items():
+        row = {"note": failure} if failure else test
+        found.add("metrics", metric=metric, term=name, **about, **row, cells=(rows[0],))
     return found
+
+
+def _wald_test(fit: Fit, block: range) -> Row:
+    """A weighted likelihood has no likelihood-ratio test."""
+    terms = [term for term in block if math.isfinite(fit.se[term])]
+    z, correlation = (
+        fit.estimate[terms] / fit.se[terms],
+        fit.covariance[np.ix_(terms, terms)] / np.outer(*[fit.se[terms]] * 2),
+    )
+    if terms and np.linalg.eigvalsh(correlation)[0] < 1e-10:
+        return {"note": "not estimated: there are too few clusters or people for so many terms"}
+    return chi_square(float(z @ np.linalg.solve(correlation, z)), len(terms))
 
 
 def _references(blocks: list[range], caseless: Mask) -> Mask:

@@ -1,117 +1,203 @@
-"""O/E for a model that has only risks: n times the Aalen-Johansen risk, against the sum of the risks.
-
-Pfeiffer & Gail 6.3.3; Brentnall & Cuzick 25-26. The events by the horizon are collected and shipped
-sorted, and each partition counts who was at risk at each of them.
-"""
+"""The Aalen-Johansen risk at a horizon against the mean predicted risk. Pfeiffer & Gail 6.3.1 and 6.3.3."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import CAUSES, CENSORED, TIE, Floats, Ints, ticks
+from riskspark.arrays import CAUSES, COMPETING, DISEASE, TIE, Floats, Ints
 from riskspark.batch import Batch
-from riskspark.errors import InputError
-from riskspark.kernels.sums import sum_by
-from riskspark.statistic import Statistic
+from riskspark.horizons import Horizon
+from riskspark.sampling import Design, Spread
+from riskspark.statistic import Plan, Total, once, together
 from riskspark.tables import Findings, Row
-from riskspark.validation.expected import by_cause
+from riskspark.validation.estimates import as_point
 from riskspark.validation.groups import Grouping
-from riskspark.validation.inference import Z
-
-MOST_EVENTS = 10_000_000
-_TIME_BITS = 35
-
-
-class Events(Statistic[Batch, list[Batch], list[Batch]]):
-    """The people with an event of either cause by the first horizon."""
-
-    def summarise(self, batch: Batch) -> list[Batch]:
-        return [batch.outline((batch.event != CENSORED) & (ticks(batch.follow_up) <= ticks(batch.horizon)))]
-
-    def merge(self, left: list[Batch], right: list[Batch]) -> list[Batch]:
-        if sum(map(len, left + right)) > MOST_EVENTS:
-            raise InputError(
-                f"The method aalen_johansen holds every event up to the horizon on the driver, and there are "
-                f"more than {MOST_EVENTS:,}: leave it out of `methods`, or validate the cohort in parts."
-            )
-        return left + right
-
-    def finish(self, summary: list[Batch]) -> list[Batch]:
-        return summary
+from riskspark.validation.inference import TOO_LATE, chi_square, positive
+from riskspark.validation.risk_sets import Curve, FindRiskSets, place
+from riskspark.validation.samples import CHUNK_ROWS, Sample, View, in_groups, viewed
 
 
-def _keys(group: Ints, years: Floats) -> Ints:
-    """Integers that sort by group, then time."""
-    return (group.astype(np.int64) << _TIME_BITS) | ticks(years)
+@dataclass(frozen=True)
+class Incidence:
+    """One cause in one group of people by the horizon, and what one model predicted of it."""
+
+    people: int
+    cases: int
+    """These two count rows; the rest are weighted."""
+    weight: float
+    person_years: float
+    predicted: float
+    bernoulli: float
+    """The mean of risk times one minus risk."""
+    observed: float
+    """NaN if nobody was followed to the horizon."""
+    covariance: Floats
+    """Of the observed and the predicted risk. In a whole cohort the predicted one is taken as fixed."""
+
+    def _se(self, of_observed: float, of_predicted: float) -> float:
+        gradient = np.array([of_observed, of_predicted])
+        return math.sqrt(max(gradient @ self.covariance @ gradient, 0.0))
+
+    @property
+    def cells(self) -> Row:
+        return {"cells": (self.people, self.cases, self.people - self.cases)}
+
+    def risk(self) -> Row:
+        return {"note": TOO_LATE} if math.isnan(self.observed) else positive(self.observed, self._se(1, 0), 1.0)
+
+    def ratio(self) -> Row:
+        if math.isnan(self.observed) or not self.predicted:
+            return {"note": TOO_LATE if math.isnan(self.observed) else "no case was expected"}
+        ratio = self.observed / self.predicted
+        return positive(ratio, self._se(1, -ratio) / self.predicted)
+
+    def design_effect(self) -> float:
+        """How many times censoring and sampling multiply the variance of O - E; 0 where that is unknown."""
+        binomial = self.observed * (1 - self.observed)
+        return self._se(1, -1) ** 2 * self.weight / binomial if binomial > 1e-14 else 0.0
 
 
-def aalen_johansen(at_risk: Floats, events: Floats, cause: int) -> tuple[float, float]:
-    """The risk of one cause after the last of these event times, and its infinitesimal-jackknife error.
-
-    `events` is [time, cause].
-    """
-    own, leaving = events[:, cause], events.sum(axis=1)
-    before = np.concatenate([[1.0], np.cumprod(1 - leaving / at_risk)])[:-1]
-    steps = before * own / at_risk
-    later = steps.sum() - np.cumsum(steps)
-    variance = (
-        later**2 * leaving / (at_risk * np.maximum(at_risk - leaving, 1))
-        + before**2 * own * (at_risk - own) / at_risk**3
-        - 2 * later * before * own / at_risk**2
-    ).sum()
-    return float(steps.sum()), math.sqrt(max(variance, 0.0))
+def _totals(end: int, keys: Sequence[Any], sample: Sample) -> Floats:
+    risks = [sample.values[key] for key in keys]
+    terms = [np.minimum(sample.time, end) * TIE, *risks, *(risk * (1 - risk) for risk in risks)]
+    return np.array([sample.weight @ term for term in terms])
 
 
-class ObservedRisk(Statistic[Batch, Floats, Findings]):
-    def __init__(self, model: str, horizon: str, by: Grouping, events: Sequence[Batch]) -> None:
-        self.model, self.horizon, self.by = model, horizon, by
-        keys = np.concatenate([_keys(by.codes(some), some.follow_up) for some in events])
-        self.times, time = np.unique(keys, return_inverse=True)
-        self.events = sum_by(time, len(self.times), by_cause(np.concatenate([some.event for some in events])))
+def _spread(
+    design: Design, times: Ints, end: int, curves: list[Curve], means: dict[Any, float], sample: Sample
+) -> Spread:
+    observed = [curve.influence(*place(times, end, sample), np.array([len(times)])) for curve in curves]
+    predicted = [sample.values[key] - mean for key, mean in means.items()]
+    return design.spread(sample.weight, sample.unit, np.column_stack(observed + predicted))
 
-    def summarise(self, batch: Batch) -> Floats:
-        """Each group's totals, then how many people have each number of event keys at or below their own."""
-        group = self.by.codes(batch)
-        years = np.minimum(batch.follow_up, batch.horizon)
-        complete = batch.follow_up >= batch.horizon - TIE
-        terms = np.vstack([np.ones(len(batch)), years, complete, batch.predictions[self.model].risks])
-        passed = np.searchsorted(self.times, np.sort(_keys(group, years)), side="right")
-        reached = np.bincount(passed, minlength=len(self.times) + 1)
-        return np.concatenate([sum_by(group, len(self.by), terms).ravel(), reached])
 
-    def finish(self, summary: Floats) -> Findings:
-        totals, reached = np.split(summary, [5 * len(self.by)])
-        totals = totals.reshape(-1, 5)
-        earlier = np.cumsum(reached)[:-1]  # people in earlier groups, or gone from this one before the event
-        group_of = self.times >> _TIME_BITS
-        at_risk = np.cumsum(totals[:, 0])[group_of] - earlier
-        bounds = np.searchsorted(group_of, np.arange(len(self.by) + 1))
+def incidence(
+    events: Sample, design: Design, horizon: Horizon, causes: Mapping[Any, int]
+) -> Plan[dict[Any, Incidence]]:
+    """For each key of the sample's predicted risks, which `causes` maps to the event that it predicts."""
+    end, keys = horizon.ticks, list(causes)
+    sets, totals = yield from together(
+        once(FindRiskSets(events, design, end)), once(Total(partial(_totals, end, keys)))
+    )
+    weight, last = float(sets.weight.sum()), np.array([len(sets.times)])
+    predicted, bernoulli = totals[1:].reshape(2, -1) / (weight or 1)
+    curves = {cause: sets.aalen_johansen(cause, DISEASE, COMPETING) for cause in sorted(set(causes.values()))}
+    known = sets.reaches_end()
+    if design.weighted and known:
+        means = dict(zip(keys, predicted, strict=True))
+        spread = yield Total(partial(_spread, design, sets.times, end, list(curves.values()), means))
+        scale = np.array([1.0] * len(curves) + [1 / weight] * len(keys))
+        joint = design.variance(spread) * np.outer(scale, scale)
+        pairs = [[list(curves).index(causes[key]), len(curves) + index] for index, key in enumerate(keys)]
+        covariances = [joint[np.ix_(pair, pair)] for pair in pairs]
+    else:
+        variances = {cause: sets.variances(curve, last)[0] for cause, curve in curves.items()}
+        covariances = [np.diag([variances[causes[key]], 0.0]) for key in keys]
+    return {
+        key: Incidence(
+            round(sets.people.sum()),
+            round(sets.people[sets.state == causes[key]].sum()),
+            weight,
+            float(totals[0]),
+            float(predicted[index]),
+            float(bernoulli[index]),
+            float(curves[causes[key]].value[-1]) if known else math.nan,
+            covariances[index],
+        )
+        for index, key in enumerate(keys)
+    }
 
-        found = Findings()
-        about = {"method": "aalen_johansen", "horizon": self.horizon}
-        for index, cause in enumerate(CAUSES):
-            if np.isnan(totals[:, 3 + index]).any():
+
+class _BothCauses(View):
+    def risks(self, batch: Batch) -> dict[Any, Floats]:
+        return dict(zip((DISEASE, COMPETING), batch.predictions[self.models[0]].risks, strict=True))
+
+
+def aalen_johansen_method(
+    model: str, horizon: Horizon, groupings: Sequence[Grouping], events: Sequence[Batch], design: Design
+) -> Plan[Findings]:
+    """O/E for a model that has only risks: n times the observed risk, against the sum of the risks."""
+    view = _BothCauses(design, groupings, horizon, [model])
+    sample, causes = Sample.joined([view(some) for some in events]), {DISEASE: DISEASE, COMPETING: COMPETING}
+    plans = [in_groups(by, sample, lambda _, own: incidence(own, design, horizon, causes)) for by in groupings]
+    results = yield from viewed(view, together(*plans), CHUNK_ROWS)
+    found, about = Findings(), {"method": "aalen_johansen", "horizon": str(horizon)}
+    for by, groups in zip(groupings, results, strict=True):
+        for code, cause in enumerate(CAUSES, start=1):
+            if any(math.isnan(both[code].predicted) for both in groups):
                 continue
-            for group, (n, years, complete, *expected) in enumerate(totals.tolist()):
-                own = slice(bounds[group], bounds[group + 1])
-                all_gone = (at_risk[own] == self.events[own].sum(axis=1)).any()
-                row: Row = {"n": round(n), "person_years": years, "expected": expected[index]}
-                if complete or all_gone or not n:
-                    risk, se = aalen_johansen(at_risk[own], self.events[own], index)
-                    row |= _ratio(n * risk, n * se, expected[index])
-                else:
-                    row["note"] = "nobody was followed to the horizon: choose an earlier one"
-                found.add("calibration", cause=cause, **about, **self.by.columns(group), **row)
-        return found
+            for group, both in enumerate(groups):
+                it: Incidence = both[code]
+                row = {"n": it.people, "person_years": it.person_years, "expected": it.weight * it.predicted}
+                row["observed"] = it.weight * it.observed if it.people else 0.0
+                ratio = it.ratio() if it.people and (it.predicted or math.isnan(it.observed)) else {}
+                names = {"estimate": "oe", "lower": "oe_lower", "upper": "oe_upper", "note": "note"}
+                row |= {ours: ratio[name] for name, ours in names.items() if name in ratio}
+                found.add("calibration", cause=cause, **about, **by.columns(group), **row, **it.cells)
+    return found
 
 
-def _ratio(observed: float, se: float, expected: float) -> Row:
-    """The interval is on the log scale, so it needs an event."""
-    row = {"observed": observed}
-    if expected > 0:
-        row["oe"] = observed / expected
-        if observed > 0:
-            spread = math.exp(Z * se / observed)
-            row |= {"oe_lower": row["oe"] / spread, "oe_upper": row["oe"] * spread}
-    return row
+def _rows(it: Incidence, **about: Any) -> Findings:
+    found = Findings()
+    se = math.sqrt(max(it.covariance[1, 1], 0.0))
+    rows = {
+        "observed_risk": it.risk(),
+        "predicted_risk": positive(it.predicted, se, 1.0) if se else {"estimate": it.predicted},
+        "observed_to_predicted": it.ratio(),
+    }
+    for metric, row in rows.items():
+        cells = {"cells": (it.people,)} if metric == "predicted_risk" else it.cells
+        found.add("metrics", metric=metric, **about, **row, **cells)
+    return found
+
+
+def _tests(groups: list[Incidence], whole: Incidence, term: str) -> Findings:
+    """Pfeiffer & Gail 6.6 to 6.8. Under censoring O is no count, so each term takes its design effect."""
+    groups = [it for it in groups if not math.isnan(it.observed)]
+    variances = {
+        "poisson_chi_square": [it.predicted for it in groups],
+        "binomial_chi_square": [it.bernoulli for it in groups],
+        "hosmer_lemeshow": [it.predicted * (1 - it.predicted) for it in groups],
+    }
+    gaps = np.array([it.observed - it.predicted for it in groups])
+    worth = np.array([it.weight / (it.design_effect() or whole.design_effect() or 1.0) for it in groups])
+    found = Findings()
+    for metric, listed in variances.items():
+        variance = np.array(listed)
+        counted = variance > 0
+        row = chi_square(float(np.sum((worth * gaps**2)[counted] / variance[counted])), int(counted.sum()))
+        if np.any(np.abs(gaps[~counted]) > 1e-12):
+            row = {"p_value": 0.0, "note": "infinite: a group has outcomes that the model gives no chance"}
+        found.add("metrics", metric=metric, term=term, **(row if groups else {"note": TOO_LATE}), **whole.cells)
+    return found
+
+
+def horizon_calibration(
+    events: Sample, design: Design, horizon: Horizon, deciles: Mapping[str, Grouping], with_curves: bool
+) -> Plan[tuple[Findings, Findings]]:
+    """The rows about the population, and those about each of its deciles."""
+
+    def by_decile(model: str, by: Grouping) -> Plan[list[dict[Any, Incidence]]]:
+        return in_groups(
+            by, events, lambda _, own: incidence(own, design, horizon, {(model, horizon): DISEASE})
+        )
+
+    whole, *parts = yield from together(
+        incidence(events, design, horizon, {(model, horizon): DISEASE for model in deciles}),
+        *(by_decile(model, by) for model, by in deciles.items()),
+    )
+    found, of_deciles = Findings(), Findings()
+    for (model, by), part in zip(deciles.items(), parts, strict=True):
+        it, groups = whole[model, horizon], [each[model, horizon] for each in part]
+        found.include(_rows(it), _tests([it], it, "overall"), _tests(groups, it, "decile"), model=model)
+        for label, group in zip(by.labels, groups, strict=True):
+            if group.people:
+                of_deciles.include(_rows(group, grouping=by.name, group=label), model=model)
+                if with_curves:
+                    point = {"x": group.predicted, **as_point(group.risk()), **group.cells}
+                    found.add("curves", model=model, curve="calibration_by_decile", **point)
+    return found, of_deciles

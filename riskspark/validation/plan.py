@@ -1,50 +1,49 @@
 """A whole validation as one plan: which statistics each model gets, and in which pass.
 
-The first pass fixes what every partition must agree on (levels, G, the bins of the decile cuts), the second
-makes the cuts exact where the first could not, and the last adds up every table at once.
+The first pass fixes what every partition must agree on: levels, the sampling design, G, the bins of the decile
+cuts, and the events. The second makes the cuts exact and finds the risk sets, and the third adds up the rest.
+In a weighted sample a fourth gives the variances that need the estimates first.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-
-import numpy as np
 
 from riskspark.arrays import DAYS_PER_YEAR
-from riskspark.batch import Batch
-from riskspark.errors import JobError, listing
+from riskspark.errors import InputError, JobError, listing
 from riskspark.job import METHODS, Job
 from riskspark.models.base import AnyModel, Model
+from riskspark.sampling import Design, FindDesign
 from riskspark.statistic import Plan, once, ready, together
 from riskspark.tables import Findings
-from riskspark.validation.biases import FindBiases
-from riskspark.validation.calibration import (
-    EXPECTED,
-    OBSERVED,
-    ByPerson,
-    ByTime,
-    CompleteFollowUp,
-    Counts,
-    FollowUpCut,
-)
-from riskspark.validation.censoring import Censoring, CensoringSurvival
+from riskspark.validation import analyses as ranked
+from riskspark.validation import events as collected
+from riskspark.validation.analyses import Analyses, gathered
+from riskspark.validation.censoring import CensoringSurvival
+from riskspark.validation.counts import CountCalibration
 from riskspark.validation.expected import HAZARD_METHODS
-from riskspark.validation.groups import ByColumn, Everyone, Grouping, Levels, deciles, risk_groups
-from riskspark.validation.heterogeneity import heterogeneity
-from riskspark.validation.joint import joint_calibration
-from riskspark.validation.observed_risk import Events, ObservedRisk
-from riskspark.validation.slope import calibration_slope, in_the_large
+from riskspark.validation.groups import ByColumn, Levels, deciles, tally_risks
 
 MOST_GROUPS, MOST_CATEGORIES = 20_000, 500
 """How many values a column may have, to group by it and to be a covariate."""
+_AT_A_HORIZON = ("horizon_calibration", "accuracy", "decisions", "concentration")
 
 
-@dataclass(frozen=True)
-class _Shared:
-    job: Job
-    methods: list[str]
-    columns: dict[str, ByColumn]
-    censoring: Censoring | None
-    events: list[Batch]
+def choose_analyses(job: Job, models: Sequence[AnyModel]) -> tuple[list[str], list[str]]:
+    """The analyses of this run, and notes on what is left out. Those asked for must be possible."""
+    obstacles, notes = {}, []
+    if others := [horizon for horizon in job.horizons if horizon.kind != "years"]:
+        notes.append(
+            f"AUC, accuracy and decisions need a horizon in years, so there are none at {listing(others)}."
+        )
+    if len(others) == len(job.horizons):
+        obstacles = dict.fromkeys(_AT_A_HORIZON, "it needs a horizon in years")
+        if job.thresholds:
+            raise JobError("thresholds need a horizon in years: add one to horizons, or remove the key.")
+    if len(models) < 2:
+        obstacles["comparison"] = "it needs two models"
+    for name, why in obstacles.items():
+        if job.asks_for(name):
+            raise JobError(f"The analysis {name} cannot be run: {why}.")
+    return [name for name in job.wanted if name not in obstacles], notes * (job.wanted != ["calibration"])
 
 
 def choose_methods(job: Job, models: Sequence[AnyModel], has_potential: bool) -> tuple[list[str], list[str]]:
@@ -91,18 +90,40 @@ def column_levels(job: Job) -> list[Levels]:
     ]
 
 
-def validation(job: Job, models: Sequence[AnyModel], methods: list[str]) -> Plan[Findings]:
-    levels, cuts, censoring, events = yield from together(
+def validation(
+    job: Job, models: Sequence[AnyModel], wanted: Sequence[str], methods: list[str], weighted: bool
+) -> Plan[Findings]:
+    beyond_counts = [name for name in wanted if name != "calibration"]
+    needs_deciles = {"calibration", "horizon_calibration", "time_curves"} & set(wanted)
+    levels, tallies, design, censoring, events, longest = yield from together(
         together(*(once(levels) for levels in column_levels(job))),
-        together(*(deciles(model.name) for model in models)),
+        together(*(once(tally_risks(model.name)) for model in models if needs_deciles)),
+        once(FindDesign(job.sampling)) if job.sampling else ready(Design(weighted)),
         once(CensoringSurvival()) if "censoring_weighted" in methods else ready(None),
-        once(Events()) if "aalen_johansen" in methods else ready([]),
+        once(collected.Events(not beyond_counts))
+        if beyond_counts or "aalen_johansen" in methods
+        else ready([]),
+        once(collected.LongestFollowUp(job.group_by)) if beyond_counts else ready({}),
     )
-    shared = _Shared(job, methods, {by.name: by for by in levels}, censoring, events)
-    results = yield from together(*(_one_model(*pair, shared) for pair in zip(models, cuts, strict=True)))
-    found = Findings()
-    for model, result in zip(models, results, strict=True):
-        found.include(result, model=model.name)
+    found, columns = Findings(), {by.name: by for by in levels}
+    found.notes += design.notes
+    if events is None:
+        found.notes.append(_too_many_events(job, methods, beyond_counts))
+        beyond_counts, events = [], []
+    subgroups = _subgroups(job, [columns[name] for name in job.group_by], beyond_counts, found.notes)
+    rest = Analyses(job, models, beyond_counts, subgroups, events, longest, design)
+    counts = CountCalibration(job, methods, columns, censoring, events, design)
+
+    def by_decile() -> Plan[Findings]:
+        cuts, exits = yield from together(
+            together(*(deciles(model.name, tally) for model, tally in zip(models, tallies, strict=False))),
+            rest.exits(),
+        )
+        named = {model.name: its_cuts for model, its_cuts in zip(models, cuts, strict=False)}
+        plans = [gathered(counts.of(m, named[m.name]), model=m.name) for m in models if "calibration" in wanted]
+        return (yield from gathered(*plans, rest.with_deciles(named, exits)))
+
+    found.include(*(yield from together(by_decile(), rest.without_deciles())))
     if censoring and censoring.grid:
         minutes = censoring.grid * DAYS_PER_YEAR * 24 * 60
         found.notes.append(
@@ -111,44 +132,26 @@ def validation(job: Job, models: Sequence[AnyModel], methods: list[str]) -> Plan
     return found
 
 
-def _one_model(model: AnyModel, by_decile: Grouping, shared: _Shared) -> Plan[Findings]:
-    job, name, horizon = shared.job, model.name, str(shared.job.horizons[0])
-    by_risk = risk_groups(name, job.risk_groups)
-    groupings = [Everyone(), by_decile, by_risk, *(shared.columns[column] for column in job.group_by)]
-    plans = []
-    if isinstance(model, Model):
-        factors = [by_risk, *(shared.columns[column] for column in job.covariates("categorical"))]
-        plans += [
-            _from_hazards(name, groupings, shared),
-            calibration_slope(name),
-            joint_calibration(name, factors, job.covariates("numeric")),
-            once(FollowUpCut(name)),
-        ]
-    if "complete_follow_up" in shared.methods:
-        plans.append(_tabulated(once(CompleteFollowUp(name, horizon, groupings))))
-    if "aalen_johansen" in shared.methods:
-        plans += [once(ObservedRisk(name, horizon, by, shared.events)) for by in groupings]
-    biases, *found = yield from together(once(FindBiases(name)), *plans)
-    return biases.label(Findings().include(*found))
+def _too_many_events(job: Job, methods: list[str], analyses: list[str]) -> str:
+    why = f"every event on the driver, and there are more than {collected.MOST_EVENTS:,}"
+    if "aalen_johansen" in methods or any(map(job.asks_for, analyses)) or job.thresholds:
+        raise InputError(
+            f"The method aalen_johansen and all analyses but calibration hold {why}: leave them out of "
+            "`methods` and `analyses`, or validate the cohort in parts."
+        )
+    return f"Only the analysis calibration was run. The others hold {why}."
 
 
-def _tabulated(plan: Plan[list[Counts]]) -> Plan[Findings]:
-    return Findings().include(*(counts.findings() for counts in (yield from plan)))
-
-
-def _from_hazards(model: str, groupings: list[Grouping], shared: _Shared) -> Plan[Findings]:
-    by_person, by_time = yield from together(
-        once(ByPerson(model, shared.methods, groupings, shared.censoring)),
-        once(ByTime(model, shared.methods, shared.job.age_bands)),
-    )
-    tables: list[Counts] = sorted(by_person + by_time, key=lambda counts: HAZARD_METHODS.index(counts.method))
-    found = Findings().include(*(counts.findings() for counts in tables if counts.method in shared.methods))
-    for counts in by_person:
-        if counts.method == "cumulative_hazard":
-            named = np.array([label is not None for label in counts.groups.labels])
-            observed, expected = counts.sums[named, OBSERVED, 0], counts.sums[named, EXPECTED, 0]
-            if isinstance(counts.groups, Everyone):
-                found.include(in_the_large(observed[0], expected[0]))
-            elif isinstance(counts.groups, ByColumn):
-                found.include(heterogeneity(counts.groups.name, observed, expected))
-    return found
+def _subgroups(job: Job, columns: list[ByColumn], analyses: list[str], notes: list[str]) -> list[ByColumn]:
+    """The `group_by` columns that get more than O/E."""
+    for by in columns if analyses else ():
+        if len(by) > ranked.MOST_SUBGROUPS:
+            if any(map(job.asks_for, analyses)):
+                raise InputError(
+                    f"The column {by.name} has {len(by):,} values, and analyses other than calibration take at "
+                    f"most {ranked.MOST_SUBGROUPS:,}: use broader groups."
+                )
+            notes.append(f"{by.name} has more than {ranked.MOST_SUBGROUPS:,} values, so it gets only O/E.")
+        elif len(by) > ranked.MOST_WITH_CURVES:
+            notes.append(f"{by.name} has more than {ranked.MOST_WITH_CURVES:,} values, so they get no curves.")
+    return [by for by in columns if len(by) <= ranked.MOST_SUBGROUPS]

@@ -1,0 +1,108 @@
+"""Where a run's HTML page goes, and reading a stored run back to rebuild it."""
+
+import uuid
+from collections import Counter
+from pathlib import Path
+from urllib.parse import urlparse
+from urllib.request import url2pathname
+
+import pyarrow as pa
+
+from riskspark.engine import open_store
+from riskspark.errors import InputError, JobError, SetupError
+from riskspark.job import Job, is_catalog_name, is_uri, located, output_location
+from riskspark.pipelines.output import complete_runs, find_run
+from riskspark.pipelines.results import Results
+from riskspark.report.finished import Faults, FinishedRun
+from riskspark.tables import JOB_TABLES, PER_PERSON, SCHEMAS
+
+
+def _on_disk(location: str) -> Path | None:
+    if is_uri(location):
+        parts = urlparse(location)
+        return Path(url2pathname(parts.path)) if parts.scheme == "file" else None
+    return None if is_catalog_name(location) else Path(location)
+
+
+def _beside_tables(output: str | None, run_id: str) -> Path | None:
+    folder = _on_disk(output) if output else None
+    return folder and folder / "reports" / f"{run_id}.html"
+
+
+def _chosen(given: str | Path, folder: Path, run_id: str) -> Path:
+    path = _on_disk(located(str(given), folder))
+    if path is None:
+        raise JobError(f"The report cannot go to {given}: give a path on the driver, such as a mounted volume.")
+    path = path if path.suffix.lower() in (".html", ".htm") else path / f"{run_id}.html"
+    if path.is_dir() or not next(parent for parent in path.parents if parent.exists()).is_dir():
+        raise SetupError(f"Cannot write the report to {path}: name a file that ends in .html, or a folder.")
+    return path
+
+
+def page_path(job: Job, folder: Path, output: str | None, run_id: str, notes: list[str]) -> Path | None:
+    if job.report is not None:
+        return _chosen(job.report, folder, run_id) if job.report else None
+    path = _beside_tables(output, run_id)
+    if output and not path:
+        notes.append(
+            "No report was written, as the output is not a folder: set `report`, or run riskspark report."
+        )
+    return path
+
+
+def remove_page(output: str, run_id: str) -> None:
+    """The page of a run must not outlive its tables."""
+    if (path := _beside_tables(output, run_id)) and path.is_file():
+        path.unlink()
+
+
+def write_page(run: FinishedRun, path: Path) -> None:
+    from riskspark.report.page import page
+
+    html, unfinished = page(run), path.with_name(f".{uuid.uuid4().hex}.unfinished")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        unfinished.write_text(html, encoding="utf-8")
+        unfinished.replace(path)
+    except OSError as error:
+        raise SetupError(f"Run {run.run_id} is complete, but its report cannot be written: {error}") from error
+
+
+def finished_run(results: Results | str | Path, run_id: str | None, ratio: str | None) -> FinishedRun:
+    if ratio not in (None, "O/E", "E/O"):
+        raise JobError(f"The ratio is 'O/E' or 'E/O', not {ratio!r}.")
+    if isinstance(results, Results):
+        if run_id not in (None, results.run_id):
+            raise JobError(f"These results are of run {results.run_id}: for {run_id}, pass the output instead.")
+        return results._run.with_ratio(ratio)
+    if not isinstance(results, str | Path):
+        raise InputError(f"Pass what validate returned, or its output, not a {type(results).__name__}.")
+    store = open_store(results, None)
+    validated = run_id is None and any(run["job"] == "validate" for run in complete_runs(store))
+    run_id = find_run(store, "metrics" if validated else "runs", run_id)
+
+    def read(table: str) -> pa.Table:
+        parts = [
+            SCHEMAS[table].empty_table(),
+            *store.batches(table, run_id),
+        ]  # an earlier release has fewer columns
+        return pa.concat_tables(parts, promote_options="permissive").select(SCHEMAS[table].names)
+
+    faults: Faults = Counter()
+    for batch in store.batches("rejected", run_id):
+        for row in batch.group_by(["column", "reason"]).aggregate([([], "count_all")]).to_pylist():
+            faults[row["column"], row["reason"]] += row["count_all"]
+    names = JOB_TABLES[read("runs")["job"][0].as_py()]
+    return FinishedRun(run_id, {name: read(name) for name in names if name not in PER_PERSON}, faults, ratio)
+
+
+def rebuild_page(
+    results: Results | str | Path, given: str | Path | None, run_id: str | None, ratio: str | None
+) -> Path:
+    run = finished_run(results, run_id, ratio)
+    output = results.output if isinstance(results, Results) else output_location(results, Path.cwd())
+    path = _chosen(given, Path.cwd(), run.run_id) if given else _beside_tables(output, run.run_id)
+    if path is None:
+        raise JobError("This run has no output folder for its report: give a path, or --to report.html.")
+    write_page(run, path)
+    return path

@@ -1,0 +1,102 @@
+"""The methods paragraph of the page, from what the run did."""
+
+import json
+
+from riskspark.report import words
+from riskspark.report.finished import FinishedRun
+
+_EXPECTED = {
+    "cumulative_hazard": (
+        "the sum of each person's cumulative hazard from entry to exit (Brentnall & Cuzick 2020, equation 11)"
+    ),
+    "potential_follow_up": (
+        "the sum of each person's absolute risk to the administrative end of follow-up (Brentnall & Cuzick "
+        "2020, equations 12 to 14)"
+    ),
+    "censoring_weighted": (
+        "the sum of each person's absolute risk, weighted by the Kaplan-Meier chance of staying uncensored "
+        "(Brentnall & Cuzick 2020, equation 15)"
+    ),
+    "absolute_risk_to_exit": (
+        "the sum of each person's absolute risk from entry to exit (Brentnall & Cuzick 2020, equation 17)"
+    ),
+    "net_risk_to_exit": (
+        "the sum of each person's net risk from entry to exit (Brentnall & Cuzick 2020, equation 18)"
+    ),
+    "complete_follow_up": (
+        "the sum of the risks to the first horizon of the cases by then and of those followed that long"
+    ),
+    "aalen_johansen": (
+        "the sum of everyone's risk to the first horizon, and O was the number of people times the Aalen- "
+        "Johansen risk there, with an interval on the log scale"
+    ),
+}
+_ANALYSES = {
+    "time_curves": (
+        "Through follow-up time, expected counts and hazards were taken over those still at risk (Brentnall & "
+        "Cuzick 2020, section 5)."
+    ),
+    "horizon_calibration": (
+        "Observed risk at a horizon is the Aalen-Johansen estimate. The smooth curve is a logistic regression "
+        "on a natural spline of the logit of risk, or a straight line where cases are few."
+    ),
+    "discrimination": (
+        "Harrell's C uses all follow-up, with competing events censored. In C and the AUC, tied risks count a "
+        "half."
+    ),
+    "decisions": "A person is treated if their risk is above the threshold.",
+    "comparison": "Differences between models are paired, on the same people.",
+    "age_specific": (
+        "Age-specific C compares those at risk at the same attained age (Pastor-Barriuso et al. 2013); the "
+        "age-stratified AUC, those in one band of entry age."
+    ),
+}
+_AT_A_HORIZON = {
+    "horizon_calibration",
+    "discrimination",
+    "accuracy",
+    "decisions",
+    "age_specific",
+    "concentration",
+}
+_DESIGNS = {
+    None: "People were weighted, and variances take them as drawn independently.",
+    "case_cohort": (
+        "People were weighted as a case-cohort sample; variances add that of the draw to that of the cohort."
+    ),
+    "nested_case_control": (
+        "People were weighted as a nested case-control sample; variances add that of the draw to that of the "
+        "cohort."
+    ),
+    "survey": "Variances follow the survey's weights, strata and clusters, as if drawn with replacement.",
+}
+
+
+def methods_paragraph(run: FinishedRun) -> str:
+    said, analyses = [], run.settings.get("analyses", ["calibration"])
+    by_method: dict[str, list[str]] = {}
+    for model in run.models:
+        if row := run.overall_ratio(model):
+            bias = f". That method is {row['note']}" * bool(row["biased"] and row["oe"])
+            by_method.setdefault(_EXPECTED[row["method"]] + bias, []).append(model)
+    for method, models in by_method.items():
+        said.append(f"For {' and '.join(models)}, the expected count E was {method}.")
+    design = (run.settings.get("sampling") or {}).get("design")
+    weighted = design or run.settings.get("weighted")
+    if any(run.rows("calibration", method=method) for method in _EXPECTED if method != "aalen_johansen"):
+        worth = "for the count that the sample is worth" if weighted else "with E fixed"
+        said.append(f"Ratios of counts have exact Poisson intervals, {worth}.")
+    said.append(f"Deciles and risk groups are of each model's risk at entry {words.span(run.horizons[0])}.")
+    if run.years and _AT_A_HORIZON & set(analyses):
+        said.append(
+            "At a horizon, a case is someone with the disease by then, and a competing event makes a non-case. "
+            "People were weighted by the inverse of the Kaplan-Meier chance of staying uncensored, which "
+            "assumes "
+            "that censoring does not depend on risk; standard errors are from influence functions, and allow "
+            "for estimating those weights (criteria from Pfeiffer & Gail 2017, chapters 6 and 7)."
+        )
+    said += [text for name, text in _ANALYSES.items() if name in analyses]
+    said += [_DESIGNS[design]] * bool(weighted)
+    version = json.loads(run.record["versions"])["riskspark"]
+    said.append(f"Intervals are 95%, and pointwise on curves. The analysis used riskspark {version}.")
+    return " ".join(said)

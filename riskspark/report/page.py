@@ -1,0 +1,94 @@
+"""One self-contained HTML page for a run: no script, nothing to fetch, and no person's row."""
+
+from importlib.resources import files
+
+from jinja2 import Environment, StrictUndefined
+
+from riskspark.report import words
+from riskspark.report.findings import findings
+from riskspark.report.finished import FinishedRun
+from riskspark.report.methods import methods_paragraph
+from riskspark.report.parts import Part, Points, Text, table
+from riskspark.report.text import printable
+
+
+def _flow(run: FinishedRun) -> list[Part]:
+    least, record = run.settings.get("min_cell_count") or 0, run.record
+    rejected, scored = record["rows_rejected"], record["rows_scored"]
+
+    def count(rows: int) -> str:
+        return f"fewer than {least}" if 0 < rows < least else f"{rows:,}"
+
+    ranked = sorted(run.faults.items(), key=lambda item: (-max(item[1], least - 1), str(item[0])))
+    reasons = [[f"{column or 'the row'}: {reason}", count(rows)] for (column, reason), rows in ranked]
+    revealing = any(
+        0 < rows < least for rows in (scored, *run.faults.values())
+    )  # by subtraction from the totals
+    rows = [["Rows read", "hidden" if revealing else count(record["rows_in"])]]
+    rows += [["Rejected", "hidden" if revealing and rejected >= least else count(rejected)]]
+    rows += [["Scored" if record["job"] == "score" else "Analysed", count(scored)]]
+    model = run.models[0]
+    if (whole := run.overall_ratio(model)) and not whole["horizon"]:
+        weighted = ", weighted" * bool(run.settings.get("weighted"))
+        for row in run.rows("calibration", model=model, grouping="overall", method=whole["method"]):
+            name = "Cases of the disease" if row["cause"] == "disease" else "Competing events"
+            rows.append(
+                [name + weighted, words.absent(row) if row["observed"] is None else f"{row['observed']:,.0f}"]
+            )
+        if whole["person_years"] is not None:
+            rows.append([f"Person-years{weighted}", f"{whole['person_years']:,.0f}"])
+    return [
+        *table("The cohort's flow.", ["", "Count"], rows),
+        *table("Why rows were rejected.", ["Column and reason", "Rows"], reasons),
+    ]
+
+
+def _validation(run: FinishedRun) -> dict[str, list[Part]]:
+    from riskspark.report import accuracy_parts, calibration_parts  # Matplotlib, which a score job does without
+
+    def each_model(parts: dict[str, list[Part]]) -> list[Part]:
+        return [part for model, own in parts.items() if own for part in (Text(model, "heading"), *own)]
+
+    return {
+        "Findings": each_model({model: [Points(findings(run, model))] for model in run.models}),
+        "Cohort": _flow(run),
+        "Calibration through follow-up": each_model(
+            {m: calibration_parts.through_time(run, m) for m in run.models}
+        ),
+        "Calibration by predicted risk": calibration_parts.at_horizons(run),
+        "Subgroups": calibration_parts.subgroups(run),
+        "Discrimination": accuracy_parts.discrimination(run),
+        "Decisions": accuracy_parts.decisions(run),
+        "Comparison of models": accuracy_parts.comparison(run),
+        "Methods": [Text(methods_paragraph(run))],
+    }
+
+
+def page(run: FinishedRun) -> str:
+    record = run.record
+    if record["job"] == "validate":
+        sections = _validation(run)
+    else:
+        scored = (
+            f"Risks by {', '.join(run.models)}, at the horizons {', '.join(run.horizons)}, are in the table "
+            "scores."
+        )
+        sections = {"Cohort": [Text(scored), *_flow(run)]}
+    sections["Notes"] = [Points(run.notes)] * bool(run.notes)
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, finalize=_visible
+    )
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
+    finished = f"{record['finished_at']:%Y-%m-%d %H:%M} UTC"
+    kind = "Validation" if record["job"] == "validate" else "Scoring"
+    return template.render(
+        title=f"{kind} of {', '.join(run.models)}",
+        name=record["name"],
+        about=f"Run {run.run_id}, finished {finished} on the {record['engine']} engine.",
+        sections={title: parts for title, parts in sections.items() if parts},
+    )
+
+
+def _visible(value: object) -> object:
+    """Control characters, such as those that reverse the text after them, are spelled out."""
+    return printable(value) if type(value) is str and not value.isprintable() else value  # markup is a subclass
