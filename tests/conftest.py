@@ -8,6 +8,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One process runs all that use Spark, and the rest stay with their file's fixtures."""
+    for item in items:
+        item.add_marker(
+            pytest.mark.xdist_group("spark" if item.get_closest_marker("spark") else item.path.stem)
+        )
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The reference data and acceptance cases, which live beside the checkout."""

@@ -67,7 +67,7 @@ def reasons(results):
     return {row.person_id: f"{row.column}: {row.reason}" for row in rejected.itertuples()}
 
 
-def assert_same_numbers(left, right, tables=("calibration", "metrics", "coefficients", "scores")):
+def assert_same_numbers(left, right, tables=("calibration", "metrics", "coefficients", "curves", "scores")):
     for name in tables:
         a, b = (pandas(getattr(results, name)).drop(columns="run_id") for results in (left, right))
         if name == "scores":
@@ -75,3 +75,43 @@ def assert_same_numbers(left, right, tables=("calibration", "metrics", "coeffici
         # Scores are identical to the bit; sums differ by the order in which they were added.
         close = {"check_exact": True} if name == "scores" else {"rtol": 1e-9, "atol": 1e-11}
         pd.testing.assert_frame_equal(a, b, obj=name, **close)
+
+
+def given_risks(*columns, horizon=5):
+    """Precomputed models named after their columns."""
+    return [{"name": name, "type": "precomputed", "risk": {horizon: name}} for name in columns]
+
+
+def metric(results, name, model=None, grouping="overall", **where):
+    where |= {"model": model} if model else {}
+    return one(results.metrics, metric=name, grouping=grouping, **where)
+
+
+def curve(results, name, grouping="overall", **where):
+    return rows(results.curves, curve=name, grouping=grouping, **where).sort_values(["x", "y"])
+
+
+def tied_cohort(rows, seed):
+    """Small and high in risk, with ties in time and in risk, weights, strata and clusters."""
+    random = np.random.default_rng(seed)
+    x = random.normal(size=rows)
+    times = np.stack(
+        [random.uniform(1, 12, rows), *random.exponential([[11], [18]] * np.exp([-0.6 * x, 0 * x]))]
+    )
+    event = times.argmin(axis=0)
+    a, b = (
+        np.round(0.05 + 0.8 / (1 + np.exp(0.8 - x - random.normal(0, sd, rows))), 1).clip(0.1)
+        for sd in (1.5, 0.5)
+    )
+    return cohort(
+        entry_age=random.integers(90, 130, rows) / 2,
+        follow_up=np.ceil(2 * times.min(axis=0)) / 2,
+        event=event,
+        weight=np.where(event == 1, 1.0, random.uniform(1.5, 6, rows)),
+        stratum=random.choice(["x", "y"], rows),
+        psu=random.integers(0, 6, rows),
+        site=random.choice(["north", "south"], rows),
+        rr=np.round(np.exp(0.5 * x), 1),
+        a=a,
+        b=b,
+    )

@@ -70,6 +70,8 @@ class Counts:
 
 def _group_test(observed: Floats, expected: Floats) -> Row:
     """Pfeiffer & Gail 6.6, with one degree of freedom a group: the model was not fitted to this cohort."""
+    if np.isnan(observed).any():
+        return {"note": "not estimated: the sample has too few events or clusters to show its variance"}
     counted = expected > 0
     if observed[~counted].any():
         return {"p_value": 0.0, "note": "infinite: a group has events that the model gives no chance"}

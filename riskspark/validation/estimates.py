@@ -58,7 +58,7 @@ def estimates(values: Floats) -> Any:
 def quadratic(covariance: Floats, gradient: Floats) -> float:
     """The variance of a combination. It is zero if the parts cancel, as for two models that are the same."""
     variance = float(gradient @ covariance @ gradient)
-    return variance if variance > 1e-12 * (gradient**2 @ np.diag(covariance)) else 0.0
+    return variance if variance > 1e-12 * (gradient**2 @ np.abs(np.diag(covariance))) else 0.0
 
 
 class Sheet(Findings):

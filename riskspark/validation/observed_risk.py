@@ -14,7 +14,7 @@ from riskspark.horizons import Horizon
 from riskspark.sampling import Design, Spread
 from riskspark.statistic import Plan, Total, once, together
 from riskspark.tables import Findings, Row
-from riskspark.validation.estimates import as_point
+from riskspark.validation.estimates import as_point, quadratic
 from riskspark.validation.groups import Grouping
 from riskspark.validation.inference import TOO_LATE, chi_square, positive
 from riskspark.validation.risk_sets import Curve, FindRiskSets, place
@@ -40,7 +40,8 @@ class Incidence:
 
     def _se(self, of_observed: float, of_predicted: float) -> float:
         gradient = np.array([of_observed, of_predicted])
-        return math.sqrt(max(gradient @ self.covariance @ gradient, 0.0))
+        se = math.sqrt(quadratic(self.covariance, gradient))
+        return se if se > 1e-13 * abs(gradient) @ np.nan_to_num([self.observed, self.predicted]) else 0.0
 
     @property
     def cells(self) -> Row:
@@ -48,6 +49,9 @@ class Incidence:
 
     def risk(self) -> Row:
         return {"note": TOO_LATE} if math.isnan(self.observed) else positive(self.observed, self._se(1, 0), 1.0)
+
+    def prediction(self) -> Row:
+        return positive(self.predicted, se, 1.0) if (se := self._se(0, 1)) else {"estimate": self.predicted}
 
     def ratio(self) -> Row:
         if math.isnan(self.observed) or not self.predicted:
@@ -143,10 +147,9 @@ def aalen_johansen_method(
 
 def _rows(it: Incidence, **about: Any) -> Findings:
     found = Findings()
-    se = math.sqrt(max(it.covariance[1, 1], 0.0))
     rows = {
         "observed_risk": it.risk(),
-        "predicted_risk": positive(it.predicted, se, 1.0) if se else {"estimate": it.predicted},
+        "predicted_risk": it.prediction(),
         "observed_to_predicted": it.ratio(),
     }
     for metric, row in rows.items():
