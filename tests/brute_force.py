@@ -1,6 +1,6 @@
 """The textbook definitions, pair by pair and time by time, with no code in common with riskspark.
 
-Each is a function of the weights that also takes complex ones, so `influence` differentiates it to full precision.
+Each is a function of the weights that also takes complex ones, so `influence` differentiates it exactly.
 """
 
 import numpy as np

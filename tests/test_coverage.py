@@ -1,4 +1,4 @@
-"""Intervals cover near 95% in seeded simulation. Each replicate is one group, and one sampling stratum, of a run."""
+"""Intervals cover near 95% in seeded simulation. Each replicate is a group, and a stratum, of one run."""
 
 import os
 from functools import cache

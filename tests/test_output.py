@@ -60,6 +60,24 @@ def test_spark_replaces_a_run_of_the_local_engine(tmp_path, spark):
     assert riskspark.read_table(tmp_path, "scores", run_id="kept", engine="spark").count() == 3
 
 
+def test_tables_with_fewer_columns_from_an_earlier_release_open_and_take_new_runs(tmp_path, engine):
+    first = validate(PEOPLE, analyses="calibration")
+    added = {"metrics": ["reference", "from_group", "to_group"], "curves": ["cause", "horizon", "reference"]}
+    for name in SCHEMAS:
+        rows = getattr(first, name).assign(run_id="old")
+        if name == "runs":
+            settings = json.loads(rows.settings.item())
+            rows["settings"] = json.dumps({key: settings[key] for key in ("models", "horizons", "group_by")})
+        table = pa.Table.from_pandas(rows, SCHEMAS[name].insert(0, pa.field("run_id", pa.string())))
+        write_deltalake(tmp_path / name, table.drop_columns(added.get(name, [])), partition_by=["run_id"])
+    before = riskspark.read_table(tmp_path, "metrics")
+    assert "there were 1." in riskspark.write_report(tmp_path).read_text()
+    new = validate(PEOPLE, output=tmp_path, engine=engine, report=False)
+    after = riskspark.read_table(tmp_path, "metrics", run_id="old")
+    assert after[before.columns].equals(before) and after.reference.isna().all()
+    assert riskspark.read_table(tmp_path, "curves").cause.count() == new.curves.cause.count() > 0
+
+
 def test_a_run_counts_only_once_it_is_in_runs(tmp_path, monkeypatch):
     score(PEOPLE, output=tmp_path, run_id="whole")
     score(PEOPLE, output=tmp_path, run_id="again")

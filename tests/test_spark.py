@@ -9,7 +9,18 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import ROOT, assert_same_numbers, cohort, flat, oe, pandas, score, validate
+from support import (
+    ROOT,
+    assert_same_numbers,
+    cohort,
+    flat,
+    given_risks,
+    oe,
+    pandas,
+    score,
+    tied_cohort,
+    validate,
+)
 
 import riskspark
 from riskspark import RiskSparkError
@@ -25,6 +36,18 @@ def test_a_cohort_of_many_batches_takes_three_passes_and_equals_the_local_run(sp
     )
     assert on_spark.runs.passes.item() == 3
     assert_same_numbers(on_spark, local)
+
+
+def test_every_analysis_of_a_survey_in_several_partitions_equals_the_local_run(spark):
+    people, models = tied_cohort(500, 6), [flat(0.1, 0.05, relative_risk="rr"), *given_risks("a")]
+    keys = {
+        "analyses": "all",
+        "group_by": "site",
+        "sampling": {"design": "survey", "strata": "stratum", "cluster": "psu"},
+    }
+    on_spark = validate(spark.createDataFrame(people).repartition(3), models, **keys)
+    assert on_spark.runs.passes.item() == 4
+    assert_same_numbers(on_spark, validate(people, models, **keys))
 
 
 class Counting(riskspark.Model):

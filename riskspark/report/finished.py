@@ -75,5 +75,5 @@ class FinishedRun:
             return known[0]
         if str(given) not in known:
             has = f"It has {listing(known)}." if known else "It has none."
-            raise JobError(f"Run {self.run_id} has no {what} {given!r}.{suggest(str(given), known)} {has}")
+            raise JobError(f"Run {self.run_id} has no {what} {str(given)!r}.{suggest(str(given), known)} {has}")
         return str(given)

@@ -17,7 +17,7 @@ from riskspark.validation.censoring import Censoring
 from riskspark.validation.dispersion import Dispersions, Shares, own_cells
 from riskspark.validation.expected import HAZARD_METHODS, by_cause, complete_follow_up, expected_counts
 from riskspark.validation.groups import Grouping, Groups, age_labels
-from riskspark.validation.inference import chi_square, poisson_ratio
+from riskspark.validation.inference import NO_VARIANCE, chi_square, poisson_ratio
 
 PEOPLE, PERSON_YEARS, OBSERVED, EXPECTED = range(4)
 
@@ -71,7 +71,7 @@ class Counts:
 def _group_test(observed: Floats, expected: Floats) -> Row:
     """Pfeiffer & Gail 6.6, with one degree of freedom a group: the model was not fitted to this cohort."""
     if np.isnan(observed).any():
-        return {"note": "not estimated: the sample has too few events or clusters to show its variance"}
+        return {"note": NO_VARIANCE}
     counted = expected > 0
     if observed[~counted].any():
         return {"p_value": 0.0, "note": "infinite: a group has events that the model gives no chance"}

@@ -11,6 +11,7 @@ from riskspark.tables import Row
 
 NO_CASES = "not estimated: no cases were observed, or none expected"
 NEEDS_BOTH = "it needs cases and non-cases"
+NO_VARIANCE = "not estimated: the sample has too few events or clusters to show its variance"
 TOO_LATE = "nobody was followed to the horizon: choose an earlier one"
 TAIL = 0.025
 Z = float(special.ndtri(1 - TAIL))

@@ -16,9 +16,11 @@ from riskspark.statistic import Plan, Total, once, together
 from riskspark.tables import Findings, Row
 from riskspark.validation.estimates import as_point, quadratic
 from riskspark.validation.groups import Grouping
-from riskspark.validation.inference import TOO_LATE, chi_square, positive
+from riskspark.validation.inference import NO_VARIANCE, TOO_LATE, chi_square, positive
 from riskspark.validation.risk_sets import Curve, FindRiskSets, place
 from riskspark.validation.samples import CHUNK_ROWS, Sample, View, in_groups, viewed
+
+NO_RISK = 1e-100
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Incidence:
         return positive(self.predicted, se, 1.0) if (se := self._se(0, 1)) else {"estimate": self.predicted}
 
     def ratio(self) -> Row:
-        if math.isnan(self.observed) or not self.predicted:
+        if math.isnan(self.observed) or self.predicted < NO_RISK:
             return {"note": TOO_LATE if math.isnan(self.observed) else "no case was expected"}
         ratio = self.observed / self.predicted
         return positive(ratio, self._se(1, -ratio) / self.predicted)
@@ -158,7 +160,7 @@ def _rows(it: Incidence, **about: Any) -> Findings:
     return found
 
 
-def _tests(groups: list[Incidence], whole: Incidence, term: str) -> Findings:
+def _tests(groups: list[Incidence], whole: Incidence, term: str, design: Design) -> Findings:
     """Pfeiffer & Gail 6.6 to 6.8. Under censoring O is no count, so each term takes its design effect."""
     groups = [it for it in groups if not math.isnan(it.observed)]
     variances = {
@@ -167,14 +169,17 @@ def _tests(groups: list[Incidence], whole: Incidence, term: str) -> Findings:
         "hosmer_lemeshow": [it.predicted * (1 - it.predicted) for it in groups],
     }
     gaps = np.array([it.observed - it.predicted for it in groups])
-    worth = np.array([it.weight / (it.design_effect() or whole.design_effect() or 1.0) for it in groups])
+    otherwise = whole.design_effect() or (math.nan if design.weighted else 1.0)
+    worth = np.array([it.weight / (it.design_effect() or otherwise) for it in groups])
     found = Findings()
     for metric, listed in variances.items():
         variance = np.array(listed)
-        counted = variance > 0
+        counted = variance > NO_RISK
         row = chi_square(float(np.sum((worth * gaps**2)[counted] / variance[counted])), int(counted.sum()))
         if np.any(np.abs(gaps[~counted]) > 1e-12):
             row = {"p_value": 0.0, "note": "infinite: a group has outcomes that the model gives no chance"}
+        elif np.isnan(worth).any():
+            row = {"note": NO_VARIANCE}
         found.add("metrics", metric=metric, term=term, **(row if groups else {"note": TOO_LATE}), **whole.cells)
     return found
 
@@ -196,7 +201,9 @@ def horizon_calibration(
     found, of_deciles = Findings(), Findings()
     for (model, by), part in zip(deciles.items(), parts, strict=True):
         it, groups = whole[model, horizon], [each[model, horizon] for each in part]
-        found.include(_rows(it), _tests([it], it, "overall"), _tests(groups, it, "decile"), model=model)
+        found.include(
+            _rows(it), _tests([it], it, "overall", design), _tests(groups, it, "decile", design), model=model
+        )
         for label, group in zip(by.labels, groups, strict=True):
             if group.people:
                 of_deciles.include(_rows(group, grouping=by.name, group=label), model=model)
