@@ -85,7 +85,7 @@ def test_an_event_and_a_censoring_tied_at_the_last_time_give_finite_weights():
 
 def test_a_few_followed_beyond_the_horizon_who_stand_for_many_are_noted():
     results = validate(cohort(follow_up=[2, 5, 5, 5, 6], event=[1, 0, 0, 0, 0]))
-    assert any("3 people were censored exactly at 5 years" in note for note in results.notes)
+    assert any("censored exactly at 5 years" in note for note in results.notes)
 
 
 def test_identical_models_differ_by_nothing_and_get_no_test():
@@ -163,3 +163,34 @@ def test_any_tiny_cohort_gives_numbers_or_honest_nulls(drawn, sampling):
     shares = table[table.metric.isin(["auc", "c_index", "brier", "ppv", "pcf", "pnf", "ipcf", "observed_risk"])]
     assert shares.estimate.dropna().between(-1e-12, 1 + 1e-12).all()
     assert "Model flat" in repr(results)
+
+
+@pytest.mark.parametrize("last_event", [1, 2])
+def test_the_last_persons_event_does_not_stand_for_everyone_who_was_censored(last_event):
+    people = cohort(
+        follow_up=np.linspace(1, 3, 50), event=[1] + [0] * 48 + [last_event], r=np.linspace(0.3, 0.1, 50)
+    )
+    results = validate(people, given_risks("r"))
+    assert np.isnan([metric(results, "observed_risk").estimate, metric(results, "auc").estimate]).all()
+    assert oe(results, method="aalen_johansen").oe.isna().all()
+    all_known = validate(people.assign(event=[1] * 10 + [2] * 40), given_risks("r"))
+    assert (metric(all_known, "observed_risk").estimate, metric(all_known, "auc").estimate) == pytest.approx(
+        (0.2, 1)
+    )
+
+
+def test_a_lone_survivor_gives_no_interval():
+    people = PEOPLE.assign(
+        event=PEOPLE.event.where(PEOPLE.follow_up < 4, 0), follow_up=PEOPLE.follow_up.clip(upper=4)
+    )
+    people.loc[people.follow_up.idxmax(), "follow_up"] = 6
+    results = validate(people, TWO)
+    row = metric(results, "auc_difference")
+    assert row.note.startswith("unreliable") and np.isnan([row.lower, row.p_value]).all()
+    assert "(unreliable)" in repr(results)
+
+
+def test_no_case_at_all_gets_the_exact_upper_limit():
+    results = validate(cohort(follow_up=[6.0] * 100 + [1.0] * 50, event=0, r=0.2), given_risks("r"))
+    (row,) = oe(results, method="aalen_johansen").itertuples()
+    assert (row.oe_lower, (1 - 0.2 * row.oe_upper) ** 100) == pytest.approx((0, 0.025))

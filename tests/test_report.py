@@ -121,7 +121,7 @@ def test_the_findings_point_the_right_way():
     said = " ".join(findings(results._run, "bcrat")), " ".join(findings(results._run, "high"))
     assert "the first year has fewer cases than the next" in said[0]
     assert said[1].startswith("It overestimates risk") and "too high in the lowest decile" in said[1]
-    assert "non-cases worse than bcrat" in said[1] and "outcomes worse than bcrat" in said[1]
+    assert all(f"{what} is worse than that of bcrat" in said[1] for what in ("discrimination", "accuracy"))
 
 
 def test_figures_draw_the_tables_numbers(results):
@@ -211,3 +211,40 @@ def test_the_page_and_the_notes_hide_small_counts_too(open_and_hidden):
     text = Page(hidden.report).text
     assert "Rows read hidden Rejected fewer than 10" in text and "tiny - - - hidden" in text
     assert re.search(r" \d cases", " ".join(whole.notes)) and "fewer than 10 cases" in " ".join(hidden.notes)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_yearly_and_cumulative_counts_together_fix_no_small_count(seed):
+    people = tied_cohort(330, seed).drop(columns="weight")
+    results = validate(people, analyses=["calibration", "time_curves"], group_by="site", min_cell_count=10)
+    years = oe(results, "follow_up_year").dropna(subset="observed")
+    spans = [(0, 99), *((0, x) for x in curve(results, "observed_count", cause="disease").x)]
+    spans += [
+        (x - 1, x) for x in (*years.group.astype(int), *curve(results, "observed_in_year", cause="disease").x)
+    ]
+    known = {0}
+    for _ in spans:  # the times up to which the count can be worked out
+        known |= {end for span in spans if known & set(span) for end in span}
+    cases = np.sort(people.follow_up[people.event == 1])
+    assert len(known) > 3 and not small(np.diff(np.searchsorted(cases, sorted(known), side="right")))
+    assert rows(results.curves, grouping="site").empty
+
+
+def test_a_small_reference_group_hides_the_errors_that_would_reveal_it():
+    people = cohort(follow_up=2.0, event=[1] * 3 + [0] * 97 + [1, 0] * 50, rr=[0.5] * 100 + [3.0] * 100)
+    results = validate(people, flat(relative_risk="rr"), analyses="calibration", min_cell_count=10)
+    assert rows(results.coefficients, fit="calibration_joint").se.isna().all()
+
+
+def test_a_difference_names_the_model_that_it_is_from(tmp_path):
+    models = [*given_risks("a"), flat(0.1, name="first", relative_risk="rr"), flat(0.1, name="second")]
+    results = validate(
+        tied_cohort(200, 1), models, horizons=[5, 3], analyses=["accuracy", "comparison"], report=tmp_path
+    )
+    assert re.findall(r"Brier score, (\d) years .* from (\w+)", repr(results).partition("Model second")[2]) == [
+        ("5", "a"),
+        ("3", "first"),
+    ]
+    assert re.search(
+        r"second less first\. first second Difference \(95% CI\) Over 3 years", Page(results.report).text
+    )

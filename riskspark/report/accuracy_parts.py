@@ -12,7 +12,6 @@ _SCORES = ("auc", "age_stratified_auc", "brier", "scaled_brier", "log_score", "m
 _ACCURACY = ("share_above_threshold", "sensitivity", "specificity", "ppv", "npv", "misclassification")
 _BENEFIT = ("net_benefit", "net_benefit_treat_all", "expected_cost")
 _INDICES = ("nri", "nri_cases", "nri_non_cases", "continuous_nri", "category_free_nri", "idi")
-_COMPARED = ("c_index_difference", "auc_difference", "brier_difference", "net_benefit_difference")
 _WARNING = (
     "Judge calibration first. A model that is miscalibrated can look better on the NRI, the continuous NRI and "
     "the IDI, and so can one with a marker that carries no information (Pfeiffer & Gail 2017, 7.4.4 and 7.6). "
@@ -100,12 +99,18 @@ def decisions(run: FinishedRun) -> list[Part]:
 def _differences(run: FinishedRun, model: str, metrics: tuple[str, ...], **wanted: object) -> list[list[str]]:
     rows = []
     for metric in metrics:
-        if gap := run.metric(f"{metric}_difference", model, **wanted):
+        for gap in run.rows(
+            "metrics", metric=f"{metric}_difference", model=model, grouping="overall", **wanted
+        ):
+            same = {"horizon": gap["horizon"], "threshold": gap["threshold"]}
             both = (
-                words.measure(run.metric(metric, each, **wanted)).partition(" (")[0]
+                words.measure(run.metric(metric, each, **same)).partition(" (")[0]
                 for each in (gap["reference"], model)
             )
-            rows.append([words.METRICS[metric], *both, words.measure(gap), words.p_value(gap["p_value"])])
+            name = words.METRICS[metric] + (
+                f" at {words.percent(gap['threshold'])}" if gap["threshold"] else ""
+            )
+            rows.append([name, *both, words.measure(gap), words.p_value(gap["p_value"])])
     return rows
 
 
@@ -152,33 +157,25 @@ def _reclassification(run: FinishedRun, model: str, horizon: str) -> list[Part]:
     ]
 
 
-def _paired(run: FinishedRun, model: str, horizon: str | None) -> list[Part]:
-    """At a horizon that the first model lacks, the reference is the first that has it."""
-    about = {"horizon": horizon} if horizon else {}
-    rows = _differences(run, model, _OVER_FOLLOW_UP) if horizon in (None, *run.years[:1]) else []
-    at_thresholds = []
-    if horizon:
-        rows += _differences(run, model, _SCORES, horizon=horizon)
-        for threshold in _thresholds(run, horizon):
-            if own := _differences(run, model, _ACCURACY + _BENEFIT, horizon=horizon, threshold=threshold):
-                at_thresholds += [[f"Risk above {words.percent(threshold)}"], *own]
-    parts: list[Part] = []
-    for first in _values(run, "reference", _COMPARED, model=model, **about)[:1]:
-        header, pair = ["", first, model, "Difference (95% CI)", ""], f"{model} less {first}"
-        span = f" {words.span(horizon)}" if horizon else ""
-        parts += table(f"Paired differences{span}: {pair}.", header, rows)
-        parts += table(
-            f"Paired differences at each threshold{span}: {pair}.", header, at_thresholds, folded=True
-        )
-    return parts
+def _paired(run: FinishedRun, model: str, first: str) -> list[Part]:
+    """At a horizon that the job's first model lacks, the reference is the first that has it."""
+    rows = _differences(run, model, _OVER_FOLLOW_UP, reference=first)
+    rows = [["Over all follow-up"], *rows] if rows else []
+    header, pair, parts = ["", first, model, "Difference (95% CI)", ""], f"{model} less {first}", []
+    for horizon in run.years:
+        span, about = words.span(horizon), {"reference": first, "horizon": horizon}
+        own = _differences(run, model, (*_SCORES, "logistic_in_the_large", "logistic_slope"), **about)
+        own += _differences(run, model, ("ipcf",), threshold=0.0, **about)
+        rows += [[span.capitalize()], *own] if own else []
+        detailed = _differences(run, model, (*_BENEFIT, *_ACCURACY, "pcf", "pnf"), **about)
+        parts += table(f"Paired differences at each threshold, {span}: {pair}.", header, detailed, folded=True)
+    return table(f"Paired differences: {pair}.", header, rows) + parts
 
 
 def comparison(run: FinishedRun) -> list[Part]:
     parts: list[Part] = []
-    for model in run.models[1:]:
-        for horizon in run.years:
-            parts += _paired(run, model, horizon)
-        parts += [] if run.years else _paired(run, model, None)
+    for index, model in enumerate(run.models):
+        parts += [part for first in run.models[:index] for part in _paired(run, model, first)]
         tables = [part for horizon in run.years for part in _reclassification(run, model, horizon)]
         parts += [Text(_WARNING, "warning"), *tables] if tables else []
     return parts

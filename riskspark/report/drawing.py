@@ -63,13 +63,23 @@ class Picture(Figure):
         return text.getvalue()[text.getvalue().index("<svg") :]
 
 
+def _say_if_empty(axes: Axes) -> None:
+    """Lines of reference lie at the bottom of the stack, and do not count."""
+    if not any(np.isfinite(line.get_xydata()).all(axis=1).any() for line in axes.lines if line.get_zorder()):
+        axes.tick_params(labelbottom=False, bottom=False)
+        axes.text(0.5, 0.55, "nothing to show", color=GREY, ha="center", transform=axes.transAxes)
+
+
 def drawn(draw: Callable[P, Picture | None]) -> Callable[P, Picture | None]:
     """For a function that makes a figure, or returns None if the run has nothing for it."""
 
     @wraps(draw)
     def styled(*arguments: P.args, **keywords: P.kwargs) -> Picture | None:
         with _styled():
-            return draw(*arguments, **keywords)
+            figure = draw(*arguments, **keywords)
+            for axes in figure.axes if figure else ():
+                _say_if_empty(axes)
+            return figure
 
     return styled
 

@@ -19,13 +19,18 @@ def _overall(run: FinishedRun, model: str) -> Iterator[str]:
         during = words.span(row["horizon"]) if row["horizon"] else "over all follow-up"
         estimated = run.settings.get("weighted") or row["method"] == "aalen_johansen"
         observed = f"{'an estimated ' * bool(estimated)}{row['observed']:,.0f}"
-        counts = f"it expected {row['expected']:,.0f} cases {during}, and there were {observed}"
+        counts = (
+            f"it expected {row['expected']:,.{int(row['expected'] < 10)}f} cases {during}, and there were "
+            f"{observed}"
+        )
         verdicts = ("No sign that it is wrong overall", "It underestimates risk", "It overestimates risk")
         verdict = (
             "Its calibration was measured only by a biased method"
             if row["biased"]
             else verdicts[_side(row, 1, "oe_")]
         )
+        if row["oe_lower"] is None:
+            verdict = "There is no interval to judge it by"
         yield f"{verdict}: {counts}. {run.ratio} is {words.ratio(row, run.inverted)}."
     elif row:
         yield f"There is no overall {run.ratio} ({row['note'] or 'no case was expected'})."
@@ -76,16 +81,11 @@ def _patterns(run: FinishedRun, model: str) -> Iterator[str]:
 
 
 def _discrimination(run: FinishedRun, model: str) -> Iterator[str]:
-    areas = [
-        row
-        for row in run.rows("metrics", model=model, metric="auc", grouping="overall")
-        if row["se"] is not None
-    ]
-    if areas:
+    areas = run.rows("metrics", model=model, metric="auc", grouping="overall")
+    if area := next((row for row in areas if row["lower"] is not None), None):
         yield (
-            f"It gives a case a higher risk than a non-case {areas[0]['estimate']:.0%} of the time, where "
-            "chance "
-            f"gives 50%: the AUC {words.span(areas[0]['horizon'])} is {words.measure(areas[0])}."
+            f"It ranks a case above a non-case {area['estimate']:.0%} of the time, a tie counting half, where "
+            f"chance gives 50%: the AUC {words.span(area['horizon'])} is {words.measure(area)}."
         )
     elif (c := run.metric("c_index", model)) and c["estimate"] is not None:
         yield f"Harrell's C is {words.measure(c)}, where chance gives 0.5."
@@ -97,7 +97,7 @@ def _decisions(run: FinishedRun, model: str) -> Iterator[str]:
         others: list[str] = []
         for row in run.rows("metrics", model=model, metric="net_benefit", grouping="overall", horizon=horizon):
             everyone = run.metric("net_benefit_treat_all", model, horizon=horizon, threshold=row["threshold"])
-            if everyone and None not in (row["estimate"], everyone["estimate"]):
+            if everyone and None not in (row["estimate"], everyone["lower"]):
                 wins = row["estimate"] > max(everyone["estimate"], 0) + 1e-12
                 (better if wins else others).append(words.percent(row["threshold"]))
         if better:
@@ -118,15 +118,12 @@ def _either(items: list[str]) -> str:
 
 
 def _comparison(run: FinishedRun, model: str) -> Iterator[str]:
-    for metric, quality, sign in (
-        ("auc", "separates cases from non-cases", 1),
-        ("brier", "predicts outcomes", -1),
-    ):
+    for metric, quality, sign in (("auc", "discrimination", 1), ("brier", "accuracy", -1)):
         gaps = run.rows("metrics", model=model, metric=f"{metric}_difference", grouping="overall")
-        for row in [row for row in gaps if row["estimate"] is not None][:1]:
-            verdict = ("neither clearly better nor worse", "better", "worse")[sign * _side(row, 0)]
+        for row in [row for row in gaps if row["lower"] is not None][:1]:
+            verdict = ("not clearly different from", "better than", "worse than")[sign * _side(row, 0)]
             yield (
-                f"It {quality} {verdict} than {row['reference']}: its {words.METRICS[metric]} "
+                f"Its {quality} is {verdict} that of {row['reference']}: its {words.METRICS[metric]} "
                 f"{words.span(row['horizon'])} differs by {words.measure(row)}."
             )
 
@@ -134,5 +131,5 @@ def _comparison(run: FinishedRun, model: str) -> Iterator[str]:
 def findings(run: FinishedRun, model: str) -> list[str]:
     parts = (_overall, _patterns, _discrimination, _comparison, _decisions)
     return [sentence for part in parts for sentence in part(run, model)] or [
-        "Nothing could be concluded: see the notes."
+        "There is no headline finding: see the sections below, and the notes."
     ]

@@ -140,6 +140,12 @@ def _at_horizons(run: FinishedRun, model: str) -> list[str]:
                 grouping="overall",
                 horizon=row["horizon"],
             )
-            rows.append([name, words.measure(row), "".join(map(words.measure, gaps))])
-    later = printable(f"less {run.models[0]}")[:30] if any(row[2] for row in rows) else ""
+            rows.append(
+                [
+                    name,
+                    words.measure(row),
+                    "".join(f"{words.measure(gap)} from {printable(gap['reference'])[:16]}" for gap in gaps),
+                ]
+            )
+    later = "difference" if any(row[2] for row in rows) else ""
     return ["", *aligned([["", "estimate (95% CI)", later], *rows])] if rows else []

@@ -131,4 +131,5 @@ def measure(row: Row | None) -> str:
     value, lower, upper = (row[name] and scale * row[name] for name in ("estimate", "lower", "upper"))
     size = scale * (3 * (row["se"] or 0) or abs(row["estimate"]) / 10)
     decimals = min(max(1 - math.floor(math.log10(size)), 0), 8) if size else 0
-    return interval(value, lower, upper, decimals, "%" * (scale > 1))
+    doubt = " (unreliable)" * (row["note"] or "").startswith("unreliable")
+    return interval(value, lower, upper, decimals, "%" * (scale > 1)) + doubt

@@ -25,7 +25,7 @@ from riskspark.validation.groups import Deciles, Everyone, Grouping
 from riskspark.validation.inference import TOO_LATE
 from riskspark.validation.logistic import condense_survivors, logistic_calibration
 from riskspark.validation.observed_risk import horizon_calibration
-from riskspark.validation.outcomes import AtHorizon
+from riskspark.validation.outcomes import TOO_FEW, AtHorizon
 from riskspark.validation.population import Population
 from riskspark.validation.reclassification import reclassification
 from riskspark.validation.samples import CHUNK_ROWS, Sample, View, in_groups, viewed
@@ -164,11 +164,14 @@ class Analyses:
             if is_whole:
                 found.notes.append(f"Nothing was measured at {at.horizon} years: {TOO_LATE}.")
             return at.label(found)
+        if is_whole and at.too_few:
+            found.notes.append(f"At {at.horizon} years, AUC, accuracy and decisions are {TOO_FEW}.")
         if is_whole and at.censored_at_end > at.followed:
             found.notes.append(
-                f"{at.censored_at_end:,} people were censored exactly at {at.horizon} years, and only "
-                f"{at.followed:,} people were followed beyond, who must stand for them. If they were known to "
-                "be free of the disease then, a horizon a little earlier gives narrower intervals."
+                f"More people were censored exactly at {at.horizon} years than were followed beyond. They "
+                "count "
+                "as lost, and the others stand for them. If they were known to be free of the disease then, a "
+                "horizon a little earlier would use them, and is more reliable."
             )
         places = roc.placed(at, ranked) if ranked else {}
         plans: dict[str, Callable[[], Plan[Findings]]] = {

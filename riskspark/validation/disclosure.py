@@ -4,6 +4,7 @@ A row says which counts it reveals in `cells`. Beyond hiding those that are smal
 of getting one back: subtracting the other groups from their total, and subtracting neighbours on a curve.
 """
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -74,6 +75,21 @@ class _Hider:
                     run = []
 
 
+def _year(row: Row, year: int) -> tuple[object, ...]:
+    return row["model"], row["cause"], row["group"] if "curve" in row else "all", year
+
+
+def _by_year(rows: Iterable[Row]) -> dict[tuple[object, ...], list[Row]]:
+    """The rows that give the events of one year of follow-up, in `calibration` and in `curves`."""
+    years = defaultdict(list)
+    for row in rows:
+        if row.get("curve") == "observed_in_year" and row["grouping"] in BUILT_IN_GROUPINGS:
+            years[_year(row, int(row["x"]))].append(row)
+        elif "observed" in row and row["grouping"] == "follow_up_year":
+            years[_year(row, int(row["group"]))].append(row)
+    return dict(years)
+
+
 def hide_small_counts(found: Findings, least: int) -> None:
     """A hidden row keeps its name, and says so in `note`. A hidden point of a curve is left out."""
     hider = _Hider(least)
@@ -81,20 +97,29 @@ def hide_small_counts(found: Findings, least: int) -> None:
     hider.small_cells(rows)
     for line in _lines((row for row in rows if "running" in row), "x", "threshold"):
         hider.small_steps(line)
-    for line in _lines((row for row in rows if row.get("curve") == "observed_in_year"), "x"):
-        hider.with_neighbours(line)
-    lines = list(_lines(rows, "group"))
-    lines += [
+    through_time = [row for row in rows if "curve" in row and "cause" in row]
+    # A subgroup's curve, less the cohort's, would show a few events in the other subgroups at each step.
+    hider.hidden |= {id(row) for row in through_time if row["grouping"] not in BUILT_IN_GROUPINGS}
+    by_group = list(_lines((row for row in rows if "curve" not in row or row["grouping"] != "decile"), "group"))
+    in_order = [line for line in by_group if line[0]["grouping"] in BUILT_IN_GROUPINGS]
+    in_order += _lines((row for row in through_time if row["curve"] == "observed_in_year"), "x")
+    in_any_order = [line for line in by_group if line[0]["grouping"] not in BUILT_IN_GROUPINGS]
+    in_any_order += [
         line for side in ("from_group", "to_group") for line in _lines((r for r in rows if side in r), side)
     ]
-    before = -1
+    years, before = _by_year(rows), -1
     while before < len(hider.hidden):
         before = len(hider.hidden)
-        for line in lines:
-            in_order = (
-                line[0]["grouping"] in BUILT_IN_GROUPINGS and "from_group" not in line[0] and "x" not in line[0]
-            )
-            (hider.with_neighbours if in_order else hider.with_the_smallest)(line)
+        for line in in_order:
+            hider.with_neighbours(line)
+        for line in in_any_order:
+            hider.with_the_smallest(line)
+        for same in years.values():
+            hider.hidden |= set(map(id, same)) if any(id(row) in hider.hidden for row in same) else set()
+    for row in (row for row in through_time if "running" in row):
+        around = (years.get(_year(row, k), ()) for k in (math.ceil(row["x"]), math.floor(row["x"]) + 1))
+        if all(same and id(same[0]) in hider.hidden for same in around):
+            hider.hidden.add(id(row))  # it would split a run of hidden years
 
     def masked(note: str) -> str:
         def count(match: re.Match[str]) -> str:

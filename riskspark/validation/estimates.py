@@ -57,6 +57,8 @@ def estimates(values: Floats) -> Any:
 
 def quadratic(covariance: Floats, gradient: Floats) -> float:
     """The variance of a combination. It is zero if the parts cancel, as for two models that are the same."""
+    used = np.flatnonzero(gradient)
+    covariance, gradient = covariance[np.ix_(used, used)], gradient[used]
     variance = float(gradient @ covariance @ gradient)
     return variance if variance > 1e-12 * (gradient**2 @ np.abs(np.diag(covariance))) else 0.0
 
@@ -96,7 +98,12 @@ class Sheet(Findings):
     ) -> None:
         for metric, whose, estimate in self._each(name, by_model, paired):
             row = self.judged(estimate, interval if metric == name else wald, why)
-            self.add("metrics", metric=metric, **whose, **about | row)
+            flat = (
+                {"note": "no interval: it does not vary between these people or clusters"}
+                if row.get("se") == 0
+                else {}
+            )
+            self.add("metrics", metric=metric, **whose, **flat | about | row)
 
     def point(self, name: str, x: float, by_model: Mapping[str, Estimate], **about: Any) -> None:
         for curve, whose, estimate in self._each(name, by_model, paired=True):

@@ -13,7 +13,7 @@ from scipy import optimize, special
 from riskspark.arrays import Floats
 from riskspark.fitting.newton import Likelihood
 from riskspark.tables import Findings, Row
-from riskspark.validation.inference import TAIL, chi_square
+from riskspark.validation.inference import NO_VARIANCE, TAIL, chi_square
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 LARGEST_TAU = 8.0
@@ -77,10 +77,11 @@ def random_effects(observed: Floats, expected: Floats) -> tuple[float, float, fl
 
 def heterogeneity(column: str, observed: Floats, expected: Floats, events: float) -> Findings:
     """The intervals use t on k - 1 degrees of freedom, and k - 2 for a new site (Higgins et al. 2009)."""
+    why = NO_VARIANCE if np.isnan(observed).any() else "not estimated: it needs two groups, and cases"
     observed, expected = observed[expected > 0], expected[expected > 0]
     sites = len(observed)
     names = ("pooled_oe", "pooled_oe_prediction", "between_group_sd", "heterogeneity_chi_square", "i_squared")
-    rows: dict[str, Row] = {name: {"note": "not estimated: it needs two groups, and cases"} for name in names}
+    rows: dict[str, Row] = {name: {"note": why} for name in names}
     if sites >= 2 and observed.any():
         mu, se, tau = random_effects(observed, expected)
         fitted = expected * observed.sum() / expected.sum()

@@ -198,7 +198,9 @@ def joint_calibration(
     for index, name in enumerate(terms):
         note = notes.get(index) or why_not_estimated(full, terms, index)
         estimate = {"estimate": 0.0} if reference[index] else wald(full.estimate[index], full.se[index])
-        behind = {"cells": (rows[0 if is_numeric[index] or name == "year_trend" else index],)}
+        # An error reveals the cases of its level and of the reference, and those reveal the other levels'.
+        levels = next((list(blocks[by.name]) for by in factors if index in blocks[by.name]), [0, 1])
+        behind = {"cells": (*rows[levels], *rows[reference])}
         found.add("coefficients", fit="calibration_joint", term=name, note=note, **estimate, **behind)
         if full.collinear[index] and index >= len(_TIME_TERMS) + len(factors[0]):
             found.notes.append(f"{model}: in the joint calibration a term was {note}.")

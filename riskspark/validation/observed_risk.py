@@ -16,8 +16,8 @@ from riskspark.statistic import Plan, Total, once, together
 from riskspark.tables import Findings, Row
 from riskspark.validation.estimates import as_point, quadratic
 from riskspark.validation.groups import Grouping
-from riskspark.validation.inference import NO_VARIANCE, TOO_LATE, chi_square, positive
-from riskspark.validation.risk_sets import Curve, FindRiskSets, place
+from riskspark.validation.inference import NO_VARIANCE, TAIL, TOO_LATE, chi_square, positive
+from riskspark.validation.risk_sets import AT_END, Curve, FindRiskSets, place
 from riskspark.validation.samples import CHUNK_ROWS, Sample, View, in_groups, viewed
 
 NO_RISK = 1e-100
@@ -39,6 +39,8 @@ class Incidence:
     """NaN if nobody was followed to the horizon."""
     covariance: Floats
     """Of the observed and the predicted risk. In a whole cohort the predicted one is taken as fixed."""
+    most_if_none: float | None
+    """Without a case, the exact upper limit from those followed to the horizon; None in a weighted sample."""
 
     def _se(self, of_observed: float, of_predicted: float) -> float:
         gradient = np.array([of_observed, of_predicted])
@@ -50,7 +52,12 @@ class Incidence:
         return {"cells": (self.people, self.cases, self.people - self.cases)}
 
     def risk(self) -> Row:
-        return {"note": TOO_LATE} if math.isnan(self.observed) else positive(self.observed, self._se(1, 0), 1.0)
+        if math.isnan(self.observed):
+            return {"note": TOO_LATE}
+        return positive(self.observed, self._se(1, 0), 1.0) | self._if_none(1.0)
+
+    def _if_none(self, scale: float) -> Row:
+        return {} if self.cases or not self.most_if_none else {"lower": 0.0, "upper": self.most_if_none / scale}
 
     def prediction(self) -> Row:
         return positive(self.predicted, se, 1.0) if (se := self._se(0, 1)) else {"estimate": self.predicted}
@@ -59,7 +66,7 @@ class Incidence:
         if math.isnan(self.observed) or self.predicted < NO_RISK:
             return {"note": TOO_LATE if math.isnan(self.observed) else "no case was expected"}
         ratio = self.observed / self.predicted
-        return positive(ratio, self._se(1, -ratio) / self.predicted)
+        return positive(ratio, self._se(1, -ratio) / self.predicted) | self._if_none(self.predicted)
 
     def design_effect(self) -> float:
         """How many times censoring and sampling multiply the variance of O - E; 0 where that is unknown."""
@@ -92,7 +99,7 @@ def incidence(
     weight, last = float(sets.weight.sum()), np.array([len(sets.times)])
     predicted, bernoulli = totals[1:].reshape(2, -1) / (weight or 1)
     curves = {cause: sets.aalen_johansen(cause, DISEASE, COMPETING) for cause in sorted(set(causes.values()))}
-    known = sets.reaches_end()
+    known, followed = sets.reaches_end(), float(sets.people[sets.state >= AT_END].sum())
     if design.weighted and known:
         means = dict(zip(keys, predicted, strict=True))
         spread = yield Total(partial(_spread, design, sets.times, end, list(curves.values()), means))
@@ -113,6 +120,7 @@ def incidence(
             float(bernoulli[index]),
             float(curves[causes[key]].value[-1]) if known else math.nan,
             covariances[index],
+            1 - TAIL ** (1 / followed) if followed and not design.weighted else None,
         )
         for index, key in enumerate(keys)
     }

@@ -25,6 +25,9 @@ from riskspark.validation.population import Population
 from riskspark.validation.risk_sets import AT_END, BEYOND, FindRiskSets, RiskSets, inverse
 from riskspark.validation.samples import Sample
 
+FEWEST_FOLLOWED = 10
+TOO_FEW = "unreliable: a handful who were followed beyond the horizon stand for many; choose an earlier one"
+
 
 @dataclass(frozen=True)
 class Block:
@@ -108,6 +111,8 @@ class AtHorizon:
         self.followed = round(sets.people[is_survivor].sum())
         self._survivor_weight = float(sets.weight[is_survivor].sum())
         self.per_survivor = float(survival[-1] / (self._survivor_weight or 1))
+        self.too_few = 0 < self.followed < FEWEST_FOLLOWED and self.per_survivor * self.weight > 2
+        """Whether a handful stand for more than as many again. The jackknife cannot see how much they vary."""
         self._time = np.searchsorted(sets.times, self.events.time)
         self._per_event = survival[:-1] / sets.at_risk
         self.event_weights: Floats = self._per_event[self._time] * self.events.weight
@@ -150,6 +155,9 @@ class AtHorizon:
         for rows in found.rows.values():
             for row in rows:
                 row["horizon"] = str(self.horizon)
+                if self.too_few and row.keys() & {"estimate", "y"} and row.get("metric") != "best_threshold":
+                    row.update({name: None for name in ("lower", "upper", "p_value") if name in row})
+                    row.update({"note": TOO_FEW} if "metric" in row else {})
                 row["cells"] = (self.people, cases, self.people - cases, *row.get("cells", ()))
         return found
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from riskspark.arrays import CENSORED, Floats, Ints
+from riskspark.arrays import CENSORED, COMPETING, DISEASE, Floats, Ints
 from riskspark.errors import InputError
 from riskspark.kernels.sums import Tally, from_the_end, sum_by, total_by
 from riskspark.sampling import Design
@@ -20,6 +20,7 @@ AT_END, BEYOND, _STATES = 3, 4, 5
 """Beside the event codes: censored exactly at the end, and followed past it."""
 NO_END = 1 << 60
 MOST_CELLS = 40_000_000
+MOST_UNKNOWN = 0.01
 
 
 def place(times: Ints, end: int, sample: Sample) -> tuple[Ints, Ints]:
@@ -80,8 +81,18 @@ class RiskSets:
         return np.concatenate([[1.0], np.cumprod(self.staying(*causes) / self.at_risk)])
 
     def reaches_end(self) -> bool:
-        """Whether the risks by the end are known: someone got there, or the last at risk all had an event."""
-        return bool((self.state >= AT_END).any() or (len(self.times) and self.staying(1, 2)[-1] == 0))
+        """Whether the risks by the end are known: someone got there, or in effect everyone had an event.
+
+        If the last at risk have an event, the estimator gives their fate to all the censored that it had not
+        yet given one. That is no knowledge unless those are few.
+        """
+        if (self.state >= AT_END).any():
+            return True
+        if not len(self.times) or self.staying(DISEASE, COMPETING)[-1] > 0:
+            return False
+        return bool(
+            self.survival(DISEASE, COMPETING)[-2] - self.at_risk[-1] / self.weight.sum() <= MOST_UNKNOWN
+        )
 
     def _by_state(self, at_risk: Floats, *at_events: tuple[int, Floats]) -> Floats:
         table = np.tile(np.concatenate([[0.0], np.cumsum(at_risk)]), (_STATES, 1))
