@@ -1,11 +1,12 @@
-"""Time `riskspark validate` on a large simulated cohort, beside the least that Spark could take.
+"""Time `riskspark validate` of two models on a large simulated cohort, beside the least that Spark could take.
 
-    python benchmarks/scale.py [ROWS]
+    python benchmarks/scale.py [ROWS [FLAGS OF VALIDATE]]
 
 The peer reads the same file, passes it through a pandas UDF that does nothing, and writes it to Delta. Each
 runs in a process of its own, so the times include starting Spark.
 """
 
+import json
 import os
 import subprocess
 import sys
@@ -15,6 +16,10 @@ from pathlib import Path
 
 import riskspark
 
+RATES = Path(__file__).resolve().parents[1] / "conf" / "data" / "invented-rates.csv"
+RIVAL = json.dumps(
+    {"name": "rates", "type": "rates", "rates": str(RATES), "coefficients": {"affected_relatives": 0.5}}
+)
 FLOOR = """
 import sys
 from riskspark.engine.spark_session import get_session
@@ -32,26 +37,41 @@ def seconds(*arguments: object) -> float:
     return time.perf_counter() - start
 
 
-def main(rows: int) -> None:
+def main(rows: int, flags: list[str]) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         cohort = folder / "cohort.parquet"
         seconds("-m", "riskspark", "simulate", "cohort", "--rows", rows, "--output", cohort)
-        job = ("-m", "riskspark", "validate", cohort, "--model", "bcrat", "--group-by", "site")
+        job = (
+            "-m",
+            "riskspark",
+            "validate",
+            cohort,
+            "--model",
+            "bcrat",
+            "--model",
+            RIVAL,
+            "--group-by",
+            "site",
+            *flags,
+        )
         times = {
             engine: seconds(*job, "--engine", engine, "--output", folder / engine)
             for engine in ("local", "spark")
         }
         floor = seconds("-c", FLOOR, cohort, folder / "floor")
-        local, spark = (riskspark.read_table(folder / engine, "calibration").expected for engine in times)
+        local, spark = (
+            riskspark.read_table(folder / engine, "metrics")[["estimate", "se"]] for engine in times
+        )
 
         print(f"{rows:,} simulated women, {os.cpu_count()} cores")
         print(f"do-nothing pandas UDF  {floor:6.0f} s")
         for engine, taken in times.items():
             passes = riskspark.read_table(folder / engine, "runs").passes.item()
             print(f"validate, {engine}        {taken:6.0f} s  {taken / floor:.2f} times that, {passes} passes")
-        print(f"largest relative difference in E between the engines: {(spark / local - 1).abs().max():.1e}")
+        gap = (spark - local).abs() / (local.abs() + 1e-6)
+        print(f"largest relative difference between the engines' metrics: {gap.max().max():.1e}")
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000, sys.argv[2:])

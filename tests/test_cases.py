@@ -20,5 +20,6 @@ def test_cases_hold(shared, engine):
         engine,
         *(shared / "cases" / c for c in CASES),
     ]
-    ran = subprocess.run(command, env=os.environ | {"PATH": path}, capture_output=True, text=True)
+    environment = os.environ | {"PATH": path, "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1"}  # as in conftest
+    ran = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert ran.stdout.strip() == f"{len(CASES)} of {len(CASES)} cases hold on {engine}", ran.stdout + ran.stderr

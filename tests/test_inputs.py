@@ -258,7 +258,9 @@ def test_parquet_parts_that_differ_are_refused(tmp_path, engine):
 
 
 @pytest.mark.parametrize(
-    "content", [b"person_id,entry_age\n", gzip.compress(b"person_id,entry_age\n1,50\n")[:-9]]
+    "content",
+    [b"person_id,entry_age\n", gzip.compress(b"person_id,entry_age\n1,50\n")[:-9]],
+    ids=["not gzip", "cut short"],
 )
 def test_a_broken_gzip_file_is_named(tmp_path, content):
     (tmp_path / "a.csv.gz").write_bytes(content)
