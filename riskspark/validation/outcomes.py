@@ -8,7 +8,8 @@ the influence of S and Y.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from riskspark.validation.population import Population
 from riskspark.validation.risk_sets import AT_END, BEYOND, FindRiskSets, RiskSets, inverse
 from riskspark.validation.samples import Sample
 
+SLICE_ROWS = 1 << 14
 FEWEST_FOLLOWED = 10
 TOO_FEW = "unreliable: a handful who were followed beyond the horizon stand for many; choose an earlier one"
 
@@ -77,8 +79,11 @@ class _Sums:
         return _Sums(self.total + other.total, self.people + other.people, self.spread + other.spread)
 
 
-def _sum_survivors(survivors: Survivors, blocks: Blocks, design: Design, sample: Sample) -> _Sums:
-    sample = survivors(sample)
+def _sum_survivors(survivors: Survivors, blocks: Blocks, design: Design, rows: int, sample: Sample) -> _Sums:
+    return reduce(add, (_sum(blocks, design, some) for some in survivors(sample).slices(rows)))
+
+
+def _sum(blocks: Blocks, design: Design, sample: Sample) -> _Sums:
     terms = _terms(blocks, sample, np.zeros(len(sample), dtype=bool))[0]
     people = np.bincount(terms.indices, minlength=terms.shape[1]).astype(np.float64)
     return _Sums(terms.T @ sample.weight, people, design.spread(sample.weight, sample.unit, terms))
@@ -128,7 +133,8 @@ class AtHorizon:
         self._unit = np.concatenate([self.events.unit, sets.unit[censored]])
 
     def means(self, blocks: Blocks) -> Plan["Means"]:
-        sums: _Sums = yield Total(partial(_sum_survivors, self.survivors, blocks, self.population.design))
+        rows = max(SLICE_ROWS, int(self.is_case.sum()) // 4)  # ranking a slice takes a look at every case
+        sums: _Sums = yield Total(partial(_sum_survivors, self.survivors, blocks, self.population.design, rows))
         return Means(self, sums, blocks)
 
     def variance(self, event_terms: Terms, sums: _Sums, gradient: Floats) -> float:

@@ -168,7 +168,14 @@ class FindRiskSets(Statistic[Sample, Tally, RiskSets]):
     def summarise(self, batch: Sample) -> Tally:
         slot, state = place(self._times, self._end, batch)
         sums = [np.ones(len(batch)), batch.weight, *self._design.coefficients(batch.weight, batch.unit)]
-        return Tally.of((slot * _STATES + state) * self._units + batch.unit, np.column_stack(sums))
+        cell, cells = (
+            (slot * _STATES + state) * self._units + batch.unit,
+            (len(self._times) + 1) * _STATES * self._units,
+        )
+        if cells > len(batch):
+            return Tally.of(cell, np.column_stack(sums))
+        totals = sum_by(cell, cells, np.stack(sums))
+        return Tally.of(np.flatnonzero(totals[:, 0]), totals[totals[:, 0] > 0])
 
     def merge(self, left: Tally, right: Tally) -> Tally:
         if len((both := left + right).keys) > MOST_CELLS:

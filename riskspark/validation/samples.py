@@ -3,7 +3,7 @@
 So a statistic of ranks or risk sets is written for one population, with no thought of groups.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +17,7 @@ from riskspark.sampling import Design
 from riskspark.statistic import Plan, R, Statistic, in_step
 from riskspark.validation.groups import Grouping
 
-CHUNK_ROWS = 1 << 19
+CHUNK_ROWS = 200_000
 _COLUMNS = ("time", "event", "weight", "unit", "entry_age")
 
 
@@ -40,9 +40,15 @@ class Sample:
 
     def __getitem__(self, rows: Any) -> "Sample":
         rows = np.flatnonzero(rows) if getattr(rows, "dtype", None) == np.bool_ else rows
-        values = {key: value[..., rows] for key, value in self.values.items()}
+        values = {key: _take(value, rows) for key, value in self.values.items()}
         hazards = self.hazards[rows] if self.hazards else None
-        return Sample(**{name: getattr(self, name)[rows] for name in _COLUMNS}, values=values, hazards=hazards)
+        return Sample(
+            **{name: _take(getattr(self, name), rows) for name in _COLUMNS}, values=values, hazards=hazards
+        )
+
+    def slices(self, rows: int) -> Iterator["Sample"]:
+        """At least one, though it be empty."""
+        return (self[start : start + rows] for start in range(0, len(self) or 1, rows))
 
     @classmethod
     def joined(cls, parts: Sequence["Sample"]) -> "Sample":
@@ -53,6 +59,10 @@ class Sample:
             values = {key: _side_by_side([part.values[key] for part in parts]) for key in whole.values}
             whole = cls(**columns, values=values, hazards=None)
         return whole[np.argsort(whole.time)]
+
+
+def _take(array: Any, rows: Any) -> Any:
+    return array[..., rows] if isinstance(rows, slice) else array.take(rows, axis=-1)
 
 
 def _side_by_side(parts: list[Any]) -> Any:

@@ -6,7 +6,8 @@ Everything is computed on the event times, and then read at the times of a grid.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -76,10 +77,7 @@ class _Ratios:
     expected: Expected
 
     def __call__(self, sample: Sample) -> Spread:
-        parts = [
-            self._spread(sample[start : start + SLICE_ROWS]) for start in range(0, len(sample) or 1, SLICE_ROWS)
-        ]
-        return sum(parts[1:], parts[0])
+        return reduce(add, map(self._spread, sample.slices(SLICE_ROWS)))
 
     def _spread(self, sample: Sample) -> Spread:
         """Of the log ratios, in the order [curve, cause, time]."""
