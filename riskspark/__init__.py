@@ -21,6 +21,7 @@ _HOMES = {
     "run": "api",
     "score": "api",
     "simulate_cohort": "api",
+    "simulate_families": "api",
     "validate": "api",
     "write_report": "api",
 }
@@ -38,6 +39,7 @@ __all__ = [
     "run",
     "score",
     "simulate_cohort",
+    "simulate_families",
     "validate",
     "write_report",
 ]
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
         run,
         score,
         simulate_cohort,
+        simulate_families,
         validate,
         write_report,
     )

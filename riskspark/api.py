@@ -16,7 +16,8 @@ from riskspark.pipelines.output import find_run
 from riskspark.pipelines.page import rebuild_page
 from riskspark.pipelines.results import Check, Results
 from riskspark.pipelines.run import Request, check_job, run_job
-from riskspark.simulation import SCREENED, Truth, cohort_chunks
+from riskspark.simulation.cohort import SCREENED, Truth, cohort_chunks
+from riskspark.simulation.families import family_chunks
 
 Horizons = float | str | Sequence[float | str]
 Columns = Mapping[str, str | None]
@@ -27,13 +28,32 @@ def _request(kind: str, data: Any, engine: str | None, run_id: str | None, **giv
     source = {name: keys.pop(name) for name in Input.model_fields if name in keys}
     if isinstance(data, str | Path):
         source, data = input_keys(data) | source, None
-    return Request(Job.parse({"job": kind, "input": source, **keys}), Path.cwd(), engine, data, run_id)
+    relatives = keys.get("pedigrees")
+    if isinstance(relatives, Mapping):
+        keys["pedigrees"], relatives = (
+            {k: v for k, v in relatives.items() if k != "data"},
+            relatives.get("data"),
+        )
+    elif isinstance(relatives, str | Path):
+        keys["pedigrees"], relatives = input_keys(relatives), None
+    elif relatives is not None:
+        keys["pedigrees"] = {}
+    job = Job.parse({"job": kind, "input": source, **keys})
+    return Request(
+        job,
+        Path.cwd(),
+        engine or ("spark" if is_spark_frame(relatives) else None),
+        data,
+        run_id,
+        pedigrees=relatives,
+    )
 
 
 def score(
     data: Any,
     models: Any,
     *,
+    pedigrees: Any = None,
     horizons: Horizons | None = None,
     columns: Columns | None = None,
     constants: Mapping[str, Any] | None = None,
@@ -53,6 +73,8 @@ def score(
     Args:
         data: a Spark or pandas DataFrame, a path, or a catalog table's name.
         models: one or a list of: "bcrat", a dict as in a job file, an instance of `riskspark.Model`.
+        pedigrees: one row for each relative, in any form that `data` takes; or a dict as in a job file, with
+            a DataFrame as its "data".
         horizons: years such as 5 (the default), an age such as "age:90", or "exit".
         columns: our column names mapped to yours.
         output: a folder, URI or catalog schema for the Delta tables. Without it nothing is written.
@@ -74,6 +96,7 @@ def validate(
     data: Any,
     models: Any,
     *,
+    pedigrees: Any = None,
     horizons: Horizons | None = None,
     group_by: str | Sequence[str] | None = None,
     risk_groups: Sequence[float] | None = None,
@@ -184,6 +207,14 @@ def write_report(
 def simulate_cohort(rows: int, *, seed: int = 1, calibrated: bool = False) -> pd.DataFrame:
     """A simulated screening cohort with BCRAT's columns. With `calibrated`, BCRAT is the true model."""
     return pa.concat_tables(cohort_chunks(rows, seed, Truth() if calibrated else SCREENED)).to_pandas()
+
+
+def simulate_families(rows: int, *, seed: int = 1) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A simulated screening cohort and its pedigrees, by gene dropping under Tyrer-Cuzick."""
+    cohort, pedigrees = (
+        pa.concat_tables(parts).to_pandas() for parts in zip(*family_chunks(rows, seed), strict=True)
+    )
+    return cohort, pedigrees
 
 
 def risk_column(

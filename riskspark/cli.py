@@ -37,10 +37,12 @@ OtherInput = Annotated[str | None, _option("Read this in place of the job file's
 Output = Annotated[str, _option("A folder, URI or catalog schema for the Delta tables.")]
 RunId = Annotated[str | None, _option("Name the run. Running a name again replaces that run.")]
 Models = Annotated[
-    list[str], _option("bcrat, or keys as in a job file: '{type: rates, rates: r.csv}'. Repeatable.")
+    list[str],
+    _option("bcrat, tyrer-cuzick, or keys as in a job file: '{type: rates, rates: r.csv}'. Repeatable."),
 ]
 Horizons = Annotated[list[str] | None, _option("Years (default 5), age:90 or exit. Repeatable.")]
 Columns = Annotated[list[str] | None, _option("Map a column. Repeatable.", metavar="OURS=THEIRS")]
+Pedigrees = Annotated[str | None, _option("One row for each relative, or CanRisk files.", metavar="FILE")]
 MaxRejected = Annotated[
     float | None, _option("The share of bad rows above which the job fails (default 0.01).")
 ]
@@ -105,7 +107,7 @@ def demo(
     output: Annotated[Path, typer.Option(help="A folder for the cohort and the tables.")] = Path("demo-output"),
     engine: Engine = None,
 ) -> None:
-    """Simulate a screening cohort and validate BCRAT on it."""
+    """Simulate a screening cohort with family trees, and compare BCRAT with Tyrer-Cuzick on it."""
     from riskspark.demo import run_demo
 
     with _showing_progress():
@@ -151,13 +153,20 @@ def score(
     model: Models,
     output: Output,
     horizon: Horizons = None,
+    pedigrees: Pedigrees = None,
     column: Columns = None,
     max_rejected: MaxRejected = None,
     engine: Engine = None,
     run_id: RunId = None,
 ) -> None:
     """Compute each person's risks."""
-    keys = {"horizons": horizon, "max_rejected": max_rejected, "engine": engine, "run_id": run_id}
+    keys = {
+        "pedigrees": pedigrees,
+        "horizons": horizon,
+        "max_rejected": max_rejected,
+        "engine": engine,
+        "run_id": run_id,
+    }
     _without_job_file("score", file, model, column, output=output, **keys)
 
 
@@ -167,6 +176,7 @@ def validate(
     model: Models,
     output: Output,
     horizon: Horizons = None,
+    pedigrees: Pedigrees = None,
     group_by: Annotated[list[str] | None, _option("A column to report by. Repeatable.")] = None,
     analysis: Annotated[list[str] | None, _option("all, or one such as discrimination. Repeatable.")] = None,
     threshold: Annotated[
@@ -179,7 +189,13 @@ def validate(
     run_id: RunId = None,
 ) -> None:
     """Score a cohort, judge each model by what happened, and write a report."""
-    keys = {"horizons": horizon, "max_rejected": max_rejected, "engine": engine, "run_id": run_id}
+    keys = {
+        "pedigrees": pedigrees,
+        "horizons": horizon,
+        "max_rejected": max_rejected,
+        "engine": engine,
+        "run_id": run_id,
+    }
     keys |= {"analyses": analysis, "min_cell_count": min_cell_count}
     _without_job_file(
         "validate", file, model, column, output=output, group_by=group_by, thresholds=threshold, **keys
@@ -208,11 +224,27 @@ def cohort(
 ) -> None:
     """A screening cohort with BCRAT's risk factors and follow-up."""
     from riskspark.engine.export import export
-    from riskspark.simulation import SCREENED, Truth, cohort_chunks
+    from riskspark.simulation.cohort import SCREENED, Truth, cohort_chunks
 
     truth = Truth() if calibrated else SCREENED
     export(cohort_chunks(rows, seed, truth), output, overwrite)
     print(f"Wrote {rows:,} simulated women to {output}. {truth}")
+
+
+@simulate.command()
+def families(
+    rows: Annotated[int, _option("How many women; each has a family of about 12.")],
+    output: Annotated[Path, _option("A .csv or .parquet file, or a folder for a Delta table.")],
+    pedigrees: Annotated[Path, _option("Likewise, for their relatives.")],
+    seed: int = 1,
+    overwrite: Annotated[bool, _option("Replace what is at the two paths.", "--overwrite")] = False,
+) -> None:
+    """A screening cohort with family trees, made by gene dropping, for which Tyrer-Cuzick is right."""
+    from riskspark.demo import write_families
+    from riskspark.simulation.families import TRUTH
+
+    write_families(rows, seed, output, pedigrees, overwrite)
+    print(f"Wrote {rows:,} simulated women to {output}, and their families to {pedigrees}. {TRUTH}")
 
 
 @app.command()

@@ -143,11 +143,24 @@ class Events(Settings):
     competing: Listed[Value] = Field(default_factory=list)
 
 
-class Input(Settings):
+class Source(Settings):
+    """Where a table is, and what its columns are called."""
+
     path: Location | None = None
     table: str | None = None
-    format: Literal["csv", "parquet", "delta"] | None = None
+    format: Literal["csv", "parquet", "delta", "canrisk"] | None = None
     columns: dict[str, str | None] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if self.path and self.table:
+            raise ValueError("give path or table, not both")
+        if self.format and not self.path:
+            raise ValueError("format describes a file or folder: give path, or remove format")
+        return self
+
+
+class Input(Source):
     constants: dict[str, Value] = Field(default_factory=dict)
     events: Events | None = None
     end_of_follow_up: date | None = None
@@ -155,10 +168,6 @@ class Input(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.path and self.table:
-            raise ValueError("give path or table, not both")
-        if self.format and not self.path:
-            raise ValueError("format describes a file or folder: give path, or remove format")
         if both := [name for name in self.constants if self.columns.get(name)]:
             raise ValueError(f"{listing(both)} is under both columns and constants: keep one")
         return self
@@ -211,6 +220,7 @@ class Job(Settings):
     name: str | None = None
     job: Literal["score", "validate"]
     input: Input = Input()
+    pedigrees: Source | None = None
     models: Annotated[list[Any], BeforeValidator(_as_list)] = Field(min_length=1)
     horizons: Listed[HorizonKey] = Field(default=[Horizon("years", 5.0)], min_length=1)
     group_by: Listed[str] = Field(default_factory=list)

@@ -77,15 +77,17 @@ class Several(Statistic[B, list[Any], list[Any]]):
 
 
 def merged(statistic: Statistic[Any, S, Any], summaries: Iterable[S | None]) -> S | None:
-    """Merges equals with equals, so that summaries that grow cost n log n and not n squared."""
-    waiting: list[tuple[int, S]] = []
-    for summary in summaries:
-        if summary is not None:
-            count = 1
-            while waiting and waiting[-1][0] == count:
-                count, summary = 2 * count, statistic.merge(waiting.pop()[1], summary)
-            waiting.append((count, summary))
-    return statistic.settle(reduce(statistic.merge, [summary for _, summary in waiting])) if waiting else None
+    """Merges in eights. A summary that grows then costs n log n, not n squared, and few are held at once."""
+    totals: dict[int, S] = {}
+    for count, summary in enumerate((each for each in summaries if each is not None), start=1):
+        level = 0
+        while True:
+            summary = statistic.merge(totals.pop(level), summary) if level in totals else summary
+            if count % 8 ** (level + 1):
+                break
+            level += 1
+        totals[level] = summary
+    return statistic.settle(reduce(statistic.merge, totals.values())) if totals else None
 
 
 def once(statistic: Statistic[Any, Any, R]) -> Plan[R]:

@@ -22,6 +22,7 @@ SCHEMAS: dict[str, pa.Schema] = {
         (_TEXT, "person_id model horizon"),
         (_NUMBER, "entry_age end_age absolute_risk pure_risk cumulative_hazard"),
         (_NUMBER, "competing_absolute_risk competing_cumulative_hazard average_risk"),
+        (_NUMBER, "brca1_probability brca2_probability other_gene_probability"),
     ),
     "rejected": _schema((_TEXT, "person_id source"), (_COUNT, "row"), (_TEXT, "column value reason")),
     "calibration": _schema(

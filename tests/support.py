@@ -115,3 +115,20 @@ def tied_cohort(rows, seed):
         a=a,
         b=b,
     )
+
+
+def family(*members, family_id="f"):
+    """Each member is "id father mother sex", with - for a blank, or that and a dict of further columns."""
+    found = []
+    for member in members:
+        text, more = (member, {}) if isinstance(member, str) else member
+        parts = [None if part == "-" else part for part in text.split()]
+        links = dict(zip(("person_id", "father_id", "mother_id", "sex"), parts, strict=True))
+        found.append({"family_id": family_id, **links, "age": None, "breast_cancer_age": None, **more})
+    return pd.DataFrame(found)
+
+
+def woman(pedigrees=None, model="tyrer-cuzick", job=score, horizons=10, **columns):
+    """The results for one woman, `her`, of the family f."""
+    her = pd.DataFrame([{"person_id": "her", "family_id": "f", "entry_age": 45.0, **columns}])
+    return job(her, model, pedigrees=pedigrees, horizons=horizons, engine="local")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-CASES = ["bcrat-grid", "flchain-life-table", "mgus-two-models"]
+CASES = ["bcrat-grid", "flchain-life-table", "mgus-two-models", "published-pedigrees"]
 
 
 @pytest.mark.parametrize("engine", ["local", pytest.param("spark", marks=pytest.mark.spark)])

@@ -63,6 +63,7 @@ def test_spark_replaces_a_run_of_the_local_engine(tmp_path, spark):
 def test_tables_with_fewer_columns_from_an_earlier_release_open_and_take_new_runs(tmp_path, engine):
     first = validate(PEOPLE, analyses="calibration")
     added = {"metrics": ["reference", "from_group", "to_group"], "curves": ["cause", "horizon", "reference"]}
+    added["scores"] = ["brca1_probability", "brca2_probability", "other_gene_probability"]
     for name in SCHEMAS:
         rows = getattr(first, name).assign(run_id="old")
         if name == "runs":

@@ -7,7 +7,7 @@ from support import cohort, flat, oe, one, rows
 
 import riskspark
 from riskspark.job import METHODS
-from riskspark.simulation import SCREENED, SITES, Truth, cohort_chunks
+from riskspark.simulation.cohort import SCREENED, SITES, Truth, cohort_chunks
 
 
 def simulated(rows, truth):

@@ -7,6 +7,7 @@ A job reads its input once. `Table.scan` maps each batch of rows to a `Piece` an
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from riskspark.job import Input
 from riskspark.statistic import Statistic
 
 BATCH_ROWS = 65_536
+BATCH_RELATIVES = 200_000
 WRITE_ATTEMPTS = 5
 """Two runs that create a table at once conflict; the loser writes again."""
 
@@ -54,6 +56,19 @@ class Rows:
     """Whether a CSV record has more or fewer fields than the header."""
     positions: Ints
     origins: Origins
+    relatives: pa.Array | None = None
+    """For each row, a list of the related table's rows: its columns, and last whether the record is ragged."""
+
+
+@dataclass(frozen=True)
+class Related:
+    """A second table, whose rows go to each row that has the same key, as trimmed text."""
+
+    table: "Table"
+    columns: list[int]
+    key: int
+    own_key: int
+    """The position of the key in the table that is scanned."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +86,8 @@ Work = Callable[[Rows], Piece]
 class Stage(ABC):
     passes = 1
     """How many times the cohort has gone through Python."""
+    unmatched = 0
+    """How many rows of the related table went to no row."""
 
     @abstractmethod
     def fold(self, statistic: Statistic[Any, S, Any]) -> S:
@@ -94,7 +111,12 @@ class Table(ABC):
 
     @abstractmethod
     def scan(
-        self, columns: list[int], key: int, work: Work, statistic: Statistic[Piece, S, Any]
+        self,
+        columns: list[int],
+        key: int,
+        work: Work,
+        statistic: Statistic[Piece, S, Any],
+        related: Related | None,
     ) -> tuple[Stage, S | None]:
         """The first pass, over the columns at these positions. The summary is None if there are no rows.
 
@@ -148,6 +170,12 @@ def rebatched(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array]]:
             waiting = table.slice(BATCH_ROWS).to_batches()
     if sum(map(len, waiting)):
         yield [column.combine_chunks() for column in pa.Table.from_batches(waiting).columns]
+
+
+def by_relatives(counts: Ints) -> Iterator[slice]:
+    """Runs of rows that have about `BATCH_RELATIVES` related rows between them."""
+    starts = np.flatnonzero(np.diff(np.cumsum(counts) // BATCH_RELATIVES, prepend=-1))
+    return (slice(start, end) for start, end in pairwise([*starts.tolist(), len(counts)]))
 
 
 def with_run_id(rows: pa.Table, run_id: str) -> pa.Table:

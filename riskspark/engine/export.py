@@ -13,14 +13,18 @@ from riskspark.errors import JobError, SetupError
 from riskspark.inputs.files import format_of
 
 
-def export(chunks: Iterator[pa.Table], path: Path, overwrite: bool) -> None:
-    """The path's ending gives the format; with none, or `.delta`, it is a Delta table."""
+def check_destination(path: Path, overwrite: bool) -> str:
+    """Returns the format, which the path's ending gives; with none, or `.delta`, it is a Delta table."""
     kind = format_of(path.name) or {"": "delta", ".delta": "delta"}.get(path.suffix)
     if kind is None:
         raise JobError(f"End {path} in .csv, .csv.gz or .parquet, or give it no ending for a Delta table.")
     if path.exists() and not overwrite:
         raise JobError(f"{path} exists: choose another path, or add --overwrite.")
-    first = next(chunks)
+    return kind
+
+
+def export(chunks: Iterator[pa.Table], path: Path, overwrite: bool) -> None:
+    kind, first = check_destination(path, overwrite), next(chunks)
     batches = (batch for chunk in chain([first], chunks) for batch in chunk.to_batches())
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

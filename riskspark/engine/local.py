@@ -21,12 +21,14 @@ from riskspark.engine.base import (
     Frame,
     Origins,
     Piece,
+    Related,
     Rows,
     S,
     Stage,
     Store,
     Table,
     Work,
+    by_relatives,
     rebatched,
     with_run_id,
 )
@@ -96,12 +98,21 @@ class LocalTable(Table):
         self.name, self.header, self.identity = source.name, source.header, source.identity
 
     def scan(
-        self, columns: list[int], key: int, work: Work, statistic: Statistic[Piece, S, Any]
+        self,
+        columns: list[int],
+        key: int,
+        work: Work,
+        statistic: Statistic[Piece, S, Any],
+        related: Related | None,
     ) -> tuple[Stage, S | None]:
         repeated = self._repeated(key)
         stage = LocalStage()
-        pieces = (stage.keep(work(rows)) for rows in self._rows(columns, key, repeated))
-        return stage, merged(statistic, map(statistic.summarise, pieces))
+        batches, joiner = self._rows(columns, key, repeated), related and _Joiner(related, columns)
+        if joiner:
+            batches = (some for rows in batches for some in joiner.joined(rows))
+        summary = merged(statistic, (statistic.summarise(stage.keep(work(rows))) for rows in batches))
+        stage.unmatched = joiner.unmatched() if joiner else 0
+        return stage, summary
 
     def _repeated(self, key: int) -> pa.Array:
         """The keys that occur more than once. This holds the whole key column in memory."""
@@ -117,6 +128,36 @@ class LocalTable(Table):
                 flags = (flag.to_numpy(zero_copy_only=False) for flag in (twice, ragged))
                 yield Rows(read, next(flags), next(flags), position + np.arange(len(ragged)), origins)
                 position += len(ragged)
+
+
+class _Joiner:
+    """Holds the related table in memory, in the order of its keys."""
+
+    def __init__(self, related: Related, columns: list[int]) -> None:
+        assert isinstance(related.table, LocalTable)
+        batches = [batch for part in related.table._source.parts for batch in part.read(related.columns)]
+        if not sum(map(len, batches)):
+            raise InputError(f"{related.table.name} has no rows.")
+        table, self._at = pa.Table.from_batches(batches), columns.index(related.own_key)
+        keys = _trimmed(table.column(related.columns.index(related.key)).combine_chunks()).fill_null("")
+        encoded = pc.dictionary_encode(keys)
+        self._keys, codes = pd.Index(encoded.dictionary.to_pandas()), encoded.indices.to_numpy()
+        rows = table.take(np.argsort(codes, kind="stable")).combine_chunks().to_batches()[0].to_struct_array()
+        self._counts = np.bincount(codes)
+        self._lists = pa.ListArray.from_arrays(np.append(0, np.cumsum(self._counts)).astype(np.int32), rows)
+        self._used = np.zeros(len(self._counts), dtype=bool)
+
+    def joined(self, rows: Rows) -> Iterator[Rows]:
+        keys = _trimmed(rows.columns[self._at]).fill_null("").to_numpy(zero_copy_only=False)
+        at = np.where(keys == "", -1, self._keys.get_indexer(keys))
+        self._used[at[at >= 0]] = True
+        for some in by_relatives(np.where(at < 0, 0, self._counts[at])):
+            own = [column[some] for column in rows.columns]
+            lists = self._lists.take(pa.array(at[some], mask=at[some] < 0))
+            yield Rows(own, rows.repeated[some], rows.ragged[some], rows.positions[some], rows.origins, lists)
+
+    def unmatched(self) -> int:
+        return int(self._counts[~self._used].sum())
 
 
 def _trimmed(keys: pa.Array) -> pa.Array:

@@ -12,12 +12,12 @@ from typing import Any
 import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.errors import PySparkException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from riskspark.engine import workers
-from riskspark.engine.base import Engine, Frame, Piece, S, Stage, Store, Table, Work
+from riskspark.engine.base import BATCH_ROWS, Engine, Frame, Piece, Related, S, Stage, Store, Table, Work
 from riskspark.engine.spark_reading import Source, open_source
 from riskspark.engine.spark_session import get_session, settings
 from riskspark.errors import InputError, SetupError
@@ -32,14 +32,14 @@ MOST_SUMMARIES = 32
 def _explained() -> Iterator[None]:
     try:
         yield
-    except ConnectionError as error:
-        raise SetupError(
-            "Spark's JVM stopped, most often for want of memory. Give it more with RISKSPARK_DRIVER_MEMORY=4g, "
-            "and keep its log with RISKSPARK_SPARK_LOG=spark.log"
-        ) from error
-    except PySparkException as error:
+    except Exception as error:
+        if isinstance(error, ConnectionError) or "SparkContext was shut down" in str(error):
+            raise SetupError(
+                "Spark's JVM stopped, most often for want of memory. Give it more with "
+                "RISKSPARK_DRIVER_MEMORY=4g, and keep its log with RISKSPARK_SPARK_LOG=spark.log"
+            ) from error
         lines = [line for line in str(error).splitlines() if "No module named" in line]
-        if not lines:
+        if not (lines and isinstance(error, PySparkException)):
             raise
         raise SetupError(
             f"Spark's executors cannot import what the job needs ({lines[-1].strip()}). Install it on every "
@@ -82,13 +82,45 @@ class SparkStage(Stage):
             self._pieces.unpersist()
 
 
+def _as_key(frame: DataFrame, position: int) -> Column:
+    """As `values.texts` has it, trimmed; null for a blank."""
+    value = F.col(f"c{position}")
+    text = value.cast("string")
+    if dict(frame.dtypes)[f"c{position}"] in ("double", "float"):
+        whole = F.when(F.abs(value) < 2.0**53, value).cast("long")
+        text = F.when(F.isnan(value), None).when(whole == value, whole.cast("string")).otherwise(text)
+    return F.nullif(F.trim(text), F.lit(""))
+
+
+def _with_relatives(flagged: DataFrame, rows: DataFrame, related: Related) -> tuple[DataFrame, int]:
+    """Adds the list of each row's related rows, and counts those that no row has."""
+    assert isinstance(related.table, SparkTable)
+    others, layout = related.table._source.select(related.columns)
+    if not layout.rows:
+        raise InputError(f"{related.table.name} has no rows.")
+    keyed = others.select(
+        _as_key(others, related.key).alias("family"), F.struct(*others.drop("position").columns).alias("row")
+    )
+    unmatched = keyed.select("family").join(
+        rows.select(_as_key(rows, related.own_key).alias("family")), "family", "left_anti"
+    )
+    lists = keyed.repartition("family").groupBy("family").agg(F.collect_list("row").alias("relatives"))
+    joined = flagged.join(lists, _as_key(flagged, related.own_key) == F.col("family"), "left")
+    return joined.drop("family"), unmatched.count()
+
+
 class SparkTable(Table):
     def __init__(self, source: Source) -> None:
         self._source = source
         self.name, self.header, self.identity = source.name, source.header, source.identity
 
     def scan(
-        self, columns: list[int], key: int, work: Work, statistic: Statistic[Piece, S, Any]
+        self,
+        columns: list[int],
+        key: int,
+        work: Work,
+        statistic: Statistic[Piece, S, Any],
+        related: Related | None,
     ) -> tuple[Stage, S | None]:
         rows, layout = self._source.select(columns)
         keys = F.trim(F.col(f"c{key}")) if dict(rows.dtypes)[f"c{key}"] == "string" else F.col(f"c{key}")
@@ -100,10 +132,14 @@ class SparkTable(Table):
         else:
             joined = rows.join(repeated, keys == F.col("key"), "left")
             flagged = joined.withColumn("repeated", F.col("key").isNotNull()).drop("key")
+        unmatched = 0
+        if related:
+            flagged, unmatched = _with_relatives(flagged, rows, related)
         # Spark would serve an equal plan from an earlier run's cache, though the files have since changed.
-        scanning = workers.scanning(work, statistic, layout.origins, uuid.uuid4().hex)
+        scanning = workers.scanning(work, statistic, layout.origins, uuid.uuid4().hex, bool(related))
         pieces = flagged.mapInArrow(scanning, from_arrow_schema(workers.STAGE))
-        stage = SparkStage(pieces, layout.partitions)
+        stage = SparkStage(pieces, max(layout.partitions, layout.rows // BATCH_ROWS if related else 0))
+        stage.unmatched = unmatched
         try:
             with settings(rows.sparkSession, {"spark.sql.inMemoryColumnarStorage.batchSize": "1"}):
                 counted = stage.collect(workers.Counted(statistic))

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from riskspark.engine.base import Origins, Piece, Rows, Work, rebatched
+from riskspark.engine.base import Origins, Piece, Rows, Work, by_relatives, rebatched
 from riskspark.errors import RiskSparkError
 from riskspark.statistic import Statistic, merged
 from riskspark.tables import PER_PERSON, SCHEMAS
@@ -48,7 +49,10 @@ def _filling(schema: pa.Schema, name: str, values: pa.Array) -> pa.RecordBatch:
 
 def _summary(schema: pa.Schema, total: Any) -> Iterator[pa.RecordBatch]:
     if total is not None:
-        yield _filling(schema, "summary", pa.array([pickle.dumps(total, pickle.HIGHEST_PROTOCOL)], pa.binary()))
+        packed = pa.BufferOutputStream()  # counts by event time shrink well, and the JVM holds every summary
+        with pa.CompressedOutputStream(packed, "zstd") as stream:
+            pickle.dump(total, stream, pickle.HIGHEST_PROTOCOL)
+        yield _filling(schema, "summary", pa.array([packed.getvalue().to_pybytes()], pa.binary()))
 
 
 def _staged(piece: Piece) -> Iterator[pa.RecordBatch]:
@@ -79,22 +83,33 @@ def _batches(rows: Iterable[pa.RecordBatch]) -> Iterator[Any]:
 
 def unpickled(summary: Any) -> Any:
     """A user's error travels as the summary, so that the driver raises it without Spark's wrapping."""
-    found = pickle.loads(summary)
+    found = pickle.load(pa.CompressedInputStream(pa.BufferReader(pa.py_buffer(summary)), "zstd"))
     if isinstance(found, RiskSparkError):
         raise found
     return found
 
 
-def scanning(work: Work, statistic: Statistic[Piece, Any, Any], origins: Origins, run: str) -> Mapper:
+def _with_relatives(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array]]:
+    """Spark's batches, cut shorter where the lists in their last column are long."""
+    for batch in batches:
+        counts = pc.list_value_length(batch.columns[-1]).fill_null(0).to_numpy()
+        yield from (batch[some].columns for some in by_relatives(counts))
+
+
+def scanning(
+    work: Work, statistic: Statistic[Piece, Any, Any], origins: Origins, run: str, joined: bool
+) -> Mapper:
     """Input rows to stage rows, the last of which holds the partition's summary."""
     counted = Counted(statistic)
 
     def scan(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         total: Any = None
         try:
-            for *columns, ragged, positions, repeated in rebatched(batches):
+            for batch in _with_relatives(batches) if joined else rebatched(batches):
+                relatives = batch.pop() if joined else None
+                *columns, ragged, positions, repeated = batch
                 known = [part.to_numpy(zero_copy_only=False) for part in (repeated, ragged, positions)]
-                piece = work(Rows(columns, known[0], known[1], known[2], origins))
+                piece = work(Rows(columns, known[0], known[1], known[2], origins, relatives))
                 total = merged(counted, [total, counted.summarise((len(ragged), piece))])
                 yield from _staged(piece)
         except RiskSparkError as error:

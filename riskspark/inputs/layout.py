@@ -1,6 +1,7 @@
 """Which of the input's columns stands for each of ours."""
 
 from collections.abc import Collection, Sequence
+from difflib import get_close_matches
 
 import pyarrow as pa
 
@@ -14,7 +15,9 @@ Route = tuple[str, ...]
 class Layout:
     """Built on the driver from the header alone; `choose` records the columns that the job will read."""
 
-    def __init__(self, header: Sequence[str], settings: Input) -> None:
+    def __init__(self, header: Sequence[str], settings: Input, key: str = "input") -> None:
+        """`key` is where the job file describes this table."""
+        self._key, self._noun = key, "input" if key == "input" else f"table of {key}"
         self._header = list(header)
         self._mapped = settings.columns
         self._constants = settings.constants
@@ -25,7 +28,7 @@ class Layout:
             if theirs is not None and theirs not in header:
                 hint = f" Write {{{theirs}: {ours}}}: our name comes first." if ours in header else ""
                 raise InputError(
-                    f"input.columns maps {ours} to {theirs!r}, which the input does not have."
+                    f"{key}.columns maps {ours} to {theirs!r}, which the {self._noun} does not have."
                     f"{hint or suggest(theirs, header)} {self._describe_header()}"
                 )
         for name in self._constants:
@@ -56,10 +59,11 @@ class Layout:
         if not present:
             wanted = ", or ".join(" with ".join(route) for route in routes)
             name = routes[0][0]
+            flag = f", or --column {name}=YOUR_COLUMN" * (self._key == "input")
             raise InputError(
-                f"The input lacks a column that {needed_by} needs: {wanted}.{suggest(name, self._header)} "
-                f"Name yours with input.columns: {{{name}: YOUR_COLUMN}}, or --column {name}=YOUR_COLUMN. "
-                f"{self._describe_header()}"
+                f"The {self._noun} lacks a column that {needed_by} needs: "
+                f"{wanted}.{suggest(name, self._header)} "
+                f"Name yours with {self._key}.columns: {{{name}: YOUR_COLUMN}}{flag}. {self._describe_header()}"
             )
         rivals: dict[str, Route] = {}  # the first route from each leading column
         for route in present:
@@ -71,7 +75,7 @@ class Layout:
             )
         for name in route:
             if name not in self._constants and self._header.count(self.theirs(name)) > 1:
-                raise InputError(f"The input has two columns named {self.theirs(name)!r}: rename one.")
+                raise InputError(f"The {self._noun} has two columns named {self.theirs(name)!r}: rename one.")
             self._chosen[name] = None
         return route
 
@@ -84,6 +88,15 @@ class Layout:
             if name not in known and (hint := suggest(name, known - self._mapped.keys())):
                 raise JobError(f"input.columns or input.constants sets {name!r}, which nothing reads.{hint}")
             self.notes.append(f"The job sets the column {name}, which nothing in it reads.")
+
+    def near_misses(self, optional: Collection[str]) -> list[str]:
+        """Unread columns that look like an optional one. A misspelling would otherwise pass as unknown."""
+        read, absent = set(map(self.theirs, self._chosen)), [name for name in optional if not self.has(name)]
+        return [
+            name
+            for name in self._header
+            if name not in read and get_close_matches(name.casefold(), absent, 1, 0.75)
+        ]
 
     @property
     def positions(self) -> list[int]:

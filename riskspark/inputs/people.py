@@ -3,14 +3,18 @@
 import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from riskspark.arrays import Floats, Ints, Mask
-from riskspark.errors import JobError, listing
+from riskspark.errors import InputError, JobError, listing
 from riskspark.inputs import values
+
+if TYPE_CHECKING:
+    from riskspark.inputs.relatives import Joined
 
 
 class Rejections:
@@ -21,6 +25,16 @@ class Rejections:
         """(column, reason). A reason never holds the row's value, so that reasons can be counted."""
         self.fault = np.full(rows, -1, dtype=np.int32)
         self.remarks: dict[str, Mask] = {}
+        self.shown: dict[int, pa.Array] = {}
+        """For a fault that is not in a column of the row itself, what to report as each row's value."""
+
+    def refuse(self, source: str, columns: Mapping[str, pa.Array]) -> None:
+        """For a table of parameters, where one bad row is an error."""
+        for row in np.flatnonzero(~self.accepted)[:1]:
+            column, reason = self.faults[self.fault[row]]
+            raise InputError(
+                f"{source}, row {row + 1}: {column} is {columns[str(column)][row].as_py()!r}; {reason}."
+            )
 
     def count_remarks(self) -> Counter[str]:
         return +Counter({text: int((rows & self.accepted).sum()) for text, rows in self.remarks.items()})
@@ -29,10 +43,11 @@ class Rejections:
     def accepted(self) -> Mask:
         return self.fault < 0
 
-    def add(self, rows: ArrayLike, column: str | None, reason: str) -> None:
+    def add(self, rows: ArrayLike, column: str | None, reason: str, shown: pa.Array | None = None) -> None:
         new = np.asarray(rows, dtype=bool) & self.accepted
         if new.any():
             self.fault[new] = len(self.faults)
+            self.shown |= {} if shown is None else {len(self.faults): shown}
             self.faults.append((column, reason))
 
 
@@ -43,8 +58,14 @@ class People:
     category 0), so a model needs no branch for bad rows: whatever it computes for them is discarded.
     """
 
-    def __init__(self, columns: Mapping[str, pa.Array], rejections: Rejections, entry_age: Floats) -> None:
-        self._columns = columns
+    def __init__(
+        self,
+        columns: Mapping[str, pa.Array],
+        rejections: Rejections,
+        entry_age: Floats,
+        pedigrees: "Joined | None" = None,
+    ) -> None:
+        self._columns, self._pedigrees = columns, pedigrees
         self._rejections = rejections
         self.entry_age = entry_age
         """Age in years at which each person's risk starts."""
@@ -128,7 +149,7 @@ def look_up(labels: values.Labels, meanings: Iterable[tuple[object, float]], oth
     """The number that each person's label stands for."""
     known: dict[str, float] = {}
     for word, meaning in meanings:
-        if known.setdefault(values.spelling(word), meaning) != meaning:
+        if known.setdefault(values.spelling(word), meaning) not in (meaning,):  # NaN is itself here
             raise JobError(f"The value {word!r} is listed twice, as letter case does not count: keep one.")
     found = [known.get(values.spelling(level or ""), otherwise) for level in labels.levels]
     return np.array(found, dtype=np.float64)[labels.codes]

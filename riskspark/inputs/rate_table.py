@@ -40,7 +40,7 @@ class RateTable:
 
 
 def read_rate_table(given: object, by: list[str], folder: Path) -> RateTable:
-    source, columns = _load(given, folder)
+    source, columns = load_columns(given, folder, "rates")
     for name in ("start_age", "end_age", "hazard", *by):
         if name not in columns:
             raise InputError(
@@ -86,15 +86,16 @@ def read_rate_table(given: object, by: list[str], folder: Path) -> RateTable:
     return RateTable(source, levels, strata, ages, grids["hazard"], grids.get("competing_hazard"), spare)
 
 
-def _load(given: object, folder: Path) -> tuple[str, dict[str, pa.Array]]:
+def load_columns(given: object, folder: Path, key: str) -> tuple[str, dict[str, pa.Array]]:
+    """A small table that a model's `key` names: what to call it, and its columns."""
     if isinstance(given, pd.DataFrame):
-        source, header = "The rates DataFrame", [str(name) for name in given.columns]
+        source, header = f"The {key} DataFrame", [str(name) for name in given.columns]
         arrays = [pandas_column(given, index) for index in range(len(header))]
     elif isinstance(given, str | Path) and not is_uri(str(given)):
         source = located(str(given), folder)
         kind = find_files(Path(source), None).format
         if kind == "delta" or Path(source).is_dir():
-            raise InputError(f"{source} is a folder: give the rates as one CSV or Parquet file.")
+            raise InputError(f"{source} is a folder: give the {key} as one CSV or Parquet file.")
         if kind == "parquet":
             table = pq.read_table(source)
             header, arrays = table.column_names, [column.combine_chunks() for column in table.columns]
@@ -106,7 +107,7 @@ def _load(given: object, folder: Path) -> tuple[str, dict[str, pa.Array]]:
             arrays = [pa.array(column) for column in zip(*records, strict=True)]
     else:
         raise JobError(
-            f"rates must be a file that the driver can open, or a pandas DataFrame, not {given!r:.80}."
+            f"{key} must be a file that the driver can open, or a pandas DataFrame, not {given!r:.80}."
         )
     if not arrays or not len(arrays[0]):
         raise InputError(f"{source} has no rows.")

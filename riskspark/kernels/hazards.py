@@ -22,6 +22,7 @@ class Factored(NamedTuple):
     period: Ints
     relative: Floats
     competing_relative: Floats
+    """One column will do for all periods."""
 
 
 @inlined
@@ -43,7 +44,8 @@ def _piece(h: Factored, i: int, band: int, entry_age: float, stop: float) -> tup
     end = stop if band == len(h.ages) - 2 else min(stop, h.ages[band + 1] - entry_age)
     row, period = h.stratum[i], h.period[band]
     disease = h.disease[row, band] * h.relative[i, period]
-    return disease, h.competing[row, band] * h.competing_relative[i, period], end
+    competing_relative = h.competing_relative[i, min(period, h.competing_relative.shape[1] - 1)]
+    return disease, h.competing[row, band] * competing_relative, end
 
 
 @inlined

@@ -23,6 +23,8 @@ class _Named:
     notes: Sequence[str] = ()
     """What every run with this model should tell its reader."""
 
+    reads_pedigrees = False
+
     def describe(self) -> dict[str, Any]:
         """What the `runs` table records of this model. Must convert to JSON."""
         return {"type": f"{type(self).__module__}.{type(self).__qualname__}"}

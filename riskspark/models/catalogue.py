@@ -8,10 +8,20 @@ from typing import Any
 from riskspark.errors import JobError, listing, suggest
 from riskspark.models.base import AnyModel, Model
 from riskspark.models.bcrat import Bcrat
+from riskspark.models.genetic.brca import BrcaMendelian
+from riskspark.models.genetic.claus import Claus
 from riskspark.models.precomputed import Precomputed
 from riskspark.models.rates import Rates
+from riskspark.models.tyrer_cuzick import TyrerCuzick
 
-TYPES: dict[str, Any] = {"bcrat": Bcrat, "rates": Rates, "precomputed": Precomputed}
+TYPES: dict[str, Any] = {
+    "bcrat": Bcrat,
+    "tyrer-cuzick": TyrerCuzick,
+    "claus": Claus,
+    "brca-mendelian": BrcaMendelian,
+    "rates": Rates,
+    "precomputed": Precomputed,
+}
 """Each class has `Keys`, its job-file keys, and is built from those and the folder that paths start from."""
 
 

@@ -1,5 +1,6 @@
 """What a model answers with: hazards for a batch of people, piecewise constant in age and stored factored."""
 
+from collections.abc import Mapping
 from copy import copy
 
 import numpy as np
@@ -29,6 +30,9 @@ class Hazards:
         period: for each band, the column of a two-dimensional relative hazard that applies. By default
             there is a column for each band.
     """
+
+    _details: Mapping[str, Floats] = {}
+    """Further columns of `scores`, for the built-in models that have them."""
 
     def __init__(
         self,
@@ -101,7 +105,11 @@ class CohortHazards:
         self.has_competing = hazards._has_competing
         self._first_age, self._last_age = hazards._first_age, hazards._last_age
         stratum = for_each(hazards._stratum).astype(np.int64)
-        relative, competing_relative = (for_each(part, hazards._periods) for part in hazards._relatives)
+        own, competing = hazards._relatives
+        relative, competing_relative = (
+            for_each(own, hazards._periods),
+            for_each(competing, hazards._periods if competing.ndim > 1 else 1),
+        )
         self.valid: Mask = (stratum >= 0) & (stratum < len(self._first_age))
         """Whose stratum has rates, and whose relative hazards are finite and not negative."""
         self.valid &= hazards._has_rates[np.where(self.valid, stratum, 0)]

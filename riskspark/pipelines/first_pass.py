@@ -16,6 +16,7 @@ from riskspark.inputs.layout import Layout
 from riskspark.inputs.people import Rejections
 from riskspark.job import Job
 from riskspark.models.base import AnyModel
+from riskspark.pipelines.families import Families
 from riskspark.pipelines.scoring import Scored, Scorer, risk_arrays
 from riskspark.sampling import sampling_units
 from riskspark.tables import SCHEMAS
@@ -24,9 +25,13 @@ from riskspark.tables import SCHEMAS
 class FirstPass:
     """Rows in, a `Piece` out. Every row ends up in `scores` or in `rejected`, never both."""
 
-    def __init__(self, job: Job, models: Sequence[AnyModel], header: Sequence[str]) -> None:
+    def __init__(
+        self, job: Job, models: Sequence[AnyModel], header: Sequence[str], pedigrees: Sequence[str] | None
+    ) -> None:
+        """`header` and `pedigrees` are the columns of the two tables."""
         self._layout = Layout(header, job.input)
         self._id = choose_id(self._layout, job)
+        self.families = Families(job, self._layout, self._id, pedigrees) if pedigrees else None
         self.scorer = Scorer(job, models, self._layout)
         self.columns, self.key = self._layout.positions, self._layout.position(self._id)
         self._horizon = job.horizons[0] if job.job == "validate" else None
@@ -39,7 +44,9 @@ class FirstPass:
         rejections.add(rows.ragged, None, "not as many fields as the header: quote any value that has a comma")
         ids = read_ids(columns[self._id], self._id, rejections)
         rejections.add(rows.repeated, self._id, "duplicate id: keep one row for each person")
-        scored = self.scorer.score(columns, rejections)
+        scored = self.scorer.score(
+            columns, rejections, self.families.joined(columns, rows.relatives) if self.families else None
+        )
 
         kept = rejections.accepted
         people, kept_ids = int(kept.sum()), ids.filter(kept)
@@ -102,12 +109,15 @@ class FirstPass:
                 if ours and ours in columns
                 else pa.nulls(count, pa.string())
             )
+            if index in rejections.shown:
+                value = rejections.shown[index].filter(these)
             said = (pa.repeat(pa.scalar(text, pa.string()), count) for text in (theirs, reason))
             place = rows.origins.locate(rows.positions[these])
             arrays = [_text_or_null(ids.filter(these)), *place, next(said), value, next(said)]
             parts.append(pa.table(arrays, schema=SCHEMAS["rejected"]))
             faults[theirs, reason] += count
-            if ours != self._id and (example := pc.min(value).as_py()) is not None:  # an id stays out of logs
+            is_id = ours in (self._id, "family_id") or index in rejections.shown  # an id stays out of logs
+            if not is_id and (example := pc.min(value).as_py()) is not None:
                 examples[theirs, reason] = min(example[:40], examples.get((theirs, reason), example[:40]))
         return pa.concat_tables(parts), faults, examples
 

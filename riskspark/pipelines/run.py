@@ -17,6 +17,7 @@ from riskspark.engine.base import Piece, Stage
 from riskspark.errors import InputError, JobError, SetupError
 from riskspark.job import VALIDATION_KEYS, Job, located, output_location
 from riskspark.models.catalogue import build_models
+from riskspark.pipelines.families import open_inputs
 from riskspark.pipelines.first_pass import FirstPass
 from riskspark.pipelines.output import Output, checked_run_id
 from riskspark.pipelines.page import page_path, remove_page, write_page
@@ -43,6 +44,8 @@ class Request:
     """A DataFrame to read in place of the job's input."""
     run_id: str | None = None
     job_file: str | None = None
+    pedigrees: Any = None
+    """A DataFrame to read in place of the job's pedigrees."""
 
 
 @dataclass(frozen=True)
@@ -68,17 +71,23 @@ class _Run:
         job, source = self.job, self.job.input
         if request.data is None and not (source.path or source.table):
             raise JobError("input: give the cohort's path, or its table.")
-        if source.path:
-            source = source.model_copy(update={"path": located(source.path, request.folder)})
         self.output = job.output and output_location(job.output, request.folder)
         if self.output and Path(self.output).is_file():
             raise SetupError(f"The output {self.output} is a file: name a folder for the Delta tables.")
         self.models = build_models(job.models, request.folder)
         jars = [located(jar, request.folder) for jar in job.delta_jars]
         self.engine = open_engine(request.engine, request.data, jars)
-        self.table = self.engine.read(source, request.data)
-        self.first_pass = FirstPass(job, self.models, self.table.header)
-        self.notes = list(self.first_pass.scorer.notes)
+        self.notes: list[str] = []
+        frames = request.data, request.pedigrees
+        self.table, self.pedigrees = open_inputs(
+            self.engine, job, self.models, request.folder, *frames, self.notes
+        )
+        self.first_pass = FirstPass(
+            job, self.models, self.table.header, self.pedigrees.header if self.pedigrees else None
+        )
+        families = self.first_pass.families
+        self.related = families.related(self.pedigrees) if families and self.pedigrees else None
+        self.notes += [*self.first_pass.scorer.notes, *(families.notes if families else ())]
         self.methods: list[str] = []
         self.analyses: list[str] = []
         cohort = self.first_pass.scorer.cohort
@@ -95,10 +104,17 @@ class _Run:
     def scan(self, statistic: Statistic[Batch, Any, Any]) -> Any:
         progress.info("Checking and scoring %s", Path(self.table.name).name)
         work = self.first_pass
-        self.stage, summary = self.table.scan(work.columns, work.key, work, _WithCensus(statistic))
+        self.stage, summary = self.table.scan(
+            work.columns, work.key, work, _WithCensus(statistic), self.related
+        )
         if summary is None:
             raise InputError(f"{self.table.name} has no rows.")
         self.census = summary[0]
+        if self.stage.unmatched:
+            self.notes.append(
+                f"In the pedigrees, {self.stage.unmatched:,} people have no family_id, or one that nobody in "
+                "the cohort has."
+            )
         self.notes += [
             f"{text}: {rows:,} of the scored rows." for text, rows in sorted(self.census.remarks.items())
         ]
@@ -147,7 +163,9 @@ class _Run:
             "settings": json.dumps(settings, default=str),
             "versions": json.dumps(versions),
             "input": self.table.name,
-            "input_identity": json.dumps(self.table.identity),
+            "input_identity": json.dumps(
+                self.table.identity | ({"pedigrees": self.pedigrees.identity} if self.pedigrees else {})
+            ),
             "rows_in": self.census.rows,
             "rows_scored": self.census.rows - self.census.rejected,
             "rows_rejected": self.census.rejected,

@@ -12,6 +12,7 @@ from riskspark.horizons import Horizon
 from riskspark.inputs.cohort import STANDARD_COLUMNS, CohortReader, Times
 from riskspark.inputs.layout import Layout
 from riskspark.inputs.people import People, Rejections
+from riskspark.inputs.relatives import Joined
 from riskspark.job import Job
 from riskspark.kernels.hazards import integrate
 from riskspark.models.base import AnyModel, Model
@@ -51,9 +52,16 @@ class Scorer:
         layout.check_unused(STANDARD_COLUMNS)
         self.notes = list(layout.notes)
         for model in models:
+            if near := layout.near_misses(model.optional_columns):
+                self.notes.append(
+                    f"{model.name} does not read {listing(near)}: rename or map any that it should."
+                )
+        for model in models:
             self.notes += [f"{model.name}: {note}." for note in (*model.notes, *_check_horizons(model, job))]
 
-    def score(self, columns: Mapping[str, pa.Array], rejections: Rejections) -> Scored:
+    def score(
+        self, columns: Mapping[str, pa.Array], rejections: Rejections, pedigrees: Joined | None = None
+    ) -> Scored:
         times = self.cohort.read(columns, rejections)
         general = People(columns, rejections, times.entry_age)
         for horizon in self._job.horizons:
@@ -65,14 +73,15 @@ class Scorer:
             )
         numbers = {name: general.number(name) for name in self._job.covariates("numeric")}
 
-        hazards, averages = {}, {}
+        hazards, averages, details = {}, {}, {}
         risks: dict[tuple[str, Horizon], Floats] = {}
         for model in self._models:
             own = {name: columns[name] for name in self._reads[model.name]}
-            people = People(own, rejections, times.entry_age.copy())
+            people = People(own, rejections, times.entry_age.copy(), pedigrees)
             with np.errstate(all="ignore"):  # rejected rows hold NaN; a bad result is rejected below
                 if isinstance(model, Model):
-                    hazards[model.name] = self._checked(model, model.hazards(people), times, people)
+                    hazards[model.name] = self._checked(model, given := model.hazards(people), times, people)
+                    details[model.name] = dict(given._details)
                     if (average := model.average_hazards(people)) is not None:
                         averages[model.name] = self._checked(model, average, times, people)
                 else:
@@ -89,6 +98,7 @@ class Scorer:
                 if model.name in hazards:
                     average_hazards = averages[model.name][kept] if model.name in averages else None
                     scores = _integrated(scored.hazards[model.name], average_hazards, times.entry_age, years)
+                    scores |= _take(details[model.name], kept)
                     implausible = np.zeros_like(kept)
                     implausible[kept] = scores["cumulative_hazard"] > PLAUSIBLE_HAZARD * years
                     general.note(

@@ -192,7 +192,7 @@ class Analyses:
         sizes = {by.name: len(by) for by in (Everyone(), *self.columns)}
 
         def in_one(_: Population, where: Row) -> Plan[Tally]:
-            budget = min(MOST_EXITS, max(8 * MOST_EXITS // sizes[where["grouping"]], FEWEST_EXITS))
+            budget = min(MOST_EXITS, max(2 * MOST_EXITS // sizes[where["grouping"]], FEWEST_EXITS))
             return once(Total(partial(exit_times, budget)))
 
         def of_model(name: str) -> Plan[dict[tuple[str, Any], Tally]]:

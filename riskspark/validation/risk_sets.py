@@ -6,10 +6,11 @@ one gap have the same influence on every curve, so the driver gets exact varianc
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import CENSORED, COMPETING, DISEASE, Floats, Ints
+from riskspark.arrays import CENSORED, COMPETING, DISEASE, Floats, Ints, Mask
 from riskspark.errors import InputError
 from riskspark.kernels.sums import Tally, from_the_end, sum_by, total_by
 from riskspark.sampling import Design
@@ -161,21 +162,28 @@ def inverse(values: Floats) -> Floats:
 
 
 class FindRiskSets(Statistic[Sample, Tally, RiskSets]):
+    """The executors count only those without an event by the end: the driver has the others already."""
+
     def __init__(self, events: Sample, design: Design, end: int = NO_END) -> None:
-        self._times = np.unique(events.time[(events.time <= end) & (events.event != CENSORED)])
+        events = events[(events.time <= end) & (events.event != CENSORED)]
+        self._times = np.unique(events.time)
         self._design, self._end, self._units = design, end, max(design.units, 1)
+        self._of_events = self._cells(events)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_of_events"}
+
+    def _cells(self, sample: Sample, counted: Mask | slice = slice(None)) -> Tally:
+        slot, state = place(self._times, self._end, sample)
+        cell = ((slot * _STATES + state) * self._units + sample.unit)[counted]
+        sums = [np.ones(len(cell))]
+        if self._design.weighted:
+            weight = sample.weight[counted]
+            sums += [weight, *self._design.coefficients(weight, sample.unit[counted])]
+        return Tally.of(cell, np.column_stack(sums))
 
     def summarise(self, batch: Sample) -> Tally:
-        slot, state = place(self._times, self._end, batch)
-        sums = [np.ones(len(batch)), batch.weight, *self._design.coefficients(batch.weight, batch.unit)]
-        cell, cells = (
-            (slot * _STATES + state) * self._units + batch.unit,
-            (len(self._times) + 1) * _STATES * self._units,
-        )
-        if cells > len(batch):
-            return Tally.of(cell, np.column_stack(sums))
-        totals = sum_by(cell, cells, np.stack(sums))
-        return Tally.of(np.flatnonzero(totals[:, 0]), totals[totals[:, 0] > 0])
+        return self._cells(batch, (batch.event == CENSORED) | (batch.time > self._end))
 
     def merge(self, left: Tally, right: Tally) -> Tally:
         if len((both := left + right).keys) > MOST_CELLS:
@@ -186,8 +194,10 @@ class FindRiskSets(Statistic[Sample, Tally, RiskSets]):
         return both
 
     def finish(self, summary: Tally) -> RiskSets:
+        summary += self._of_events
         cell, unit = np.divmod(summary.keys, self._units)
-        people, weight, own, shared = np.ascontiguousarray(summary.sums.T)
+        sums = list(np.ascontiguousarray(summary.sums.T))
+        people, weight, own, shared = sums if self._design.weighted else sums * 4
         return RiskSets(
             self._times, cell // _STATES, cell % _STATES, unit, people, weight, own, shared, self._design
         )

@@ -1,10 +1,13 @@
-"""A simulated screening cohort whose true risk is known. No real person is behind any row."""
+"""A simulated screening cohort whose true hazards are BCRAT's, or depart from them in stated ways."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from scipy.special import ndtri
 
 from riskspark.arrays import CENSORED, COMPETING, DAYS_PER_YEAR, DISEASE, Floats, Ints
@@ -52,16 +55,20 @@ class Truth:
 SCREENED = Truth(1.15, 0.7, 0.5, (1.0, 0.85, 1.1, 0.9, 1.0, 1.2, 0.95, 1.05), 0.8)
 
 
-def cohort_chunks(rows: int, seed: int, truth: Truth) -> Iterator[pa.Table]:
-    """Women 1 to `rows`. Each depends on the seed and her id alone, so a smaller cohort is a prefix."""
+def chunks_of_ids(rows: int, each: int) -> Iterator[Ints]:
     if rows < 1 or rows != int(rows):
         raise JobError(f"rows must be a whole number, 1 or more, not {rows}.")
-    rows = int(rows)
-    starts = range(1, rows + 1, CHUNK_ROWS)
-    return (_women(np.arange(start, min(start + CHUNK_ROWS, rows + 1)), seed, truth) for start in starts)
+    return (np.arange(start, min(start + each, int(rows) + 1)) for start in range(1, int(rows) + 1, each))
 
 
-def _women(ids: Ints, seed: int, truth: Truth) -> pa.Table:
+def cohort_chunks(rows: int, seed: int, truth: Truth) -> Iterator[pa.Table]:
+    """Women 1 to `rows`. Each depends on the seed and her id alone, so a smaller cohort is a prefix."""
+    return (_women(ids, seed, truth) for ids in chunks_of_ids(rows, CHUNK_ROWS))
+
+
+def questionnaire(ids: Ints, seed: int) -> tuple[Floats, pa.Array, dict[str, pa.Array]]:
+    """Each woman's entry age, site, and answers to BCRAT's questions."""
+
     def draw(purpose: str) -> Floats:
         return uniform(seed, purpose, ids)
 
@@ -83,30 +90,35 @@ def _women(ids: Ints, seed: int, truth: Truth) -> pa.Table:
         "age_first_birth": pa.array(np.where(draw("nulliparous") < 0.17, "nulliparous", births), pa.string()),
         "affected_relatives": pa.array(choose("relatives", 83, 15, 2)),
     }
+    return entry_age, pa.array(SITES).take(site), answers
 
+
+def _women(ids: Ints, seed: int, truth: Truth) -> pa.Table:
+    entry_age, site, answers = questionnaire(ids, seed)
     people = People(answers, Rejections(len(ids)), entry_age)
     model = CohortHazards(Bcrat().hazards(people), len(ids)).factored
     relative = TYPICAL_RELATIVE_RISK * (model.relative / TYPICAL_RELATIVE_RISK) ** truth.spread
     true = model._replace(
-        relative=relative * truth.level * np.array(truth.sites)[site, None],
+        relative=relative
+        * truth.level
+        * np.array(truth.sites)[pc.index_in(site, pa.array(SITES)).to_numpy(), None],
         competing_relative=model.competing_relative * truth.mortality,
     )
+    outcomes = follow_up(true, entry_age, ids, seed, truth.first_year)
+    return pa.table({"person_id": ids, "site": site, "entry_age": entry_age, **outcomes, **answers})
+
+
+def follow_up(
+    true: Factored, entry_age: Floats, ids: Ints, seed: int, first_year: float = 1.0
+) -> dict[str, Any]:
+    draw = partial(uniform, seed, ids=ids)
     potential = _whole_days(STUDY_YEARS - ENROLMENT_YEARS * draw("enrolment"))
     times = np.empty((3, len(ids)))
     times[CENSORED] = np.minimum(potential, -np.log(draw("drop-out")) / DROP_OUT)
-    times[DISEASE] = _time_of_cancer(true, entry_age, -np.log(draw("cancer")), truth.first_year)
+    times[DISEASE] = _time_of_cancer(true, entry_age, -np.log(draw("cancer")), first_year)
     times[COMPETING] = time_to_reach(true, entry_age, -np.log(draw("death")), 1)
-    return pa.table(
-        {
-            "person_id": ids,
-            "site": pa.array(SITES).take(site),
-            "entry_age": entry_age,
-            "follow_up": np.minimum(_whole_days(times.min(axis=0)), potential),
-            "event": times.argmin(axis=0),
-            "potential_follow_up": potential,
-            **answers,
-        }
-    )
+    followed = np.minimum(_whole_days(times.min(axis=0)), potential)
+    return {"follow_up": followed, "event": times.argmin(axis=0), "potential_follow_up": potential}
 
 
 def _time_of_cancer(hazards: Factored, entry_age: Floats, target: Floats, first_year: float) -> Floats:

@@ -1,0 +1,114 @@
+"""A job's cohort and its `pedigrees`: opening them, and handing each batch of women its relatives."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from riskspark.engine.base import Engine, Related, Table
+from riskspark.errors import InputError, JobError, listing, suggest
+from riskspark.inputs import values
+from riskspark.inputs.canrisk import is_canrisk, read_canrisk
+from riskspark.inputs.layout import Layout
+from riskspark.inputs.relatives import CANCERS, OPTIONAL, REQUIRED, Joined
+from riskspark.job import Input, Job, Source, is_uri, located
+from riskspark.models.base import AnyModel
+
+
+def _from(folder: Path, source: Source) -> Input:
+    keys: dict[str, Any] = dict(source) | {"path": source.path and located(source.path, folder)}
+    return Input.model_construct(**keys)
+
+
+def _holds_canrisk(source: Input) -> bool:
+    return source.format == "canrisk" or bool(
+        source.path and not source.format and not is_uri(source.path) and is_canrisk(source.path)
+    )
+
+
+def _read_canrisk(engine: Engine, source: Input, as_cohort: bool, notes: list[str]) -> list[Table]:
+    assert source.path
+    found = read_canrisk(source.path)
+    notes += found.notes(as_cohort)
+    if as_cohort and not found.targets:
+        raise InputError(f"Nobody in {source.path} has Target 1: mark the woman to assess.")
+    tables = [engine.read(Input(), frame) for frame in found.tables(as_cohort)]
+    for table in tables:
+        table.name, table.identity = source.path, {"format": "canrisk", "people": len(found.relatives)}
+    return tables
+
+
+def open_inputs(
+    engine: Engine,
+    job: Job,
+    models: Sequence[AnyModel],
+    folder: Path,
+    data: Any,
+    pedigrees: Any,
+    notes: list[str],
+) -> tuple[Table, Table | None]:
+    """`data` and `pedigrees` are DataFrames to read in place of what the job names."""
+    source, wanted = _from(folder, job.input), any(model.reads_pedigrees for model in models)
+    if job.pedigrees and not wanted:
+        raise JobError("pedigrees: no model of this job reads them: add tyrer-cuzick, or remove the key.")
+    if data is None and _holds_canrisk(source):
+        if job.pedigrees:
+            raise JobError("The input is CanRisk's, which holds its own pedigrees: remove the key pedigrees.")
+        cohort, relatives = _read_canrisk(engine, source, True, notes)
+        return cohort, relatives if wanted else None
+    cohort = engine.read(source, data)
+    if job.pedigrees is None:
+        return cohort, None
+    source = _from(folder, job.pedigrees)
+    if pedigrees is None and not (source.path or source.table):
+        raise JobError("pedigrees: give their path, or their table.")
+    if pedigrees is None and _holds_canrisk(source):
+        return cohort, _read_canrisk(engine, source, False, notes)[1]
+    return cohort, engine.read(source, pedigrees)
+
+
+class Families:
+    """Chooses the columns of both tables on the driver, and unpacks the joined rows on the executors."""
+
+    def __init__(self, job: Job, cohort: Layout, id_column: str, header: Sequence[str]) -> None:
+        mapped = job.pedigrees.columns if job.pedigrees else {}
+        for name in mapped.keys() - {*REQUIRED, *OPTIONAL}:
+            raise JobError(
+                f"pedigrees.columns sets {name!r}, which nothing reads.{suggest(name, (*REQUIRED, *OPTIONAL))}"
+            )
+        self._layout = layout = Layout(header, Input(columns=mapped), "pedigrees")
+        used = [*REQUIRED, *filter(layout.has, OPTIONAL)]
+        for name in used:
+            layout.choose("a family tree", (name,))
+        if not any(name.startswith(f"{CANCERS[0]}_cancer") for name in used):
+            layout.choose("a family tree", ("breast_cancer_age",))
+        cohort.choose("joining the pedigrees", ("family_id",))
+        self._own_id = (
+            cohort.choose("a family tree", ("pedigree_id",), (id_column,))[0]
+            if cohort.has("pedigree_id")
+            else id_column
+        )
+        if cohort.has("entry_date"):
+            cohort.choose("a family tree", ("entry_date",))
+        self._key, self._validating = cohort.position("family_id"), job.job == "validate"
+        spare = [name for name in header if name not in map(layout.theirs, used)]
+        self.notes = [f"These columns of the pedigrees were not used: {listing(spare)}."] * bool(spare)
+
+    def related(self, table: Table) -> Related:
+        return Related(table, self._layout.positions, self._layout.position("family_id"), self._key)
+
+    def joined(self, columns: Mapping[str, pa.Array], relatives: pa.Array) -> Joined:
+        *fields, ragged = relatives.flatten().flatten()
+        woman = np.repeat(np.arange(len(relatives)), pc.list_value_length(relatives).fill_null(0).to_numpy())
+        dated = (
+            values.days(columns["entry_date"])[0]
+            if "entry_date" in columns
+            else np.full(len(relatives), np.nan)
+        )
+        named = self._layout.named(fields, len(woman))
+        return Joined(
+            named, woman, ragged.to_numpy(zero_copy_only=False), columns[self._own_id], dated, self._validating
+        )
