@@ -48,7 +48,9 @@ BROKEN = {
 
 def test_a_broken_pedigree_rejects_that_family_with_the_reason(engine):
     families = [family(*members, family_id=name) for name, members in BROKEN.items()]
-    table = pd.concat([*families, family("her dad mum F", *PARENTS, family_id="sound")])
+    table = pd.concat(
+        each.astype(object) for each in [*families, family("her dad mum F", *PARENTS, family_id="sound")]
+    )
     people = pd.DataFrame({"person_id": [*BROKEN, "sound"], "pedigree_id": "her", "entry_age": 45})
     results = score(people.assign(family_id=people.person_id), "tyrer-cuzick", pedigrees=table, engine=engine)
     assert pandas(results.scores).person_id.tolist() == ["sound"]
@@ -95,6 +97,7 @@ def test_a_blank_or_unlisted_parent_is_an_unknown_founder():
     whole = risk("her dad mum F", ("sis dad mum F", ILL), *PARENTS)
     for father in ("-", "dad", "0"):
         assert risk(f"her {father} mum F", (f"sis {father} mum F", ILL), PARENTS[1]).expected == whole
+    assert risk("her 0 mum F", ("sis 0 mum F", ILL), "0 - - M", PARENTS[1]).expected == whole
     half = risk("her dad mum F", ("sis other mum F", ILL), *PARENTS)
     assert risk("her dad mum F", *PARENTS).expected < half.expected < whole.expected
 
@@ -198,10 +201,10 @@ CANRISK = """##CanRisk 2.0
 ##birads=c
 ##alcohol=10
 ##PRS_BC=alpha=0.45,zscore=1.0
-##FamID Name Target IndivID FathID MothID Sex MZtwin Dead Age Yob BC1 BC2 OC PRO PAN Ashkn BRCA1 BRCA2 PALB2 ER:PR
-f a 0 mum 0 0 F 0 1 60 1950 42 0 AU 0 0 1 S:N 0:0 0:0 0:0
-f b 1 her dad mum F 0 0 45 1980 0 0 0 0 0 0 0:0 T:N 0:0 0:0
-f c 0 dad 0 0 M 0 0 0 0 0 0 0 0 0 0 0:0 0:0 0:0 0:0
+##FamID Name Target IndivID FathID MothID Sex MZtwin Dead Age Yob BC1 BC2 OC PRO PAN Ashkn BRCA1 BRCA2 ATM
+f a 0 mum 0 0 F 0 1 60 1950 42 0 AU 0 0 1 S:N 0:0 0:0
+f b 1 her dad mum F 0 0 45 1980 0 0 0 0 0 0 0:0 T:N 0:0
+f c 0 dad 0 0 M 0 0 0 0 0 0 0 0 0 0 0:0 0:0 0:0
 """.replace(" ", "\t").replace("CanRisk\t", "CanRisk ")
 
 
@@ -217,7 +220,7 @@ def test_a_canrisk_file_is_a_cohort_with_its_pedigrees_or_just_pedigrees(tmp_pat
     )
     assert woman(tmp_path).scores.absolute_risk.item() == risk(*members, ashkenazi="yes")
     (tmp_path / "family.txt").write_text(CANRISK.replace("1980\t", ""))
-    with pytest.raises(RiskSparkError, match="line 11 has 20 fields"):
+    with pytest.raises(RiskSparkError, match="line 11 has 19 fields"):
         woman(tmp_path)
 
 
@@ -235,6 +238,8 @@ def test_the_minnesota_families_are_scored_or_rejected_with_true_reasons(shared)
     table["breast_cancer_age"] = raw.endage.where(table.breast_cancer == "yes")
     women = table[table.sex == "F"].assign(entry_age=35)[["person_id", "family_id", "entry_age"]]
     results = score(women, "tyrer-cuzick", pedigrees=table, engine="local")
-    rejected = results.rejected.astype({"person_id": int}).merge(table, on="person_id")
-    print(len(women), len(results.scores), rejected.groupby("reason").family_id.agg(["size", "nunique"]))
-    assert len(results.scores) + len(rejected) == len(women) == 12_818
+    too_early = table[(table.breast_cancer == "yes") & ~(table.age > 35)]
+    assert sorted(results.rejected.person_id.astype(int)) == sorted(too_early.person_id)
+    assert results.rejected.reason.str.startswith("she has had breast cancer by entry").all()
+    assert (len(results.scores), len(results.rejected)) == (12_771, 47)
+    assert results.scores.absolute_risk.between(0.001, 0.1).all()

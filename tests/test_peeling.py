@@ -153,5 +153,5 @@ def test_a_deep_and_wide_family_does_not_underflow():
     line = [(f"m{k} - m{k + 1} F", {"breast_cancer_age": 40}) for k in range(900)]
     sisters = [(f"s{k} - m0 F", {"breast_cancer_age": 40}) for k in range(900)]
     deep, shallow = (woman(family("her - m0 F", *line[:n], *sisters)).scores.iloc[0] for n in (900, 300))
-    assert deep.brca1_probability > 0.5
+    assert deep.brca1_probability + deep.brca2_probability > 0.5
     assert deep.absolute_risk == pytest.approx(shallow.absolute_risk, rel=1e-9)

@@ -148,7 +148,6 @@ def test_density_is_within_3_percent_of_the_authors_for_95_percent_of_rows(share
                 entry_age=own.age.values, bmi=own.bmi.values, **{f"density_{column}": own.density.values}
             )
             errors += list(density_risks(people, density_country=country) / own.relative_risk - 1)
-        print(measure, len(errors), np.mean(np.abs(errors) < 0.03), np.abs(errors).max())
         assert np.mean(np.abs(errors) < 0.03) >= 0.95
 
 
@@ -191,7 +190,6 @@ def test_claus_agrees_with_the_table_for_one_first_degree_relative(shared):
         errors += list(
             score(people, "claus", horizons=f"age:{age}").scores.pure_risk.values - own.cumulative_risk
         )
-    print("claus", np.abs(errors).max())
     assert len(errors) == 36 and np.abs(errors).max() < 0.003
 
 
@@ -217,7 +215,6 @@ def test_the_two_gene_model_ranks_families_as_brcapro_does(shared):
     ours = score(people.assign(ashkenazi="yes"), "brca-mendelian", pedigrees=table, horizons=1).scores
     both = ours.assign(family=ours.person_id.astype(int)).merge(theirs)
     agreement = spearmanr(both.brca1_probability + both.brca2_probability, both.p_any).statistic
-    print("brcapro", len(both), agreement)
     assert len(both) > 190 and agreement > 0.9
 
 

@@ -163,12 +163,12 @@ def _own_answers(people: People) -> tuple[Ints, Ints]:
 
 
 def _codes(*columns: pa.Array) -> tuple[list[Ints], pa.Array]:
-    """Ids as codes that agree between the columns. A blank or 0 is -1."""
+    """Ids as codes that agree between the columns. A blank is -1."""
     texts = pc.utf8_trim_whitespace(
         pa.concat_arrays([values.texts(column) for column in columns]).fill_null("")
     )
     encoded = pc.dictionary_encode(texts)
-    none = pc.is_in(pc.utf8_lower(encoded.dictionary), pa.array([*values.MISSING_WORDS, "0"]))
+    none = pc.is_in(pc.utf8_lower(encoded.dictionary), pa.array(values.MISSING_WORDS))
     codes = np.where(none.to_numpy(zero_copy_only=False), -1, np.arange(len(none)))[encoded.indices.to_numpy()]
     return np.split(codes, np.cumsum([len(column) for column in columns])[:-1]), encoded.dictionary
 
@@ -199,7 +199,10 @@ class _Table:
         ids = [joined.columns[name] for name in ("person_id", "father_id", "mother_id")]
         twins = joined.columns.get("twin_id", pa.nulls(len(rows), pa.string()))
         (person, father, mother, twin, own), names = _codes(*ids, twins, joined.own_ids)
-        rows.reject(person < 0, "person_id", "missing or 0: give every relative an id")
+        rows.reject(person < 0, "person_id", "missing: give every relative an id")
+        zero = pc.index(names, "0").as_py()  # most files write it for no parent; some count their ids from it
+        is_nobody = ~np.isin(joined.woman, joined.woman[person == zero])
+        father[(father == zero) & is_nobody] = mother[(mother == zero) & is_nobody] = twin[twin == zero] = -1
         born = self._day("birth_date")
         if rows.has("birth_year"):
             year = rows.number("birth_year", low=1700, high=2300, missing=np.nan)

@@ -85,11 +85,11 @@ class Families:
             layout.choose("a family tree", (name,))
         if not any(name.startswith(f"{CANCERS[0]}_cancer") for name in used):
             layout.choose("a family tree", ("breast_cancer_age",))
+        if "family_id" in job.input.constants:
+            raise JobError("family_id cannot be a constant: give the cohort that column.")
         cohort.choose("joining the pedigrees", ("family_id",))
         self._own_id = (
-            cohort.choose("a family tree", ("pedigree_id",), (id_column,))[0]
-            if cohort.has("pedigree_id")
-            else id_column
+            cohort.choose("a family tree", ("pedigree_id",))[0] if cohort.has("pedigree_id") else id_column
         )
         if cohort.has("entry_date"):
             cohort.choose("a family tree", ("entry_date",))
