@@ -29,9 +29,8 @@ def main(rows: int) -> None:
         scored = riskspark.read_table(output, "runs").rows_scored.item()
         print(f"{scored:,} simulated women with families of about 12, {os.cpu_count()} cores")
         print(f"do-nothing pandas UDF  {floor:6.0f} s")
-        print(
-            f"score                  {taken:6.0f} s  {taken / floor:.2f} times that, {scored / taken:,.0f} families a second"
-        )
+        print(f"score                  {taken:6.0f} s  {taken / floor:.2f} times that")
+        print(f"{scored / taken:,.0f} families a second, start-up included")
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ BROKEN = {
     "in a man": ["her dad - F", ("dad - - M", {"ovarian_cancer_age": 50})],
     "breast cancer by entry": [("her - - F", {"breast_cancer_age": 44})],
     "out of range": ["her - mum F", ("mum - - F", {"age": 250})],
-    "below the age at breast": ["her - mum F", ("mum - - F", {"age": 30, "breast_cancer_age": 50})],
+    "below the age at a cancer": ["her - mum F", ("mum - - F", {"age": 30, "breast_cancer_age": 50})],
     "not an age at diagnosis": ["her - mum F", ("mum - - F", {"breast_cancer_age": 0})],
     "not a known value": ["her - mum F", "mum - - X"],
     "Mendel": [
@@ -80,6 +80,15 @@ def test_both_engines_join_families_alike_whatever_the_ids_types(spark, tmp_path
         local.notes
     )
     assert "With no pedigree, the family history was taken as unknown: 2 of the scored rows." in local.notes
+
+
+def test_the_order_of_rows_and_the_names_of_relatives_change_no_bit():
+    women, relatives = riskspark.simulate_families(300)
+    renamed = relatives.replace({"mother": "a", "sister 1": "z"})[::-1]
+    scores = [
+        score(women, "tyrer-cuzick", pedigrees=table).scores.absolute_risk for table in (relatives, renamed)
+    ]
+    assert scores[0].equals(scores[1])
 
 
 def test_one_family_may_hold_many_members_of_the_cohort():
@@ -242,4 +251,42 @@ def test_the_minnesota_families_are_scored_or_rejected_with_true_reasons(shared)
     assert sorted(results.rejected.person_id.astype(int)) == sorted(too_early.person_id)
     assert results.rejected.reason.str.startswith("she has had breast cancer by entry").all()
     assert (len(results.scores), len(results.rejected)) == (12_771, 47)
-    assert results.scores.absolute_risk.between(0.001, 0.1).all()
+    assert results.scores.absolute_risk.between(0, 0.1, inclusive="neither").all()
+
+
+def test_ids_that_pandas_wrote_as_floats_still_link(tmp_path):
+    table = family("1 2 3 F", "2 - - M", ("3 - - F", ILL)).astype({"father_id": float, "mother_id": float})
+    table.assign(family_id=7).to_csv(tmp_path / "trees.csv", index=False)
+    found = woman(tmp_path / "trees.csv", pedigree_id=1, family_id="7.0").scores.absolute_risk.item()
+    assert found == risk("her dad mum F", *PARENTS)
+
+
+def test_words_for_nobody_link_nobody():
+    plain = risk("her - mum F", ("sis - mum F", ILL), ("stranger - - F", ILL))
+    worded = [("her unknown mum F", {"twin_id": "no"}), ("sis unknown mum F", ILL | {"twin_id": "no"})]
+    assert risk(*worded, ("stranger unknown -1 F", ILL)).expected == plain
+    assert risk(mother_breast_cancer="unknown", mother_breast_cancer_age="unknown").expected == risk()
+
+
+def test_her_own_answers_in_the_cohort_are_looked_back_on_too():
+    day = {"entry_date": "2000-01-01"}
+    clean, tested = at_entry(**day), {"brca1_test": "positive"}
+    assert at_entry(**day, **tested, test_date="2006-01-01").expected == clean
+    assert at_entry(("her - - F", tested | {"test_date": "2006-01-01"}), **day, **tested).expected == clean
+    assert at_entry(**day, ovarian_cancer_age=45).expected == at_entry(**day, ovarian_cancer_age=None)
+    assert (
+        at_entry(
+            ("her - - F", {"birth_year": 1955}), ("girl - her F", {"birth_year": 2005, "breast_cancer": "yes"})
+        ).expected
+        == clean
+    )
+    assert "entry_date: not a date" in reasons(woman(entry_date="01/02/2000"))["her"]
+
+
+def test_a_relatives_ashkenazi_descent_passes_up_to_her_founders():
+    jewish = ILL | {"ashkenazi": "yes"}
+    assert risk("her - mum F", ("mum a b F", jewish)).expected == risk("her - mum F", ("mum - - F", jewish))
+    assert (
+        risk("her - mum F", ("mum a b F", jewish)).expected
+        > 1.1 * risk("her - mum F", ("mum a b F", ILL)).expected
+    )

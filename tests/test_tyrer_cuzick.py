@@ -241,3 +241,22 @@ def table_9_3(shared):
 def test_the_docs_show_table_9_3_beside_what_the_models_give(shared):
     lines = re.findall(r"^\| \d+ \|.*", (ROOT / "docs" / "family-models.md").read_text(), re.M)
     assert [[cell.strip() for cell in line.split("|")[-7:-1]] for line in lines] == table_9_3(shared)
+
+
+def test_ncis_columns_serve_too():
+    assert hazard(AgeMen=10, Age1st=36, N_Biop=2, HypPlas=0) == pytest.approx(
+        1.16 * 1.11 * 1.3 * ENGLAND_45_TO_55
+    )
+    assert hazard(N_Biop=1, HypPlas=1) == pytest.approx(4 * ENGLAND_45_TO_55)
+
+
+def test_rates_that_start_late_keep_the_defaults_for_young_relatives_and_percentages_are_refused():
+    rates = pd.DataFrame({"start_age": [50], "end_age": [90], "hazard": [0.003], "competing_hazard": [0.01]})
+    models = ("tyrer-cuzick", {"type": "tyrer-cuzick", "rates": rates})
+    usual, late = (
+        woman(model=m, entry_age=50, mother_breast_cancer_age=32).scores.brca1_probability.item()
+        for m in models
+    )
+    assert late == pytest.approx(usual, rel=1e-9)
+    with pytest.raises(RiskSparkError, match="per woman-year"):
+        woman(model={"type": "tyrer-cuzick", "rates": rates.assign(hazard=0.3)})

@@ -139,7 +139,7 @@ class _Joiner:
         if not sum(map(len, batches)):
             raise InputError(f"{related.table.name} has no rows.")
         table, self._at = pa.Table.from_batches(batches), columns.index(related.own_key)
-        keys = _trimmed(table.column(related.columns.index(related.key)).combine_chunks()).fill_null("")
+        keys = values.as_keys(table.column(related.columns.index(related.key)).combine_chunks())
         encoded = pc.dictionary_encode(keys)
         self._keys, codes = pd.Index(encoded.dictionary.to_pandas()), encoded.indices.to_numpy()
         rows = table.take(np.argsort(codes, kind="stable")).combine_chunks().to_batches()[0].to_struct_array()
@@ -148,7 +148,7 @@ class _Joiner:
         self._used = np.zeros(len(self._counts), dtype=bool)
 
     def joined(self, rows: Rows) -> Iterator[Rows]:
-        keys = _trimmed(rows.columns[self._at]).fill_null("").to_numpy(zero_copy_only=False)
+        keys = values.as_keys(rows.columns[self._at]).to_numpy(zero_copy_only=False)
         at = np.where(keys == "", -1, self._keys.get_indexer(keys))
         self._used[at[at >= 0]] = True
         for some in by_relatives(np.where(at < 0, 0, self._counts[at])):

@@ -21,6 +21,7 @@ from riskspark.engine.base import BATCH_ROWS, Engine, Frame, Piece, Related, S, 
 from riskspark.engine.spark_reading import Source, open_source
 from riskspark.engine.spark_session import get_session, settings
 from riskspark.errors import InputError, SetupError
+from riskspark.inputs.values import WHOLE_FLOAT
 from riskspark.job import Input
 from riskspark.statistic import Statistic, merged
 
@@ -83,13 +84,13 @@ class SparkStage(Stage):
 
 
 def _as_key(frame: DataFrame, position: int) -> Column:
-    """As `values.texts` has it, trimmed; null for a blank."""
+    """As `values.as_keys` has it, but null for a blank."""
     value = F.col(f"c{position}")
     text = value.cast("string")
     if dict(frame.dtypes)[f"c{position}"] in ("double", "float"):
         whole = F.when(F.abs(value) < 2.0**53, value).cast("long")
         text = F.when(F.isnan(value), None).when(whole == value, whole.cast("string")).otherwise(text)
-    return F.nullif(F.trim(text), F.lit(""))
+    return F.nullif(F.regexp_replace(F.trim(text), WHOLE_FLOAT, "$1"), F.lit(""))
 
 
 def _with_relatives(flagged: DataFrame, rows: DataFrame, related: Related) -> tuple[DataFrame, int]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from riskspark.errors import InputError, listing
+from riskspark.inputs.values import MISSING_WORDS
 from riskspark.tables import Row
 
 _FIRST_LINE = re.compile(r"##CanRisk|BOADICEA import pedigree file", re.I)
@@ -71,29 +72,29 @@ class CanRisk:
         return notes
 
 
-def _factors(header: dict[str, str], where: str, unused: set[str]) -> Row:
-    row: Row = {}
-    for name, value in header.items():
-        try:
-            if name in _SAME:
-                row[_SAME[name]] = value
-            elif name == "height":
-                row["height"] = f"{float(value) / 100:.6g}"
-            elif name == "menopause":
-                row["age_menopause"] = "premenopausal" if value.upper() == "N" else value
-            elif name == "mht_use":
-                row["hormone_therapy"] = _THERAPY[value.upper()]
-            elif name == "prs_bc":
-                parts = {
-                    key.strip().lower(): float(x) for key, _, x in (p.partition("=") for p in value.split(","))
-                }
-                sd = parts["alpha"] * POLYGENIC_SD
-                row["polygenic_relative_risk"] = repr(math.exp(sd * parts["zscore"] - sd**2 / 2))
-            elif name != "parity":
-                unused.add(name)
-        except (KeyError, ValueError, OverflowError):
-            raise InputError(f"{where}: cannot read {name}={value}: write it as CanRisk does.") from None
-    return row | ({"age_first_birth": "nulliparous"} if header.get("parity") == "0" else {})
+def _factor(name: str, value: str, where: str, unused: set[str]) -> Row:
+    """One line of a header, as the cohort's columns."""
+    try:
+        if name in _SAME:
+            return {_SAME[name]: value}
+        if name == "parity":
+            return {"age_first_birth": "nulliparous"} if value == "0" else {}
+        if name == "height":
+            return {"height": f"{float(value) / 100:.6g}"}
+        if name == "menopause":
+            return {"age_menopause": "premenopausal" if value.upper() == "N" else value}
+        if name == "mht_use":
+            return {"hormone_therapy": _THERAPY[value.upper()]}
+        if name == "prs_bc":
+            parts = {
+                key.strip().lower(): float(x) for key, _, x in (p.partition("=") for p in value.split(","))
+            }
+            sd = parts["alpha"] * POLYGENIC_SD
+            return {"polygenic_relative_risk": repr(math.exp(sd * parts["zscore"] - sd**2 / 2))}
+    except (KeyError, ValueError, OverflowError):
+        raise InputError(f"{where}: cannot read {name}={value}: write it as CanRisk does.") from None
+    unused.add(name)
+    return {}
 
 
 def _relative(given: dict[str, str], unused: set[str]) -> Row:
@@ -124,6 +125,11 @@ def _relative(given: dict[str, str], unused: set[str]) -> Row:
     unused |= {
         f"a positive {n.upper()} test" for n, x in given.items() if x in ("S:P", "T:P") and n not in tests
     }
+    unused |= {
+        f"a positive {n[:-1].upper()} test"
+        for n, x in given.items()
+        if x == "P" and n[:-1] + "t" in given and n[:-1] not in tests
+    }
     return row
 
 
@@ -132,14 +138,14 @@ def _read_file(path: Path, prefix: str, found: CanRisk) -> None:
         lines = path.read_text(encoding="utf-8-sig").splitlines()
     except (OSError, UnicodeDecodeError) as error:
         raise InputError(f"Cannot read {path} as UTF-8 text: {error}.") from None
-    header: dict[str, str] = {}
+    header: Row = {}
     columns: list[str] = []
     targets = 0
     for number, line in enumerate(map(str.strip, lines), start=1):
         where, words = f"{path}, line {number}", line.split("\t") if "\t" in line else line.split()
         if _FIRST_LINE.match(line):
             header, targets = {}, 0
-        elif line.lstrip("#").lower().startswith("famid"):
+        elif {"famid", "individ"} <= set(line.lstrip("#").lower().split()):
             columns = [_OLD_NAMES.get(name, name) for name in line.lstrip("#").lower().split()]
             genes = [
                 gene
@@ -150,7 +156,8 @@ def _read_file(path: Path, prefix: str, found: CanRisk) -> None:
                 raise InputError(f"{where}: the columns lack {listing(lacking)}.")
         elif line.startswith("##"):
             name, _, value = line[2:].partition("=")
-            header |= {name.strip().lower(): value.strip()} if value else {}
+            if value.strip().lower() not in MISSING_WORDS:
+                header |= _factor(name.strip().lower(), value.strip(), where, found.unused)
         elif line:
             if len(words) != len(columns):
                 raise InputError(
@@ -169,9 +176,7 @@ def _read_file(path: Path, prefix: str, found: CanRisk) -> None:
                     "family_id": family,
                     "pedigree_id": given["individ"],
                 }
-                found.targets.append(
-                    ids | {"entry_age": found.relatives[-1]["age"]} | _factors(header, where, found.unused)
-                )
+                found.targets.append(ids | {"entry_age": found.relatives[-1]["age"]} | header)
 
 
 def read_canrisk(location: str) -> CanRisk:

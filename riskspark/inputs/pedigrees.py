@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from riskspark.arrays import Ints, Mask
+from riskspark.inputs.looking_back import look_back
 from riskspark.inputs.people import People
 from riskspark.inputs.relatives import FEMALE, MALE, UNKNOWN, YES, Relatives, read_relatives, reject_families
 from riskspark.kernels.peeling import Graph
@@ -52,8 +53,8 @@ def _in_a_cycle(father: Ints, mother: Ints) -> Mask:
 class _Links:
     """The rows of each row's parents and first twin, or -1, after rejecting the families that cannot be."""
 
-    def __init__(self, women: People, rows: Relatives) -> None:
-        self._women, self._rows, index = women, rows, np.arange(len(rows.woman))
+    def __init__(self, women: People, rows: Relatives, names: pa.Array | None) -> None:
+        self._names, self._women, self._rows, index = names, women, rows, np.arange(len(rows.woman))
         self.codes = max(part.max() for part in (rows.person, rows.father, rows.mother, rows.twin)) + 2
         own, father, mother, twin = (
             rows.woman * self.codes + code + 1 for code in (rows.person, rows.father, rows.mother, rows.twin)
@@ -93,7 +94,7 @@ class _Links:
         )
 
     def _refuse(self, rows: Mask, column: str, reason: str) -> None:
-        if (names := self._rows.names) is not None and (
+        if (names := self._names) is not None and (
             rows := rows & self._women._rejections.accepted[self._rows.woman]
         ).any():
             reject_families(
@@ -105,9 +106,21 @@ class _Links:
             )
 
 
+def _ashkenazi(graph: Graph, said: Ints) -> Mask:
+    """A yes passes up to parents with no answer, unless one says yes; hers goes to all with none."""
+    hers, rising = said[graph.target] == YES, np.flatnonzero(said == YES)
+    while len(rising := rising[graph.born_of[rising] >= 0]):
+        parents = graph.parents[graph.born_of[rising]]
+        parents = parents[(said[parents] != YES).all(axis=1)]
+        rising = np.unique(parents[said[parents] == UNKNOWN])
+        said[rising] = YES
+    return np.where(said == UNKNOWN, np.repeat(hers, np.diff(graph.starts)), said == YES)
+
+
 def read_pedigrees(women: People) -> Pedigrees:
-    rows = read_relatives(women)
-    links, count = _Links(women, rows), len(women)
+    rows, names = read_relatives(women)
+    look_back(women, rows)
+    links, count = _Links(women, rows, names), len(women)
     kept = women._rejections.accepted[rows.woman]
     distinct = np.flatnonzero(kept & (links.twin == np.arange(len(kept))))
     children = distinct[(rows.father[distinct] >= 0) | (rows.mother[distinct] >= 0)]
@@ -140,14 +153,13 @@ def read_pedigrees(women: People) -> Pedigrees:
     pairs = np.column_stack(np.divmod(matings, len(woman)))
     graph = Graph(starts, np.searchsorted(pairs[:, 0], starts), pairs, born_of, target)
 
-    hers = np.bincount(rows.woman[her & (rows.ashkenazi == YES)], minlength=count) > 0
-    ashkenazi, said = np.repeat(hers, np.diff(starts)), kept & (rows.ashkenazi != UNKNOWN)
-    ashkenazi[node[said]] = rows.ashkenazi[said] == YES
-    if women._pedigrees is not None:
-        listed = np.arange(len(kept)) < len(women._pedigrees.woman)
-        typo = listed & (((rows.father >= 0) & (links.father < 0)) | ((rows.mother >= 0) & (links.mother < 0)))
-        women.note(
-            np.bincount(rows.woman[typo], minlength=count) > 0,
-            "A parent with no row in the pedigree was taken as unknown",
-        )
-    return Pedigrees(rows, graph, node, ashkenazi, np.where(np.bincount(rows.woman) <= SMALL_FAMILY, 2, 1))
+    said = np.zeros(len(woman), dtype=np.int64)
+    np.maximum.at(said, node[kept], rows.ashkenazi[kept])
+    unlinked = ((rows.father >= 0) & (links.father < 0)) | ((rows.mother >= 0) & (links.mother < 0))
+    rows.note(women, unlinked & rows.in_table, "A parent with no row in the pedigree was taken as unknown")
+    rows.note(
+        women, links.twin != np.arange(len(kept)), "Relatives with one twin_id were taken as identical twins"
+    )
+    return Pedigrees(
+        rows, graph, node, _ashkenazi(graph, said), np.where(np.bincount(rows.woman) <= SMALL_FAMILY, 2, 1)
+    )

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +13,16 @@ from riskspark.arrays import Floats, Ints, Mask
 from riskspark.errors import InputError, JobError, listing
 from riskspark.inputs import values
 
-if TYPE_CHECKING:
-    from riskspark.inputs.relatives import Joined
+
+@dataclass(frozen=True)
+class Joined:
+    """A batch's rows of the `pedigrees` table, under our names, with a family's repeated for each member."""
+
+    columns: Mapping[str, pa.Array]
+    woman: Ints
+    ragged: Mask
+    own_ids: pa.Array
+    """Each woman's id in her family."""
 
 
 class Rejections:
@@ -63,9 +71,10 @@ class People:
         columns: Mapping[str, pa.Array],
         rejections: Rejections,
         entry_age: Floats,
-        pedigrees: "Joined | None" = None,
+        pedigrees: Joined | None = None,
+        validating: bool = False,
     ) -> None:
-        self._columns, self._pedigrees = columns, pedigrees
+        self._columns, self._pedigrees, self._validating = columns, pedigrees, validating
         self._rejections = rejections
         self.entry_age = entry_age
         """Age in years at which each person's risk starts."""

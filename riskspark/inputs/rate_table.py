@@ -39,8 +39,8 @@ class RateTable:
         return hashlib.sha256(b"".join([repr((self.levels, self.strata)).encode(), *arrays])).hexdigest()
 
 
-def read_rate_table(given: object, by: list[str], folder: Path) -> RateTable:
-    source, columns = load_columns(given, folder, "rates")
+def read_rate_table(given: object, by: list[str], folder: Path, key: str = "rates") -> RateTable:
+    source, columns = load_columns(given, folder, key)
     for name in ("start_age", "end_age", "hazard", *by):
         if name not in columns:
             raise InputError(

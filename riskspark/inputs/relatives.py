@@ -1,7 +1,8 @@
-"""What is known of each woman's relatives at her entry, from the `pedigrees` table or her own answers."""
+"""What is recorded of each woman's relatives, in the `pedigrees` table or in her own answers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +10,7 @@ import pyarrow.compute as pc
 
 from riskspark.arrays import DAYS_PER_YEAR, OLDEST_AGE, Floats, Ints, Mask
 from riskspark.inputs import values
-from riskspark.inputs.people import People, Rejections
+from riskspark.inputs.people import Joined, People, Rejections
 
 CANCERS, TESTED = ("breast", "ovarian"), ("brca1", "brca2")
 UNKNOWN, FEMALE, MALE = range(3)
@@ -19,20 +20,12 @@ NEGATIVE, POSITIVE, TRUE_NEGATIVE = 1, 2, 3
 
 REQUIRED = ("family_id", "person_id", "father_id", "mother_id", "sex")
 _HISTORY = ("age", *(f"{cancer}_cancer{part}" for cancer in CANCERS for part in ("", "_age")))
-_OWN = ("ashkenazi", *(f"{gene}_test" for gene in TESTED))
-OPTIONAL = (
-    *_HISTORY,
-    *_OWN,
-    "twin_id",
-    "birth_date",
-    "birth_year",
-    "test_date",
-    *(f"{c}_cancer_date" for c in CANCERS),
-)
+_OWN = ("ashkenazi", *(f"{gene}_test" for gene in TESTED), "test_date")
+OPTIONAL = (*_HISTORY, *_OWN, "twin_id", "birth_date", "birth_year", *(f"{c}_cancer_date" for c in CANCERS))
 ASKED_ABOUT = ("mother", *(f"sister{k}" for k in range(1, 10)))
+_COUNTS = ("affected_relatives", "N_Rels")
 COHORT_COLUMNS = (
-    *_OWN,
-    *("ovarian_cancer_age", "affected_relatives"),
+    *(*_OWN, *_COUNTS, "entry_date", "ovarian_cancer_age"),
     *(f"{relative}_{name}" for relative in ASKED_ABOUT for name in _HISTORY),
 )
 
@@ -45,41 +38,25 @@ YES_OR_NO: dict[object, int] = {
     "false": NO,
     "true": YES,
 }
-_SEXES: dict[object, int] = {
-    "female": FEMALE,
-    "male": MALE,
-    "unknown": UNKNOWN,
-    "f": FEMALE,
-    "m": MALE,
-    2: FEMALE,
-    1: MALE,
-}
+_SEXES: dict[object, int] = {"female": FEMALE, "male": MALE, "unknown": UNKNOWN, "f": FEMALE, "m": MALE}
+_SEXES |= {2: FEMALE, 1: MALE, 0: UNKNOWN}
 _RESULTS: dict[object, int] = {
     "negative": NEGATIVE,
     "positive": POSITIVE,
     "true_negative": TRUE_NEGATIVE,
     "untested": 0,
 }
-_BLANK = 3
-
-
-@dataclass(frozen=True)
-class Joined:
-    """A batch's rows of the `pedigrees` table, under our names, with a family's repeated for each member."""
-
-    columns: Mapping[str, pa.Array]
-    woman: Ints
-    ragged: Mask
-    own_ids: pa.Array
-    """Each woman's id in her family."""
-    entry_day: Floats
-    """NaN where the cohort has no date."""
-    validating: bool
+_NOBODY = (*values.MISSING_WORDS, "unknown", "none", "no", "false", "?", "-", "-1", "-9")
+_YOUNGEST = {"breast": 10, "ovarian": 2}
+_BLANK, _AGE_UNKNOWN = 3, -1.0
 
 
 @dataclass
 class Relatives:
-    """One row for each relative of each woman, herself among them. Ids are codes, and -1 is none."""
+    """One row for each relative of each woman, herself among them. Ids are codes, and -1 is none.
+
+    Ages and days are NaN where unknown.
+    """
 
     woman: Ints
     person: Ints
@@ -87,71 +64,79 @@ class Relatives:
     mother: Ints
     twin: Ints
     is_her: Mask
+    in_table: Mask
+    """Otherwise the row is from her answers, which are as at entry."""
     sex: Ints
     ashkenazi: Ints
+    born: Floats
     tests: Ints
     """[gene, row]"""
+    tested_on: Floats
     affected: Ints
-    """[cancer, row]"""
+    """This and the next three are [cancer, row]."""
     onset: Floats
+    diagnosed_on: Floats
     age: Floats
-    """Up to which `affected` holds. It and `onset` are [cancer, row], and NaN where unknown."""
-    names: pa.Array | None = field(default=None)
-    """For the codes of those from the table."""
+    """Up to which `affected` holds."""
 
-    @classmethod
-    def joined(cls, parts: list["Relatives"]) -> "Relatives":
-        arrays = {
-            name: np.concatenate([vars(part)[name] for part in parts], axis=-1)
-            for name in vars(parts[0])
-            if name != "names"
-        }
-        return cls(**arrays, names=parts[0].names)
+    def note(self, women: People, rows: Mask, remark: str) -> None:
+        women.note(np.bincount(self.woman[rows], minlength=len(women)) > 0, remark)
 
 
-def _history(
-    people: People, prefix: str, implied: Mapping[str, Floats] | None = None
-) -> tuple[Ints, Floats, Floats]:
-    """Whether affected, the age at onset, and the age reached. A cancer with no column is unknown."""
-
-    def age_in(name: str) -> Floats:
-        if not people.has(prefix + name):
-            return np.full(len(people), np.nan)
-        age = people.number(prefix + name, low=0, high=OLDEST_AGE, missing=np.nan, words={"unknown": -1.0})
-        if name != "age":
-            people.reject(age == 0, prefix + name, "not an age at diagnosis: leave it blank if there was none")
-        return age
-
-    reached, affected, onsets = age_in("age"), [], []
-    for cancer in CANCERS:
-        flag, onset = f"{prefix}{cancer}_cancer", age_in(f"{cancer}_cancer_age")
-        if implied and cancer in implied:
-            onset = np.where(
-                implied[cancer] > 0, implied[cancer], np.where(np.isnan(onset), implied[cancer], onset)
-            )
-        said = (
-            people.category(flag, YES_OR_NO, missing=_BLANK)
-            if people.has(flag)
-            else np.full(len(people), _BLANK)
-        )
-        people.reject(
-            (said == NO) & ~np.isnan(onset), flag, "it says no, beside a diagnosis: correct one of them"
-        )
-        people.reject(
-            (reached >= 0) & (onset > reached + 1),
-            prefix + "age",
-            f"below the age at {cancer} cancer: check both",
-        )
-        asked = people.has(flag) or people.has(f"{flag}_age") or cancer in (implied or ())
-        affected.append(
-            np.where(~np.isnan(onset), YES, np.where(said == _BLANK, NO if asked else UNKNOWN, said))
-        )
-        onsets.append(np.where(onset < 0, np.nan, onset))
-    reached = np.fmax.reduce([np.where(reached < 0, np.nan, reached), *onsets])
-    return np.array(affected), np.array(onsets), np.array([reached] * len(CANCERS))
+def read_days(people: People, name: str) -> Floats:
+    if not people.has(name):
+        return np.full(len(people), np.nan)
+    days, unreadable = values.days(people._column(name))
+    people.reject(unreadable, name, "not a date: write year-month-day, as in 2015-03-28")
+    return days
 
 
-def _own_answers(people: People) -> tuple[Ints, Ints]:
+def _age(people: People, name: str) -> Floats:
+    if not people.has(name):
+        return np.full(len(people), np.nan)
+    return people.number(name, low=0, high=OLDEST_AGE, missing=np.nan, words={"unknown": _AGE_UNKNOWN})
+
+
+def _cancer(people: People, prefix: str, cancer: str, day: Floats, born: Floats) -> tuple[Ints, Floats]:
+    """Whether affected, and the age at onset. A cancer that has no column is unknown."""
+    flag, by_dates = f"{prefix}{cancer}_cancer", (day - born) / DAYS_PER_YEAR
+    onset = _age(people, f"{flag}_age")
+    people.reject(
+        (onset >= 0) & (onset < _YOUNGEST[cancer]),
+        f"{flag}_age",
+        "not an age at diagnosis: leave it blank if there was none",
+    )
+    people.reject(by_dates <= 0, f"{flag}_date", "not after her birth: check both")
+    people.reject(
+        (onset > 0) & (np.abs(onset - by_dates) > 2),
+        f"{flag}_age",
+        "not the age that the dates give: check them",
+    )
+    onset = np.where(by_dates > 0, by_dates, np.where(np.isnan(onset) & ~np.isnan(day), _AGE_UNKNOWN, onset))
+    said = (
+        people.category(flag, YES_OR_NO, missing=_BLANK) if people.has(flag) else np.full(len(people), _BLANK)
+    )
+    dated = (onset > 0) | ~np.isnan(day)
+    people.reject((said == NO) & dated, flag, "it says no, beside a diagnosis: correct one of them")
+    asked = any(people.has(flag + part) for part in ("", "_age", "_date"))
+    otherwise = np.where(onset == _AGE_UNKNOWN, YES, NO if asked else UNKNOWN)
+    return np.where(dated, YES, np.where(said == _BLANK, otherwise, said)), np.where(onset > 0, onset, np.nan)
+
+
+def _history(people: People, prefix: str, born: Floats) -> dict[str, Any]:
+    days = np.array([read_days(people, f"{prefix}{cancer}_cancer_date") for cancer in CANCERS])
+    affected, onset = map(
+        np.array,
+        zip(*(_cancer(people, prefix, *pair, born) for pair in zip(CANCERS, days, strict=True)), strict=True),
+    )
+    reached = _age(people, f"{prefix}age")
+    reached[reached < 0] = np.nan
+    people.reject((onset > reached + 1).any(axis=0), f"{prefix}age", "below the age at a cancer: check both")
+    age = np.array([np.fmax.reduce([reached, *onset])] * len(CANCERS))
+    return {"born": born, "affected": affected, "onset": onset, "diagnosed_on": days, "age": age}
+
+
+def _own_answers(people: People) -> dict[str, Any]:
     def coded(name: str, levels: Mapping[object, int]) -> Ints:
         return (
             people.category(name, levels, missing=0)
@@ -159,128 +144,24 @@ def _own_answers(people: People) -> tuple[Ints, Ints]:
             else np.zeros(len(people), dtype=np.int64)
         )
 
-    return coded("ashkenazi", YES_OR_NO), np.array([coded(f"{gene}_test", _RESULTS) for gene in TESTED])
+    tests = np.array([coded(f"{gene}_test", _RESULTS) for gene in TESTED])
+    return {
+        "ashkenazi": coded("ashkenazi", YES_OR_NO),
+        "tests": tests,
+        "tested_on": read_days(people, "test_date"),
+    }
 
 
 def _codes(*columns: pa.Array) -> tuple[list[Ints], pa.Array]:
-    """Ids as codes that agree between the columns. A blank is -1."""
-    texts = pc.utf8_trim_whitespace(
-        pa.concat_arrays([values.texts(column) for column in columns]).fill_null("")
-    )
-    encoded = pc.dictionary_encode(texts)
-    none = pc.is_in(pc.utf8_lower(encoded.dictionary), pa.array(values.MISSING_WORDS))
-    codes = np.where(none.to_numpy(zero_copy_only=False), -1, np.arange(len(none)))[encoded.indices.to_numpy()]
-    return np.split(codes, np.cumsum([len(column) for column in columns])[:-1]), encoded.dictionary
-
-
-class _Table:
-    """Reads the joined rows. The first fault in a woman's family rejects her."""
-
-    def __init__(self, women: People, joined: Joined) -> None:
-        self._women, self._joined = women, joined
-        self._faults = Rejections(len(joined.woman))
-        self._rows = People(joined.columns, self._faults, women.entry_age[joined.woman])
-
-    def _day(self, name: str) -> Floats:
-        if not self._rows.has(name):
-            return np.full(len(self._rows), np.nan)
-        days, unreadable = values.days(self._joined.columns[name])
-        self._rows.reject(unreadable, name, "not a date: write year-month-day, as in 2015-03-28")
-        return days
-
-    def _note(self, rows: Mask, remark: str) -> None:
-        self._women.note(np.bincount(self._joined.woman[rows], minlength=len(self._women)) > 0, remark)
-
-    def read(self) -> Relatives:
-        rows, joined = self._rows, self._joined
-        rows.reject(
-            joined.ragged, "person_id", "not as many fields as the header: quote any value that has a comma"
-        )
-        ids = [joined.columns[name] for name in ("person_id", "father_id", "mother_id")]
-        twins = joined.columns.get("twin_id", pa.nulls(len(rows), pa.string()))
-        (person, father, mother, twin, own), names = _codes(*ids, twins, joined.own_ids)
-        rows.reject(person < 0, "person_id", "missing: give every relative an id")
-        zero = pc.index(names, "0").as_py()  # most files write it for no parent; some count their ids from it
-        is_nobody = ~np.isin(joined.woman, joined.woman[person == zero])
-        father[(father == zero) & is_nobody] = mother[(mother == zero) & is_nobody] = twin[twin == zero] = -1
-        born = self._day("birth_date")
-        if rows.has("birth_year"):
-            year = rows.number("birth_year", low=1700, high=2300, missing=np.nan)
-            born = np.where(np.isnan(born), (year + 0.5 - 1970) * DAYS_PER_YEAR, born)
-        days = {cancer: self._day(name) for cancer in CANCERS if rows.has(name := f"{cancer}_cancer_date")}
-        for cancer, day in days.items():
-            rows.reject(day <= born, f"{cancer}_cancer_date", "not after her birth: check both")
-        implied = {
-            c: np.where(np.isnan(day - born), 0 * day - 1, (day - born) / DAYS_PER_YEAR)
-            for c, day in days.items()
-        }
-        sex, (ashkenazi, tests) = rows.category("sex", _SEXES, missing=UNKNOWN), _own_answers(rows)
-        is_her = (person == own[joined.woman]) & (person >= 0)
-        found = Relatives(
-            joined.woman,
-            person,
-            father,
-            mother,
-            twin,
-            is_her,
-            sex,
-            ashkenazi,
-            tests,
-            *_history(rows, "", implied),
-            names,
-        )
-        self._as_at_entry(found, born, days, self._day("test_date"))
-        for index, (column, reason) in enumerate(self._faults.faults):
-            at = np.flatnonzero(self._faults.fault == index)
-            said = [
-                values.texts(joined.columns[name].take(at)).fill_null("")
-                for name in dict.fromkeys(("person_id", str(column)))
-                if name in joined.columns
-            ]
-            reject_families(
-                self._women, joined.woman[at], str(column), reason, pc.binary_join_element_wise(*said, ": ")
-            )
-        return found
-
-    def _as_at_entry(self, found: Relatives, born: Floats, days: Mapping[str, Floats], tested: Floats) -> None:
-        """Takes back what happened after her entry, as far as dates tell."""
-        joined, her = self._joined, found.is_her
-        entry = joined.entry_day.copy()
-        if joined.validating:
-            by_her_birth = np.full(len(entry), np.nan)
-            by_her_birth[joined.woman[her]] = born[her] + self._rows.entry_age[her] * DAYS_PER_YEAR
-            entry = np.where(np.isnan(entry), by_her_birth, entry)
-        entry = entry[joined.woman]
-        then = np.where(her, self._rows.entry_age, (entry - born) / DAYS_PER_YEAR)
-        undated = np.zeros(len(her), dtype=bool)
-        for k, cancer in enumerate(CANCERS):
-            onset, affected, day = found.onset[k], found.affected[k] == YES, days.get(cancer, np.nan * entry)
-            whole, dated = onset == np.floor(onset), ~np.isnan(day - entry)
-            # An age in whole years leaves the order open. Validation takes mid-year, and for her own breast
-            # cancer believes the cohort that she was at risk; scoring keeps what may have happened by then.
-            ahead = np.where(her & (cancer == "breast"), 1.0, 0.5) * whole if joined.validating else -1.0 * ~her
-            later = affected & np.where(dated, day > entry, onset + ahead > then)
-            unsure = (
-                affected
-                & ~dated
-                & np.isnan(onset)
-                & np.where(her, True, found.age[k] > then + 1)
-                & joined.validating
-            )
-            reached = np.where(later & np.isnan(then), onset - (day - entry) / DAYS_PER_YEAR, found.age[k])
-            found.age[k] = np.where(her | (reached > then), then, reached).clip(0)
-            found.affected[k] = np.where(later, NO, np.where(unsure, UNKNOWN, found.affected[k]))
-            onset[later] = np.nan
-            self._note(later & ~her, "A relative's diagnosis after entry was left out")
-            self._note(unsure, "A diagnosis of unknown date, which may be after entry, was left out")
-            undated |= affected & ~her & ~dated & np.isnan(then)
-        found.tests[:, tested > entry] = UNKNOWN
-        if joined.validating:
-            self._note(undated, "A relative's diagnosis had no date, and was taken as known at entry")
-            self._note(
-                found.tests.any(axis=0) & np.isnan(tested - entry),
-                "A gene test had no date, and was taken as known at entry",
-            )
+    """Ids as codes that agree between the columns and sort as the ids do, and the ids. Nobody is -1."""
+    encoded = pc.dictionary_encode(pa.concat_arrays([values.texts(column) for column in columns]).fill_null(""))
+    keys = values.as_keys(encoded.dictionary)
+    names = pc.unique(keys).sort()
+    nobody = pc.is_in(pc.utf8_lower(keys), pa.array(_NOBODY)).to_numpy(zero_copy_only=False)
+    codes = np.where(nobody, -1, pc.index_in(keys, names).to_numpy()).astype(np.int64)[
+        encoded.indices.to_numpy()
+    ]
+    return np.split(codes, np.cumsum([len(column) for column in columns])[:-1]), names
 
 
 def reject_families(women: People, woman: Ints, column: str, reason: str, said: pa.Array) -> None:
@@ -292,61 +173,89 @@ def reject_families(women: People, woman: Ints, column: str, reason: str, said: 
     women._rejections.add(at >= 0, f"pedigrees.{column}", reason, shown)
 
 
+def _from_table(women: People, joined: Joined) -> tuple[Relatives, pa.Array]:
+    """The first fault in a woman's family rejects her."""
+    woman, columns, faults = joined.woman, joined.columns, Rejections(len(joined.woman))
+    rows = People(columns, faults, women.entry_age[woman])
+    rows.reject(
+        joined.ragged, "person_id", "not as many fields as the header: quote any value that has a comma"
+    )
+    ids = [columns.get(f"{whose}_id", pa.nulls(len(rows))) for whose in ("person", "father", "mother", "twin")]
+    (person, father, mother, twin, own), names = _codes(*ids, joined.own_ids)
+    rows.reject(person < 0, "person_id", "missing: give every relative an id")
+    zero = pc.index(names, "0").as_py()  # most files write it for no parent; some count their ids from it
+    is_nobody = ~np.isin(woman, woman[person == zero])
+    father[(father == zero) & is_nobody] = mother[(mother == zero) & is_nobody] = twin[twin == zero] = -1
+    born = read_days(rows, "birth_date")
+    if rows.has("birth_year"):
+        year = rows.number("birth_year", low=1700, high=2300, missing=np.nan)
+        born = np.where(np.isnan(born), (year + 0.5 - 1970) * DAYS_PER_YEAR, born)
+    is_her, sex = (person == own[woman]) & (person >= 0), rows.category("sex", _SEXES, missing=UNKNOWN)
+    recorded = _own_answers(rows) | _history(rows, "", born)
+    for index, (column, reason) in enumerate(faults.faults):
+        at, shown = np.flatnonzero(faults.fault == index), dict.fromkeys(("person_id", str(column)))
+        said = [values.texts(columns[name].take(at)).fill_null("") for name in shown if name in columns]
+        reject_families(women, woman[at], str(column), reason, pc.binary_join_element_wise(*said, ": "))
+    absent = np.setdiff1d(woman, woman[is_her])
+    reason = "she is not in her family: give her row there the same id, or give it as pedigree_id"
+    reject_families(women, absent, "person_id", reason, values.texts(joined.own_ids).take(absent))
+    return Relatives(woman, person, father, mother, twin, is_her, woman >= 0, sex, **recorded), names
+
+
 def _from_answers(women: People, without: Mask) -> list[Relatives]:
     """Herself, her mother and her full sisters. Person k is the k-th asked about; the father has no row."""
-    her = np.full((len(CANCERS), len(women)), np.nan)
-    histories: dict[int, tuple[Ints, Floats, Floats]] = {
-        len(ASKED_ABOUT): (np.zeros(her.shape, dtype=np.int64), her, her)
-    }
-    for person, relative in enumerate(ASKED_ABOUT):
-        if any(women.has(f"{relative}_{name}") for name in _HISTORY):
-            histories[person] = _history(women, f"{relative}_")
     parts, answered = [], np.zeros(len(women), dtype=bool)
-    for person, (affected, onset, age) in histories.items():
-        is_her, says = person == len(ASKED_ABOUT), (affected == YES).any(axis=0) | ~np.isnan(age[0])
-        answered |= says
-        woman = np.flatnonzero(without & (says | is_her))
-        same = [
-            np.full(len(woman), code)
-            for code in (person, -1, -1 if person == 0 else 0, -1, is_her, FEMALE, UNKNOWN)
-        ]
-        tests = np.zeros((len(TESTED), len(woman)), dtype=np.int64)
-        parts.append(Relatives(woman, *same, tests, affected[:, woman], onset[:, woman], age[:, woman]))  # type: ignore[call-arg]
+    nobody, undated = People({}, women._rejections, women.entry_age), np.full(len(women), np.nan)
+    for person, relative in enumerate([*ASKED_ABOUT, "her"]):
+        if relative == "her" or any(women.has(f"{relative}_{name}") for name in _HISTORY):
+            recorded = _own_answers(nobody) | _history(women, f"{relative}_", undated)
+            says = (recorded["affected"] == YES).any(axis=0) | ~np.isnan(recorded["age"][0])
+            answered, woman = answered | says, np.flatnonzero(without & (says | (relative == "her")))
+            links = {"person": person, "father": -1, "mother": 0 if person else -1, "twin": -1, "sex": FEMALE}
+            links |= {"is_her": relative == "her", "in_table": False}
+            same = {name: np.full(len(woman), value) for name, value in links.items()}
+            parts.append(
+                Relatives(woman, **same, **{name: each[..., woman] for name, each in recorded.items()})
+            )
     women.note(answered & ~without, "Answers about mother and sisters gave way to a pedigree")
     women.note(without & ~answered, "With no pedigree, the family history was taken as unknown")
-    if women.has("affected_relatives"):
-        some = women.number("affected_relatives", missing=0, words={"none": 0, "2+": 2, "unknown": 0})
+    for column in filter(women.has, _COUNTS):
+        some = women.number(column, missing=0, words={"none": 0, "2+": 2, "unknown": 0})
         women.note(
             without & ~answered & (some > 0) & (some != 99),
-            "affected_relatives was not used by a model that needs their ages",
+            f"{column} was not used by a model that needs their ages",
         )
     return parts
 
 
-def read_relatives(women: People) -> Relatives:
-    parts, has_rows = [], np.zeros(len(women), dtype=bool)
-    if (joined := women._pedigrees) is not None:
-        parts.append(_Table(women, joined).read())
-        has_rows[joined.woman] = True
-        listed = np.bincount(joined.woman[parts[0].is_her], minlength=len(women)) > 0
-        reason = "she is not in her family: give her row there the same id, or give it as pedigree_id"
-        women._rejections.add(has_rows & ~listed, "pedigrees.person_id", reason, values.texts(joined.own_ids))
-    found = Relatives.joined(parts + _from_answers(women, ~has_rows))
-
+def _add_her_own(women: People, found: Relatives) -> None:
+    """What the cohort says of her, beside her row in the pedigree."""
     her = np.flatnonzero(found.is_her)
-    woman, (ashkenazi, tests) = found.woman[her], _own_answers(women)
-    for gene, own, listed in zip(TESTED, tests[:, woman], found.tests[:, her], strict=True):
-        differ = (own > 0) & (listed > 0) & ((own == POSITIVE) != (listed == POSITIVE))
+    woman = found.woman[her]
+    own = {name: each[..., woman] for name, each in _own_answers(women).items()}
+    for gene, said, listed in zip(TESTED, own["tests"], found.tests[:, her], strict=True):
+        differ = (said > 0) & (listed > 0) & ((said == POSITIVE) != (listed == POSITIVE))
         women.reject(
-            np.bincount(woman[differ], minlength=len(women)) > 0,
+            np.isin(np.arange(len(women)), woman[differ]),
             f"{gene}_test",
             "her pedigree says otherwise: correct one",
         )
-    found.tests[:, her] = np.where(tests[:, woman] > 0, tests[:, woman], found.tests[:, her])
-    found.ashkenazi[her] = np.where(ashkenazi[woman] > 0, ashkenazi[woman], found.ashkenazi[her])
-    if women.has("ovarian_cancer_age"):
-        onset = women.number("ovarian_cancer_age", low=1, high=OLDEST_AGE, missing=np.nan)[woman]
-        before, unsaid = onset <= women.entry_age[woman], found.affected[1, her] == UNKNOWN
-        found.affected[1, her[unsaid]], found.age[1, her] = NO, women.entry_age[woman]
-        found.affected[1, her[before]], found.onset[1, her[before]] = YES, onset[before]
-    return found
+    found.tests[:, her] = np.where(own["tests"] > 0, own["tests"], found.tests[:, her])
+    found.ashkenazi[her] = np.where(own["ashkenazi"] > 0, own["ashkenazi"], found.ashkenazi[her])
+    found.tested_on[her] = np.fmax(own["tested_on"], found.tested_on[her])
+    undated = np.full(len(women), np.nan)
+    affected, onset = (each[woman] for each in _cancer(women, "", "ovarian", undated, undated))
+    adds = affected > found.affected[1, her]
+    found.affected[1, her[adds]], found.onset[1, her[adds]] = affected[adds], onset[adds]
+
+
+def read_relatives(women: People) -> tuple[Relatives, pa.Array | None]:
+    """Also the ids that the table's codes stand for."""
+    table, names = _from_table(women, women._pedigrees) if women._pedigrees else (None, None)
+    without = ~np.isin(np.arange(len(women)), table.woman if table else [])
+    parts = [*filter(None, [table]), *_from_answers(women, without)]
+    whole = {name: np.concatenate([vars(part)[name] for part in parts], axis=-1) for name in vars(parts[0])}
+    order = np.lexsort((whole["person"], whole["woman"]))  # so that the table's order cannot move the last bit
+    found = Relatives(**{name: column[..., order] for name, column in whole.items()})
+    _add_her_own(women, found)
+    return found, names

@@ -75,6 +75,14 @@ def blank(text: pa.Array) -> Mask:
     return ~_mask(pc.not_equal(pc.utf8_trim_whitespace(text), ""))
 
 
+WHOLE_FLOAT = r"^([0-9]+)\.0$"
+
+
+def as_keys(column: pa.Array) -> pa.Array:
+    """Ids to match on: trimmed text, with 2.0 as 2, since pandas writes a column that has a blank so."""
+    return pc.replace_substring_regex(pc.utf8_trim(texts(column).fill_null(""), " "), WHOLE_FLOAT, r"\1")
+
+
 def labels(column: pa.Array) -> Labels:
     """Values as trimmed text."""
     if pa.types.is_nested(column.type) or pa.types.is_null(column.type):

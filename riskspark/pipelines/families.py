@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 
 from riskspark.engine.base import Engine, Related, Table
 from riskspark.errors import InputError, JobError, listing, suggest
-from riskspark.inputs import values
 from riskspark.inputs.canrisk import is_canrisk, read_canrisk
 from riskspark.inputs.layout import Layout
-from riskspark.inputs.relatives import CANCERS, OPTIONAL, REQUIRED, Joined
+from riskspark.inputs.people import Joined
+from riskspark.inputs.relatives import CANCERS, OPTIONAL, REQUIRED
 from riskspark.job import Input, Job, Source, is_uri, located
 from riskspark.models.base import AnyModel
 
@@ -91,9 +91,7 @@ class Families:
         self._own_id = (
             cohort.choose("a family tree", ("pedigree_id",))[0] if cohort.has("pedigree_id") else id_column
         )
-        if cohort.has("entry_date"):
-            cohort.choose("a family tree", ("entry_date",))
-        self._key, self._validating = cohort.position("family_id"), job.job == "validate"
+        self._key = cohort.position("family_id")
         spare = [name for name in header if name not in map(layout.theirs, used)]
         self.notes = [f"These columns of the pedigrees were not used: {listing(spare)}."] * bool(spare)
 
@@ -103,12 +101,5 @@ class Families:
     def joined(self, columns: Mapping[str, pa.Array], relatives: pa.Array) -> Joined:
         *fields, ragged = relatives.flatten().flatten()
         woman = np.repeat(np.arange(len(relatives)), pc.list_value_length(relatives).fill_null(0).to_numpy())
-        dated = (
-            values.days(columns["entry_date"])[0]
-            if "entry_date" in columns
-            else np.full(len(relatives), np.nan)
-        )
         named = self._layout.named(fields, len(woman))
-        return Joined(
-            named, woman, ragged.to_numpy(zero_copy_only=False), columns[self._own_id], dated, self._validating
-        )
+        return Joined(named, woman, ragged.to_numpy(zero_copy_only=False), columns[self._own_id])

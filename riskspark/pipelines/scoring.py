@@ -11,8 +11,7 @@ from riskspark.errors import JobError, listing
 from riskspark.horizons import Horizon
 from riskspark.inputs.cohort import STANDARD_COLUMNS, CohortReader, Times
 from riskspark.inputs.layout import Layout
-from riskspark.inputs.people import People, Rejections
-from riskspark.inputs.relatives import Joined
+from riskspark.inputs.people import Joined, People, Rejections
 from riskspark.job import Job
 from riskspark.kernels.hazards import integrate
 from riskspark.models.base import AnyModel, Model
@@ -77,7 +76,7 @@ class Scorer:
         risks: dict[tuple[str, Horizon], Floats] = {}
         for model in self._models:
             own = {name: columns[name] for name in self._reads[model.name]}
-            people = People(own, rejections, times.entry_age.copy(), pedigrees)
+            people = People(own, rejections, times.entry_age.copy(), pedigrees, self._job.job == "validate")
             with np.errstate(all="ignore"):  # rejected rows hold NaN; a bad result is rejected below
                 if isinstance(model, Model):
                     hazards[model.name] = self._checked(model, given := model.hazards(people), times, people)

@@ -19,6 +19,7 @@ PARAMETERS = json.loads((files(__package__) / "parameters.json").read_text(encod
 SENSITIVITIES = {"brca1": 0.98, "brca2": 0.99}
 """CanRisk's defaults."""
 LAST_AGE = 100
+HIGHEST_CUMULATIVE = 2.0
 MOST_IN_CARRIERS = 0.9
 """Where carriers' hazards would explain more of the population's cases than this, they are lowered to fit."""
 
@@ -34,6 +35,12 @@ def yearly(ages: Any, hazard: Any) -> Floats:
     ages[-1] = max(YEARS, ages[-2] + 1)
     running = accumulated(np.nan_to_num(hazard[: len(ages) - 1]) * np.diff(ages))
     return np.diff(np.interp(np.arange(YEARS + 1), ages, running))
+
+
+def _in_place_of(default: Floats, table: RateTable, row: int) -> Floats:
+    """Relatives fall ill at ages before a user's table starts too, so the default stays there."""
+    first = table.ages[np.argmax(~np.isnan(table.hazard[row]))]
+    return np.where(np.arange(YEARS) < first, default, yearly(table.ages, table.hazard[row]))
 
 
 def _published(gene: str, cancer: str) -> Floats:
@@ -103,7 +110,7 @@ class WithBrca(Segregation):
         self.genes = Genes(TESTED, frequencies, by_cancer[0], by_cancer[1], list(sensitivities.values()))
 
     def _table(self, key: str, given: Any, folder: Path, by: list[str]) -> RateTable:
-        table = read_rate_table(given, by, folder)
+        table = read_rate_table(given, by, folder, key)
         self._described[key] = {"source": table.source, "sha256": table.digest()}
         if table.unused:
             self.notes = [*self.notes, f"it does not use these columns of its {key}: {listing(table.unused)}"]
@@ -118,13 +125,14 @@ class WithBrca(Segregation):
         for key, cancer in (("rates", "breast"), ("ovarian_rates", "ovarian")):
             if getattr(keys, key) is not None:
                 table = self._table(key, getattr(keys, key), folder, [])
-                found[cancer] = yearly(table.ages, table.hazard[0])
-                if (
-                    np.any(table.ages != np.floor(table.ages))
-                    or not found[cancer][np.argmax(found[cancer] > 0) :].all()
-                ):
+                found[cancer] = _in_place_of(found[cancer], table, 0)
+                if np.any(table.ages != np.floor(table.ages)) or not found[cancer][england["ages"][0] :].all():
                     raise InputError(
-                        f"{table.source}: give bands of whole years, and no hazard of 0 after one above 0."
+                        f"{table.source}: give bands of whole years, and hazards above 0 from age 20."
+                    )
+                if found[cancer][:LAST_AGE].sum() > HIGHEST_CUMULATIVE:
+                    raise InputError(
+                        f"{table.source} gives nearly everyone {cancer} cancer: give hazards per woman-year."
                     )
                 if cancer == "breast":
                     if table.competing is None:
@@ -146,7 +154,7 @@ class WithBrca(Segregation):
                     raise InputError(
                         f"{table.source} has {listing(key)}: write brca1 or brca2, and breast or ovarian."
                     )
-                found[key] = yearly(table.ages, table.hazard[row])
+                found[key] = _in_place_of(found[key], table, row)
         return found
 
     def describe(self) -> dict[str, Any]:

@@ -133,6 +133,8 @@ class Segregation(Model):
             status == peeling.IMPOSSIBLE, "family_id", "its gene tests break Mendel's laws: check them"
         )
         self._note(people, pedigrees, linked)
+        fraction, exponent = np.frexp(weights)  # families that differ only in their ids must tie exactly
+        weights = np.ldexp(np.rint(fraction * 2.0**38), exponent - 38)
         yearly = self.adjusted(people, self._mixture(weights))
         found = Hazards(self.ages, np.ones(len(self.ages) - 1), self.competing, relative=yearly)
         at_entry = weights * np.exp(-_at(self.genes.breast, np.nan_to_num(people.entry_age).clip(0, YEARS))[1])
@@ -159,4 +161,4 @@ class Segregation(Model):
             f"{self.name} does not use ovarian cancer or gene tests": unused,
         }
         for remark, these in remarks.items():
-            people.note(np.bincount(rows.woman[these], minlength=len(people)) > 0, remark)
+            rows.note(people, these, remark)

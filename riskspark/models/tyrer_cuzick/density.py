@@ -49,6 +49,7 @@ def _read(people: People, measure: str, given: dict[str, Any]) -> Floats:
         return grade
     percent = optional(people, measure, 0, 100)
     if measure == "density_visual":
+        people.reject((percent > 0) & (percent < 1), measure, "between 0 and 1: give it in percent")
         return np.sqrt(np.minimum(percent, given["largest"]))
     people.reject(percent < 0.5, measure, "below 0.5: give it in percent")
     return np.log(np.clip(percent, 0.5, given["largest"]))
@@ -113,4 +114,5 @@ class Density:
         people.note(
             ~np.isnan(found) & np.isnan(bmi), f"With no bmi, density was set against a BMI of {TYPICAL_BMI:g}"
         )
+        people.note(~np.isnan(found) & (age < 40), "Density before age 40 was set against that expected at 40")
         return np.nan_to_num(found, nan=1.0)

@@ -8,7 +8,14 @@ from riskspark.arrays import Floats, Ints
 from riskspark.inputs.people import People
 from riskspark.inputs.relatives import YES, YES_OR_NO
 
+_NCI = {
+    "age_menarche": "AgeMen",
+    "age_first_birth": "Age1st",
+    "biopsies": "N_Biop",
+    "atypical_hyperplasia": "HypPlas",
+}
 COLUMNS = (
+    *_NCI.values(),
     *("age_menarche", "age_first_birth", "age_menopause", "height", "bmi"),
     *("benign_disease", "biopsies", "atypical_hyperplasia", "lcis"),
     *("hormone_therapy", "hormone_therapy_years", "hormone_therapy_years_ago", "hormone_therapy_years_ahead"),
@@ -45,6 +52,10 @@ _THERAPY: dict[object, int] = {
 _EXCESS = np.array([0.0, 0.4, 1.0])
 
 
+def _named(people: People, column: str) -> str:
+    return column if people.has(column) else _NCI.get(column, column)
+
+
 def optional(
     people: People, column: str, low: float, high: float, words: Mapping[str, float] | None = None
 ) -> Floats:
@@ -57,6 +68,7 @@ def optional(
 def _age_at(
     people: People, column: str, low: float, high: float, words: Mapping[str, float] | None = None
 ) -> Floats:
+    column = _named(people, column)
     age = optional(people, column, 0, UNKNOWN, words)
     age[age == UNKNOWN] = np.nan
     given = ~np.isnan(age) & ~np.isin(age, list((words or {}).values()))
@@ -76,7 +88,7 @@ def _looked_up(table: tuple[tuple[float, ...], tuple[float, ...]], values: Float
 
 
 def body_mass_index(people: People) -> Floats:
-    return optional(people, "bmi", 10, 100)
+    return optional(people, "bmi", 10, 95)
 
 
 def classic(people: People, bmi: Floats) -> Floats:
@@ -107,14 +119,14 @@ def benign_disease(people: People) -> tuple[Floats, Floats]:
     """The hazard ratio that multiplies the others; and that of atypia, which does not, or 0."""
 
     def says_yes(column: str) -> Floats:
-        levels = YES_OR_NO | {99: 0}
+        levels, column = YES_OR_NO | {99: 0}, _named(people, column)
         return (
             (people.category(column, levels, missing=0) == YES) * 1.0
             if people.has(column)
             else np.zeros(len(people))
         )
 
-    biopsies = optional(people, "biopsies", 0, UNKNOWN, {"none": 0, "2+": 2})
+    biopsies = optional(people, _named(people, "biopsies"), 0, UNKNOWN, {"none": 0, "2+": 2})
     ratio = np.where((biopsies > 0) & (biopsies != UNKNOWN), _BENIGN["unknown"], 1.0)
     if people.has("benign_disease"):
         stated = people.category("benign_disease", list(_BENIGN), missing=len(_BENIGN))
@@ -135,12 +147,16 @@ def hormone_therapy(people: People, bmi: Floats, ages: Ints) -> Floats:
     used, ago, ahead = (
         optional(people, f"hormone_therapy_years{part}", 0, 80) for part in ("", "_ago", "_ahead")
     )
-    if not people.has("hormone_therapy"):
-        people.reject(
-            (used > 0) | (ago > 0) | (ahead > 0), "hormone_therapy", "missing: say oestrogen or combined"
-        )
+    has_kind = people.has("hormone_therapy")
+    kind = (
+        people.category("hormone_therapy", _THERAPY, missing=0)
+        if has_kind
+        else np.zeros(len(people), dtype=int)
+    )
+    unnamed = (kind == 0) & ((used > 0) & ~(ago >= 2) | (ahead > 0))
+    people.reject(unnamed, "hormone_therapy", "she has years of use: say oestrogen or combined")
+    if not kind.any():
         return np.ones((len(people), 1))
-    kind = people.category("hormone_therapy", _THERAPY, missing=0)
     people.reject((ago > 0) & (ahead > 0), "hormone_therapy_years_ahead", "she has stopped: leave it blank")
     current = (kind > 0) & ~(ago > 0)
     people.note(current & np.isnan(ahead), f"Hormone therapy was taken to go on for {YEARS_AHEAD:g} years")
