@@ -11,7 +11,8 @@ import pyarrow as pa
 from riskspark.engine import is_spark_frame, open_store
 from riskspark.engine.base import Frame
 from riskspark.errors import JobError
-from riskspark.job import Input, Job, input_keys, load_job
+from riskspark.inputs.job_file import load_job
+from riskspark.job import Input, Job, input_keys
 from riskspark.pipelines.output import find_run
 from riskspark.pipelines.page import rebuild_page
 from riskspark.pipelines.results import Check, Results

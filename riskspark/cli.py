@@ -133,7 +133,7 @@ def run(
 
 def _without_job_file(kind: str, file: str, model: list[str], column: list[str] | None, **keys: Any) -> None:
     from riskspark import api
-    from riskspark.job import parse_yaml
+    from riskspark.inputs.job_file import parse_yaml
 
     columns: dict[str, str | None] = {}
     for pair in column or ():

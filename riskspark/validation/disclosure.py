@@ -102,7 +102,9 @@ def hide_small_counts(found: Findings, least: int) -> None:
     hider.hidden |= {id(row) for row in through_time if row["grouping"] not in BUILT_IN_GROUPINGS}
     by_group = list(_lines((row for row in rows if "curve" not in row or row["grouping"] != "decile"), "group"))
     in_order = [line for line in by_group if line[0]["grouping"] in BUILT_IN_GROUPINGS]
-    in_order += _lines((row for row in through_time if row["curve"] == "observed_in_year"), "x")
+    in_order += _lines(
+        (row for row in rows if row.get("curve") in ("observed_in_year", "calibration_by_decile")), "x"
+    )
     in_any_order = [line for line in by_group if line[0]["grouping"] not in BUILT_IN_GROUPINGS]
     in_any_order += [
         line for side in ("from_group", "to_group") for line in _lines((r for r in rows if side in r), side)
