@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 
-CASES = ["bcrat-grid", "flchain-life-table", "mgus-two-models", "published-pedigrees"]
+CASES = {"spark": ["bcrat-grid", "flchain-life-table", "mgus-two-models"]}
+CASES["local"] = [*CASES["spark"], "published-pedigrees"]
+"""Each case costs Spark a minute. test_pedigrees holds its family risks to the local engine's."""
 
 
 @pytest.mark.parametrize("engine", ["local", pytest.param("spark", marks=pytest.mark.spark)])
@@ -18,8 +20,10 @@ def test_cases_hold(shared, engine):
         shared / "check-case",
         "--engine",
         engine,
-        *(shared / "cases" / c for c in CASES),
+        *(shared / "cases" / c for c in CASES[engine]),
     ]
     environment = os.environ | {"PATH": path, "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1"}  # as in conftest
     ran = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert ran.stdout.strip() == f"{len(CASES)} of {len(CASES)} cases hold on {engine}", ran.stdout + ran.stderr
+    assert ran.stdout.strip() == f"{len(CASES[engine])} of {len(CASES[engine])} cases hold on {engine}", (
+        ran.stdout + ran.stderr
+    )

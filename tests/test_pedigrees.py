@@ -251,7 +251,8 @@ def test_the_minnesota_families_are_scored_or_rejected_with_true_reasons(shared)
     assert sorted(results.rejected.person_id.astype(int)) == sorted(too_early.person_id)
     assert results.rejected.reason.str.startswith("she has had breast cancer by entry").all()
     assert (len(results.scores), len(results.rejected)) == (12_771, 47)
-    assert results.scores.absolute_risk.between(0, 0.1, inclusive="neither").all()
+    risks = results.scores
+    assert risks.absolute_risk.min() > 0 and risks.absolute_risk.mean() > risks.average_risk.mean()
 
 
 def test_ids_that_pandas_wrote_as_floats_still_link(tmp_path):

@@ -241,7 +241,9 @@ def test_a_difference_names_the_model_that_it_is_from(tmp_path):
     results = validate(
         tied_cohort(200, 1), models, horizons=[5, 3], analyses=["accuracy", "comparison"], report=tmp_path
     )
-    assert re.findall(r"Brier score, (\d) years .* from (\w+)", repr(results).partition("Model second")[2]) == [
+    assert re.findall(
+        r"Brier score, (\d) years .*\n +less that of (\w+)", repr(results).partition("Model second")[2]
+    ) == [
         ("5", "a"),
         ("3", "first"),
     ]

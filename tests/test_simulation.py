@@ -80,6 +80,6 @@ def test_a_model_that_spreads_risk_too_far_has_a_slope_below_one():
 
 def test_a_woman_depends_on_the_seed_and_her_id_alone(monkeypatch):
     whole = riskspark.simulate_cohort(500)
-    monkeypatch.setattr("riskspark.simulation.CHUNK_ROWS", 64)
+    monkeypatch.setattr("riskspark.simulation.cohort.CHUNK_ROWS", 64)
     pd.testing.assert_frame_equal(riskspark.simulate_cohort(300), whole.head(300))
     assert not riskspark.simulate_cohort(500, seed=2).entry_age.equals(whole.entry_age)

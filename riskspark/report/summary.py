@@ -140,12 +140,6 @@ def _at_horizons(run: FinishedRun, model: str) -> list[str]:
                 grouping="overall",
                 horizon=row["horizon"],
             )
-            rows.append(
-                [
-                    name,
-                    words.measure(row),
-                    "".join(f"{words.measure(gap)} from {printable(gap['reference'])[:16]}" for gap in gaps),
-                ]
-            )
-    later = "difference" if any(row[2] for row in rows) else ""
-    return ["", *aligned([["", "estimate (95% CI)", later], *rows])] if rows else []
+            rows.append([name, words.measure(row)])
+            rows += [[f"  less that of {printable(gap['reference'])[:30]}", words.measure(gap)] for gap in gaps]
+    return ["", *aligned([["", "estimate (95% CI)"], *rows])] if rows else []
