@@ -36,6 +36,11 @@ def total_by(group: Ints, weight: Floats | None, groups: int = 0) -> Floats:
     return np.bincount(group, weight, groups).astype(np.float64, copy=False)
 
 
+def accumulated(steps: Floats) -> Floats:
+    """Zero, then the sum after each step, along the last axis."""
+    return np.concatenate([np.zeros((*steps.shape[:-1], 1)), np.cumsum(steps, axis=-1)], axis=-1)
+
+
 def from_the_end(values: Floats) -> Floats:
     """The sum of each value and all after it, along the first axis. It keeps the digits of a small tail."""
     return np.cumsum(values[::-1], axis=0)[::-1]

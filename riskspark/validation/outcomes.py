@@ -17,7 +17,7 @@ from scipy import sparse
 
 from riskspark.arrays import CENSORED, COMPETING, DISEASE, Floats, Ints, Mask
 from riskspark.horizons import Horizon
-from riskspark.kernels.sums import from_the_end
+from riskspark.kernels.sums import accumulated, from_the_end
 from riskspark.sampling import Design, Spread, Terms
 from riskspark.statistic import Plan, Total
 from riskspark.tables import Findings
@@ -143,7 +143,7 @@ class AtHorizon:
         steps = np.bincount(self._time, self.event_weights * f, len(self._at_risk))
         of_survivors = sums.total @ gradient
         later = from_the_end(np.append(steps, self.per_survivor * of_survivors))[1:]
-        at_risk = np.concatenate([[0.0], np.cumsum(later * self._greenwood - steps / self._at_risk)])
+        at_risk = accumulated(later * self._greenwood - steps / self._at_risk)
         at_event = (at_risk[1:] - later * self._per_stayer)[self._time] + self._per_event[self._time] * f
         influence = np.concatenate([at_event, at_risk[self._censored_slot]])
         coefficients = (

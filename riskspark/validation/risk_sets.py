@@ -12,7 +12,7 @@ import numpy as np
 
 from riskspark.arrays import CENSORED, COMPETING, DISEASE, Floats, Ints, Mask
 from riskspark.errors import InputError
-from riskspark.kernels.sums import Tally, from_the_end, sum_by, total_by
+from riskspark.kernels.sums import Tally, accumulated, from_the_end, sum_by, total_by
 from riskspark.sampling import Design
 from riskspark.statistic import Statistic
 from riskspark.validation.samples import Sample
@@ -96,7 +96,7 @@ class RiskSets:
         )
 
     def _by_state(self, at_risk: Floats, *at_events: tuple[int, Floats]) -> Floats:
-        table = np.tile(np.concatenate([[0.0], np.cumsum(at_risk)]), (_STATES, 1))
+        table = np.tile(accumulated(at_risk), (_STATES, 1))
         for cause, jump in at_events:
             table[cause, 1:] += jump
         return table
@@ -105,14 +105,14 @@ class RiskSets:
         """Brentnall & Cuzick 19."""
         none = np.zeros(len(self.times))
         return Curve(
-            _running(self.events(cause)), self._by_state(none, (cause, none + 1)), self._by_state(none)
+            accumulated(self.events(cause)), self._by_state(none, (cause, none + 1)), self._by_state(none)
         )
 
     def nelson_aalen(self, cause: int) -> Curve:
         """Brentnall & Cuzick 21."""
         steps = self.events(cause) / self.at_risk
         alpha = self._by_state(-steps / self.at_risk, (cause, 1 / self.at_risk))
-        return Curve(_running(steps), alpha, self._by_state(0 * steps))
+        return Curve(accumulated(steps), alpha, self._by_state(0 * steps))
 
     def aalen_johansen(self, cause: int, *causes: int) -> Curve:
         """Brentnall & Cuzick 25, with `causes` ending survival. This cause alone gives 1 - Kaplan-Meier."""
@@ -124,7 +124,7 @@ class RiskSets:
             -steps / self.at_risk - risk * greenwood, (cause, before), *((c, risk * per_stayer) for c in causes)
         )
         beta = self._by_state(-greenwood, *((c, per_stayer) for c in causes))
-        return Curve(np.minimum(_running(steps), 1.0), alpha, beta)
+        return Curve(np.minimum(accumulated(steps), 1.0), alpha, beta)
 
     def variance(self, influence: Floats) -> float:
         """Of an estimate with this influence in each cell."""
@@ -150,10 +150,6 @@ class RiskSets:
             a, b = np.cumsum(sums[:-1, :, :2], axis=0).T
             variance += self.design.between(a - value * b + from_the_end(sums[1:, :, 2]).T * still_at_risk)
         return np.maximum(variance, 0.0)
-
-
-def _running(steps: Floats) -> Floats:
-    return np.concatenate([[0.0], np.cumsum(steps)])
 
 
 def inverse(values: Floats) -> Floats:

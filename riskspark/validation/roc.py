@@ -14,7 +14,7 @@ import numpy as np
 from riskspark.arrays import TIE, Floats, Ints, Mask
 from riskspark.horizons import Horizon
 from riskspark.kernels.pairs import positions
-from riskspark.kernels.sums import total_by
+from riskspark.kernels.sums import accumulated, total_by
 from riskspark.statistic import Plan, Total, together
 from riskspark.tables import Findings
 from riskspark.validation.estimates import Estimate
@@ -145,7 +145,7 @@ def age_stratified_auc(at: AtHorizon, places: dict[str, Placed]) -> Plan[Finding
 
 def from_the_top(shares: Floats) -> Floats:
     """The share at or above each place, from none to all."""
-    running = np.concatenate([[0.0], np.cumsum(shares[::-1])])
+    running = accumulated(shares[::-1])
     return running / running[-1]
 
 
@@ -156,7 +156,7 @@ def curve_from_the_top(name: str, it: Placed, across: Floats, up: Floats) -> Fin
     if len(corners) > 2 * CURVE_POINTS:
         steps = np.linspace(0, 2, CURVE_POINTS + 1) - 1e-11  # just short, so rounding cannot matter
         corners = np.unique(corners[np.searchsorted((x + y)[corners], steps)])
-    above = np.pad(np.cumsum(it.people[:, ::-1], axis=1), [(0, 0), (1, 0)])
+    above = accumulated(it.people[:, ::-1])
     found = Findings()
     for k in corners:
         cells = {"running": above[:, k].tolist(), "cells": [*above[:, k], *(above[:, -1] - above[:, k])]}

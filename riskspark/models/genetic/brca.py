@@ -13,7 +13,8 @@ from riskspark.errors import InputError, listing
 from riskspark.inputs.rate_table import RateTable, read_rate_table
 from riskspark.inputs.relatives import CANCERS, TESTED
 from riskspark.job import Settings
-from riskspark.models.genetic.segregation import YEARS, Genes, Segregation, accumulated
+from riskspark.kernels.sums import accumulated
+from riskspark.models.genetic.segregation import YEARS, Genes, Segregation
 
 PARAMETERS = json.loads((files(__package__) / "parameters.json").read_text(encoding="utf-8"))
 SENSITIVITIES = {"brca1": 0.98, "brca2": 0.99}

@@ -11,6 +11,7 @@ from riskspark.inputs.pedigrees import SMALL_FAMILY, Pedigrees, read_pedigrees
 from riskspark.inputs.people import People
 from riskspark.inputs.relatives import Relatives
 from riskspark.kernels import peeling
+from riskspark.kernels.sums import accumulated as accumulated
 from riskspark.kernels.sums import total_by
 from riskspark.models.base import Model
 from riskspark.models.hazards import Hazards
@@ -19,11 +20,6 @@ YEARS = int(OLDEST_AGE)
 """A yearly hazard has one value for each year of age below this."""
 AGE_IF_UNKNOWN = 80.0
 """A relative who was affected, with no age given at all, is taken to have been so by this age."""
-
-
-def accumulated(yearly: Floats) -> Floats:
-    """The cumulative hazard at each birthday, along the last axis."""
-    return np.concatenate([np.zeros((*yearly.shape[:-1], 1)), np.cumsum(yearly, axis=-1)], axis=-1)
 
 
 @dataclass(frozen=True)
