@@ -7,21 +7,20 @@ import numpy as np
 from riskspark.arrays import Floats, Ints
 from riskspark.inputs.people import People
 from riskspark.inputs.relatives import YES, YES_OR_NO
+from riskspark.models.bcrat import answers
+from riskspark.models.bcrat.answers import NO_BIRTHS, UNKNOWN
 
 _NCI = {
-    "age_menarche": "AgeMen",
-    "age_first_birth": "Age1st",
-    "biopsies": "N_Biop",
-    "atypical_hyperplasia": "HypPlas",
+    name: answers.COLUMNS[name]
+    for name in ("age_menarche", "age_first_birth", "biopsies", "atypical_hyperplasia")
 }
+"""The questions that BCRAT asks too. They take its columns and codes, so that one file serves both."""
 COLUMNS = (
     *_NCI.values(),
     *("age_menarche", "age_first_birth", "age_menopause", "height", "bmi"),
     *("benign_disease", "biopsies", "atypical_hyperplasia", "lcis"),
     *("hormone_therapy", "hormone_therapy_years", "hormone_therapy_years_ago", "hormone_therapy_years_ahead"),
 )
-UNKNOWN, NO_BIRTHS = 99.0, 98.0
-"""As for BCRAT, so that one file serves both."""
 PREMENOPAUSAL, POSTMENOPAUSAL = -1.0, -2.0
 PAST_MENOPAUSE = 55.0
 """A woman who does not say is taken to be past the menopause if she enters at this age or later."""
@@ -119,7 +118,7 @@ def benign_disease(people: People) -> tuple[Floats, Floats]:
     """The hazard ratio that multiplies the others; and that of atypia, which does not, or 0."""
 
     def says_yes(column: str) -> Floats:
-        levels, column = YES_OR_NO | {99: 0}, _named(people, column)
+        levels, column = YES_OR_NO | {int(UNKNOWN): 0}, _named(people, column)
         return (
             (people.category(column, levels, missing=0) == YES) * 1.0
             if people.has(column)
