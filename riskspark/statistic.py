@@ -78,16 +78,12 @@ class Several(Statistic[B, list[Any], list[Any]]):
 
 def merged(statistic: Statistic[Any, S, Any], summaries: Iterable[S | None]) -> S | None:
     """Merges in eights. A summary that grows then costs n log n, not n squared, and few are held at once."""
-    totals: dict[int, S] = {}
+    totals: list[S] = []  # one for each digit of the count in base 8 that is not 0, the highest first
     for count, summary in enumerate((each for each in summaries if each is not None), start=1):
-        level = 0
-        while True:
-            summary = statistic.merge(totals.pop(level), summary) if level in totals else summary
-            if count % 8 ** (level + 1):
-                break
-            level += 1
-        totals[level] = summary
-    return statistic.settle(reduce(statistic.merge, totals.values())) if totals else None
+        while count % 8 == 0:  # the eighth of its size completes a total, which carries to the next digit
+            summary, count = statistic.merge(totals.pop(), summary), count // 8
+        totals.append(summary if count % 8 == 1 else statistic.merge(totals.pop(), summary))
+    return statistic.settle(reduce(statistic.merge, totals)) if totals else None
 
 
 def once(statistic: Statistic[Any, Any, R]) -> Plan[R]:
