@@ -19,28 +19,35 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 LARGEST_TAU = 8.0
 
 
-def _likelihood(observed: Floats, expected: Floats, mu: float, tau: float) -> Likelihood:
-    """In (mu, tau). The derivatives are posterior moments of those given z (Louis's identity)."""
-    o, log_mean = observed[:, None], np.log(expected)[:, None] + mu
-    # The posterior mode solves z = tau (O - exp(log_mean + tau z)), which is Lambert's equation.
-    curvature = special.wrightomega(2 * math.log(tau) + log_mean + tau**2 * o) if tau else 0 * o
-    mode, spread = tau * o - curvature / (tau or 1), 1 / np.sqrt(1 + curvature)
-    z = mode + spread * _NODES
-    # Everything is taken relative to the mode, which keeps the digits at a site with millions of cases.
-    at_mode, shift = np.exp(log_mean + tau * mode), tau * spread * _NODES
-    rise = at_mode * np.expm1(shift)
-    log_terms = o * shift - rise + (_NODES**2 - z**2) / 2 + np.log(_WEIGHTS * spread)
-    peak = log_terms.max(axis=1, keepdims=True)
-    posterior = np.exp(log_terms - peak)
-    mass = posterior.sum(axis=1, keepdims=True)
-    posterior /= mass
-    mean, design = at_mode + rise, np.stack([np.ones_like(z), z])
-    score = design * (o - at_mode - rise)
-    site_score = (posterior * score).sum(axis=2, keepdims=True)
-    information = np.einsum("asn,bsn,sn->ab", design, design, posterior * mean)
-    information -= np.einsum("asn,bsn,sn->ab", score - site_score, score - site_score, posterior)
-    value = np.sum(o * (mu + tau * mode) - at_mode + peak + np.log(mass))
-    return Likelihood(value, site_score.sum(axis=(1, 2)), information)
+class _Posterior:
+    """Each site's z at (mu, tau), as [site, node]. The likelihood's derivatives are moments of it (Louis)."""
+
+    def __init__(self, observed: Floats, expected: Floats, mu: float, tau: float) -> None:
+        o, log_mean = observed[:, None], np.log(expected)[:, None] + mu
+        # The posterior mode solves z = tau (O - exp(log_mean + tau z)), which is Lambert's equation.
+        curvature = special.wrightomega(2 * math.log(tau) + log_mean + tau**2 * o) if tau else 0 * o
+        mode, spread = tau * o - curvature / (tau or 1), 1 / np.sqrt(1 + curvature)
+        self.z = mode + spread * _NODES
+        # Everything is taken relative to the mode, which keeps the digits at a site with millions of cases.
+        at_mode, shift = np.exp(log_mean + tau * mode), tau * spread * _NODES
+        rise = at_mode * np.expm1(shift)
+        log_terms = o * shift - rise + (_NODES**2 - self.z**2) / 2 + np.log(_WEIGHTS * spread)
+        peak = log_terms.max(axis=1, keepdims=True)
+        terms = np.exp(log_terms - peak)
+        mass = terms.sum(axis=1, keepdims=True)
+        self.shares, self.mean, self.residual = terms / mass, at_mode + rise, o - at_mode - rise
+        self.log_likelihoods = o * (mu + tau * mode) - at_mode + peak + np.log(mass)
+
+    def mu_score(self) -> float:
+        return float((self.shares * self.residual).sum(axis=1).sum())
+
+    def likelihood(self) -> Likelihood:
+        design = np.stack([np.ones_like(self.z), self.z])
+        score = design * self.residual
+        site_score = (self.shares * score).sum(axis=2, keepdims=True)
+        information = np.einsum("asn,bsn,sn->ab", design, design, self.shares * self.mean)
+        information -= np.einsum("asn,bsn,sn->ab", score - site_score, score - site_score, self.shares)
+        return Likelihood(self.log_likelihoods.sum(), site_score.sum(axis=(1, 2)), information)
 
 
 def random_effects(observed: Floats, expected: Floats) -> tuple[float, float, float]:
@@ -49,16 +56,18 @@ def random_effects(observed: Floats, expected: Floats) -> tuple[float, float, fl
 
     @cache
     def best_mu(tau: float) -> float:
+        @cache
         def score(mu: float) -> float:
-            return _likelihood(observed, expected, mu, tau).score[0]
+            return _Posterior(observed, expected, mu, tau).mu_score()
 
         reach = tau
         while tau and score(common - reach) * score(common + reach) > 0:
             reach *= 4
         return optimize.brentq(score, common - reach, common + reach, xtol=1e-13) if tau else common
 
+    @cache
     def profile(tau: float) -> Likelihood:
-        return _likelihood(observed, expected, best_mu(tau), tau)
+        return _Posterior(observed, expected, best_mu(tau), tau).likelihood()
 
     # The profile can have a peak at zero and another beyond it, so find every peak on a grid.
     grid = np.geomspace(1e-4, LARGEST_TAU, 18)
