@@ -78,6 +78,8 @@ def _embedded(jars: Sequence[str]) -> SparkSession:
         "spark.sql.shuffle.partitions": str(4 * cores),
         "spark.sql.legacy.parquet.nanosAsLong": "true",
         "spark.databricks.delta.snapshotPartitions": "1",
+        # Listing a table's files in its checksum costs each new table a query of its empty log.
+        "spark.databricks.delta.allFilesInCrc.enabled": "false",
     }
     logging.getLogger("riskspark").info("Starting Spark")
     builder = SparkSession.builder.master("local[*]").appName("riskspark").config(map=dict(conf))
