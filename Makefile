@@ -7,7 +7,7 @@ demo: install  ## Validate BCRAT on a simulated cohort. ARGS="--engine local" ne
 	@$(BIN)/riskspark demo $(ARGS)
 
 test: install  ## ARGS="-m 'not spark'" runs the quick tests alone.
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,14 +8,37 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
+# The simulations hold a million small rows, which Python's default would search for cycles over and over.
+gc.set_threshold(100_000)
+
+JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
+"""The tests' jobs are tiny, so the JVM's optimising compiler would cost more than it saves. Without it the
+cache of compiled code defaults to 48 MB, which Spark overflows."""
+
+LONGEST_GROUPS = ["spark", "test_coverage"]
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One process runs all that use Spark, and the rest stay with their file's fixtures."""
+    """One process runs all that use Spark, and the rest stay with their file's fixtures.
+
+    The longest groups start first, so that the two processes end together.
+    """
     for item in items:
-        item.add_marker(
-            pytest.mark.xdist_group("spark" if item.get_closest_marker("spark") else item.path.stem)
-        )
+        item.add_marker(pytest.mark.xdist_group(group_of(item)))
+    items.sort(key=lambda item: group_of(item) not in LONGEST_GROUPS)
+
+
+def group_of(item):
+    return "spark" if item.get_closest_marker("spark") else item.path.stem
+
+
+@pytest.fixture(scope="session", autouse=True)
+def java_options():
+    """For every JVM that a test starts, in a subprocess too."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAVA_TOOL_OPTIONS", JAVA_OPTIONS)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -31,10 +55,7 @@ def spark():
     """The product's own embedded session, shared by every test."""
     from riskspark.engine.spark_session import get_session
 
-    # The tests' jobs are tiny, so the JVM's optimising compiler would cost more than it saves.
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
-        session = get_session()
+    session = get_session()
     yield session
     session.stop()
 

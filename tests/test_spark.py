@@ -170,7 +170,12 @@ def test_a_job_script_runs_under_spark_submit(tmp_path):
 
     submit = [Path(sys.executable).with_name("spark-submit"), "--master", "local[2]"]
     options = ["--jars", ",".join(delta_jars()), "--conf", "spark.ui.enabled=false"]
-    options += ["--driver-java-options", "-XX:TieredStopAtLevel=1", "--conf", "spark.sql.shuffle.partitions=2"]
+    options += [
+        "--conf",
+        "spark.sql.shuffle.partitions=2",
+        "--conf",
+        "spark.databricks.delta.snapshotPartitions=1",
+    ]
     job = [ROOT / "jobs" / "run.py", ROOT / "conf" / "score-bcrat.yaml", "--output", tmp_path / "out"]
     environment = os.environ | {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
     environment["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), environment["PATH"]])
