@@ -16,6 +16,7 @@ _HOMES = {
     "Results": "pipelines.results",
     "RiskSparkError": "errors",
     "check": "api",
+    "fit": "api",
     "read_table": "api",
     "risk_column": "api",
     "run": "api",
@@ -34,6 +35,7 @@ __all__ = [
     "RiskSparkError",
     "check",
     "figures",
+    "fit",
     "read_table",
     "risk_column",
     "run",
@@ -48,6 +50,7 @@ if TYPE_CHECKING:
     from riskspark import figures
     from riskspark.api import (
         check,
+        fit,
         read_table,
         risk_column,
         run,

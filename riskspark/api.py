@@ -13,10 +13,11 @@ from riskspark.engine.base import Frame
 from riskspark.errors import JobError
 from riskspark.inputs.job_file import load_job
 from riskspark.job import Input, Job, input_keys
+from riskspark.pipelines.jobs import check_job, run_job
 from riskspark.pipelines.output import find_run
 from riskspark.pipelines.page import rebuild_page
 from riskspark.pipelines.results import Check, Results
-from riskspark.pipelines.run import Request, check_job, run_job
+from riskspark.pipelines.run import Request
 from riskspark.simulation.cohort import SCREENED, Truth, cohort_chunks
 from riskspark.simulation.families import family_chunks
 
@@ -102,6 +103,7 @@ def validate(
     group_by: str | Sequence[str] | None = None,
     risk_groups: Sequence[float] | None = None,
     age_bands: Sequence[float] | None = None,
+    quintiles: bool | None = None,
     methods: Sequence[str] | None = None,
     calibration_covariates: Mapping[str, str] | None = None,
     analyses: str | Sequence[str] | None = None,
@@ -134,6 +136,7 @@ def validate(
         horizons: the first one defines the deciles and risk groups. O and E cover all follow-up; AUC, accuracy
             and decisions are at each horizon in years.
         group_by: columns to report everything by, each with the heterogeneity of O/E between its groups.
+        quintiles: also give O/E by quintile of risk.
         analyses: "all", or some of "calibration", "time_curves", "horizon_calibration", "discrimination",
             "accuracy", "decisions", "comparison" (the default ones), "age_specific" and "concentration".
         thresholds: the risks above which people are treated. By default the cut points of `risk_groups`.
@@ -145,6 +148,42 @@ def validate(
         events: your codes, as {"censored": "alive", "disease": "cancer", "competing": ["dead"]}.
     """
     return run_job(_request("validate", **locals()))
+
+
+def fit(
+    data: Any,
+    models: Any,
+    *,
+    folds: int | None = None,
+    seed: int | None = None,
+    horizons: Horizons | None = None,
+    sampling: Mapping[str, Any] | None = None,
+    start_stop: bool | None = None,
+    driver_budget_mb: float | None = None,
+    run_id: str | None = None,
+    engine: str | None = None,
+    **keys: Any,
+) -> Results:
+    """Fit or recalibrate models. Each is then in the results' `models`, ready for `score` and `validate`.
+
+    A regression runs on the driver if its rows, merged where they are alike, fit the budget. Otherwise each
+    step is a pass over the executors, to the same answer.
+
+    Args:
+        models: one or a list of dicts, such as {"type": "cox", "formula": "bmi + C(site)"}; see
+            docs/fitting.md.
+        folds: cross-validate, with so many folds drawn by `seed` and id. `models` may then hold others to
+            compare.
+        horizons: also score the data. Without this or `folds`, `scores` is empty.
+        start_stop: whether a person may have several rows, each for a span of time.
+        driver_budget_mb: the megabytes of cells that may come to the driver; 512 by default.
+        keys: any other keyword of `validate`. Those of its analyses need `folds`.
+
+    Raises:
+        RiskSparkError: also if a term is constant, is collinear, or separates the cases; it names the term.
+    """
+    given = {name: value for name, value in locals().items() if name != "keys"}
+    return run_job(_request("fit", **given, **keys))
 
 
 def _from_file(

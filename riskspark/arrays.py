@@ -12,6 +12,9 @@ Mask = NDArray[np.bool_]
 TIE = 1e-8
 """Times closer than this many years are tied: exit minus entry age is not exact in floating point."""
 
+MOMENT = 2.0**-20
+"""Some 30 seconds: the follow-up of a row that has only an age."""
+
 OLDEST_AGE = 130.0
 DAYS_PER_YEAR = 365.25
 

@@ -1,11 +1,15 @@
 """What a statistic sees: a batch of accepted people, with each model's prediction for them."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from riskspark.arrays import CENSORED, TIE, Floats, Ints, Mask
+from riskspark.formulas.expressions import Variables
 from riskspark.horizons import Horizon
 from riskspark.inputs.values import Labels
 from riskspark.models.hazards import CohortHazards
@@ -30,6 +34,21 @@ class Prediction:
 
 
 @dataclass(frozen=True)
+class Study:
+    """What only a fit sees of a batch."""
+
+    variables: Variables
+    start: Floats
+    """Years from the person's entry to this row's."""
+    person: Ints
+    """A number that the rows of one person, or of one matched set, share. They are all in this batch."""
+    fold: Ints
+
+    def __getitem__(self, rows: Mask) -> "Study":
+        return Study(self.variables[rows], self.start[rows], self.person[rows], self.fold[rows])
+
+
+@dataclass(frozen=True)
 class Batch:
     entry_age: Floats
     follow_up: Floats
@@ -43,9 +62,25 @@ class Batch:
     sampling_weight: Floats | None = None
     units: Labels | None = None
     """Each person's sampling stratum and cluster."""
+    study: Study | None = None
 
     def __len__(self) -> int:
         return len(self.entry_age)
+
+    def __getitem__(self, rows: Mask) -> "Batch":
+        return _rebuilt([self], lambda parts: parts[0][rows], lambda parts: parts[0][:, rows])
+
+    @staticmethod
+    def joined(batches: Sequence["Batch"]) -> "Batch":
+        def join(parts: list[Any]) -> Any:
+            return np.concatenate(parts, -1) if isinstance(parts[0], np.ndarray) else parts[0].joined(parts)
+
+        return _rebuilt(batches, join, join)
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """For work that the statistics of one pass share."""
+        return {}
 
     @property
     def weight(self) -> Floats:
@@ -62,9 +97,9 @@ class Batch:
         last_age = found.hazards.last_age if found.hazards else found.last_age
         return (np.inf if last_age is None else last_age) - self.entry_age
 
-    def followed(self, model: str) -> tuple[Floats, Ints]:
-        """Follow-up and event, censored at the model's last age."""
-        limit = self.years_in_range(model)
+    def followed(self, *models: str) -> tuple[Floats, Ints]:
+        """Follow-up and event, censored where the first of these models runs out of ages."""
+        limit = np.min([self.years_in_range(model) for model in models], axis=0)
         event = np.where(self.follow_up > limit + TIE, CENSORED, self.event).astype(self.event.dtype)
         return np.minimum(self.follow_up, limit), event
 
@@ -90,6 +125,17 @@ class Batch:
         )
 
 
+def _rebuilt(parts: Sequence[Any], by_person: Callable[[Any], Any], by_cause: Callable[[Any], Any]) -> Any:
+    """A batch, or a part of one, with a function applied to the like arrays of several."""
+    first = parts[0]
+    if isinstance(first, dict):
+        return {key: _rebuilt([part[key] for part in parts], by_person, by_cause) for key in first}
+    if isinstance(first, Batch | Prediction | Study):
+        each = ([getattr(part, it.name) for part in parts] for it in fields(first))
+        return type(first)(*(_rebuilt(like, by_person, by_cause) for like in each))
+    return None if first is None else (by_cause if getattr(first, "ndim", 1) == 2 else by_person)(parts)
+
+
 @dataclass(frozen=True)
 class Census:
     """What became of the input's rows."""
@@ -101,6 +147,8 @@ class Census:
     """For each fault, the offending value that sorts first."""
     remarks: Counter[str] = field(default_factory=Counter)
     """Scored rows by what there is to say about them."""
+    seen: frozenset[tuple[str, str]] = frozenset()
+    """As `Rejections.seen`."""
 
     @property
     def rejected(self) -> int:
@@ -111,5 +159,9 @@ class Census:
         for fault in self.examples.keys() & other.examples.keys():
             examples[fault] = min(self.examples[fault], other.examples[fault])
         return Census(
-            self.rows + other.rows, self.faults + other.faults, examples, self.remarks + other.remarks
+            self.rows + other.rows,
+            self.faults + other.faults,
+            examples,
+            self.remarks + other.remarks,
+            self.seen | other.seen,
         )

@@ -251,7 +251,10 @@ def families(
 def show(
     output: Annotated[str, typer.Argument(help="A job's output.")],
     table: Annotated[
-        str, typer.Argument(help="scores, calibration, metrics, coefficients, curves, rejected, runs.")
+        str,
+        typer.Argument(
+            help="scores, calibration, metrics, coefficients, curves, rejected, saved_models, runs."
+        ),
     ],
     csv: Annotated[bool, _option("Print CSV, with every row and digit.", "--csv")] = False,
     run_id: Annotated[str | None, _option("Default: the latest complete run; for runs, all.")] = None,

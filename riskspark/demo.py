@@ -14,7 +14,8 @@ from riskspark.engine import open_engine
 from riskspark.engine.export import check_destination, export
 from riskspark.errors import JobError
 from riskspark.job import Job
-from riskspark.pipelines.run import Request, run_job
+from riskspark.pipelines.jobs import run_job
+from riskspark.pipelines.run import Request
 from riskspark.report.summary import WIDTH
 from riskspark.simulation.families import TRUTH, family_chunks
 

@@ -50,6 +50,7 @@ FIRST_LOOK = ANALYSES[:-2]
 _USED_BY = {
     "methods": ("calibration",),
     "calibration_covariates": ("calibration",),
+    "quintiles": ("calibration",),
     "age_bands": ("calibration", "age_specific"),
     "risk_groups": ("calibration", "accuracy", "decisions", "comparison"),
     "thresholds": ("accuracy", "decisions"),
@@ -57,6 +58,7 @@ _USED_BY = {
     "proportions": ("concentration",),
 }
 VALIDATION_KEYS = ("group_by", "analyses", "sampling", "report_ratio", *_USED_BY)
+FIT_KEYS = ("folds", "seed", "start_stop", "driver_budget_mb")
 
 
 def _as_list(given: Any) -> Any:
@@ -72,7 +74,7 @@ def _distinct(values: list[Any]) -> list[Any]:
     return values
 
 
-def _increasing(values: list[float]) -> list[float]:
+def increasing(values: list[float]) -> list[float]:
     if any(a >= b for a, b in pairwise(values)):
         raise ValueError(f"write the cut points in increasing order, not {values}")
     return values
@@ -93,7 +95,8 @@ T = TypeVar("T")
 Listed = Annotated[list[T], BeforeValidator(_as_list), AfterValidator(_distinct)]
 HorizonKey = Annotated[Horizon, PlainValidator(Horizon.parse), PlainSerializer(str)]
 Location = Annotated[str, Field(min_length=1), BeforeValidator(_path_text)]
-Probabilities = Annotated[Listed[Annotated[float, AfterValidator(_risk)]], AfterValidator(_increasing)]
+Probabilities = Annotated[Listed[Annotated[float, AfterValidator(_risk)]], AfterValidator(increasing)]
+FormulaText = Annotated[str, Field(min_length=1), BeforeValidator(lambda given: "1" if given == 1 else given)]
 Value = str | bool | int | float
 
 
@@ -217,16 +220,17 @@ class Costs(Settings):
 
 class Job(Settings):
     name: str | None = None
-    job: Literal["score", "validate"]
+    job: Literal["score", "validate", "fit"]
     input: Input = Input()
     pedigrees: Source | None = None
     models: Annotated[list[Any], BeforeValidator(_as_list)] = Field(min_length=1)
     horizons: Listed[HorizonKey] = Field(default=[Horizon("years", 5.0)], min_length=1)
     group_by: Listed[str] = Field(default_factory=list)
     risk_groups: Probabilities = Field(default=[0.02, 0.03, 0.05, 0.08], min_length=1)
-    age_bands: Annotated[Listed[Annotated[float, Field(gt=0)]], AfterValidator(_increasing)] = Field(
+    age_bands: Annotated[Listed[Annotated[float, Field(gt=0)]], AfterValidator(increasing)] = Field(
         default=[5.0 * step for step in range(1, 25)], min_length=1
     )
+    quintiles: bool = False
     methods: Listed[Method] | None = Field(default=None, min_length=1)
     calibration_covariates: dict[str, Literal["numeric", "categorical"]] = Field(default_factory=dict)
     analyses: Listed[Analysis | Literal["all"]] | None = Field(default=None, min_length=1)
@@ -234,6 +238,10 @@ class Job(Settings):
     proportions: Probabilities = Field(default=[0.1, 0.2, 0.5, 0.8, 0.9], min_length=1, max_length=100)
     costs: Costs | None = None
     sampling: Sampling | None = None
+    folds: int | None = Field(default=None, ge=2, le=100)
+    seed: int = 1
+    start_stop: bool = False
+    driver_budget_mb: float | None = Field(default=None, ge=0)
     min_cell_count: int | None = Field(default=None, ge=2)
     output: Location | None = None
     report: Location | Literal[False] | None = None
@@ -265,6 +273,10 @@ class Job(Settings):
         return words.get(str(given).lower(), given)
 
     @property
+    def validates(self) -> bool:
+        return self.job == "validate" or bool(self.folds)
+
+    @property
     def wanted(self) -> list[str]:
         """The analyses to run. Without `analyses`, a first look and whatever the other keys call for."""
         if self.analyses is None:
@@ -278,6 +290,16 @@ class Job(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.job == "fit":
+            self._check_fit()
+        elif unused := [key for key in FIT_KEYS if key in self.model_fields_set]:
+            raise ValueError(f"a {self.job} job cannot use {listing(unused)}: remove it, or run job: fit")
+        if self.quintiles and (self.min_cell_count or "quintile" in self.group_by):
+            raise ValueError(
+                "quintiles cannot go with min_cell_count, as they would reveal hidden deciles, or with a "
+                "column "
+                "named quintile"
+            )
         if self.job == "score":
             unused = [key for key in VALIDATION_KEYS if key in self.model_fields_set]
             unused += ["input.events"] * (self.input.events is not None)
@@ -285,7 +307,7 @@ class Job(Settings):
                 unused.append("input.end_of_follow_up")
             if unused:
                 raise ValueError(f"a score job cannot use {listing(unused)}: remove it, or run job: validate")
-        elif self.horizons[0].kind == "exit":
+        elif self.horizons[0].kind == "exit" and self.validates:
             raise ValueError(
                 "the first horizon defines the deciles, and risk to 'exit' depends on the outcome: "
                 "put a horizon such as 5 first"
@@ -300,6 +322,22 @@ class Job(Settings):
                     f"as in input.columns: {{my_{column}: {column}}}"
                 )
         return self
+
+    def _check_fit(self) -> None:
+        given = self.model_fields_set
+        unused = [key for key in (*VALIDATION_KEYS, "seed") if key in given and key != "sampling"]
+        if unused and not self.folds:
+            raise ValueError(
+                f"{listing(unused)} is for cross-validation: add folds, as in folds: 10, or run job: validate "
+                "with "
+                "the saved model"
+            )
+        if self.start_stop and (self.folds or "horizons" in given):
+            raise ValueError(
+                "start-stop rows cannot be scored, so remove folds and horizons: use the saved model on a "
+                "table "
+                "with one row for each person"
+            )
 
     def covariates(self, kind: str) -> list[str]:
         return [name for name, its_kind in self.calibration_covariates.items() if its_kind == kind]

@@ -30,7 +30,7 @@ from riskspark.statistic import Statistic
 MOST_UNITS = 200_000
 
 Terms = Any
-"""A SciPy sparse array [person, term]."""
+"""An array [person, term], dense or sparse."""
 
 
 def sampling_units(columns: Sequence[Labels], people: int) -> Labels:
@@ -58,6 +58,7 @@ class Design:
     """People drawn independently; without weights, the whole cohort."""
 
     units = 0
+    two_phase = False
     notes: Sequence[str] = ()
 
     def __init__(self, weighted: bool) -> None:
@@ -81,8 +82,11 @@ class Design:
         return sparse.csr_array((shared, (unit, people)), (self.units, len(unit))) @ terms if self.units else 0
 
     def spread(self, weight: Floats, unit: Ints, terms: Terms, joint: bool = True) -> Spread:
-        terms = sparse.csr_array(terms)
         own, shared = self.coefficients(weight, unit)
+        if isinstance(terms, np.ndarray) and joint:
+            sums = self.by_unit(shared, unit, terms)
+            return Spread((terms.T * own) @ terms, sparse.csr_array(sums) if self.units else 0)
+        terms = sparse.csr_array(terms)
         if joint:
             rows = (part.astype(np.int64, copy=False) for part in (terms.indptr, terms.indices))
             squares = cross_products(next(rows), next(rows), terms.data, own, terms.shape[1])
@@ -99,7 +103,7 @@ class _Stratified(Design):
     def __init__(self, sampling: Sampling, drawn: Counter[str], mass: Counter[str]) -> None:
         super().__init__(weighted=True)
         self._levels: list[str | None] = [*sorted(drawn)]
-        self._two_phase, self._clustered = sampling.design != "survey", bool(sampling.cluster)
+        self.two_phase, self._clustered = sampling.design != "survey", bool(sampling.cluster)
         self.units = len(self._levels)
         strata = [json.dumps(json.loads(unit)[: len(sampling.strata)]) for unit in sorted(drawn)]
         stratum = np.unique(strata, return_inverse=True)[1]
@@ -128,7 +132,7 @@ class _Stratified(Design):
         return batch.units.coded_as(self._levels).astype(np.int32)
 
     def coefficients(self, weight: Floats, unit: Ints) -> tuple[Floats, Floats]:
-        if self._two_phase:
+        if self.two_phase:
             return weight + self._inflation[unit] * weight * (weight - 1), weight - 1
         return self._inflation[unit] * weight**2 * (not self._clustered), weight
 

@@ -23,6 +23,7 @@ SCHEMAS: dict[str, pa.Schema] = {
         (_NUMBER, "entry_age end_age absolute_risk pure_risk cumulative_hazard"),
         (_NUMBER, "competing_absolute_risk competing_cumulative_hazard average_risk"),
         (_NUMBER, "brca1_probability brca2_probability other_gene_probability"),
+        (_NUMBER, "absolute_risk_se absolute_risk_lower absolute_risk_upper"),
     ),
     "rejected": _schema((_TEXT, "person_id source"), (_COUNT, "row"), (_TEXT, "column value reason")),
     "calibration": _schema(
@@ -52,6 +53,7 @@ SCHEMAS: dict[str, pa.Schema] = {
     "curves": _schema(
         (_TEXT, "model curve grouping group"), (_NUMBER, "x y lower upper"), (_TEXT, "cause horizon reference")
     ),
+    "saved_models": _schema((_TEXT, "model definition")),
     "runs": _schema(
         (_TEXT, "name job status"),
         (_TIME, "started_at finished_at"),
@@ -64,7 +66,11 @@ SCHEMAS: dict[str, pa.Schema] = {
 """Every table also has `run_id`, its partition column, which is added as it is written."""
 
 PER_PERSON = ("scores", "rejected")
-JOB_TABLES = {"score": (*PER_PERSON, "runs"), "validate": tuple(SCHEMAS)}
+JOB_TABLES = {
+    "score": (*PER_PERSON, "runs"),
+    "validate": tuple(name for name in SCHEMAS if name != "saved_models"),
+    "fit": tuple(SCHEMAS),
+}
 
 Row = dict[str, Any]
 UNSTORED = ("cells", "running")

@@ -12,8 +12,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from riskspark.arrays import Ints, Mask
+from riskspark.inputs.values import as_keys
 from riskspark.job import Input
 from riskspark.statistic import Statistic
 
@@ -58,6 +60,13 @@ class Rows:
     origins: Origins
     relatives: pa.Array | None = None
     """For each row, a list of the related table's rows: its columns, and last whether the record is ragged."""
+
+    def __getitem__(self, rows: Mask) -> "Rows":
+        own, relatives = (
+            [column.filter(rows) for column in self.columns],
+            self.relatives and self.relatives.filter(rows),
+        )
+        return Rows(own, self.repeated[rows], self.ragged[rows], self.positions[rows], self.origins, relatives)
 
 
 @dataclass(frozen=True)
@@ -117,10 +126,12 @@ class Table(ABC):
         work: Work,
         statistic: Statistic[Piece, S, Any],
         related: Related | None,
+        grouped: bool = False,
     ) -> tuple[Stage, S | None]:
         """The first pass, over the columns at these positions. The summary is None if there are no rows.
 
-        Keys are compared without their leading and trailing spaces.
+        Keys are compared without their leading and trailing spaces. If `grouped`, a key may repeat, and all of
+        its rows come in one batch.
         """
 
 
@@ -170,6 +181,20 @@ def rebatched(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array]]:
             waiting = table.slice(BATCH_ROWS).to_batches()
     if sum(map(len, waiting)):
         yield [column.combine_chunks() for column in pa.Table.from_batches(waiting).columns]
+
+
+def whole_keys(batches: Iterable[list[pa.Array]], key: int) -> Iterator[list[pa.Array]]:
+    """Batches in the order of the column `key`, cut again so that no key but the blank is in two."""
+    held: list[pa.Array] = []
+    for batch in batches:
+        batch = [pa.concat_arrays(pair) for pair in zip(held, batch, strict=True)] if held else batch
+        keys = as_keys(batch[key])
+        whole = pc.index(keys, keys[-1]).as_py() if keys[-1].as_py() else len(keys)
+        held = [column[whole:] for column in batch]
+        if whole:
+            yield [column[:whole] for column in batch]
+    if held and len(held[0]):
+        yield held
 
 
 def by_relatives(counts: Ints) -> Iterator[slice]:

@@ -30,6 +30,7 @@ from riskspark.engine.base import (
     Work,
     by_relatives,
     rebatched,
+    whole_keys,
     with_run_id,
 )
 from riskspark.engine.local_reading import Source, delta_batches, delta_columns, open_source
@@ -104,10 +105,10 @@ class LocalTable(Table):
         work: Work,
         statistic: Statistic[Piece, S, Any],
         related: Related | None,
+        grouped: bool = False,
     ) -> tuple[Stage, S | None]:
-        repeated = self._repeated(key)
-        stage = LocalStage()
-        batches, joiner = self._rows(columns, key, repeated), related and _Joiner(related, columns)
+        batches = self._by_key(columns, key) if grouped else self._rows(columns, key, self._repeated(key))
+        stage, joiner = LocalStage(), related and _Joiner(related, columns)
         if joiner:
             batches = (some for rows in batches for some in joiner.joined(rows))
         summary = merged(statistic, (statistic.summarise(stage.keep(work(rows))) for rows in batches))
@@ -128,6 +129,24 @@ class LocalTable(Table):
                 flags = (flag.to_numpy(zero_copy_only=False) for flag in (twice, ragged))
                 yield Rows(read, next(flags), next(flags), position + np.arange(len(ragged)), origins)
                 position += len(ragged)
+
+    def _by_key(self, columns: list[int], key: int) -> Iterator[Rows]:
+        """This holds the columns in memory, to sort them."""
+        parts, at = self._source.parts, columns.index(key)
+        read = [list(part.read(columns)) for part in parts]
+        starts = np.cumsum([0, *(sum(map(len, batches)) for batches in read)]).tolist()
+        origins = Origins(
+            starts[:-1], [it.name for it in parts], [1] * len(parts) if parts[0].ordered else None
+        )
+        if not starts[-1]:
+            return
+        table = pa.Table.from_batches([batch for batches in read for batch in batches])
+        keys = pa.chunked_array([values.as_keys(chunk) for chunk in table.column(at).chunks])
+        order = np.argsort(pc.dictionary_encode(keys).combine_chunks().indices.to_numpy(), kind="stable")
+        table = table.take(order).append_column("position", pa.array(order))
+        for *own, ragged, positions in whole_keys(rebatched(table.to_batches()), at):
+            flags = ragged.to_numpy(zero_copy_only=False)
+            yield Rows(own, np.zeros_like(flags), flags, positions.to_numpy(), origins)
 
 
 class _Joiner:

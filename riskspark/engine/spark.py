@@ -122,13 +122,17 @@ class SparkTable(Table):
         work: Work,
         statistic: Statistic[Piece, S, Any],
         related: Related | None,
+        grouped: bool = False,
     ) -> tuple[Stage, S | None]:
         rows, layout = self._source.select(columns)
         keys = F.trim(F.col(f"c{key}")) if dict(rows.dtypes)[f"c{key}"] == "string" else F.col(f"c{key}")
         # Shuffling first spares Spark a partial count, which shrinks nothing when nearly every key is unique.
         counts = rows.select(keys.alias("key")).repartition("key").groupBy("key").count()
         repeated = counts.where(F.col("count") > 1).select("key")
-        if repeated.isEmpty():
+        if grouped:
+            together = rows.repartition(max(layout.partitions, 1), _as_key(rows, key))
+            flagged = together.sortWithinPartitions(_as_key(rows, key)).withColumn("repeated", F.lit(False))
+        elif repeated.isEmpty():
             flagged = rows.withColumn("repeated", F.lit(False))
         else:
             joined = rows.join(repeated, keys == F.col("key"), "left")
@@ -137,7 +141,14 @@ class SparkTable(Table):
         if related:
             flagged, unmatched = _with_relatives(flagged, rows, related)
         # Spark would serve an equal plan from an earlier run's cache, though the files have since changed.
-        scanning = workers.scanning(work, statistic, layout.origins, uuid.uuid4().hex, bool(related))
+        scanning = workers.scanning(
+            work,
+            statistic,
+            layout.origins,
+            uuid.uuid4().hex,
+            bool(related),
+            columns.index(key) if grouped else None,
+        )
         pieces = flagged.mapInArrow(scanning, from_arrow_schema(workers.STAGE))
         stage = SparkStage(pieces, max(layout.partitions, layout.rows // BATCH_ROWS if related else 0))
         stage.unmatched = unmatched

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.engine.base import Origins, Piece, Rows, Work, by_relatives, rebatched
+from riskspark.engine.base import Origins, Piece, Rows, Work, by_relatives, rebatched, whole_keys
 from riskspark.errors import RiskSparkError
 from riskspark.statistic import Statistic, merged
 from riskspark.tables import PER_PERSON, SCHEMAS
@@ -97,15 +97,16 @@ def _with_relatives(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array
 
 
 def scanning(
-    work: Work, statistic: Statistic[Piece, Any, Any], origins: Origins, run: str, joined: bool
+    work: Work, statistic: Statistic[Piece, Any, Any], origins: Origins, run: str, joined: bool, key: int | None
 ) -> Mapper:
-    """Input rows to stage rows, the last of which holds the partition's summary."""
+    """Input rows to stage rows, the last of which holds the partition's summary. `key` is to group them by."""
     counted = Counted(statistic)
 
     def scan(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         total: Any = None
         try:
-            for batch in _with_relatives(batches) if joined else rebatched(batches):
+            cut = _with_relatives(batches) if joined else rebatched(batches)
+            for batch in cut if key is None else whole_keys(cut, key):
                 relatives = batch.pop() if joined else None
                 *columns, ragged, positions, repeated = batch
                 known = [part.to_numpy(zero_copy_only=False) for part in (repeated, ragged, positions)]

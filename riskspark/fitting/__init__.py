@@ -1,1 +1,1 @@
-"""Maximum likelihood, on the driver or in passes over the data."""
+"""Models from data: regressions, attributable risks and recalibration, on the driver or in passes."""

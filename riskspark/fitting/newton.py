@@ -82,6 +82,10 @@ def maximise(evaluate: Callable[[Floats], Plan[Likelihood]], start: Floats, free
         if runaway.any():
             diverging = fitted & ~((variance > 0) & (variance < DIVERGING**0.5 * first_variance))
             break
+    else:
+        with np.errstate(all="ignore"):
+            moving = np.where(fitted, np.nan_to_num(np.abs(step) / np.sqrt(np.diag(covariance)), nan=np.inf), 0)
+        diverging = fitted & (moving >= moving.max() / 10)
     return Fit(beta * np.nan, covariance * np.nan, np.nan, collinear, diverging)
 
 

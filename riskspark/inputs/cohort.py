@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +21,11 @@ STANDARD_COLUMNS = {name for route in ID_ROUTES + ENTRY_ROUTES + EXIT_ROUTES for
     "event",
     "weight",
     "potential_follow_up",
+    "start",
+    "stop",
 }
+Outcome = Literal["none", "weight", "event", "follow_up"]
+"""How much a job must know of what happened to its people. Each includes the ones before it."""
 STANDARD_EVENTS = Events(censored=[0, "censored"], disease=[1, "disease"], competing=[2, "competing"])
 LARGEST_WEIGHT = 1e15
 ROUNDING = 0.01
@@ -36,6 +41,8 @@ class Times:
     event: Ints | None = None
     potential_follow_up: Floats | None = None
     weight: Floats | None = None
+    start: Floats | None = None
+    """Where a row gives its `start` in years from entry. `entry_age` and `follow_up` are then the row's own."""
 
     def __getitem__(self, rows: Mask) -> "Times":
         return Times(**{name: part[rows] for name, part in vars(self).items() if part is not None})
@@ -62,36 +69,40 @@ def read_ids(column: pa.Array, name: str, rejections: Rejections) -> pa.Array:
 class CohortReader:
     """Chooses the time and outcome columns on the driver, and reads them on the executors."""
 
-    def __init__(self, layout: Layout, job: Job) -> None:
+    def __init__(self, layout: Layout, job: Job, outcome: Outcome | None = None) -> None:
+        outcome = outcome or ("follow_up" if job.job == "validate" else "none")
+        followed, purpose = outcome == "follow_up", "validation" if job.job == "validate" else "the fit"
+        self.followed = followed
         self.entry: Route = layout.choose("every job", *ENTRY_ROUTES)
         self.exit: Route | None = None
         self.event_codes: dict[object, int] | None = None
         self.end = job.input.end_of_follow_up
         self.has_potential = self.weighted = False
         self.sampling = job.sampling
-        if job.job == "validate" or any(horizon.kind == "exit" for horizon in job.horizons):
+        if job.start_stop and (layout.has("start") or layout.has("stop")):
+            self.exit = layout.choose("start_stop", ("stop", "start"))
+        elif followed or any(horizon.kind == "exit" for horizon in job.horizons):
             # In NCI's layout T2 is the age to project to, so any other column says better when follow-up ended.
-            routes = sorted(EXIT_ROUTES, key=lambda route: job.job == "validate" and route == ("T2",))
-            self.exit = layout.choose("validation" if job.job == "validate" else "the horizon exit", *routes)
+            routes = sorted(EXIT_ROUTES, key=lambda route: followed and route == ("T2",))
+            self.exit = layout.choose(purpose if followed else "the horizon exit", *routes)
         if self.end:
             layout.choose("input.end_of_follow_up", ("entry_date",))
-        if job.job == "validate":
-            layout.choose("validation", ("event",))
+        if outcome in ("event", "follow_up"):
+            layout.choose(purpose, ("event",))
             self.event_codes = _event_codes(job.input.events or STANDARD_EVENTS)
-            if self.exit == ("T2",):
-                layout.notes.append(
-                    "T2 was taken as the age at which follow-up ended, not an age to project to."
-                )
-            if "potential_follow_up" in (job.methods or METHODS) and layout.has("potential_follow_up"):
-                self.has_potential = bool(layout.choose("validation", ("potential_follow_up",)))
-            self.weighted = _choose_weight(layout, job)
-            if self.weighted:
-                layout.notes.append(
-                    f"The column {layout.theirs('weight')} was taken as a sampling weight. If it is "
-                    "something else, such as body weight, hide it with input.columns: {weight: null}."
-                    + " Variances take people as drawn independently: give `sampling` if not."
-                    * (not job.sampling)
-                )
+        if followed and self.exit == ("T2",):
+            layout.notes.append("T2 was taken as the age at which follow-up ended, not an age to project to.")
+        wants_potential = job.validates and "potential_follow_up" in (job.methods or METHODS)
+        if wants_potential and layout.has("potential_follow_up"):
+            self.has_potential = bool(layout.choose(purpose, ("potential_follow_up",)))
+        self.weighted = outcome != "none" and _choose_weight(layout, job)
+        if self.weighted:
+            layout.notes.append(
+                f"The column {layout.theirs('weight')} was taken as a sampling weight. If it is "
+                "something else, such as body weight, hide it with input.columns: {weight: null}."
+                + " Variances take people as drawn independently: give `sampling` if not."
+                * (not job.sampling)
+            )
 
     def read(self, columns: Mapping[str, pa.Array], rejections: Rejections) -> Times:
         people = People(columns, rejections, np.empty(len(rejections.fault)))
@@ -111,16 +122,40 @@ class CohortReader:
         people.reject(
             implausible, self.entry[0], f"the entry age is not 0 to {OLDEST_AGE:g}: give ages in years"
         )
-        if self.exit is None:
-            return times
-
-        column = self.exit[0]
-        from_entry = column == "follow_up" or self.exit[-1] == "entry_date"
-        follow_up = read_route(self.exit) - (0 if from_entry else times.entry_age)
-        people.reject(follow_up < -TIE, column, "exit is before entry: check both")
-        people.reject(follow_up <= TIE, column, "no follow-up: exit must be after entry")
+        follow_up = None
+        if self.exit:
+            column = self.exit[0]
+            from_entry = column in ("follow_up", "stop") or self.exit[-1] == "entry_date"
+            follow_up = read_route(self.exit[: 1 if column == "stop" else 2]) - (
+                0 if from_entry else times.entry_age
+            )
+            people.reject(follow_up < -TIE, column, "exit is before entry: check both")
+            people.reject(follow_up <= TIE, column, "no follow-up: exit must be after entry")
         if self.event_codes is not None:
             times.event = _read_events(people, columns["event"], self.event_codes)
+        if follow_up is not None:
+            times.follow_up = self._ended(people, times, follow_up, column, dates)
+        if self.exit and self.exit[0] == "stop" and times.follow_up is not None:
+            times.start = people.number("start", low=0)
+            times.entry_age, times.follow_up = times.entry_age + times.start, times.follow_up - times.start
+            people.reject(times.follow_up <= TIE, "stop", "no follow-up: stop must be after start")
+        if self.weighted:
+            times.weight = people.number("weight", high=LARGEST_WEIGHT)
+            people.reject(
+                times.weight < 1 / LARGEST_WEIGHT, "weight", "not above 0: give a weight, or drop the row"
+            )
+            if self.sampling and self.sampling.design != "survey":
+                people.reject(
+                    times.weight < 1 - 1e-9, "weight", "below 1: give 1 over the chance of being sampled"
+                )
+        if self.sampling and (cluster := self.sampling.cluster):
+            people.reject(values.blank(values.texts(columns[cluster])), cluster, "missing: name the cluster")
+        return times
+
+    def _ended(
+        self, people: People, times: Times, follow_up: Floats, column: str, dates: dict[str, Floats]
+    ) -> Floats:
+        """Follow-up, cut at the study's end. Sets the potential follow-up."""
         if self.end:
             end = np.full(len(follow_up), float(values.day_number(self.end)))
             potential = values.years_between(dates["entry_date"], end)
@@ -146,19 +181,7 @@ class CohortReader:
                 given < follow_up - ROUNDING, "potential_follow_up", "less than the follow-up: check both"
             )
             times.potential_follow_up = np.minimum(given, potential) if self.end else given
-        times.follow_up = follow_up
-        if self.weighted:
-            times.weight = people.number("weight", high=LARGEST_WEIGHT)
-            people.reject(
-                times.weight < 1 / LARGEST_WEIGHT, "weight", "not above 0: give a weight, or drop the row"
-            )
-            if self.sampling and self.sampling.design != "survey":
-                people.reject(
-                    times.weight < 1 - 1e-9, "weight", "below 1: give 1 over the chance of being sampled"
-                )
-        if self.sampling and (cluster := self.sampling.cluster):
-            people.reject(values.blank(values.texts(columns[cluster])), cluster, "missing: name the cluster")
-        return times
+        return follow_up
 
 
 def _date_in_days(people: People, column: pa.Array, name: str) -> Floats:

@@ -35,14 +35,15 @@ class Rejections:
         self.remarks: dict[str, Mask] = {}
         self.shown: dict[int, pa.Array] = {}
         """For a fault that is not in a column of the row itself, what to report as each row's value."""
+        self.seen: set[tuple[str, str]] = set()
+        """("numbers" or "words", column): what a formula's numeric columns were found to hold, in any row."""
 
     def refuse(self, source: str, columns: Mapping[str, pa.Array]) -> None:
         """For a table of parameters, where one bad row is an error."""
         for row in np.flatnonzero(~self.accepted)[:1]:
             column, reason = self.faults[self.fault[row]]
-            raise InputError(
-                f"{source}, row {row + 1}: {column} is {columns[str(column)][row].as_py()!r}; {reason}."
-            )
+            value = f"{column} is {columns[column][row].as_py()!r}; " if column in columns else ""
+            raise InputError(f"{source}, row {row + 1}: {value}{reason}.")
 
     def count_remarks(self) -> Counter[str]:
         return +Counter({text: int((rows & self.accepted).sum()) for text, rows in self.remarks.items()})

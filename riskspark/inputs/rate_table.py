@@ -1,9 +1,11 @@
 """A user's table of hazards by age and strata, checked and laid on one grid of ages."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from riskspark.errors import InputError, JobError, listing, suggest
 from riskspark.inputs import values
 from riskspark.inputs.files import csv_records, find_files
 from riskspark.inputs.frames import pandas_column
+from riskspark.inputs.strata import Strata
 from riskspark.job import is_uri, located
 
 HIGHEST_HAZARD = 20.0
@@ -34,6 +37,11 @@ class RateTable:
     competing: Floats | None
     unused: list[str]
 
+    def stratified(self, by: list[str]) -> Strata:
+        return Strata(
+            by, [tuple(each[at] for each, at in zip(self.levels, key, strict=True)) for key in self.strata]
+        )
+
     def digest(self) -> str:
         arrays = [part.tobytes() for part in (self.ages, self.hazard, self.competing) if part is not None]
         return hashlib.sha256(b"".join([repr((self.levels, self.strata)).encode(), *arrays])).hexdigest()
@@ -41,6 +49,8 @@ class RateTable:
 
 def read_rate_table(given: object, by: list[str], folder: Path, key: str = "rates") -> RateTable:
     source, columns = load_columns(given, folder, key)
+    if {"age", "rate"} <= columns.keys() and "start_age" not in columns:
+        columns = _yearly(source, columns)
     for name in ("start_age", "end_age", "hazard", *by):
         if name not in columns:
             raise InputError(
@@ -86,11 +96,28 @@ def read_rate_table(given: object, by: list[str], folder: Path, key: str = "rate
     return RateTable(source, levels, strata, ages, grids["hazard"], grids.get("competing_hazard"), spare)
 
 
+def _yearly(source: str, columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
+    """iCARE's layout: a `rate` for each year of `age`. The last ages may have none."""
+    rate, unreadable = values.numbers(columns["rate"])
+    rows = int(np.flatnonzero(~np.isnan(rate) | unreadable).max(initial=0)) + 1
+    kept = {name: column.slice(0, rows) for name, column in columns.items()}
+    age, hazard = (_numbers(source, kept, name) for name in ("age", "rate"))
+    del kept["age"], kept["rate"]
+    return kept | {"start_age": pa.array(age), "end_age": pa.array(age + 1), "hazard": pa.array(hazard)}
+
+
 def load_columns(given: object, folder: Path, key: str) -> tuple[str, dict[str, pa.Array]]:
     """A small table that a model's `key` names: what to call it, and its columns."""
     if isinstance(given, pd.DataFrame):
         source, header = f"The {key} DataFrame", [str(name) for name in given.columns]
         arrays = [pandas_column(given, index) for index in range(len(header))]
+    elif isinstance(given, Mapping) and all(isinstance(each, list) for each in given.values()):
+        source, header = f"The table under {key}", list(map(str, given))
+        arrays = [
+            pa.array([None if it is None else str(it) for it in each], pa.string()) for each in given.values()
+        ]
+        if len(set(map(len, arrays))) > 1:
+            raise InputError(f"{source} has columns of different lengths.")
     elif isinstance(given, str | Path) and not is_uri(str(given)):
         source = located(str(given), folder)
         kind = find_files(Path(source), None).format
@@ -114,6 +141,11 @@ def load_columns(given: object, folder: Path, key: str) -> tuple[str, dict[str, 
     if len(set(header)) < len(header):
         raise InputError(f"{source} has two columns of one name: {listing(header)}.")
     return source, dict(zip(header, arrays, strict=True))
+
+
+def inline(given: object, folder: Path, key: str) -> dict[str, list[Any]]:
+    """A small table as `load_columns` takes it back from JSON."""
+    return {name: values.texts(each).to_pylist() for name, each in load_columns(given, folder, key)[1].items()}
 
 
 def _refuse(source: str, columns: dict[str, pa.Array], name: str, bad: np.ndarray, mend: str) -> None:

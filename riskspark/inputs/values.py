@@ -3,16 +3,20 @@
 Both engines hand over CSV fields as text and parse them here, so they cannot disagree.
 """
 
+import math
 import re
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from riskspark.arrays import DAYS_PER_YEAR, Floats, Ints, Mask
+from riskspark.kernels.random import hashed
 
 MISSING_WORDS = ("", "na", "n/a", "nan", "-nan", "+nan", "null", ".")
 """What counts as an empty number or date. A label is empty only when blank: NA may be a region."""
@@ -29,8 +33,13 @@ class Labels:
     codes: Ints
     levels: list[str | None]
 
-    def __getitem__(self, rows: Mask) -> "Labels":
+    def __getitem__(self, rows: Mask | Ints) -> "Labels":
         return Labels(self.codes[rows], self.levels)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Labels"]) -> "Labels":
+        levels = list(dict.fromkeys(level for part in parts for level in part.levels))
+        return cls(np.concatenate([part.coded_as(levels) for part in parts]), levels)
 
     def present(self) -> set[str | None]:
         return {self.levels[code] for code in np.flatnonzero(np.bincount(self.codes))}
@@ -83,6 +92,14 @@ def as_keys(column: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(pc.utf8_trim(texts(column).fill_null(""), " "), WHOLE_FLOAT, r"\1")
 
 
+def key_numbers(column: pa.Array) -> Ints:
+    """A number for each id, to key its random draws by."""
+    keys = as_keys(column)
+    _, offsets, text = keys.buffers()
+    at = np.frombuffer(offsets, np.int32)[keys.offset : keys.offset + len(keys) + 1]
+    return hashed(np.frombuffer(text or b"", np.uint8), at)
+
+
 def labels(column: pa.Array) -> Labels:
     """Values as trimmed text."""
     if pa.types.is_nested(column.type) or pa.types.is_null(column.type):
@@ -100,6 +117,26 @@ def spelling(value: object) -> str:
     if re.match(_NUMBER, text):
         return repr(float(text))
     return re.sub(r"(?<=[^\W\d])[\s_-]+(?=[^\W\d])", "_", text)
+
+
+def level_order(level: str | None) -> tuple[bool, float, str]:
+    """Numbers in order, then text, then the blank."""
+    try:
+        number = float(level or "")
+    except ValueError:
+        number = math.inf
+    return level is None, math.inf if math.isnan(number) else number, level or ""
+
+
+def distinct(levels: Iterable[str]) -> list[str]:
+    """One of each spelling, in order."""
+    first = {spelling(level): level for level in sorted(levels, reverse=True)}
+    whole = {key: key if re.fullmatch(WHOLE_FLOAT, level) else level for key, level in first.items()}
+    return [whole[key] for key in sorted(whole, key=level_order)]
+
+
+def range_labels(cuts: Sequence[str]) -> list[str]:
+    return [f"<{cuts[0]}", *(f"{low} to <{high}" for low, high in pairwise(cuts)), f"{cuts[-1]}+"]
 
 
 def numbers(column: pa.Array) -> tuple[Floats, Mask]:

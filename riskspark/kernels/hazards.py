@@ -23,6 +23,14 @@ class Factored(NamedTuple):
     relative: Floats
     competing_relative: Floats
     """One column will do for all periods."""
+    from_entry: bool = False
+    """Whether `ages` are years since entry."""
+
+
+@inlined
+def _clock(h: Factored, entry_age: Floats) -> Floats:
+    """What the model's clock reads at each person's entry."""
+    return np.zeros(len(entry_age)) if h.from_entry else entry_age.copy()
 
 
 @inlined
@@ -79,6 +87,7 @@ def _span(
 @compiled
 def integrate(h: Factored, entry_age: Floats, years: Floats) -> tuple[Floats, Floats]:
     """Cumulative hazard and absolute risk over `years` from entry, each as [cause, person]."""
+    entry_age = _clock(h, entry_age)
     hazard, risk = np.empty((2, len(years))), np.empty((2, len(years)))
     for i in range(len(years)):
         band = _interval_at(h.ages, entry_age[i])
@@ -110,6 +119,7 @@ def person_time(
     follow-up, the entry age for attained age. The last is open. Risks start afresh in each interval.
     Every measure but `PEOPLE` is weighted.
     """
+    entry_age = _clock(h, entry_age)
     last = len(edges) - 2
     cells = np.zeros((groups, last + 1, NET_RISK + 2 if with_risks else ABSOLUTE_RISK))
     for i in range(len(follow_up)):
@@ -146,6 +156,7 @@ def hazard_changes(h: Factored, entry_age: Floats, follow_up: Floats, weight: Fl
     The measures are the two hazards and 1, which gives person-time. A fall inside the cell that starts at
     `knots[c]` goes in [c, 0], and times its distance from that knot in [c, 1].
     """
+    entry_age = _clock(h, entry_age)
     falls = np.zeros((len(knots) - 1, 2, 3))
     for i in range(len(follow_up)):
         band = _interval_at(h.ages, entry_age[i])
@@ -173,6 +184,7 @@ def risks_by_time(
 
     Returns [group, time, measure]: the absolute risk of each cause, then the net risk of each.
     """
+    entry_age = _clock(h, entry_age)
     sums = np.zeros((groups, len(grid) - 1, 4))
     for i in range(len(years)):
         band = _interval_at(h.ages, entry_age[i])
@@ -200,6 +212,7 @@ def risks_by_time(
 @compiled
 def time_to_reach(h: Factored, entry_age: Floats, target: Floats, cause: int) -> Floats:
     """Years from entry until the cumulative hazard of `cause` (0 or 1) reaches `target`; else infinity."""
+    entry_age = _clock(h, entry_age)
     years = np.full(len(target), np.inf)
     for i in range(len(target)):
         start, left = 0.0, target[i]
@@ -285,6 +298,7 @@ def _weighted_decay(g: Steps, rate: float, start: float, first: int, end: float,
 @compiled
 def weighted_risk(h: Factored, entry_age: Floats, years: Floats, g: Steps) -> Floats:
     """The integral of hazard x survival x G over `years`, as [cause, person]. Brentnall & Cuzick 15."""
+    entry_age = _clock(h, entry_age)
     risk = np.zeros((2, len(years)))
     windows = np.searchsorted(g.knots, np.arange(g.knots[-1] // WINDOW + 2) * WINDOW)
     for i in range(len(years)):

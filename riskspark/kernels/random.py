@@ -5,6 +5,7 @@ from hashlib import blake2b
 import numpy as np
 
 from riskspark.arrays import Floats, Ints
+from riskspark.kernels.jit import compiled
 
 
 def uniform(seed: int, purpose: str, ids: Ints) -> Floats:
@@ -15,3 +16,15 @@ def uniform(seed: int, purpose: str, ids: Ints) -> Floats:
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
     bits ^= bits >> np.uint64(31)
     return ((bits >> np.uint64(12)).astype(np.float64) + 0.5) / 2.0**52
+
+
+@compiled
+def hashed(text: Ints, offsets: Ints) -> Ints:
+    """A number for each string of bytes, the same on every machine: 64-bit FNV-1a."""
+    found = np.empty(len(offsets) - 1, dtype=np.int64)
+    for i in range(len(found)):
+        bits = np.uint64(0xCBF29CE484222325)
+        for at in range(offsets[i], offsets[i + 1]):
+            bits = (bits ^ np.uint64(text[at])) * np.uint64(0x100000001B3)
+        found[i] = bits
+    return found

@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-from riskspark.arrays import Floats
+import numpy as np
+
+from riskspark.arrays import TIE, Floats
 from riskspark.horizons import Horizon
 from riskspark.inputs.people import People
-from riskspark.models.hazards import Hazards
+from riskspark.models.hazards import CohortHazards, Hazards, Scores, projected
 
 
 class _Named:
@@ -45,6 +47,19 @@ class Model(_Named, ABC):
         """Optionally, the hazards of an average person like each of these, for `scores.average_risk`."""
         return None
 
+    def _risk(self, people: People, horizon: Horizon) -> Floats:
+        """Absolute risk alone, for a model that builds on this one."""
+        given, years = self.hazards(people), horizon.years(people.entry_age, None)
+        hazards = CohortHazards(given, people.entry_age)
+        within = (people.entry_age >= hazards.first_age - TIE) & (
+            people.entry_age + years <= hazards.last_age + TIE
+        )
+        reason = f"{self.name} has no hazard for this row up to the horizon {horizon}: check its age and values"
+        people.reject(~(hazards.valid & within), None, reason)
+        risk, rows = np.full(len(people), np.nan), people._rejections.accepted
+        risk[rows] = projected(given, hazards[rows], rows, people.entry_age[rows], years[rows])["absolute_risk"]
+        return risk
+
 
 class RiskModel(_Named, ABC):
     """A model that gives only absolute risks, and so gets the statistics that need only risks."""
@@ -53,7 +68,10 @@ class RiskModel(_Named, ABC):
     def covers(self, horizon: Horizon) -> bool: ...
 
     @abstractmethod
-    def risk(self, people: People, horizon: Horizon) -> Floats: ...
+    def scores(self, people: People, horizon: Horizon) -> Scores: ...
+
+    def _risk(self, people: People, horizon: Horizon) -> Floats:
+        return self.scores(people, horizon)["absolute_risk"]
 
 
 AnyModel = Model | RiskModel

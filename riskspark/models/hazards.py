@@ -1,16 +1,27 @@
 """What a model answers with: hazards for a batch of people, piecewise constant in age and stored factored."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from riskspark.arrays import Floats, Ints, Mask
 from riskspark.errors import JobError
-from riskspark.kernels.hazards import Factored
+from riskspark.kernels.hazards import Factored, integrate
 
 LARGEST_RELATIVE = 1e100
+
+Scores = dict[str, Floats]
+"""Some columns of the table `scores`, for one model and horizon."""
+
+
+def as_scores(hazard: Floats, risk: Floats, competing: bool) -> Scores:
+    """From cumulative hazards and absolute risks as [cause, person]."""
+    scores = {"absolute_risk": risk[0], "pure_risk": -np.expm1(-hazard[0]), "cumulative_hazard": hazard[0]}
+    others = {"competing_absolute_risk": risk[1], "competing_cumulative_hazard": hazard[1]}
+    return scores | others if competing else scores
 
 
 class Hazards:
@@ -33,6 +44,10 @@ class Hazards:
 
     _details: Mapping[str, Floats] = {}
     """Further columns of `scores`, for the built-in models that have them."""
+    _from_entry = False
+    """Whether `ages` are years since entry."""
+    _project: Callable[[Mask, Floats], Scores] | None = None
+    """A fitted model's own scores for some of the people over some years, in place of the integral."""
 
     def __init__(
         self,
@@ -91,7 +106,10 @@ class Hazards:
 class CohortHazards:
     """Hazards with a row for each person of a batch, ready for the kernels."""
 
-    def __init__(self, hazards: Hazards, people: int) -> None:
+    def __init__(self, hazards: Hazards, entry_age: Floats) -> None:
+        people = len(entry_age)
+        self._origin = entry_age if hazards._from_entry else None
+
         def for_each(part: np.ndarray, *columns: int) -> np.ndarray:
             shaped = part[:, None] if part.ndim == 1 and columns else part
             fits = part.ndim == 0 or (
@@ -118,24 +136,69 @@ class CohortHazards:
         stratum = np.where(self.valid, stratum, 0).astype(np.int32)
         disease, competing = hazards._baselines
         self.factored = Factored(
-            hazards._ages, disease, competing, stratum, hazards._period, relative, competing_relative
+            hazards._ages,
+            disease,
+            competing,
+            stratum,
+            hazards._period,
+            relative,
+            competing_relative,
+            hazards._from_entry,
         )
 
     def __getitem__(self, rows: Mask | Ints) -> "CohortHazards":
         some, h = copy(self), self.factored
-        some.valid = self.valid[rows]
+        some.valid, some._origin = self.valid[rows], None if self._origin is None else self._origin[rows]
         some.factored = h._replace(
             stratum=h.stratum[rows], relative=h.relative[rows], competing_relative=h.competing_relative[rows]
         )
         return some
 
+    @classmethod
+    def joined(cls, parts: Sequence["CohortHazards"]) -> "CohortHazards":
+        """The people of several batches, whose hazards share their bands but perhaps no baseline."""
+        whole, each = copy(parts[0]), [part.factored for part in parts]
+        assert all(np.array_equal(h.ages, each[0].ages) for h in each)
+        if not all(np.array_equal(h.period, each[0].period) for h in each):
+            each = [_by_band(h) for h in each]
+        for name in ("valid", "_first_age", "_last_age", *["_origin"] * each[0].from_entry):
+            setattr(whole, name, np.concatenate([getattr(part, name) for part in parts]))
+        before = np.cumsum([0, *(len(h.disease) for h in each)], dtype=np.int32)
+        each = [h._replace(stratum=h.stratum + rows) for h, rows in zip(each, before, strict=False)]
+        names = ("disease", "competing", "stratum", "relative", "competing_relative")
+        stacked: dict[str, Any] = {name: np.concatenate([getattr(h, name) for h in each]) for name in names}
+        whole.factored = each[0]._replace(**stacked)
+        return whole
+
+    @property
+    def span(self) -> tuple[Floats, Floats]:
+        """Where each person's hazards start and end, on the model's own clock."""
+        return self._first_age[self.factored.stratum], self._last_age[self.factored.stratum]
+
     @property
     def first_age(self) -> Floats:
-        return self._first_age[self.factored.stratum]
+        return self.span[0] + (0 if self._origin is None else self._origin)
 
     @property
     def last_age(self) -> Floats:
-        return self._last_age[self.factored.stratum]
+        return self.span[1] + (0 if self._origin is None else self._origin)
+
+
+def projected(given: Hazards, hazards: CohortHazards, rows: Mask, entry_age: Floats, years: Floats) -> Scores:
+    """The scores of some `rows` of what a model gave; the other arguments are of those rows alone."""
+    own = given._project(rows, years) if given._project else {}
+    if "absolute_risk" in own:
+        return own
+    return as_scores(*integrate(hazards.factored, entry_age, years), hazards.has_competing) | own
+
+
+def _by_band(h: Factored) -> Factored:
+    """With a period for each band."""
+    own, competing = (
+        np.ascontiguousarray(part[:, np.minimum(h.period, part.shape[1] - 1)])
+        for part in (h.relative, h.competing_relative)
+    )
+    return h._replace(period=np.arange(len(h.period)), relative=own, competing_relative=competing)
 
 
 def _require(holds: object, fault: str) -> None:

@@ -5,11 +5,11 @@ from typing import Any
 
 from pydantic import Field
 
-from riskspark.arrays import Floats
 from riskspark.horizons import Horizon
 from riskspark.inputs.people import People
 from riskspark.job import HorizonKey, Settings
 from riskspark.models.base import RiskModel
+from riskspark.models.hazards import Scores
 
 
 class Precomputed(RiskModel):
@@ -17,17 +17,17 @@ class Precomputed(RiskModel):
         risk: dict[HorizonKey, str] = Field(min_length=1)
 
     def __init__(self, keys: Keys, folder: Path) -> None:
-        self._risk = keys.risk
+        self._columns = keys.risk
         self.columns = list(keys.risk.values())
 
     def describe(self) -> dict[str, Any]:
-        return {"type": "precomputed", "risk": {str(horizon): name for horizon, name in self._risk.items()}}
+        return {"type": "precomputed", "risk": {str(horizon): name for horizon, name in self._columns.items()}}
 
     def covers(self, horizon: Horizon) -> bool:
-        return horizon in self._risk
+        return horizon in self._columns
 
-    def risk(self, people: People, horizon: Horizon) -> Floats:
-        column = self._risk[horizon]
+    def scores(self, people: People, horizon: Horizon) -> Scores:
+        column = self._columns[horizon]
         risk = people.number(column, low=0)
         people.reject(risk > 1, column, "above 1: write risks as probabilities, 0.02 for 2%")
-        return risk
+        return {"absolute_risk": risk}

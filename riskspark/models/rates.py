@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from riskspark.arrays import Floats, Ints
+from riskspark.arrays import Floats
 from riskspark.errors import listing
+from riskspark.formulas.reading import FLAGS
 from riskspark.inputs.people import People
 from riskspark.inputs.rate_table import read_rate_table
 from riskspark.job import Listed, Settings, Value
-from riskspark.kernels.sums import patterns
 from riskspark.models.base import Model
 from riskspark.models.hazards import Hazards
 
@@ -39,20 +39,11 @@ class Rates(Model):
 
     def hazards(self, people: People) -> Hazards:
         table = self._table
-        stratum = self._stratum(people)
+        reason = f"the rates have no rows for this combination of {listing(self._by)}: add them"
+        stratum = table.stratified(self._by).read(people, reason)
         return Hazards(
             table.ages, table.hazard, table.competing, stratum=stratum, relative=self._relative(people)
         )
-
-    def _stratum(self, people: People) -> Ints:
-        table = self._table
-        codes = [people.category(name, levels) for name, levels in zip(self._by, table.levels, strict=True)]
-        seen, pattern = patterns(np.array(codes, dtype=np.float64).reshape(len(codes), len(people)))
-        stratum = np.array([table.strata.get(tuple(key), -1) for key in seen.T], dtype=np.int64)[pattern]
-        if self._by:
-            reason = f"the rates have no rows for this combination of {listing(self._by)}: add them"
-            people.reject(stratum < 0, self._by[-1], reason)
-        return stratum
 
     def _relative(self, people: People) -> Floats:
         # Term by term: a matrix product may round a person differently according to their place in a batch.
@@ -61,9 +52,6 @@ class Rates(Model):
             if isinstance(coefficient, dict):
                 log_relative += np.array(list(coefficient.values()))[people.category(column, list(coefficient))]
             else:
-                log_relative += coefficient * people.number(column, words=_FLAGS)
+                log_relative += coefficient * people.number(column, words=FLAGS)
         given = people.number(self._relative_risk, low=0) if self._relative_risk else 1.0
         return np.exp(log_relative) * given
-
-
-_FLAGS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}

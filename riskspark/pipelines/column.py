@@ -12,13 +12,15 @@ from riskspark.inputs.people import Rejections
 from riskspark.models.catalogue import build_models
 from riskspark.pipelines.run import Request
 from riskspark.pipelines.scoring import RISK_COLUMNS, Scorer, risk_arrays
+from riskspark.pipelines.stored_models import resolved
 
 SCHEMA = pa.schema([*((name, pa.float64()) for name in RISK_COLUMNS), ("reason", pa.string())])
 
 
 def risks_as_column(request: Request) -> Any:
     layout = Layout(request.data.columns, request.job.input)
-    scorer = Scorer(request.job, build_models(request.job.models, request.folder), layout)
+    entries = [resolved(entry, request.folder, request.open_engine) for entry in request.job.models]
+    scorer = Scorer(request.job, build_models(entries, request.folder), layout)
     return struct_udf(request.data, layout.positions, partial(_risks, scorer), SCHEMA)
 
 

@@ -5,14 +5,25 @@ import uuid
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from pathlib import Path
+from urllib.parse import urlparse
+from urllib.request import url2pathname
 
 import pyarrow as pa
 
 from riskspark.engine.base import Stage, Store
 from riskspark.errors import InputError, JobError, SetupError, listing, suggest
+from riskspark.job import is_catalog_name, is_uri
 from riskspark.tables import FORMAT_VERSION, JOB_TABLES, SCHEMAS, Row, to_arrow
 
 SIDE_BY_SIDE = 4
+
+
+def on_disk(location: str) -> Path | None:
+    if is_uri(location):
+        parts = urlparse(location)
+        return Path(url2pathname(parts.path)) if parts.scheme == "file" else None
+    return None if is_catalog_name(location) else Path(location)
 
 
 def checked_run_id(run_id: str | None) -> str:

@@ -3,34 +3,25 @@
 import uuid
 from collections import Counter
 from pathlib import Path
-from urllib.parse import urlparse
-from urllib.request import url2pathname
 
 import pyarrow as pa
 
 from riskspark.engine import open_store
 from riskspark.errors import InputError, JobError, SetupError
-from riskspark.job import Job, is_catalog_name, is_uri, located, output_location
-from riskspark.pipelines.output import complete_runs, find_run
+from riskspark.job import Job, located, output_location
+from riskspark.pipelines.output import complete_runs, find_run, on_disk
 from riskspark.pipelines.results import Results
 from riskspark.report.finished import Faults, FinishedRun
 from riskspark.tables import JOB_TABLES, PER_PERSON, SCHEMAS
 
 
-def _on_disk(location: str) -> Path | None:
-    if is_uri(location):
-        parts = urlparse(location)
-        return Path(url2pathname(parts.path)) if parts.scheme == "file" else None
-    return None if is_catalog_name(location) else Path(location)
-
-
 def _beside_tables(output: str | None, run_id: str) -> Path | None:
-    folder = _on_disk(output) if output else None
+    folder = on_disk(output) if output else None
     return folder and folder / "reports" / f"{run_id}.html"
 
 
 def _chosen(given: str | Path, folder: Path, run_id: str) -> Path:
-    path = _on_disk(located(str(given), folder))
+    path = on_disk(located(str(given), folder))
     if path is None:
         raise JobError(f"The report cannot go to {given}: give a path on the driver, such as a mounted volume.")
     path = path if path.suffix.lower() in (".html", ".htm") else path / f"{run_id}.html"
@@ -78,7 +69,7 @@ def finished_run(results: Results | str | Path, run_id: str | None, ratio: str |
     if not isinstance(results, str | Path):
         raise InputError(f"Pass what validate returned, or its output, not a {type(results).__name__}.")
     store = open_store(results, None)
-    validated = run_id is None and any(run["job"] == "validate" for run in complete_runs(store))
+    validated = run_id is None and any(run["job"] != "score" for run in complete_runs(store))
     run_id = find_run(store, "metrics" if validated else "runs", run_id)
 
     def read(table: str) -> pa.Table:

@@ -1,8 +1,9 @@
 """What a job returns to Python."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -32,7 +33,12 @@ class Results(_Displayed):
         report: Path | None,
         per_person: Callable[[str], Frame],
         census: Census,
+        models: Sequence[Any] = (),
+        model_folder: Path | None = None,
     ) -> None:
+        self.models = {model.name: model for model in models}
+        """A fit job's models by name. Each can go in the `models` of any job, and has `save(path)`."""
+        self._model_folder = model_folder if models else None
         self.run_id = run.run_id
         self.output = output
         """Where the Delta tables were written, if anywhere."""
@@ -80,7 +86,7 @@ class Results(_Displayed):
         return self._run.notes
 
     def __repr__(self) -> str:
-        return run_summary(self._run, self._census, self.output, self.report)
+        return run_summary(self._run, self._census, self.output, self.report, self._model_folder)
 
 
 class _NoSuchTable(JobError, AttributeError):

@@ -78,7 +78,7 @@ def through_time(run: FinishedRun, model: str) -> list[Part]:
     caption = f"Observed and predicted absolute risk by {model}: overall, and in its lowest and highest decile."
     parts += image(time_figures.absolute_risk(run, model), caption)
     if whole:
-        for grouping in ("decile", "age_band"):
+        for grouping in ("decile", *["quintile"] * bool(run.settings.get("quintiles")), "age_band"):
             name = words.heading(grouping)
             rows = [_counts(run, row["group"], row) for row in run.ratios(model, grouping)]
             test = run.metric("chi_square", model, grouping=grouping, cause="disease", method=whole["method"])

@@ -4,11 +4,11 @@ from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined
 
-from riskspark.report import words
+from riskspark.report import fit_parts, words
 from riskspark.report.findings import findings
 from riskspark.report.finished import FinishedRun
 from riskspark.report.methods import methods_paragraph
-from riskspark.report.parts import Part, Points, Text, table
+from riskspark.report.parts import Part, Points, Text, image, table
 from riskspark.report.text import printable
 
 
@@ -64,10 +64,31 @@ def _validation(run: FinishedRun) -> dict[str, list[Part]]:
     }
 
 
+def _fitted(run: FinishedRun) -> list[Part]:
+    from riskspark.report import fit_figures
+
+    parts: list[Part] = []
+    for model, kind in fit_parts.fitted_models(run).items():
+        formula = next(it.get("formula") for it in run.settings["models"] if it["name"] == model)
+        parts += [
+            Text(model, "heading"),
+            Text(f"By {fit_parts.method(kind)}." + f" Its formula is {formula}" * bool(formula)),
+        ]
+        parts += image(fit_figures.ratios(run, model), f"The ratios of {model}.")
+        for caption, header, rows in fit_parts.listings(run, model):
+            parts += table(f"{caption}.", [title[:1].upper() + title[1:] for title in header], rows)
+        parts += image(fit_figures.baselines(run, model), f"The baseline of {model}, where every term is zero.")
+    return parts
+
+
 def page(run: FinishedRun) -> str:
     record = run.record
     if record["job"] == "validate":
         sections = _validation(run)
+    elif record["job"] == "fit":
+        checked = _validation(run) if run.validated else {"Cohort": _flow(run)}
+        first = {title: checked.pop(title, []) for title in ("Findings", "Cohort")}
+        sections = first | {"Fitted models": _fitted(run)} | checked
     else:
         scored = (
             f"Risks by {', '.join(run.models)}, at the horizons {', '.join(run.horizons)}, are in the table "
@@ -80,7 +101,11 @@ def page(run: FinishedRun) -> str:
     )
     template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     finished = f"{record['finished_at']:%Y-%m-%d %H:%M} UTC"
-    kind = "Validation" if record["job"] == "validate" else "Scoring"
+    kind = {
+        "validate": "Validation",
+        "score": "Scoring",
+        "fit": "Cross-validation" if run.validated else "Fit",
+    }[record["job"]]
     return template.render(
         title=f"{kind} of {', '.join(run.models)}",
         name=record["name"],

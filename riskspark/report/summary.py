@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from riskspark.batch import Census
-from riskspark.report import words
+from riskspark.report import fit_parts, words
 from riskspark.report.finished import FinishedRun
 from riskspark.report.text import aligned, cell, printable
 from riskspark.tables import Row
@@ -52,22 +52,34 @@ def check_summary(problem: str | None, census: Census, examples: list[Row], note
     )
 
 
-def run_summary(run: FinishedRun, census: Census, output: str | None, page: Path | None) -> str:
+def run_summary(
+    run: FinishedRun, census: Census, output: str | None, page: Path | None, models: Path | None
+) -> str:
     record = run.record
     title = f"{printable(record['name'])}: " if record["name"] else ""
     lines = [f"{title}{record['job']} on the {record['engine']} engine, run {run.run_id}"]
-    lines += [_counts(census, "scored"), *fault_lines(census, 5)]
-    if record["job"] == "validate":
-        for model in run.models:
-            parts = (_calibration, _regressions, _at_horizons)
-            lines += ["", f"Model {printable(model)}", *(line for part in parts for line in part(run, model))]
-    else:
+    lines += [_counts(census, "used" if record["job"] == "fit" else "scored"), *fault_lines(census, 5)]
+    if record["job"] == "score":
         lines.append(printable(f"Models: {', '.join(run.models)}. Horizons: {', '.join(run.horizons)}."))
+    for model in run.models:
+        parts = [_fits] * (model in fit_parts.fitted_models(run))
+        parts += [_calibration, _regressions, _at_horizons] * run.validated
+        lines += ["", f"Model {printable(model)}"] * bool(parts) + [
+            line for part in parts for line in part(run, model)
+        ]
     lines += _notes(run.notes)
-    places = [
-        f"{what} {where}" for what, where in (("Delta tables are in", output), ("The report is", page)) if where
-    ]
+    written = (("Delta tables are in", output), ("The saved models are in", models), ("The report is", page))
+    places = [f"{what} {where}" for what, where in written if where]
     return "\n".join(lines + [""] * bool(places) + places)
+
+
+def _fits(run: FinishedRun, model: str) -> list[str]:
+    lines = []
+    for caption, header, rows in fit_parts.listings(run, model):
+        more = [f"  and {len(rows) - MOST_GROUPS:,} more in the coefficients table"] * (len(rows) > MOST_GROUPS)
+        shown = [[printable(text)[:44] for text in row] for row in rows[:MOST_GROUPS]]
+        lines += [f"  {caption}", *aligned([header, *shown]), *more, ""]
+    return lines if run.validated else lines[:-1]
 
 
 def _test(rows: list[Row]) -> str:

@@ -123,6 +123,16 @@ def multiplier(row: Row, inverted: bool = False) -> str:
     return ratio(row | values | {"estimate": math.exp(min(row["estimate"], 700))}, inverted)
 
 
+def multiplied(row: Row, per: float) -> str:
+    """An estimate on the log scale, as a ratio or a rate, to about three digits."""
+    value, lower, upper = (
+        None if row[k] is None else per * math.exp(min(row[k], 600)) for k in ("estimate", "lower", "upper")
+    )
+    assert value is not None
+    size = min(value, 10 * ((upper or math.inf) - value)) or 1.0
+    return interval(value, lower, upper, min(max(2 - math.floor(math.log10(3 * size)), 0), 6))
+
+
 def measure(row: Row | None) -> str:
     """A row of `metrics`, to the digits that its standard error warrants."""
     if row is None or row["estimate"] is None:

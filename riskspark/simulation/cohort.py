@@ -96,7 +96,7 @@ def questionnaire(ids: Ints, seed: int) -> tuple[Floats, pa.Array, dict[str, pa.
 def _women(ids: Ints, seed: int, truth: Truth) -> pa.Table:
     entry_age, site, answers = questionnaire(ids, seed)
     people = People(answers, Rejections(len(ids)), entry_age)
-    model = CohortHazards(Bcrat().hazards(people), len(ids)).factored
+    model = CohortHazards(Bcrat().hazards(people), entry_age).factored
     relative = TYPICAL_RELATIVE_RISK * (model.relative / TYPICAL_RELATIVE_RISK) ** truth.spread
     true = model._replace(
         relative=relative

@@ -126,7 +126,7 @@ def _families(model: TyrerCuzick, ids: Ints, seed: int) -> tuple[pa.Table, pa.Ta
     relative, atypia = model.regression(People(answers, Rejections(len(ids)), entry_age))
     own = model.genes.breast[:, model.ages[:-1]][carried[-1]] * relative
     own = np.where(atypia[:, None] > 0, atypia[:, None] * model.population(), own)
-    true = CohortHazards(Hazards(model.ages, np.ones(own.shape[1]), model.competing, relative=own), len(ids))
+    true = CohortHazards(Hazards(model.ages, np.ones(own.shape[1]), model.competing, relative=own), entry_age)
     outcomes = follow_up(true.factored, entry_age, ids, seed)
     cohort = pa.table(
         {"person_id": ids, "family_id": ids, "site": site, "entry_age": entry_age, **outcomes, **answers}

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from riskspark.arrays import CENSORED, DISEASE, OLDEST_AGE, TIE, Floats, Ints, ticks
+from riskspark.arrays import DISEASE, OLDEST_AGE, Floats, Ints, ticks
 from riskspark.batch import Batch
 from riskspark.horizons import Horizon
 from riskspark.kernels.hazards import integrate
@@ -181,9 +181,7 @@ class ByAge(View):
     cuts: Sequence[float]
 
     def outcomes(self, batch: Batch) -> tuple[Floats, Ints]:
-        limit = np.min([batch.years_in_range(model) for model in self.models], axis=0)
-        event = np.where(batch.follow_up > limit + TIE, CENSORED, batch.event).astype(batch.event.dtype)
-        return np.minimum(batch.follow_up, limit), event
+        return batch.followed(*self.models)
 
     def risks(self, batch: Batch) -> dict[Any, Any]:
         cuts, exit = ticks(np.array(self.cuts)), ticks(batch.entry_age + self.outcomes(batch)[0])
@@ -199,7 +197,7 @@ class ByAge(View):
         )
         for step in range((last - first).max() + 1):
             score = prediction.risk.copy()
-            if prediction.hazards:
+            if prediction.hazards and not prediction.hazards.factored.from_entry:
                 rows = first + step <= last
                 band, hazards = first[rows] + step, prediction.hazards[rows]
                 start, end = (

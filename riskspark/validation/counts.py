@@ -15,7 +15,7 @@ from riskspark.validation.biases import FindBiases
 from riskspark.validation.calibration import ByPerson, ByTime, CompleteFollowUp, Counts, FollowUpCut
 from riskspark.validation.censoring import Censoring
 from riskspark.validation.expected import HAZARD_METHODS
-from riskspark.validation.groups import ByColumn, Everyone, Grouping, risk_groups
+from riskspark.validation.groups import ByColumn, Deciles, Everyone, Grouping, risk_groups
 from riskspark.validation.heterogeneity import heterogeneity
 from riskspark.validation.joint import joint_calibration
 from riskspark.validation.observed_risk import aalen_johansen_method
@@ -31,10 +31,11 @@ class CountCalibration:
     events: Sequence[Batch]
     design: Design
 
-    def of(self, model: AnyModel, by_decile: Grouping) -> Plan[Findings]:
+    def of(self, model: AnyModel, by_decile: Deciles) -> Plan[Findings]:
         job, name, horizon = self.job, model.name, self.job.horizons[0]
         by_risk = risk_groups(name, job.risk_groups)
-        groupings = [Everyone(), by_decile, by_risk, *(self.columns[column] for column in job.group_by)]
+        groupings = [Everyone(), by_decile, *[by_decile.quintiles()] * job.quintiles, by_risk]
+        groupings += [self.columns[column] for column in job.group_by]
         plans = []
         if isinstance(model, Model):
             factors = [by_risk, *(self.columns[column] for column in job.covariates("categorical"))]

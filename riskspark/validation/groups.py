@@ -1,11 +1,9 @@
 """The one way to put people in groups: everyone, by predicted risk, or by a column."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -13,6 +11,7 @@ import numpy as np
 from riskspark.arrays import Floats, Ints
 from riskspark.batch import Batch
 from riskspark.errors import InputError
+from riskspark.inputs.values import level_order, range_labels
 from riskspark.kernels.sums import Tally, total_by
 from riskspark.statistic import Plan, Statistic, Total, together
 from riskspark.tables import Row
@@ -77,14 +76,6 @@ class ByRisk(Grouping):
         return np.searchsorted(self._cuts, batch.predictions[self._model].risk, self._side)
 
 
-def range_labels(cuts: Sequence[str]) -> list[str]:
-    return [
-        f"<{cuts[0]}",
-        *(f"{low} to <{high}" for low, high in pairwise(cuts)),
-        f"{cuts[-1]}+",
-    ]
-
-
 def age_labels(cuts: Sequence[float]) -> list[str]:
     return range_labels([f"{age:.10g}" for age in cuts])
 
@@ -100,6 +91,9 @@ class Deciles(ByRisk):
         super().__init__("decile", [str(k) for k in range(1, 11)], cuts, model, closed="right")
         self.ends = (0, int(np.searchsorted(cuts, highest)))
         """The lowest and the highest decile with anyone in it: ties can leave the tenth empty."""
+
+    def quintiles(self) -> ByRisk:
+        return ByRisk("quintile", list("12345"), self._cuts[1::2].tolist(), self._model, closed="right")
 
 
 def risk_bits(risk: Floats) -> Ints:
@@ -160,11 +154,4 @@ class Levels(Statistic[Batch, set[str | None], ByColumn]):
         return levels
 
     def finish(self, summary: set[str | None]) -> ByColumn:
-        def order(level: str | None) -> tuple[bool, float, str]:
-            try:
-                number = float(level or "")
-            except ValueError:
-                number = math.inf
-            return level is None, math.inf if math.isnan(number) else number, level or ""
-
-        return ByColumn(self.column, sorted(summary, key=order))
+        return ByColumn(self.column, sorted(summary, key=level_order))

@@ -11,6 +11,7 @@ from scipy.special import expit, logit
 
 from riskspark.arrays import Floats, Mask
 from riskspark.fitting.newton import Fit, Likelihood, maximise
+from riskspark.formulas.factors import natural_spline
 from riskspark.kernels.nodes import LEAST_VARIANCE, STEEPEST, Condensed
 from riskspark.statistic import Plan, Total, carry_out, ready, together
 from riskspark.tables import Findings
@@ -57,13 +58,7 @@ class _Basis:
 
     def columns(self, x: Floats) -> list[Floats]:
         columns = [np.ones(len(x)), *([] if self.centre is None else [x - self.centre])]
-        if self.knots:
-            *inner, last = self.knots
-            past = [np.maximum(x - knot, 0) for knot in self.knots]
-            cubes = [each * each * each for each in past]
-            ramps = [(cube - cubes[-1]) / (last - knot) for cube, knot in zip(cubes, inner, strict=False)]
-            columns += [(ramp - ramps[-1]) / (last - inner[0]) for ramp in ramps[:-1]]
-        return columns
+        return columns + (natural_spline(x, list(self.knots)) if self.knots else [])
 
     def predictor(self, x: Floats, columns: list[Floats], beta: Floats) -> Floats:
         return sum((b * column for b, column in zip(beta, columns, strict=True)), x * (self.centre is None))

@@ -1,0 +1,138 @@
+"""Models whose relative risks are from a case-control study or the literature. Pfeiffer & Gail 5.2."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from riskspark.arrays import DISEASE, Floats
+from riskspark.errors import JobError
+from riskspark.fitting.attributable import OfSome, RegistryBaseline, without_age
+from riskspark.fitting.first_look import FirstLook, Look
+from riskspark.fitting.influence import Covariances, Influences
+from riskspark.fitting.logistic import LogisticInfluence, logistic_fit
+from riskspark.fitting.newton import Fit
+from riskspark.fitting.partial import PartialLikelihood
+from riskspark.fitting.recipe import WHOLE, Context, Estimates, Fitted, Recipe
+from riskspark.fitting.slots import InSets, matched_sets
+from riskspark.fitting.source import DISTRIBUTED, Gather, Source
+from riskspark.formulas.clock import Clock, check_variables
+from riskspark.formulas.formula import Formula, Predictor
+from riskspark.inputs.strata import Strata
+from riskspark.job import FormulaText
+from riskspark.models.fitted.literature import Literature, read_coefficients
+from riskspark.models.fitted.registry import Registry, RegistryKeys
+from riskspark.statistic import Plan, Total, once, ready, together
+
+
+class CaseControl(Recipe):
+    outcome = "event"
+
+    class Keys(RegistryKeys):
+        formula: FormulaText
+        adjust_for: FormulaText = "1"
+        matched_set: str | None = None
+        published: Any = None
+        rates: Any
+
+    def __init__(self, keys: Keys, folder: Path, categories: Collection[str]) -> None:
+        self.matched_set = keys.matched_set
+        self.formulas = [Formula.parse(text, categories) for text in (keys.formula, keys.adjust_for)]
+        for formula in self.formulas:
+            check_variables(formula, "age")
+            if any(factor.kind == "offset" for factor in formula.factors):
+                raise JobError("A case_control model takes no offset(): use a cohort model, or remove it.")
+        if "entry_age" in self.formulas[0].numbers:
+            raise JobError(
+                "The rates hold the effect of age: put entry_age under adjust_for, or use attained_age."
+            )
+        self.published = (
+            {} if keys.published is None else read_coefficients(keys.published, folder, "published")
+        )
+        self._registry = RegistryBaseline(
+            self, "case_control", keys, Registry.read(keys, keys.by, folder), folder, "cases"
+        )
+        self.by = self._registry.registry.strata
+        if self._registry.source == "cohort" or (self._registry.source == "population" and keys.matched_set):
+            raise JobError(
+                "attributable_risk must be cases or reference; or population, if the controls are an unmatched "
+                "sample of it."
+            )
+
+    def look(self) -> Plan[list[Any]]:
+        sets = once(Total(matched_sets)) if self.matched_set else ready([np.zeros(1, dtype=np.int64)])
+        return together(once(FirstLook(self.formulas, "age")), sets)
+
+    def _solve(self, source: Source) -> Plan[tuple[Fit, Influences | None]]:
+        if self.matched_set:
+            tallies = yield from PartialLikelihood.tally(source, WHOLE)
+            solved = yield from PartialLikelihood(source, tallies, WHOLE, "breslow", None).solve(True)
+            return solved.fit, solved.influence
+        fit = yield from logistic_fit(source)
+        slopes = Fit(
+            fit.estimate[1:], fit.covariance[1:, 1:], fit.log_likelihood, fit.collinear[1:], fit.diverging[1:]
+        )
+        return slopes, LogisticInfluence(source.slots, source.centre, fit)
+
+    def fit(self, look: list[Any], context: Context) -> Plan[list[Fitted]]:
+        first, sets = look
+        if not 0 < first.events[0] < context.rows:
+            raise self.fault("it needs cases and controls: check the column event, and input.events.")
+        if self.matched_set and context.design.weighted:
+            raise self.fault(
+                "matched sets take no weights: hide the column with input.columns: {weight: null}."
+            )
+        clock, formulas = Clock.of("age", self.formulas, *first.span), list(map(first.seen.fix, self.formulas))
+        slots = InSets(formulas, clock, Strata(), DISEASE, np.unique(np.concatenate(sets)))
+        source = yield Gather(slots, context.rows, context.budget)
+        fit, influence = yield from self._solve(source)
+        self.check(fit, names := [name for formula in formulas for name in formula.names], "disease", WHOLE)
+        assert influence
+        covariance = (
+            (yield Covariances([influence], context.design))[0] if context.design.weighted else fit.covariance
+        )
+        size = len(formulas[0].columns)
+        predictor, kept = without_age(Predictor(formulas[0], fit.estimate[:size], source.centre[:size]))
+        own = covariance[np.ix_(kept, kept)], OfSome(influence, kept)
+        found = yield from self._registry.fit(
+            predictor, Clock.of("age", formulas[:1], *first.span), context, WHOLE, *own
+        )
+        groups = formulas[0].groups()
+        found.estimates.insert(
+            0,
+            Estimates("disease", names, fit.estimate, covariance, first.events[0], groups, fit.log_likelihood),
+        )
+        found.notes += ["entry_age was taken as the age at diagnosis, or at selection as a control"]
+        found.notes += [DISTRIBUTED] * (source.held is None)
+        return [found]
+
+
+class FromLiterature(Recipe):
+    def __init__(self, keys: Literature.Keys, folder: Path) -> None:
+        self._literature = it = Literature(keys, folder)
+        self._ready = it.by_reference() if keys.from_reference else None
+        self.outcome = "none"
+        if not self._ready:
+            self.formulas, self.by = [it.formula], it.registry.strata
+            self._registry = RegistryBaseline(self, "relative_risks", keys, it.registry, folder, "cohort")
+            self.outcome = "weight" if self._registry.source == "population" else "follow_up"
+
+    def look(self) -> Plan[Look | None]:
+        return ready(None) if self._ready else once(FirstLook(self.formulas, "age"))
+
+    def fit(self, look: Look, context: Context) -> Plan[list[Fitted]]:
+        covariance: Floats
+        if self._ready:
+            model, covariance = self._ready
+            predictor, fitted = model.predictors[0], [Fitted(model) for _ in context.left_out]
+        else:
+            predictor, covariance = self._literature.predictor(look.seen)
+            clock = Clock.of("age", [predictor.formula], *self._literature.registry.edges[[0, -1]])
+            fitted = yield from together(
+                *(self._registry.fit(predictor, clock, context, k, covariance, None) for k in context.left_out)
+            )
+            fitted[0].notes += self._literature.notes
+        given = Estimates("disease", predictor.formula.names, predictor.beta, covariance)
+        return [replace(fitted[0], estimates=[given, *fitted[0].estimates]), *fitted[1:]]

@@ -1,0 +1,110 @@
+"""What a fit job asks of each model that it makes, and what it gets back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from riskspark.arrays import Floats
+from riskspark.batch import Batch, Study
+from riskspark.errors import InputError, listing
+from riskspark.fitting.newton import Fit
+from riskspark.formulas.formula import Formula
+from riskspark.inputs.cohort import Outcome
+from riskspark.inputs.strata import Strata
+from riskspark.models.base import AnyModel
+from riskspark.models.fitted.literature import Published
+from riskspark.sampling import Design
+from riskspark.statistic import Plan, ready
+
+WHOLE = -1
+"""The fold that the fit to everyone leaves out."""
+
+
+def study_of(batch: Batch) -> Study:
+    assert batch.study is not None
+    return batch.study
+
+
+@dataclass(frozen=True)
+class Context:
+    design: Design
+    rows: int
+    folds: int
+    start_stop: bool
+    budget: float
+    """The bytes of cells that one model may bring to the driver."""
+
+    @property
+    def left_out(self) -> range:
+        return range(WHOLE, self.folds)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Rows of the table `coefficients` that share a `fit`."""
+
+    fit: str
+    terms: Sequence[str]
+    estimate: Floats
+    covariance: Floats
+    events: Floats | float | None = None
+    """The events behind the fit, or behind each term, unweighted."""
+    groups: Mapping[str, list[int]] = field(default_factory=dict)
+    """The terms to test together."""
+    log_likelihood: float | None = None
+    null: Floats | float | None = 0.0
+    """What each term's test is against; None for no test."""
+
+
+@dataclass
+class Fitted:
+    model: Any
+    """`Saved`, and a model."""
+    estimates: list[Estimates] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+class Recipe(ABC):
+    name: str
+    outcome: Outcome = "follow_up"
+    formulas: Sequence[Formula] = ()
+    label_columns: Sequence[str] = ()
+    by: Strata = Strata()
+    """The strata of its rates, which every row must be in."""
+    base: AnyModel | None = None
+    """A model whose predictions it needs in each batch."""
+    matched_set: str | None = None
+    published: Mapping[str, Published] = {}
+
+    def look(self) -> Plan[Any]:
+        """Its share of the first pass."""
+        return ready(None)
+
+    @abstractmethod
+    def fit(self, look: Any, context: Context) -> Plan[list[Fitted]]:
+        """The model of everyone, then one without each fold."""
+
+    def fault(self, message: str, left_out: int = WHOLE) -> InputError:
+        where = f", without fold {left_out + 1}" * (left_out != WHOLE)
+        return InputError(f"The model {self.name}{where}: {message}")
+
+    def check(self, fit: Fit, terms: Sequence[str], what: str, left_out: int) -> None:
+        """Raises unless every term has a finite estimate."""
+        instead = " Or give the competing event fewer terms, with competing_formula." * (what == "competing")
+        if fit.collinear.any():
+            raise self.fault(
+                f"in the {what} fit, {listing(np.array(terms)[fit.collinear])} is constant, or is a "
+                "combination of "
+                f"the baseline and the terms before it: take it out, or merge its levels.{instead}",
+                left_out,
+            )
+        if fit.diverging.any():
+            raise self.fault(
+                f"the {what} fit does not converge, as {listing(np.array(terms)[fit.diverging])} separates "
+                "those "
+                f"with the event from the rest, or nearly so: take it out, or merge its levels.{instead}",
+                left_out,
+            )

@@ -1,0 +1,1 @@
+"""Models that a fit makes, and their saved form."""

@@ -1,0 +1,89 @@
+"""A saved model is JSON. Its format is public: every later release must open it."""
+
+import hashlib
+import json
+import math
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from riskspark.errors import InputError, SetupError
+
+FORMAT, FORMAT_VERSION = "riskspark-model", 1
+
+
+def _text(value: Any, indent: str = "") -> str:
+    """One key a line, and one line for each list of plain values."""
+    value, deeper = value.tolist() if isinstance(value, np.ndarray | np.generic) else value, indent + "  "
+    if isinstance(value, Mapping) and value:
+        lines = (f"{deeper}{json.dumps(str(key))}: {_text(each, deeper)}" for key, each in value.items())
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list | tuple) and any(
+        isinstance(each, Mapping | list | tuple | np.ndarray) for each in value
+    ):
+        return "[\n" + ",\n".join(deeper + _text(each, deeper) for each in value) + f"\n{indent}]"
+    if isinstance(value, list | tuple):
+        value = [None if isinstance(each, float) and math.isnan(each) else each for each in value]
+    return json.dumps(value, allow_nan=False, default=str)
+
+
+class Saved(ABC):
+    """A model that can be written down."""
+
+    name: str
+    kind: str
+    """The `type` that made it."""
+    provenance: Mapping[str, Any] = {}
+
+    @abstractmethod
+    def parameters(self) -> dict[str, Any]:
+        """All that its risks depend on."""
+
+    def describe(self) -> dict[str, Any]:
+        digest = hashlib.sha256(_text(self.parameters()).encode()).hexdigest()
+        return {"type": "saved", "of": self.kind, "sha256": digest, "fitted_in": self.provenance.get("run_id")}
+
+    def to_json(self) -> str:
+        head = {"format": FORMAT, "format_version": FORMAT_VERSION, "name": self.name, "type": self.kind}
+        return _text(head | {"provenance": self.provenance} | self.parameters()) + "\n"
+
+    def save(self, path: str | Path) -> Path:
+        """Write it as JSON, which any job can then list among its `models`."""
+        path = Path(path)
+        unfinished = path.with_name(f".{uuid.uuid4().hex}.unfinished")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            unfinished.write_text(self.to_json(), encoding="utf-8")
+            unfinished.replace(path)
+        except OSError as error:
+            raise SetupError(f"Cannot save the model {self.name} as {path}: {error.strerror}.") from error
+        return path
+
+    def __repr__(self) -> str:
+        return f"<riskspark model {self.name!r}: {self.kind}>"
+
+
+def read_document(text: str, source: str) -> dict[str, Any]:
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{source} is not a saved model: it is not whole JSON ({error}).") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{source} is not a saved model: give a file that a fit job wrote.")
+    if document.get("format_version") not in range(1, FORMAT_VERSION + 1):
+        raise InputError(f"{source} was saved by a later riskspark: upgrade to read it.")
+    return document
+
+
+def array(given: Any, *shape: int, blanks: bool = False) -> Any:
+    """Numbers of a saved model. A length of -1 is any."""
+    found = np.array(given, dtype=np.float64)
+    if found.ndim != len(shape) or any(n not in (-1, m) for n, m in zip(shape, found.shape, strict=True)):
+        raise ValueError(f"an array has the shape {found.shape}")
+    if np.isinf(found).any() or (not blanks and np.isnan(found).any()):
+        raise ValueError("an array lacks a number")
+    return found

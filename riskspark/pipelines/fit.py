@@ -1,0 +1,302 @@
+"""A fit job. It reads the input once to fit; and once more, if asked, to score it or to cross-validate."""
+
+import json
+import math
+import os
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from functools import reduce
+from operator import add
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from riskspark import __version__
+from riskspark.batch import Batch
+from riskspark.engine.base import Piece, Rows
+from riskspark.errors import InputError, JobError, listing
+from riskspark.fitting import cohort
+from riskspark.fitting.case_control import CaseControl, FromLiterature
+from riskspark.fitting.influence import each_once
+from riskspark.fitting.recalibration import Recalibration, RecalibrationKeys
+from riskspark.fitting.recipe import Context, Fitted, Recipe
+from riskspark.inputs.cohort import Outcome
+from riskspark.models.base import AnyModel
+from riskspark.models.catalogue import FITTED, build_model, check_names, self_contained, spelled_out
+from riskspark.models.fitted.literature import Literature
+from riskspark.pipelines.first_pass import FirstPass
+from riskspark.pipelines.fit_tables import fit_findings
+from riskspark.pipelines.risk_recalibration import OnSome, RiskRecalibration
+from riskspark.pipelines.run import Run
+from riskspark.pipelines.study import StudyReader
+from riskspark.sampling import Design, FindDesign
+from riskspark.statistic import Plan, Several, Statistic, carry_out, once, ready, together
+from riskspark.tables import Findings
+
+BUDGET_MB, BUDGET_VARIABLE = 512.0, "RISKSPARK_DRIVER_BUDGET_MB"
+
+
+class _Categories(Exception):
+    """The input must be read again, as some of the formulas' columns turned out to hold only words."""
+
+
+class _CrossValidated:
+    """Scores each fold's rows with the models that were fitted without it."""
+
+    def __init__(self, passes: Sequence[FirstPass]) -> None:
+        self._passes = passes
+
+    def __call__(self, rows: Rows) -> Piece:
+        fold = self._passes[0].folds(rows)
+        pieces = [self._passes[k](rows[fold == k]) for k in np.unique(fold)]
+        tables = {name: pa.concat_tables(it.tables[name] for it in pieces) for name in pieces[0].tables}
+        batches = [it.batch for it in pieces if it.batch is not None]
+        return Piece(
+            tables, Batch.joined(batches) if batches else None, reduce(add, (it.census for it in pieces))
+        )
+
+
+def _described(value: Any) -> Any:
+    """An entry of `models` as provenance: a table or an object by its kind alone."""
+    if isinstance(value, dict):
+        return {str(key): _described(each) for key, each in value.items() if key != "definition"}
+    if isinstance(value, list | tuple | range | np.ndarray):
+        return list(map(_described, value))
+    if isinstance(value, np.generic):
+        return value.item()
+    plain = value is None or isinstance(value, str | int | float | Path)
+    return value if plain else "a DataFrame" if isinstance(value, pd.DataFrame) else type(value).__name__
+
+
+class FitRun(Run):
+    def _build(self) -> list[AnyModel]:
+        """The models that each row is checked against as the fit reads it."""
+        job = self.job
+        self._scores = bool(job.folds) or "horizons" in job.model_fields_set
+        self._budget = _budget(job.driver_budget_mb)
+        self._categories: set[str] = set()
+        self._fixed: dict[int, AnyModel] = {}
+        for at, entry in enumerate(self.entries):
+            if spelled_out(entry)[0] not in FITTED:
+                self._fixed[at] = build_model(entry, self.request.folder)
+        self._bases = [(self.entries[at], model) for at, model in self._fixed.items()]
+        self._recipes = self._make_recipes()
+        check_names([it.name for it in (*self._fixed.values(), *self._recipes.values())])
+        kinds = {type(recipe) for recipe in self._recipes.values()}
+        if not kinds:
+            raise JobError(f"A fit job needs a model to fit: give one of the types {listing(FITTED)}.")
+        if self._fixed and not self._scores:
+            raise JobError(
+                f"{listing(it.name for it in self._fixed.values())} needs no fit: remove it, or add folds to "
+                "compare it."
+            )
+        sets = {recipe.matched_set for recipe in self._recipes.values()}
+        if CaseControl in kinds and (len(kinds) > 1 or len(sets) > 1 or self._scores or job.start_stop):
+            raise JobError(
+                "A case-control study is no cohort: its job takes no folds, horizons or start_stop, no other "
+                "type "
+                "of model, and one matched_set."
+            )
+        if job.start_stop and (kinds & {Recalibration, RiskRecalibration} or self._outcome != "follow_up"):
+            raise JobError(
+                "start_stop is for piecewise, cox and fine_gray: fit the other models in another job."
+            )
+        if job.sampling and self._outcome == "none":
+            raise JobError("No model here is fitted to the input, so remove `sampling`.")
+        if job.input.events and self._outcome in ("none", "weight"):
+            raise JobError("No model here is fitted to events, so remove input.events.")
+        return [model for _, model in self._bases]
+
+    def _make_recipes(self) -> dict[int, Recipe]:
+        recipes, folder = {}, self.request.folder
+        for at, (kind, name, given) in enumerate(map(spelled_out, self.entries)):
+            if at in self._fixed:
+                continue
+            where = f"models.{name or kind}"
+            keys_of: Any = {"case_control": CaseControl.Keys, "relative_risks": Literature.Keys, **cohort.KEYS}
+            keys = keys_of.get(kind, RecalibrationKeys).parse(given, where)
+            try:
+                recipes[at] = self._recipe(kind, keys, folder)
+            except JobError as error:
+                raise JobError(f"{where}: {error}") from None
+            recipes[at].name = name or kind
+        return recipes
+
+    def _recipe(self, kind: str, keys: Any, folder: Path) -> Recipe:
+        if kind in cohort.KEYS:
+            return cohort.CohortRecipe(kind, keys, folder, self._categories)
+        if kind == "case_control":
+            return CaseControl(keys, folder, self._categories)
+        if kind == "relative_risks":
+            return FromLiterature(keys, folder)
+        base = self._base(keys.model)
+        entry = self_contained(keys.model, base, folder)
+        return (
+            RiskRecalibration(self.job, base, entry)
+            if keys.method == "logistic"
+            else Recalibration(keys, folder, base, entry)
+        )
+
+    def _base(self, entry: Any) -> AnyModel:
+        """One that the job has already is not computed twice."""
+        for known, model in self._bases:
+            if known is entry or (isinstance(entry, str) and isinstance(known, str) and known == entry):
+                return model
+        model = build_model(entry, self.request.folder)
+        while model.name in [other.name for _, other in self._bases]:
+            model.name += "'"
+        self._bases.append((entry, model))
+        return model
+
+    @property
+    def _outcome(self) -> Outcome:
+        needs: list[Outcome] = [recipe.outcome for recipe in self._recipes.values()]
+        return "follow_up" if self.job.folds else max(needs, key=get_args(Outcome).index)
+
+    def _pass(self, models: Sequence[AnyModel], fitting: bool) -> FirstPass:
+        at_horizons = self._scores or any(isinstance(it, RiskRecalibration) for it in self._recipes.values())
+        job = self.job if at_horizons else self.job.model_copy(update={"horizons": []})
+        reader = StudyReader(job, list(self._recipes.values()))
+        return FirstPass(job, models, *self.headers, reader, self._outcome, fitting)
+
+    def _first_pass(self) -> FirstPass:
+        return self._pass(self.models, fitting=True)
+
+    def scan(self, statistic: Statistic[Batch, Any, Any]) -> Any:
+        summary, seen = super().scan(statistic), self.census.seen
+        wordy = {column for what, column in seen if what == "words" and ("numbers", column) not in seen}
+        bare = {
+            it.column
+            for r in self._recipes.values()
+            for f in r.formulas
+            for it in f.factors
+            if it.kind == "number"
+        }
+        if found := (wordy & bare) - self._categories:
+            self._categories |= found
+            self.notes.append(
+                f"Taken as categories, as they hold only words: {listing(sorted(found))}. C() spares a pass."
+            )
+            self._recipes = self._make_recipes()
+            self.read_again(self._first_pass())
+            raise _Categories
+        return summary
+
+    def _until_read(self, work: Any) -> Any:
+        while True:
+            try:
+                return work()
+            except _Categories:
+                continue
+
+    def check(self) -> None:
+        self._until_read(super().check)
+
+    def _fits(self) -> Plan[list[list[Fitted]]]:
+        job, recipes = self.job, list(self._recipes.values())
+        design: Any = job.sampling and FindDesign(job.sampling)
+        looks, design, _ = yield from together(
+            together(*(recipe.look() for recipe in recipes)),
+            once(OnSome(design, each_once) if job.start_stop else design)
+            if design
+            else ready(Design(self.weighted)),
+            once(Several([])),  # the input is read even if no model needs it
+        )
+        self.notes += [] if job.folds else design.notes
+        rows = self.census.rows - self.census.rejected
+        context = Context(design, rows, job.folds or 0, job.start_stop, self._budget / len(recipes))
+        return (
+            yield from together(
+                *(_named(it, it.fit(look, context)) for it, look in zip(recipes, looks, strict=True))
+            )
+        )
+
+    def findings(self, run_id: str) -> Findings:
+        self.activity = "Fitting"
+        fits = dict(
+            zip(self._recipes, self._until_read(lambda: carry_out(self._fits(), self.fold)), strict=True)
+        )
+        found, used = Findings(), self.census.rows - self.census.rejected
+        for at, (whole, *_) in fits.items():
+            for each in fits[at]:
+                each.model.name = self._recipes[at].name
+            whole.model.provenance = self._provenance(run_id, self.entries[at], used, whole)
+            found.include(fit_findings(whole, self._recipes[at].published, not self.job.min_cell_count))
+            found.add("saved_models", model=whole.model.name, definition=whole.model.to_json())
+            self.saved.append(whole.model)
+        if self.job.min_cell_count:
+            found.notes.append(
+                "min_cell_count leaves out the baseline curves, but does not cover the saved models."
+            )
+
+        def models(fold: int) -> list[AnyModel]:
+            return [fits[at][fold].model if at in fits else self._fixed[at] for at in range(len(self.entries))]
+
+        self.models = models(0)
+        if not self._scores:
+            self.notes += [f"{model.name}: {note}." for model in self.saved for note in model.notes]
+            return found
+        if not self.job.folds:
+            self.read_again(self._pass(self.models, fitting=False))
+            self.fold(Several([]))
+        else:
+            passes = [self._pass(models(k + 1), fitting=False) for k in range(self.job.folds)]
+            self.read_again(passes[0], _CrossValidated(passes))
+            self.choose_analyses()
+            found.include(self.validation())
+            found.notes.append(
+                f"Scores and validation are cross-validated: each of {self.job.folds} folds was scored by "
+                "models "
+                "fitted to the others. Intervals take those risks as given. The coefficients and saved "
+                "models are "
+                "from everyone."
+            )
+        if unscored := used - (self.census.rows - self.census.rejected):
+            found.notes.append(
+                f"The fits used {unscored:,} people who could not be scored, and so are in `rejected`."
+            )
+        return found
+
+    def _provenance(self, run_id: str, entry: Any, rows: int, fitted: Fitted) -> dict[str, Any]:
+        job, regressions = self.job, [it for it in fitted.estimates if it.log_likelihood is not None]
+        found = {
+            "riskspark": __version__,
+            "fitted_at": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}",
+            "job": job.name,
+            "run_id": run_id,
+            "input": self.table.name,
+            "input_identity": self.table.identity,
+            "rows": rows,
+            "events": {it.fit: int(it.events or 0) for it in regressions},
+            "weighted": self.weighted,
+            "sampling": job.sampling and job.sampling.model_dump(),
+            "keys": _described(entry if isinstance(entry, str) else dict(entry)),
+            "standard_errors": {
+                it.fit: dict(zip(it.terms, np.sqrt(np.diag(it.covariance)).tolist(), strict=True))
+                for it in regressions
+            },
+            "notes": fitted.notes,
+        }
+        return json.loads(json.dumps(found, default=str), parse_constant=lambda _: None)
+
+
+def _named(recipe: Recipe, plan: Plan[list[Fitted]]) -> Plan[list[Fitted]]:
+    try:
+        return (yield from plan)
+    except JobError as error:  # found only now, so the data is as much to blame as the job
+        raise InputError(f"The model {recipe.name}: {error}") from None
+
+
+def _budget(given: float | None) -> float:
+    """In bytes."""
+    text = os.environ.get(BUDGET_VARIABLE) or BUDGET_MB
+    try:
+        megabytes = float(text) if given is None else given
+    except ValueError:
+        megabytes = math.nan
+    if not megabytes >= 0:
+        raise JobError(f"{BUDGET_VARIABLE} is {text!r}: set it to a number of megabytes, 0 or more.")
+    return megabytes * 2**20

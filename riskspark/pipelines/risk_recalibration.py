@@ -1,0 +1,84 @@
+"""Risks recalibrated by an intercept and a slope: those that validation reports. Pfeiffer & Gail 6.4."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from riskspark.batch import Batch
+from riskspark.errors import JobError, listing
+from riskspark.fitting.recipe import Context, Estimates, Fitted, Recipe, study_of
+from riskspark.job import Job
+from riskspark.models.base import AnyModel, Model
+from riskspark.models.fitted.recalibrated import Relogited
+from riskspark.statistic import Plan, Several, Statistic, in_step, together
+from riskspark.validation.plan import validation
+
+
+@dataclass(frozen=True)
+class OnSome(Statistic[Batch, Any, Any]):
+    """A statistic of some of each batch's rows, which may be none."""
+
+    inner: Statistic[Batch, Any, Any]
+    select: Callable[[Batch], Batch]
+
+    def summarise(self, batch: Batch) -> Any:
+        some = self.select(batch)
+        return [self.inner.summarise(some)] if len(some) else []
+
+    def merge(self, left: Any, right: Any) -> Any:
+        return [self.inner.merge(*left, *right)] if left and right else left or right
+
+    def settle(self, summary: Any) -> Any:
+        return list(map(self.inner.settle, summary))
+
+    def finish(self, summary: Any) -> Any:
+        if not summary:
+            raise JobError("Everyone is in one fold: use fewer folds, or more people or clusters.")
+        return self.inner.finish(*summary)
+
+
+def _without(left_out: int, batch: Batch) -> Batch:
+    return batch[study_of(batch).fold != left_out]
+
+
+class RiskRecalibration(Recipe):
+    base: AnyModel
+
+    def __init__(self, job: Job, base: AnyModel, entry: Any) -> None:
+        self.base, self._entry = base, entry
+        unfit = [
+            h for h in job.horizons if h.kind != "years" or not (isinstance(base, Model) or base.covers(h))
+        ]
+        if unfit:
+            raise JobError(
+                f"method: logistic needs horizons in years that {base.name} has, not {listing(unfit)}."
+            )
+        self._job = Job(job="validate", models=[None], horizons=job.horizons, sampling=job.sampling)
+
+    def _fit(self, context: Context, left_out: int) -> Plan[Fitted]:
+        plan = validation(self._job, [self.base], ["horizon_calibration"], [], context.design.weighted)
+        select = partial(_without, left_out)
+        (found,) = yield from in_step([plan], lambda asked: OnSome(Several(list(asked.values())), select))
+        rows = {(row["metric"], row.get("horizon")): row for row in found.rows["metrics"]}
+        lines, estimates = {}, []
+        for horizon in self._job.horizons:
+            both = [rows.get((f"logistic_{term}", str(horizon)), {}) for term in ("intercept", "slope")]
+            if any("estimate" not in row for row in both):
+                why = both[1].get("note") or "nobody was followed that long"
+                raise self.fault(f"at {horizon} years its intercept and slope were {why}.", left_out)
+            lines[horizon] = both[0]["estimate"], both[1]["estimate"]
+            variances, events = (
+                np.diag([row.get("se", np.nan) ** 2 for row in both]),
+                min(both[0].get("cells") or [0]),
+            )
+            terms = [f"{term}[{horizon}]" for term in ("intercept", "slope")]
+            estimates.append(
+                Estimates("logistic", terms, np.array(lines[horizon]), variances, events, null=np.arange(2.0))
+            )
+        return Fitted(Relogited(self.base, self._entry, lines), estimates)
+
+    def fit(self, look: None, context: Context) -> Plan[list[Fitted]]:
+        return together(*(self._fit(context, left_out) for left_out in context.left_out))

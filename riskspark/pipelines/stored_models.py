@@ -1,0 +1,60 @@
+"""Saved models in an output: its table `saved_models`, and a file for each where the output is a folder."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from riskspark.engine import open_engine
+from riskspark.engine.base import Engine
+from riskspark.errors import InputError, listing, suggest
+from riskspark.job import Location, Settings, output_location
+from riskspark.models.fitted.saved import Saved
+from riskspark.pipelines.output import complete_runs, on_disk
+
+
+class _InOutput(Settings):
+    output: Location
+    model: str
+    run_id: str | None = None
+    base: Any = None
+
+
+def resolved(entry: Any, folder: Path, engine: Callable[[], Engine]) -> Any:
+    """An entry of `models`, with the definition in place of any `output` that it names."""
+    if not isinstance(entry, Mapping):
+        return entry
+    if entry.get("type") == "recalibrated" and "model" in entry:
+        return {**entry, "model": resolved(entry["model"], folder, engine)}
+    if entry.get("type") != "saved" or "output" not in entry:
+        return entry
+    shared = {key: entry[key] for key in ("type", "name") if key in entry}
+    keys = _InOutput.parse({key: value for key, value in entry.items() if key not in shared}, "models.saved")
+    location = output_location(keys.output, folder)
+    store = (open_engine("local") if on_disk(location) else engine()).store(location)
+    names = []
+    for run in reversed(complete_runs(store)):
+        if run["job"] == "fit" and keys.run_id in (None, run["run_id"]):
+            for row in (
+                row for batch in store.batches("saved_models", run["run_id"]) for row in batch.to_pylist()
+            ):
+                if row["model"] == keys.model:
+                    return shared | {"definition": json.loads(row["definition"]), "base": keys.base}
+                names.append(row["model"])
+    which = f"the run {keys.run_id}" if keys.run_id else "any complete run"
+    has = f"{suggest(keys.model, names)} It has {listing(dict.fromkeys(names))}." * bool(names)
+    raise InputError(f"{location} has no saved model {keys.model!r} from {which}.{has}")
+
+
+def model_folder(output: str | None, run_id: str) -> Path | None:
+    folder = on_disk(output) if output else None
+    return folder and folder / "models" / run_id
+
+
+def write_models(models: Sequence[Saved], folder: Path) -> None:
+    """In place of those of an earlier run of this id."""
+    for old in folder.glob("*.json"):
+        old.unlink()
+    for model in models:
+        model.save(folder / f"{quote(model.name, safe=' ')}.json")
