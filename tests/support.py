@@ -132,3 +132,18 @@ def woman(pedigrees=None, model="tyrer-cuzick", job=score, horizons=10, **column
     """The results for one woman, `her`, of the family f."""
     her = pd.DataFrame([{"person_id": "her", "family_id": "f", "entry_age": 45.0, **columns}])
     return job(her, model, pedigrees=pedigrees, horizons=horizons, engine="local")
+
+
+def fit(data, model, **keys):
+    """One model, named m, unless a list is given."""
+    return riskspark.fit(data, model if isinstance(model, list) else {"name": "m", **model}, **keys)
+
+
+def fixture_cohort(*more):
+    """The simulated cohort that R's answers are of, with any of its columns weight and psu."""
+    found = pd.read_csv(FIXTURES / "cohort.csv").drop(columns="potential_follow_up")
+    return found.merge(pd.read_csv(FIXTURES / "risks.csv")[["person_id", *more]])
+
+
+def estimates(results, fit="disease", column="estimate", **where):
+    return rows(results.coefficients, fit=fit, **where)[column].to_numpy()

@@ -16,7 +16,7 @@ from riskspark.models.fitted.baseline import Baseline, Uncertainty
 
 MOST_STEPS, MOST_HEIGHTS, MOST_BANDS = 4096, 1 << 17, 512
 """Beyond so many event times, or so many times strata, the steps are pooled into at most so many bands."""
-MOST_BLOCKS, FEW_BLOCKS = 400, 64
+MOST_BLOCKS, FEW_BLOCKS = 400, 100
 """A cause with more cells than the first has its covariance kept for about so many blocks of them."""
 
 
@@ -65,18 +65,18 @@ class Frame:
             )
         return Baseline(self.times, heights / (1 if self.steps else np.diff(self.times)), self.span, self.steps)
 
-    def blocks(self, slots: Slots, cases: Floats) -> Ints:
-        """The slots at which blocks start, and the last one ends.
+    def blocks(self, slots: Slots, solved: Solved) -> Ints:
+        """The slots at which blocks start, and the last one ends. Each has cases, all of one stratum.
 
-        Each has cases, and they are in one stratum.
+        Blocks have about equal shares of the cases and the variance together, so a large step stands alone.
         """
-        by_cell, cell = self.by_cell(slots, cases), self.cell(slots)
-        label = np.arange(by_cell.size).reshape(by_cell.shape)
-        if np.count_nonzero(by_cell) > MOST_BLOCKS:
-            each, running = max(FEW_BLOCKS // len(by_cell), 1), np.cumsum(by_cell, axis=1)
-            label = label[:, :1] + (each * (running - by_cell) // np.maximum(running[:, -1:], 1)).astype(
-                np.int64
-            )
+        cases, cell = solved.cases, self.cell(slots)
+        parts = [self.by_cell(slots, it) for it in (cases, solved.hazard**2 / np.maximum(cases, 1))]
+        label = np.arange(parts[0].size).reshape(parts[0].shape)
+        if np.count_nonzero(parts[0]) > MOST_BLOCKS:
+            shares = sum(part / np.maximum(part.sum(axis=1, keepdims=True), 1e-300) for part in parts) / 2
+            each = max(FEW_BLOCKS // len(label), 1)
+            label = label[:, :1] + (each * (np.cumsum(shares, axis=1) - shares / 2) + 1e-6).clip(0, each - 1).astype(int)
         with_cases = np.flatnonzero(cases)
         starts = with_cases[np.diff(label.ravel()[cell[with_cases]], prepend=-1) > 0]
         return np.array([0, *starts[1:], len(cases)])
@@ -85,7 +85,7 @@ class Frame:
         """A block of several cells gives up the part of its variance that they would have if independent."""
         terms, blocks, own, alone = sum(len(it.fit.estimate) for it in solved), [], [], list[float]()
         for its_slots, it in zip(slots, solved, strict=True):
-            edges, some = self.blocks(its_slots, it.cases), it.cases > 0
+            edges, some = self.blocks(its_slots, it), it.cases > 0
             block, squares = (
                 np.full(len(its_slots.strata) * self.cells, -1),
                 it.hazard**2 / np.maximum(it.cases, 1),

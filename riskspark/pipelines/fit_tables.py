@@ -93,7 +93,9 @@ def _baselines(found: Findings, model: Proportional) -> None:
                 "group": strata.label(stratum),
             }
             ends = baseline.times[not baseline.steps :]
-            cells = np.flatnonzero(heights[stratum] if baseline.steps else (ends > first) & (ends <= last))
+            within = (ends > first) & (ends <= last) & (not baseline.steps)
+            cells = np.flatnonzero(within | (heights[stratum] > 0))
+            first = first if baseline.steps or not len(cells) else baseline.times[cells[0]]
             x, y = (
                 np.append(first, ends[cells]),
                 accumulated((own * (1 if baseline.steps else np.diff(baseline.times)))[cells]),

@@ -24,7 +24,7 @@ from riskspark.kernels.sums import patterns, total_by
 from riskspark.models.fitted.saved import array
 
 MOST_ROWS = 200_000
-MOST_BINS, LEAST_DONORS = 100, 50
+MOST_BINS, LEAST_DONORS, LEAST_ALIKE = 100, 50, 10
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,20 @@ class Reference:
     stratum: Ints
     weight: Floats
 
-    @classmethod
-    def read(cls, given: Any, folder: Path, formula: Formula, strata: Strata) -> "Reference":
+    @staticmethod
+    def load(given: Any, folder: Path, formula: Formula, strata: Strata) -> tuple[str, dict[str, Any], list[str]]:
+        """What to call the table, its columns, and the names of those that the model reads."""
         source, columns = load_columns(given, folder, "reference")
         needed = [*columns_of([formula], VARIABLES.values()), *strata.columns]
         for name in (name for name in needed if name not in columns):
             raise InputError(
                 f"{source} has no column {name!r}.{suggest(name, columns)} It has {listing(columns)}."
             )
+        return source, columns, needed
+
+    @classmethod
+    def read(cls, given: Any, folder: Path, formula: Formula, strata: Strata) -> "Reference":
+        source, columns, needed = cls.load(given, folder, formula, strata)
         rejections = Rejections(rows := len(next(iter(columns.values()))))
         if rows > MOST_ROWS:
             raise InputError(f"{source} has {rows:,} rows: give a random sample of at most {MOST_ROWS:,}.")
@@ -149,12 +155,15 @@ class Reference:
 
 
 def _percentiles(own: Floats, theirs: Floats, weight: Floats) -> Iterator[tuple[Mask, Mask]]:
-    """The people and the donors of each bin that has people. Ties stay together."""
+    """The people and the donors of each bin that has people. Ties stay together, and a common value has its own bin."""
     bins, order = int(np.clip(len(theirs) // LEAST_DONORS, 1, MOST_BINS)), np.argsort(theirs, kind="stable")
     running = np.cumsum(weight[order])
     cuts = np.unique(
         theirs[order][np.searchsorted(running, running[-1] * (np.arange(1, bins + 1) / bins - 1e-12))]
     )
+    values, counts = np.unique(theirs, return_counts=True)
+    common = np.flatnonzero(counts >= max(LEAST_ALIKE, len(theirs) / MOST_BINS))
+    cuts = np.union1d(cuts, values[np.union1d(common, np.maximum(common - 1, 0))])
     own_bin, their_bin = np.searchsorted(cuts[:-1], own), np.searchsorted(cuts[:-1], theirs)
     return ((own_bin == each, their_bin == each) for each in np.unique(own_bin))
 

@@ -142,4 +142,5 @@ def through(covariance: Floats, by_term: Floats) -> Floats:
     terms = by_term.shape[1]
     chain = np.eye(len(covariance))
     chain[terms:, :terms] = by_term
-    return chain @ covariance @ chain.T
+    found = chain @ covariance @ chain.T
+    return (found + found.T) / 2

@@ -18,7 +18,9 @@ FORMAT, FORMAT_VERSION = "riskspark-model", 1
 
 def _text(value: Any, indent: str = "") -> str:
     """One key a line, and one line for each list of plain values."""
-    value, deeper = value.tolist() if isinstance(value, np.ndarray | np.generic) else value, indent + "  "
+    if isinstance(value, np.ndarray) and value.ndim == 1:
+        return json.dumps(value.tolist()).replace("NaN", "null")
+    value, deeper = list(value) if isinstance(value, np.ndarray) else value, indent + "  "
     if isinstance(value, Mapping) and value:
         lines = (f"{deeper}{json.dumps(str(key))}: {_text(each, deeper)}" for key, each in value.items())
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
@@ -29,6 +31,10 @@ def _text(value: Any, indent: str = "") -> str:
     if isinstance(value, list | tuple):
         value = [None if isinstance(each, float) and math.isnan(each) else each for each in value]
     return json.dumps(value, allow_nan=False, default=str)
+
+
+def _digest(array: Any) -> str:
+    return hashlib.sha256(np.ascontiguousarray(array, np.float64)).hexdigest()
 
 
 class Saved(ABC):
@@ -44,7 +50,7 @@ class Saved(ABC):
         """All that its risks depend on."""
 
     def describe(self) -> dict[str, Any]:
-        digest = hashlib.sha256(_text(self.parameters()).encode()).hexdigest()
+        digest = hashlib.sha256(json.dumps(self.parameters(), default=_digest).encode()).hexdigest()
         return {"type": "saved", "of": self.kind, "sha256": digest, "fitted_in": self.provenance.get("run_id")}
 
     def to_json(self) -> str:

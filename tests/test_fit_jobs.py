@@ -1,0 +1,289 @@
+"""A fit job as a whole: cross-validation, saved models, start-stop rows, its page, and Spark."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from scipy.stats import norm
+from support import (
+    FIXTURE_MODEL,
+    FIXTURES,
+    assert_same_numbers,
+    cohort,
+    estimates,
+    fit,
+    fixture_cohort,
+    flat,
+    metric,
+    oe,
+    pandas,
+    reasons,
+    rows,
+    score,
+    validate,
+)
+
+import riskspark
+from riskspark.engine import base
+from riskspark.inputs.values import key_numbers
+from riskspark.kernels.random import uniform
+
+DATA = fixture_cohort()
+RATES = flat()["rates"]
+MODELS = [
+    {
+        "name": "cox",
+        "type": "cox",
+        "formula": "x + spline(bmi, df=2) + x:cut(attained_age, [65])",
+        "strata": "sex",
+    },
+    {
+        "name": "since",
+        "type": "cox",
+        "formula": "x + entry_age",
+        "time_scale": "follow_up",
+        "risk_intervals": True,
+    },
+    {
+        "name": "bands",
+        "type": "piecewise",
+        "formula": "x + C(sex)",
+        "breaks": [40, 60, 70, 100],
+        "risk_intervals": True,
+    },
+    {"name": "fg", "type": "fine_gray", "formula": "x + entry_age", "risk_intervals": True},
+    {
+        "name": "joined",
+        "type": "cox",
+        "formula": "x + C(site)",
+        "rates": RATES,
+        "reference": DATA[["x", "site"]][:150],
+    },
+    {"name": "scaled", "type": "recalibrated", "model": FIXTURE_MODEL, "breaks": [40, 65, 85]},
+    {
+        "name": "bruzzi",
+        "type": "recalibrated",
+        "model": FIXTURE_MODEL,
+        "method": "attributable_risk",
+        "breaks": [40, 65, 85],
+    },
+    {"name": "line", "type": "recalibrated", "model": FIXTURE_MODEL, "method": "logistic"},
+]
+
+
+def risks(results):
+    return pandas(results.scores).set_index(["model", "person_id"]).absolute_risk.sort_index()
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    return fit(DATA, MODELS, horizons=5, output=tmp_path_factory.mktemp("fit"), run_id="first")
+
+
+def test_cross_validation_equals_refitting_by_hand():
+    models = [
+        it for it in MODELS if "spline" not in it.get("formula", "")
+    ]  # knots are those of the whole cohort
+    results = fit(
+        DATA,
+        [*models, FIXTURE_MODEL],
+        folds=3,
+        seed=9,
+        quintiles=True,
+        analyses=["calibration", "discrimination"],
+    )
+    fold, held_out = (3 * uniform(9, "fold", key_numbers(pa.array(DATA.person_id)))).astype(int), []
+    for k in range(3):
+        made = fit(DATA[fold != k], models).models
+        held_out.append(score(DATA[fold == k], [*made.values(), FIXTURE_MODEL]))
+    wanted = pd.concat(map(risks, held_out)).sort_index()
+    pd.testing.assert_series_equal(risks(results), wanted, rtol=1e-7)
+    given = DATA.assign(own=wanted["since"][DATA.person_id.astype(str)].to_numpy())
+    direct = validate(given, {"type": "precomputed", "risk": {5: "own"}}, analyses="discrimination")
+    assert metric(results, "auc", "since").estimate == pytest.approx(metric(direct, "auc").estimate, rel=1e-9)
+    expected = sum(
+        oe(
+            validate(DATA[fold == k], fit(DATA[fold != k], MODELS[2]).models["bands"], analyses="calibration")
+        ).expected.item()
+        for k in range(3)
+    )
+    assert oe(results, model="bands").expected.item() == pytest.approx(expected, rel=1e-8)
+    deciles, quintiles = (
+        oe(results, name, model="bands").observed.to_numpy() for name in ("decile", "quintile")
+    )
+    np.testing.assert_array_equal(quintiles, deciles.reshape(5, 2).sum(axis=1))
+
+
+def test_folds_share_passes_and_the_answer_is_the_driver_s():
+    keys = {"analyses": "calibration", "methods": "cumulative_hazard"}
+    held, few, many = (
+        fit(DATA, MODELS[1:3], folds=k, driver_budget_mb=mb, **keys) for k, mb in ((6, None), (2, 0), (6, 0))
+    )
+    assert many.runs.passes.item() <= few.runs.passes.item() + 2 and held.runs.passes.item() <= 6
+    assert_same_numbers(held, many, ("coefficients", "calibration", "metrics"))
+
+
+def test_rows_that_are_alike_fit_a_budget_that_the_rows_would_not(monkeypatch):
+    monkeypatch.setattr(base, "BATCH_ROWS", 5000)
+    many = pd.concat([DATA] * 25).assign(person_id=range(25 * len(DATA)))
+    model = {"type": "piecewise", "formula": "C(sex) + C(site)", "breaks": [40, 60, 100]}
+    results, once = fit(many, model, driver_budget_mb=0.2), fit(DATA, model)
+    assert results.runs.passes.item() == 2
+    np.testing.assert_allclose(estimates(results), estimates(once), rtol=1e-9)
+    np.testing.assert_allclose(5 * estimates(results, column="se"), estimates(once, column="se"), rtol=1e-7)
+
+
+@pytest.mark.parametrize("scale", ["age", "follow_up"])
+def test_a_model_expects_its_own_cohort_s_events(scale):
+    models = [
+        {"name": kind, "type": kind, "formula": "x", "time_scale": scale} for kind in ("cox", "piecewise")
+    ]
+    models[0] |= {"ties": "breslow", "strata": "sex"}
+    results = validate(
+        DATA, list(fit(DATA, models).models.values()), horizons=2, analyses="all", max_rejected=0
+    )
+    np.testing.assert_allclose(
+        rows(results.calibration, grouping="overall", method="cumulative_hazard").oe, [1] * 4, rtol=1e-7
+    )
+
+
+def test_saved_models_give_the_same_risks_from_a_file_and_from_the_output(fitted, tmp_path):
+    names = [model["name"] for model in MODELS]
+    files = [fitted.models[name].save(tmp_path / f"{k}.json") for k, name in enumerate(names)]
+    written = [f"{fitted.output}/models/first/{name}.json" for name in names]
+    stored = [{"type": "saved", "output": fitted.output, "model": name} for name in names]
+    for models in (files, written, stored):
+        assert_same_numbers(score(DATA, models), fitted, ["scores"])
+    assert set(riskspark.read_table(fitted.output, "saved_models").model) == set(names)
+    document = json.loads(files[1].read_text())
+    assert list(document["disease"]["coefficients"].values()) == list(estimates(fitted, model="since"))
+    assert (document["format_version"], document["provenance"]["events"]["disease"]) == (
+        1,
+        (DATA.event == 1).sum(),
+    )
+
+
+def test_models_saved_in_format_1_still_open():
+    wanted = pd.read_csv(FIXTURES / "format-1" / "scores.csv", dtype={"person_id": str})
+    found = score(DATA[:3], sorted((FIXTURES / "format-1").glob("*.json"))).scores
+    pd.testing.assert_frame_equal(found[wanted.columns], wanted, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text[:500], "not whole JSON"),
+        (lambda text: "[1]", "not a saved model"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "later riskspark"),
+        (lambda text: text.replace('"baseline"', '"other"'), "damaged .it lacks 'baseline'"),
+        (lambda text: text.replace('"sex[m]"', '"sex[f]"'), "not those of its formula"),
+        (lambda text: text.replace("[40.0, 60.0,", "[40.0, 50.0, 60.0,"), "an array has the shape"),
+        (lambda text: text.replace('"`x`"', '"open(x)"'), "no function 'open'"),
+    ],
+)
+def test_a_damaged_model_is_refused(fitted, tmp_path, change, message):
+    (tmp_path / "m.json").write_text(change(fitted.models["bands"].to_json()))
+    with pytest.raises(riskspark.RiskSparkError, match=message):
+        score(DATA, tmp_path / "m.json")
+
+
+class Own(riskspark.Model):
+    def hazards(self, people):
+        return riskspark.Hazards([0, 120], [0.01])
+
+
+def test_a_recalibrated_class_needs_its_instance_back(tmp_path):
+    path = fit(DATA, {"type": "recalibrated", "model": Own()}).models["m"].save(tmp_path / "m.json")
+    with pytest.raises(riskspark.RiskSparkError, match="the Python class Own"):
+        score(DATA, path)
+    found = score(DATA[:1], {"type": "saved", "path": path, "base": Own()}).scores.cumulative_hazard.item()
+    assert found == pytest.approx(5 * (DATA.event == 1).sum() / DATA.follow_up.sum(), rel=1e-12)
+
+
+def test_wald_tests_against_published_coefficients():
+    published = {"x": {"estimate": 0.3, "se": 0.05, "codes": {1: 300, 2: 100}}, "bmi": 0.02}
+    results = fit(DATA, {"type": "cox", "formula": "x + bmi", "published": published})
+    local, se = estimates(results), estimates(results, column="se")
+    for k, (term, value, error) in enumerate([("x", 0.375, 0.0625), ("bmi", 0.02, 0)]):
+        found = metric(results, "coefficient_difference", term=term)
+        assert found.p_value == pytest.approx(2 * norm.sf(abs(local[k] - value) / np.hypot(se[k], error)))
+    assert "without the published error" in found.note
+
+
+def test_start_stop_faults_reject_the_person(monkeypatch):
+    monkeypatch.setattr(base, "BATCH_ROWS", 7)
+    good = DATA[:300].assign(start=0, stop=DATA.follow_up)[
+        ["person_id", "entry_age", "start", "stop", "event", "x"]
+    ]
+    bad = cohort(
+        person_id=list("aabbcdd"),
+        start=[0, 1, 0, 2, 3, 0, 4],
+        stop=[2, 3, 2, 3, 3, 2, 5],
+        event=[0, 0, 1, 0, 0, 0, 0],
+        x=0,
+    )
+    results = fit(
+        pd.concat([bad[::2], good, bad[1::2]]), {"type": "cox", "formula": "x"}, start_stop=True, max_rejected=1
+    )
+    found = reasons(results)
+    assert "overlap" in found["a"] and "after an event" in found["b"] and "after start" in found["c"]
+    assert sorted(results.rejected.person_id) == list("aabbc") and 1 in set(results.rejected.row)
+
+
+def test_fine_gray_on_age_gives_no_risk_from_a_later_age():
+    made = fit(DATA, {"type": "fine_gray", "formula": "x", "time_scale": "age"}).models["m"]
+    results = score(cohort(entry_age=[DATA.entry_age.min(), 60], x=0), made, horizons="age:70")
+    assert len(results.scores) == 1 and "only from its youngest age" in reasons(results)["2"]
+
+
+@pytest.mark.parametrize(
+    ("models", "keys", "message"),
+    [
+        (["bcrat"], {}, "needs a model to fit"),
+        ([MODELS[1], FIXTURE_MODEL], {}, "table needs no fit"),
+        ([MODELS[1]], {"group_by": "site"}, "group_by is for cross-validation"),
+        ([MODELS[1]], {"fold": 3}, "Did you mean 'folds'"),
+        ([MODELS[1]], {"start_stop": True, "folds": 2}, "cannot be scored"),
+        ([MODELS[2] | {"ties": "efron"}], {}, "unknown key 'ties'"),
+        ([MODELS[2] | {"breaks": [100, 110]}], {}, "has no events"),
+        ([MODELS[3] | {"formula": "x:time_since_entry"}], {}, "cannot change with time"),
+        ([MODELS[5] | {"attributable_risk": "cases"}], {}, "cannot use attributable_risk"),
+        ([MODELS[1] | {"formula": "I(person_id <= 25)"}], {"folds": 2, "seed": 3}, "without fold|separates"),
+    ],
+)
+def test_faults(models, keys, message):
+    with pytest.raises(riskspark.RiskSparkError, match=message):
+        fit(DATA, models, **keys)
+
+
+def test_a_score_job_cannot_fit():
+    with pytest.raises(riskspark.RiskSparkError, match="must be fitted: run job: fit"):
+        score(DATA, MODELS[0])
+
+
+def test_the_page_is_rebuilt_from_the_tables(fitted, tmp_path):
+    page = fitted.report.read_text()
+    assert all(
+        text in page for text in ("Fitted models", "x:attained_age[65+]", "Subdistribution hazard ratio")
+    )
+    assert riskspark.write_report(fitted.output, tmp_path / "again.html").read_text() == page
+    assert max(map(len, str(fitted).splitlines()[:-3])) <= 100
+
+
+@pytest.mark.spark
+def test_spark_gives_the_local_numbers(spark):
+    keys = {"folds": 2, "analyses": "calibration", "sampling": {"design": "survey", "cluster": "psu"}}
+    data = fixture_cohort("weight", "psu")
+    on_spark, local = (fit(it, MODELS[:7], **keys) for it in (spark.createDataFrame(data).repartition(3), data))
+    assert_same_numbers(on_spark, local, ("coefficients", "calibration", "metrics", "curves"))
+    pd.testing.assert_series_equal(risks(on_spark), risks(local), rtol=1e-9)
+
+    halves = [
+        DATA.assign(start=0.0, stop=DATA.follow_up / 2, event=0),
+        DATA.assign(start=DATA.follow_up / 2, stop=DATA.follow_up),
+    ]
+    split = spark.createDataFrame(pd.concat(halves).drop(columns="follow_up")).repartition(3)
+    model = {"type": "cox", "formula": "x + bmi", "robust": True}
+    assert_same_numbers(fit(split, model, start_stop=True), fit(DATA, model), ["coefficients"])
