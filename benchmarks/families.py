@@ -10,7 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from scale import FLOOR, seconds
+from timing import FLOOR, seconds
 
 import riskspark
 

@@ -8,11 +8,11 @@ runs in a process of its own, so the times include starting Spark.
 
 import json
 import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
+
+from timing import FLOOR, seconds
 
 import riskspark
 
@@ -20,21 +20,6 @@ RATES = Path(__file__).resolve().parents[1] / "conf" / "data" / "invented-rates.
 RIVAL = json.dumps(
     {"name": "rates", "type": "rates", "rates": str(RATES), "coefficients": {"affected_relatives": 0.5}}
 )
-FLOOR = """
-import sys
-from riskspark.engine.spark_session import get_session
-rows = get_session().read.parquet(sys.argv[1])
-rows.mapInPandas(lambda batches: batches, rows.schema).write.format("delta").save(sys.argv[2])
-"""
-
-
-def seconds(*arguments: object) -> float:
-    start = time.perf_counter()
-    environment = os.environ | {"RISKSPARK_DRIVER_MEMORY": "2g"}
-    subprocess.run(
-        [sys.executable, *map(str, arguments)], check=True, env=environment, stdout=subprocess.DEVNULL
-    )
-    return time.perf_counter() - start
 
 
 def main(rows: int, flags: list[str]) -> None:

@@ -8,21 +8,24 @@ from pathlib import Path
 
 import pytest
 
+import riskspark
 from riskspark import cli
 
-CASES = ["flchain-life-table", "mgus-two-models", "published-pedigrees"]
+CASES = ["flchain-life-table", "mgus-fit", "mgus-two-models", "published-pedigrees"]
 """Run in this process, where they share one Spark session."""
 
 COMMAND_CASE = "bcrat-grid"
 """Run by check-case itself, through the installed command, which starts a Spark of its own."""
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_a_case_holds(shared, tmp_path, engine, name):
-    case = shared / "cases" / name
+@pytest.mark.parametrize("name", [*CASES, "mgus-fit in passes"])
+def test_a_case_holds(shared, tmp_path, monkeypatch, engine, name):
+    case, in_passes = shared / "cases" / name.split()[0], name.endswith("in passes")
+    monkeypatch.setenv("RISKSPARK_DRIVER_BUDGET_MB", "0" * in_passes)
     cli.invoke(["run", str(case / "job.yaml"), "--engine", engine, "--output", str(tmp_path)])
     faults = runpy.run_path(str(shared / "check-case"))["faults"]
     assert faults(case, tmp_path) == []
+    assert ("fitted in passes" in str(riskspark.read_table(tmp_path, "runs").notes.item())) == in_passes
 
 
 @pytest.mark.parametrize("engine", ["local", pytest.param("spark", marks=pytest.mark.spark)])

@@ -106,21 +106,31 @@ def scores_within(monkeypatch, rows, **limits):
     for name, value in limits.items():
         monkeypatch.setattr(baselines, name, value)
     results = fit(data, {"type": "cox", "formula": "x", "risk_intervals": True})
-    return score(data[:50], results.models["m"]).scores, results.notes
+    return score(
+        data[:50].assign(entry_age=np.ceil(data.entry_age * 16) / 16), results.models["m"]
+    ).scores, results.notes
 
 
 def test_a_covariance_in_blocks_keeps_the_errors(monkeypatch):
-    (blocked, _), (exact, _) = scores_within(monkeypatch, 2500), scores_within(monkeypatch, 2500, MOST_BLOCKS=900)
+    (blocked, _), (exact, _) = (
+        scores_within(monkeypatch, 2500),
+        scores_within(monkeypatch, 2500, MOST_BLOCKS=900),
+    )
     np.testing.assert_array_equal(blocked.absolute_risk, exact.absolute_risk)
     assert 0 < abs(blocked.absolute_risk_se / exact.absolute_risk_se - 1).max() < 0.01
 
 
 def test_pooled_steps_keep_risks_and_errors(monkeypatch):
-    (pooled, notes), (exact, _) = scores_within(monkeypatch, 20_000), scores_within(monkeypatch, 20_000, MOST_STEPS=9000)
+    (pooled, notes), (exact, _) = (
+        scores_within(monkeypatch, 20_000),
+        scores_within(monkeypatch, 20_000, MOST_STEPS=9000),
+    )
     assert any("too many event times to keep each step" in note for note in notes)
-    np.testing.assert_allclose(pooled.absolute_risk_se, exact.absolute_risk_se, rtol=0.03)
-    assert (abs(pooled.absolute_risk - exact.absolute_risk) < 0.25 * exact.absolute_risk_se).all()
-    print(abs(pooled.absolute_risk / exact.absolute_risk - 1).describe(), abs(pooled.absolute_risk_se / exact.absolute_risk_se - 1).max())
+    np.testing.assert_allclose(pooled.absolute_risk_se, exact.absolute_risk_se, rtol=0.01)
+    np.testing.assert_allclose(
+        pooled.cumulative_hazard, exact.cumulative_hazard, rtol=1e-12
+    )  # on the bands' edges
+    np.testing.assert_allclose(pooled.absolute_risk, exact.absolute_risk, rtol=0.005)
 
 
 def nested_case_control(data, random):
@@ -174,5 +184,4 @@ def test_intervals_cover(draw):
             ]
         )
     coverage = np.mean(covered, axis=0)
-    print(coverage)
     assert (abs(coverage - 0.95) < 3 * np.sqrt(0.95 * 0.05 / replicates)).all(), coverage

@@ -66,13 +66,13 @@ def test_icare_baseline_and_risks(bpc3):
     risk = results.scores.set_index("person_id").absolute_risk[grid.id].to_numpy()
     # iCARE has no depletion within a year. Putting that into its own sum gives ours.
     ages, deaths = (
-        np.arange(86),
-        pd.read_csv(folder / "bpc3" / "age_specific_all_cause_mortality_rates.csv").rate[:86],
+        np.arange(85),
+        pd.read_csv(folder / "bpc3" / "age_specific_all_cause_mortality_rates.csv").rate[:85],
     )
     inside = (grid.age_interval_start.to_numpy()[:, None] <= ages) & (
         ages < grid.age_interval_end.to_numpy()[:, None]
     )
-    own = inside * np.outer(np.exp(grid.linear_predictors), wanted.baseline_hazard)
+    own = inside * np.outer(np.exp(grid.linear_predictors), wanted.baseline_hazard[:85])
     total = own + inside * deaths.to_numpy()
     theirs = own * np.exp(total - total.cumsum(axis=1))
     np.testing.assert_allclose(theirs.sum(axis=1), grid.risk_estimates, rtol=1e-6)
@@ -91,7 +91,6 @@ def test_icare_with_missing_factors_and_its_own_coefficient_file(bpc3):
     )
     np.testing.assert_allclose(direct.absolute_risk, saved.absolute_risk, rtol=1e-12)
     ratio = direct.absolute_risk / grid.risk_estimates.astype(float)
-    print(ratio.describe())
     # iCARE gives a person her bin's mean, where we keep her own answers; and it has no depletion in a year.
     assert abs(np.median(ratio) - 1) < 0.01 and np.quantile(abs(ratio - 1), 0.9) < 0.03
 

@@ -41,3 +41,15 @@ pd.DataFrame(
         "competing_hazard": [0.0014, 0.004, 0.01, 0.025, 0.08, 0.2],
     }
 ).to_csv(HERE / "invented-rates.csv", index=False)
+
+# A programme like Navarre's: white women who enter at 45 to 68 and are followed to 75, with Gail's codes.
+women = riskspark.simulate_cohort(60_000, seed=2).query("45 <= entry_age < 69 and race == 'white'")
+birth = pd.to_numeric(women.age_first_birth, errors="coerce").fillna(27)  # no births counts as 25 to 29
+women.drop(columns=["site", "potential_follow_up"]).assign(
+    follow_up=np.minimum(women.follow_up, (75 - women.entry_age).round(2)),
+    event=women.event.where(women.entry_age + women.follow_up <= 75, 0),
+    menarche=(women.age_menarche < 14).astype(int) + (women.age_menarche < 12),
+    biopsy=(women.biopsies > 0).astype(int),
+    first_birth=np.digitize(birth, [20, 25, 30]),
+    relatives=women.affected_relatives.clip(upper=2),
+).to_parquet(HERE / "simulated-programme.parquet", index=False, compression="zstd")

@@ -76,7 +76,9 @@ class Frame:
         if np.count_nonzero(parts[0]) > MOST_BLOCKS:
             shares = sum(part / np.maximum(part.sum(axis=1, keepdims=True), 1e-300) for part in parts) / 2
             each = max(FEW_BLOCKS // len(label), 1)
-            label = label[:, :1] + (each * (np.cumsum(shares, axis=1) - shares / 2) + 1e-6).clip(0, each - 1).astype(int)
+            label = label[:, :1] + (each * (np.cumsum(shares, axis=1) - shares / 2) + 1e-6).clip(
+                0, each - 1
+            ).astype(int)
         with_cases = np.flatnonzero(cases)
         starts = with_cases[np.diff(label.ravel()[cell[with_cases]], prepend=-1) > 0]
         return np.array([0, *starts[1:], len(cases)])

@@ -245,8 +245,7 @@ class CohortRecipe(Recipe):
             if len(parts[0].slots.strata) > baselines.MOST_BLOCKS:
                 raise self.fault(f"risk_intervals takes at most {baselines.MOST_BLOCKS} strata: merge some.")
             parts = [
-                part.in_blocks(frame.blocks(part.slots, it))
-                for part, it in zip(parts, whole, strict=True)
+                part.in_blocks(frame.blocks(part.slots, it)) for part, it in zip(parts, whole, strict=True)
             ]
         ends = np.cumsum([len(it.fit.estimate) for it in whole])
         own = [np.s_[end - len(it.fit.estimate) : end] for it, end in zip(whole, ends, strict=True)]

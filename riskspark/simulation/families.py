@@ -10,8 +10,9 @@ from scipy.special import ndtri
 from riskspark.arrays import Floats, Ints
 from riskspark.inputs.people import People, Rejections
 from riskspark.kernels.random import uniform
+from riskspark.kernels.sums import accumulated
 from riskspark.models.genetic.brca import PARAMETERS, yearly
-from riskspark.models.genetic.segregation import YEARS, accumulated
+from riskspark.models.genetic.segregation import YEARS
 from riskspark.models.hazards import CohortHazards, Hazards
 from riskspark.models.tyrer_cuzick import TyrerCuzick
 from riskspark.simulation.cohort import chunks_of_ids, follow_up, questionnaire

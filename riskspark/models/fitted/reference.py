@@ -34,7 +34,9 @@ class Reference:
     weight: Floats
 
     @staticmethod
-    def load(given: Any, folder: Path, formula: Formula, strata: Strata) -> tuple[str, dict[str, Any], list[str]]:
+    def load(
+        given: Any, folder: Path, formula: Formula, strata: Strata
+    ) -> tuple[str, dict[str, Any], list[str]]:
         """What to call the table, its columns, and the names of those that the model reads."""
         source, columns = load_columns(given, folder, "reference")
         needed = [*columns_of([formula], VARIABLES.values()), *strata.columns]
@@ -155,7 +157,10 @@ class Reference:
 
 
 def _percentiles(own: Floats, theirs: Floats, weight: Floats) -> Iterator[tuple[Mask, Mask]]:
-    """The people and the donors of each bin that has people. Ties stay together, and a common value has its own bin."""
+    """The people and the donors of each bin that has people.
+
+    Ties stay together, and a common value has its own bin.
+    """
     bins, order = int(np.clip(len(theirs) // LEAST_DONORS, 1, MOST_BINS)), np.argsort(theirs, kind="stable")
     running = np.cumsum(weight[order])
     cuts = np.unique(

@@ -11,8 +11,7 @@ from riskspark.inputs.pedigrees import SMALL_FAMILY, Pedigrees, read_pedigrees
 from riskspark.inputs.people import People
 from riskspark.inputs.relatives import Relatives
 from riskspark.kernels import peeling
-from riskspark.kernels.sums import accumulated as accumulated
-from riskspark.kernels.sums import total_by
+from riskspark.kernels.sums import accumulated, total_by
 from riskspark.models.base import Model
 from riskspark.models.hazards import Hazards
 

@@ -10,8 +10,8 @@ from pydantic import Field
 
 from riskspark.arrays import Floats
 from riskspark.inputs.people import People
+from riskspark.kernels.sums import accumulated
 from riskspark.models.genetic.brca import WithBrca
-from riskspark.models.genetic.segregation import accumulated
 from riskspark.models.tyrer_cuzick import factors
 from riskspark.models.tyrer_cuzick.density import DENSITY_COLUMNS, Density
 from riskspark.models.tyrer_cuzick.polygenic import Polygenic
