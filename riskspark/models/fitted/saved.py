@@ -34,7 +34,7 @@ def _text(value: Any, indent: str = "") -> str:
 
 
 def _digest(array: Any) -> str:
-    return hashlib.sha256(np.ascontiguousarray(array, np.float64)).hexdigest()
+    return hashlib.sha256(np.asarray(array, np.float64).tobytes()).hexdigest()
 
 
 class Saved(ABC):
