@@ -22,7 +22,8 @@ def _note_peaks(process: int, peaks: Counter[str], role: str) -> None:
     with suppress(OSError):
         status = dict(line.split(":", 1) for line in Path(f"/proc/{process}/status").read_text().splitlines())
         role = "JVM" if status["Name"].strip() == "java" else "worker" if role == "JVM" else role
-        peaks[role] = max(peaks[role], int(status.get("VmHWM", "0").split()[0]))
+        if role != "worker" or status["Name"].strip().startswith("python"):  # not the JVM's passing forks
+            peaks[role] = max(peaks[role], int(status.get("VmHWM", "0").split()[0]))
         for children in Path(f"/proc/{process}/task").glob("*/children"):
             for child in children.read_text().split():
                 _note_peaks(int(child), peaks, role)

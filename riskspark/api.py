@@ -19,6 +19,7 @@ from riskspark.pipelines.page import rebuild_page
 from riskspark.pipelines.results import Check, Results
 from riskspark.pipelines.run import Request
 from riskspark.simulation.cohort import SCREENED, Truth, cohort_chunks
+from riskspark.simulation.exams import RISK, registry_chunks
 from riskspark.simulation.families import family_chunks
 
 Horizons = float | str | Sequence[float | str]
@@ -30,25 +31,17 @@ def _request(kind: str, data: Any, engine: str | None, run_id: str | None, **giv
     source = {name: keys.pop(name) for name in Input.model_fields if name in keys}
     if isinstance(data, str | Path):
         source, data = input_keys(data) | source, None
-    relatives = keys.get("pedigrees")
-    if isinstance(relatives, Mapping):
-        keys["pedigrees"], relatives = (
-            {k: v for k, v in relatives.items() if k != "data"},
-            relatives.get("data"),
-        )
-    elif isinstance(relatives, str | Path):
-        keys["pedigrees"], relatives = input_keys(relatives), None
-    elif relatives is not None:
-        keys["pedigrees"] = {}
+    frames: dict[str, Any] = {}
+    for name in (name for name in ("pedigrees", "diagnoses", "deaths") if name in keys):
+        if isinstance(table := keys[name], Mapping):
+            keys[name], frames[name] = {k: v for k, v in table.items() if k != "data"}, table.get("data")
+        elif isinstance(table, str | Path):
+            keys[name] = input_keys(table)
+        else:
+            keys[name], frames[name] = {}, table
     job = Job.parse({"job": kind, "input": source, **keys})
-    return Request(
-        job,
-        Path.cwd(),
-        engine or ("spark" if is_spark_frame(relatives) else None),
-        data,
-        run_id,
-        pedigrees=relatives,
-    )
+    engine = engine or ("spark" if any(map(is_spark_frame, frames.values())) else None)
+    return Request(job, Path.cwd(), engine, data, run_id, frames=frames)
 
 
 def score(
@@ -59,6 +52,7 @@ def score(
     horizons: Horizons | None = None,
     columns: Columns | None = None,
     constants: Mapping[str, Any] | None = None,
+    missing: Mapping[str, Any] | None = None,
     format: str | None = None,
     end_of_follow_up: date | str | None = None,
     max_rejected: float | None = None,
@@ -79,6 +73,7 @@ def score(
             a DataFrame as its "data".
         horizons: years such as 5 (the default), an age such as "age:90", or "exit".
         columns: our column names mapped to yours.
+        missing: the codes that stand for a missing value in each column, as {"bmi": -99}.
         output: a folder, URI or catalog schema for the Delta tables. Without it nothing is written.
         report: where to write the HTML page, or False for none. By default it goes in an `output` folder.
         min_cell_count: hide counts below this in the page and the aggregate tables.
@@ -114,6 +109,7 @@ def validate(
     report_ratio: str | None = None,
     columns: Columns | None = None,
     constants: Mapping[str, Any] | None = None,
+    missing: Mapping[str, Any] | None = None,
     format: str | None = None,
     events: Mapping[str, Any] | None = None,
     end_of_follow_up: date | str | None = None,
@@ -158,6 +154,7 @@ def fit(
     seed: int | None = None,
     horizons: Horizons | None = None,
     sampling: Mapping[str, Any] | None = None,
+    imputation: Mapping[str, Any] | bool | None = None,
     start_stop: bool | None = None,
     driver_budget_mb: float | None = None,
     run_id: str | None = None,
@@ -175,6 +172,7 @@ def fit(
         folds: cross-validate, with so many folds drawn by `seed` and id. `models` may then hold others to
             compare.
         horizons: also score the data. Without this or `folds`, `scores` is empty.
+        imputation: True, or its keys, to impute missing values and pool the fits; see docs/imputation.md.
         start_stop: whether a person may have several rows, each for a span of time.
         driver_budget_mb: the megabytes of cells that may come to the driver; 512 by default.
         keys: any other keyword of `validate`. Those of its analyses need `folds`.
@@ -184,6 +182,37 @@ def fit(
     """
     given = {name: value for name, value in locals().items() if name != "keys"}
     return run_job(_request("fit", **given, **keys))
+
+
+def screening(
+    data: Any,
+    models: Any,
+    *,
+    diagnoses: Any = None,
+    deaths: Any = None,
+    intervals: float | Sequence[float] | None = None,
+    imputation: Mapping[str, Any] | bool | None = None,
+    folds: int | None = None,
+    run_id: str | None = None,
+    engine: str | None = None,
+    **keys: Any,
+) -> Results:
+    """Fit the risk at one screening exam, and project it over several rounds at each screening interval.
+
+    Missing values are imputed, and the model is cross-validated. The driver holds a sample of the exams and the
+    cases; the executors do the rest.
+
+    Args:
+        data: one row for each exam, or for several with a `count`; with `diagnoses`, dated exams.
+        models: one or a list of dicts, such as {"formula": "age + C(interval) + dense"}.
+        diagnoses, deaths: tables of dated events, in any form that `pedigrees` takes in `score`.
+        intervals: the years between screens to compare; 1, 2 and 3 if the formula has `interval`.
+        imputation: its keys, or False to reject the exams that lack a value.
+        folds: 5 by default, and 0 for none.
+        keys: any other key of docs/screening.md, such as `horizons`, `standard_population` or `output`.
+    """
+    given = {name: value for name, value in locals().items() if name != "keys"}
+    return run_job(_request("screening", **given, **keys))
 
 
 def _from_file(
@@ -255,6 +284,11 @@ def simulate_families(rows: int, *, seed: int = 1) -> tuple[pd.DataFrame, pd.Dat
         pa.concat_tables(parts).to_pandas() for parts in zip(*family_chunks(rows, seed), strict=True)
     )
     return cohort, pedigrees
+
+
+def simulate_exams(rows: int, *, seed: int = 1, risk: float = RISK) -> pd.DataFrame:
+    """A simulated table of screening exams with missing values. `risk` sets how common the outcome is."""
+    return pa.concat_tables(it.rounds for it in registry_chunks(rows, seed, risk)).to_pandas()
 
 
 def risk_column(

@@ -11,6 +11,7 @@ import numpy as np
 from riskspark.arrays import CENSORED, TIE, Floats, Ints, Mask
 from riskspark.formulas.expressions import Variables
 from riskspark.horizons import Horizon
+from riskspark.inputs.people import NOT_ELIGIBLE
 from riskspark.inputs.values import Labels
 from riskspark.models.hazards import CohortHazards
 
@@ -153,6 +154,10 @@ class Census:
     @property
     def rejected(self) -> int:
         return self.faults.total()
+
+    @property
+    def set_aside(self) -> int:
+        return sum(rows for (_, reason), rows in self.faults.items() if reason.startswith(NOT_ELIGIBLE))
 
     def __add__(self, other: "Census") -> "Census":
         examples = self.examples | other.examples

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from enum import StrEnum
+from operator import attrgetter
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -247,13 +248,41 @@ def families(
     print(f"Wrote {rows:,} simulated women to {output}, and their families to {pedigrees}. {TRUTH}")
 
 
+@simulate.command()
+def exams(
+    rows: Annotated[int, _option("How many screening rounds.")],
+    output: Annotated[Path, _option("A .csv or .parquet file, or a folder for a Delta table.")],
+    diagnoses: Annotated[Path | None, _option("With --deaths: write dated records, not a ready table.")] = None,
+    deaths: Annotated[Path | None, _option("Where the deaths go.")] = None,
+    risk: Annotated[float, typer.Option(help="About the chance of the outcome at a low-risk exam.")] = 0.0008,
+    seed: int = 1,
+    overwrite: Annotated[bool, _option("Replace what is at the paths.", "--overwrite")] = False,
+) -> None:
+    """A registry of screening exams with missing values, whose risks at each exam are known."""
+    from riskspark.engine.export import check_destination, export
+    from riskspark.simulation.exams import TRUTH, registry_chunks
+
+    if (diagnoses is None) != (deaths is None) or (deaths and len({output, diagnoses, deaths}) < 3):
+        raise JobError("Dated records take three different paths: --output, --diagnoses and --deaths.")
+    paths = (
+        {"exams": output, "diagnoses": diagnoses, "deaths": deaths}
+        if diagnoses and deaths
+        else {"rounds": output}
+    )
+    for path in paths.values():
+        check_destination(path, overwrite)
+    for part, path in paths.items():
+        export(map(attrgetter(part), registry_chunks(rows, seed, risk)), path, overwrite)
+    print(f"Wrote {rows:,} simulated rounds to {', '.join(map(str, paths.values()))}. {TRUTH}")
+
+
 @app.command()
 def show(
     output: Annotated[str, typer.Argument(help="A job's output.")],
     table: Annotated[
         str,
         typer.Argument(
-            help="scores, calibration, metrics, coefficients, curves, rejected, saved_models, runs."
+            help="scores, calibration, metrics, coefficients, curves, rejected, saved_models, exams, runs."
         ),
     ],
     csv: Annotated[bool, _option("Print CSV, with every row and digit.", "--csv")] = False,

@@ -16,6 +16,7 @@ from pydantic import (
     PlainSerializer,
     PlainValidator,
     ValidationError,
+    ValidationInfo,
     field_validator,
     model_validator,
 )
@@ -58,7 +59,26 @@ _USED_BY = {
     "proportions": ("concentration",),
 }
 VALIDATION_KEYS = ("group_by", "analyses", "sampling", "report_ratio", *_USED_BY)
-FIT_KEYS = ("folds", "seed", "start_stop", "driver_budget_mb")
+_SHARED_KEYS = (
+    "name",
+    "job",
+    "input",
+    "models",
+    "horizons",
+    "min_cell_count",
+    "output",
+    "report",
+    "delta_jars",
+)
+_OWN_KEYS = {
+    "score": ("pedigrees",),
+    "validate": ("pedigrees", *VALIDATION_KEYS),
+    "fit": ("pedigrees", *VALIDATION_KEYS, "folds", "seed", "imputation", "start_stop", "driver_budget_mb"),
+    "screening": (
+        *("diagnoses", "deaths", "records", "imputation", "folds", "seed"),
+        *("intervals", "hold", "standard_population", "group_by", "age_bands", "report_ratio"),
+    ),
+}
 
 
 def _as_list(given: Any) -> Any:
@@ -91,6 +111,8 @@ def _path_text(given: Any) -> Any:
     return str(given.absolute()) if isinstance(given, Path) else given
 
 
+_SWITCHES = {"false": False, "no": False, "off": False, "true": True, "yes": True, "on": True}
+_DEFAULT: Any = ("default",)
 T = TypeVar("T")
 Listed = Annotated[list[T], BeforeValidator(_as_list), AfterValidator(_distinct)]
 HorizonKey = Annotated[Horizon, PlainValidator(Horizon.parse), PlainSerializer(str)]
@@ -164,6 +186,7 @@ class Source(Settings):
 
 class Input(Source):
     constants: dict[str, Value] = Field(default_factory=dict)
+    missing: dict[str, Listed[Value]] = Field(default_factory=dict)
     events: Events | None = None
     end_of_follow_up: date | None = None
     max_rejected: float = Field(default=0.01, ge=0, le=1)
@@ -218,13 +241,45 @@ class Costs(Settings):
         return harm / (harm + benefit)
 
 
+class Imputation(Settings):
+    sets: int = Field(default=20, ge=2, le=200)
+    sweeps: int = Field(default=5, ge=1, le=100)
+    variables: dict[str, Any] = Field(default_factory=dict)
+    auxiliary: FormulaText = "1"
+    sample: int = Field(default=60_000, ge=1000, le=2_000_000)
+
+    @field_validator("variables")
+    @classmethod
+    def _kinds(cls, given: dict[str, Any]) -> dict[str, Any]:
+        for name, kind in given.items():
+            if not isinstance(kind, list) and kind not in ("binary", "nominal", "ordinal", "continuous"):
+                raise ValueError(
+                    f"{name} is binary, nominal, ordinal or continuous, or a list of levels: not {kind!r}"
+                )
+        return given
+
+
+class Records(Settings):
+    """How rounds are derived from dated exams and diagnoses."""
+
+    outcome: Literal["screen_detected", "interval_cancer", "false_positive"] = "screen_detected"
+    types: Listed[Value] = Field(default_factory=list)
+    longest_interval: int = Field(default=3, ge=1, le=20)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.types and self.outcome == "false_positive":
+            raise ValueError("a positive screen is false if no diagnosis of any type follows: remove types")
+        return self
+
+
 class Job(Settings):
     name: str | None = None
-    job: Literal["score", "validate", "fit"]
+    job: Literal["score", "validate", "fit", "screening"]
     input: Input = Input()
     pedigrees: Source | None = None
     models: Annotated[list[Any], BeforeValidator(_as_list)] = Field(min_length=1)
-    horizons: Listed[HorizonKey] = Field(default=[Horizon("years", 5.0)], min_length=1)
+    horizons: Listed[HorizonKey] = Field(default=_DEFAULT, min_length=1, validate_default=True)
     group_by: Listed[str] = Field(default_factory=list)
     risk_groups: Probabilities = Field(default=[0.02, 0.03, 0.05, 0.08], min_length=1)
     age_bands: Annotated[Listed[Annotated[float, Field(gt=0)]], AfterValidator(increasing)] = Field(
@@ -238,10 +293,19 @@ class Job(Settings):
     proportions: Probabilities = Field(default=[0.1, 0.2, 0.5, 0.8, 0.9], min_length=1, max_length=100)
     costs: Costs | None = None
     sampling: Sampling | None = None
-    folds: int | None = Field(default=None, ge=2, le=100)
+    folds: int | None = Field(default=None, ge=0, le=100)
     seed: int = 1
     start_stop: bool = False
     driver_budget_mb: float | None = Field(default=None, ge=0)
+    imputation: Imputation | None = None
+    diagnoses: Source | None = None
+    deaths: Source | None = None
+    records: Records | None = None
+    intervals: Listed[Annotated[float, Field(ge=0.25)]] | None = Field(
+        default=None, min_length=1, max_length=12
+    )
+    hold: dict[str, Value] | None = None
+    standard_population: Any = None
     min_cell_count: int | None = Field(default=None, ge=2)
     output: Location | None = None
     report: Location | Literal[False] | None = None
@@ -269,12 +333,39 @@ class Job(Settings):
     @field_validator("report", mode="before")
     @classmethod
     def _switched(cls, given: Any) -> Any:
-        words = {"false": False, "no": False, "off": False, "true": None, "yes": None, "on": None}
-        return words.get(str(given).lower(), given)
+        return {True: None, False: False, None: given}[_SWITCHES.get(str(given).lower())]
+
+    @field_validator("imputation", mode="before")
+    @classmethod
+    def _on_or_off(cls, given: Any) -> Any:
+        return {True: {}, False: None, None: given}[_SWITCHES.get(str(given).lower())]
+
+    @field_validator("horizons", mode="wrap")
+    @classmethod
+    def _six_years(cls, given: Any, parse: Any, info: ValidationInfo) -> Any:
+        return parse(
+            [6 if info.data.get("job") == "screening" else 5]
+            if isinstance(given, tuple) and given == _DEFAULT
+            else given
+        )
+
+    @property
+    def imputes(self) -> Imputation | None:
+        """A screening job does unless it says not to."""
+        return (
+            Imputation()
+            if self.job == "screening" and "imputation" not in self.model_fields_set
+            else self.imputation
+        )
+
+    def usable_keys(self) -> set[str]:
+        """Those that this job can use."""
+        unused = set(VALIDATION_KEYS) - {"sampling"} if self.job == "fit" and not self.folds else set()
+        return {*_SHARED_KEYS, *_OWN_KEYS[self.job]} - unused
 
     @property
     def validates(self) -> bool:
-        return self.job == "validate" or bool(self.folds)
+        return self.job == "validate" or (self.job == "fit" and bool(self.folds))
 
     @property
     def wanted(self) -> list[str]:
@@ -292,8 +383,14 @@ class Job(Settings):
     def _consistent(self) -> Self:
         if self.job == "fit":
             self._check_fit()
-        elif unused := [key for key in FIT_KEYS if key in self.model_fields_set]:
-            raise ValueError(f"a {self.job} job cannot use {listing(unused)}: remove it, or run job: fit")
+        if self.job == "screening":
+            self._check_screening()
+        given = [key for key in type(self).model_fields if key in self.model_fields_set]
+        if unused := [key for key in given if key not in self.usable_keys()]:
+            other = next(job for job, keys in _OWN_KEYS.items() if unused[0] in keys)
+            raise ValueError(f"a {self.job} job cannot use {listing(unused)}: remove it, or run job: {other}")
+        if self.folds == 1:
+            raise ValueError("folds is 2 or more, or 0 for none")
         if self.quintiles and (self.min_cell_count or "quintile" in self.group_by):
             raise ValueError(
                 "quintiles cannot go with min_cell_count, as they would reveal hidden deciles, or with a "
@@ -301,8 +398,7 @@ class Job(Settings):
                 "named quintile"
             )
         if self.job == "score":
-            unused = [key for key in VALIDATION_KEYS if key in self.model_fields_set]
-            unused += ["input.events"] * (self.input.events is not None)
+            unused = ["input.events"] * (self.input.events is not None)
             if self.input.end_of_follow_up and Horizon("exit") not in self.horizons:
                 unused.append("input.end_of_follow_up")
             if unused:
@@ -326,6 +422,7 @@ class Job(Settings):
     def _check_fit(self) -> None:
         given = self.model_fields_set
         unused = [key for key in (*VALIDATION_KEYS, "seed") if key in given and key != "sampling"]
+        unused = [key for key in unused if key != "seed" or not self.imputation]
         if unused and not self.folds:
             raise ValueError(
                 f"{listing(unused)} is for cross-validation: add folds, as in folds: 10, or run job: validate "
@@ -338,6 +435,21 @@ class Job(Settings):
                 "table "
                 "with one row for each person"
             )
+
+        if self.imputation and (self.folds or "horizons" in given or self.start_stop):
+            raise ValueError(
+                "a fit with imputation takes no folds, horizons or start_stop: the pooled model scores "
+                "complete rows, "
+                "in a score or validate job"
+            )
+
+    def _check_screening(self) -> None:
+        if others := [horizon for horizon in self.horizons if horizon.kind != "years"]:
+            raise ValueError(f"the horizons of a screening job are in years, not {listing(others)}")
+        if self.input.events:
+            raise ValueError("a screening job reads outcome and competing as 0 or 1: remove input.events")
+        if not self.diagnoses and (self.deaths or self.records or self.input.end_of_follow_up):
+            raise ValueError("deaths, records and input.end_of_follow_up are for dated exams: add `diagnoses`")
 
     def covariates(self, kind: str) -> list[str]:
         return [name for name, its_kind in self.calibration_covariates.items() if its_kind == kind]

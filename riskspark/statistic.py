@@ -16,6 +16,8 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Generic, TypeVar
 
+from riskspark.errors import InputError
+
 B = TypeVar("B")
 S = TypeVar("S")
 R = TypeVar("R")
@@ -74,6 +76,29 @@ class Several(Statistic[B, list[Any], list[Any]]):
 
     def finish(self, summary: list[Any]) -> list[Any]:
         return [part.finish(total) for part, total in zip(self.parts, summary, strict=True)]
+
+
+@dataclass(frozen=True)
+class Through(Statistic[B, list[Any], Any]):
+    """A statistic of what `view` makes of each batch, which may have no rows."""
+
+    inner: Statistic[Any, Any, Any]
+    view: Callable[[B], Any]
+
+    def summarise(self, batch: B) -> list[Any]:
+        seen = self.view(batch)
+        return [self.inner.summarise(seen)] if len(seen) else []
+
+    def merge(self, left: list[Any], right: list[Any]) -> list[Any]:
+        return [self.inner.merge(left[0], right[0])] if left and right else left or right
+
+    def settle(self, summary: list[Any]) -> list[Any]:
+        return list(map(self.inner.settle, summary))
+
+    def finish(self, summary: list[Any]) -> Any:
+        if not summary:
+            raise InputError("Everyone is in one fold: use fewer folds, or more people or clusters.")
+        return self.inner.finish(summary[0])
 
 
 def merged(statistic: Statistic[Any, S, Any], summaries: Iterable[S | None]) -> S | None:

@@ -24,6 +24,7 @@ SCHEMAS: dict[str, pa.Schema] = {
         (_NUMBER, "competing_absolute_risk competing_cumulative_hazard average_risk"),
         (_NUMBER, "brca1_probability brca2_probability other_gene_probability"),
         (_NUMBER, "absolute_risk_se absolute_risk_lower absolute_risk_upper"),
+        (_TEXT, "scenario exam_id"),
     ),
     "rejected": _schema((_TEXT, "person_id source"), (_COUNT, "row"), (_TEXT, "column value reason")),
     "calibration": _schema(
@@ -48,10 +49,16 @@ SCHEMAS: dict[str, pa.Schema] = {
         (_TEXT, "note reference from_group to_group"),
     ),
     "coefficients": _schema(
-        (_TEXT, "model fit term"), (_NUMBER, "estimate se lower upper p_value"), (_TEXT, "note")
+        (_TEXT, "model fit term"),
+        (_NUMBER, "estimate se lower upper p_value"),
+        (_TEXT, "note"),
+        (_NUMBER, "df missing_information"),
     ),
     "curves": _schema(
         (_TEXT, "model curve grouping group"), (_NUMBER, "x y lower upper"), (_TEXT, "cause horizon reference")
+    ),
+    "exams": _schema(
+        (_TEXT, "person_id exam_id exam_date"), (_NUMBER, "age year interval outcome competing false_positive")
     ),
     "saved_models": _schema((_TEXT, "model definition")),
     "runs": _schema(
@@ -65,11 +72,13 @@ SCHEMAS: dict[str, pa.Schema] = {
 }
 """Every table also has `run_id`, its partition column, which is added as it is written."""
 
-PER_PERSON = ("scores", "rejected")
+PER_PERSON = ("scores", "rejected", "exams")
+_STATISTICS = ("scores", "rejected", "calibration", "metrics", "coefficients", "curves", "runs")
 JOB_TABLES = {
-    "score": (*PER_PERSON, "runs"),
-    "validate": tuple(name for name in SCHEMAS if name != "saved_models"),
-    "fit": tuple(SCHEMAS),
+    "score": ("scores", "rejected", "runs"),
+    "validate": _STATISTICS,
+    "fit": (*_STATISTICS, "saved_models"),
+    "screening": (*_STATISTICS, "exams"),
 }
 
 Row = dict[str, Any]
@@ -87,6 +96,19 @@ def to_arrow(name: str, rows: Iterable[Mapping[str, Any]]) -> pa.Table:
         assert row.keys() <= known, row.keys() - known
         cleaned.append({k: v for k, v in row.items() if not isinstance(v, float) or math.isfinite(v)})
     return pa.Table.from_pylist(cleaned, schema=schema)
+
+
+def table_of(name: str, rows: int, columns: Mapping[str, Any]) -> pa.Table:
+    """From arrays, and texts that are the same in each row. An absent column is null, and so is NaN."""
+
+    def column(field: pa.Field) -> pa.Array:
+        given = columns.get(field.name)
+        if given is None or isinstance(given, str):
+            return pa.repeat(pa.scalar(given, field.type), rows)
+        return given if isinstance(given, pa.Array) else pa.array(given, field.type, from_pandas=True)
+
+    assert columns.keys() <= set(SCHEMAS[name].names)
+    return pa.table(list(map(column, SCHEMAS[name])), schema=SCHEMAS[name])
 
 
 class Findings:

@@ -11,7 +11,7 @@ import pytest
 import riskspark
 from riskspark import cli
 
-CASES = ["flchain-life-table", "mgus-fit", "mgus-two-models", "published-pedigrees"]
+CASES = ["flchain-life-table", "mgus-fit", "mgus-two-models", "published-pedigrees", "screening-rounds"]
 """Run in this process, where they share one Spark session."""
 
 COMMAND_CASE = "bcrat-grid"

@@ -53,3 +53,13 @@ women.drop(columns=["site", "potential_follow_up"]).assign(
     first_birth=np.digitize(birth, [20, 25, 30]),
     relatives=women.affected_relatives.clip(upper=2),
 ).to_parquet(HERE / "simulated-programme.parquet", index=False, compression="zstd")
+
+# Screening exams, with the outcome some 20 times as common as screen-detected DCIS so that a small file will do.
+riskspark.simulate_exams(20_000, risk=0.016).to_parquet(HERE / "simulated-exams.parquet", index=False, compression="zstd")
+pd.DataFrame(
+    [
+        {"start_age": start, "end_age": end, "family_history": history, "population": round(size * share)}
+        for start, end, size in ((40, 50, 2000), (50, 60, 2200), (60, 70, 1900), (70, 75, 700))
+        for history, share in ((0, 0.89), (1, 0.11))
+    ]
+).to_csv(HERE / "invented-population.csv", index=False)

@@ -58,13 +58,13 @@ class Rows:
     """Whether a CSV record has more or fewer fields than the header."""
     positions: Ints
     origins: Origins
-    relatives: pa.Array | None = None
-    """For each row, a list of the related table's rows: its columns, and last whether the record is ragged."""
+    relatives: Sequence[pa.Array] = ()
+    """By related table, each row's list of its rows: their columns, and last whether the record is ragged."""
 
     def __getitem__(self, rows: Mask) -> "Rows":
         own, relatives = (
             [column.filter(rows) for column in self.columns],
-            self.relatives and self.relatives.filter(rows),
+            [lists.filter(rows) for lists in self.relatives],
         )
         return Rows(own, self.repeated[rows], self.ragged[rows], self.positions[rows], self.origins, relatives)
 
@@ -87,6 +87,8 @@ class Piece:
     batch: Any
     """What later passes see; None for nothing."""
     census: Any
+    passing: Any = None
+    """What this pass's statistic sees in place of `batch`. It is not kept."""
 
 
 Work = Callable[[Rows], Piece]
@@ -95,8 +97,8 @@ Work = Callable[[Rows], Piece]
 class Stage(ABC):
     passes = 1
     """How many times the cohort has gone through Python."""
-    unmatched = 0
-    """How many rows of the related table went to no row."""
+    unmatched: Sequence[int] = ()
+    """How many rows of each related table went to no row."""
 
     @abstractmethod
     def fold(self, statistic: Statistic[Any, S, Any]) -> S:
@@ -125,7 +127,7 @@ class Table(ABC):
         key: int,
         work: Work,
         statistic: Statistic[Piece, S, Any],
-        related: Related | None,
+        related: Sequence[Related],
         grouped: bool = False,
     ) -> tuple[Stage, S | None]:
         """The first pass, over the columns at these positions. The summary is None if there are no rows.

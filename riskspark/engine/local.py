@@ -3,8 +3,9 @@
 import pickle
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -104,15 +105,15 @@ class LocalTable(Table):
         key: int,
         work: Work,
         statistic: Statistic[Piece, S, Any],
-        related: Related | None,
+        related: Sequence[Related],
         grouped: bool = False,
     ) -> tuple[Stage, S | None]:
         batches = self._by_key(columns, key) if grouped else self._rows(columns, key, self._repeated(key))
-        stage, joiner = LocalStage(), related and _Joiner(related, columns)
-        if joiner:
-            batches = (some for rows in batches for some in joiner.joined(rows))
+        stage, joiners = LocalStage(), [_Joiner(each, columns, grouped) for each in related]
+        for joiner in joiners:
+            batches = chain.from_iterable(map(joiner.joined, batches))
         summary = merged(statistic, (statistic.summarise(stage.keep(work(rows))) for rows in batches))
-        stage.unmatched = joiner.unmatched() if joiner else 0
+        stage.unmatched = [joiner.unmatched() for joiner in joiners]
         return stage, summary
 
     def _repeated(self, key: int) -> pa.Array:
@@ -152,8 +153,9 @@ class LocalTable(Table):
 class _Joiner:
     """Holds the related table in memory, in the order of its keys."""
 
-    def __init__(self, related: Related, columns: list[int]) -> None:
+    def __init__(self, related: Related, columns: list[int], grouped: bool) -> None:
         assert isinstance(related.table, LocalTable)
+        self._grouped = grouped
         batches = [batch for part in related.table._source.parts for batch in part.read(related.columns)]
         if not sum(map(len, batches)):
             raise InputError(f"{related.table.name} has no rows.")
@@ -170,9 +172,12 @@ class _Joiner:
         keys = values.as_keys(rows.columns[self._at]).to_numpy(zero_copy_only=False)
         at = np.where(keys == "", -1, self._keys.get_indexer(keys))
         self._used[at[at >= 0]] = True
-        for some in by_relatives(np.where(at < 0, 0, self._counts[at])):
+        for some in by_relatives(np.where((at < 0) | self._grouped, 0, self._counts[at])):
             own = [column[some] for column in rows.columns]
-            lists = self._lists.take(pa.array(at[some], mask=at[some] < 0))
+            lists = [
+                *(it[some] for it in rows.relatives),
+                self._lists.take(pa.array(at[some], mask=at[some] < 0)),
+            ]
             yield Rows(own, rows.repeated[some], rows.ragged[some], rows.positions[some], rows.origins, lists)
 
     def unmatched(self) -> int:

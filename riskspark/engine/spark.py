@@ -105,7 +105,11 @@ def _with_relatives(flagged: DataFrame, rows: DataFrame, related: Related) -> tu
     unmatched = keyed.select("family").join(
         rows.select(_as_key(rows, related.own_key).alias("family")), "family", "left_anti"
     )
-    lists = keyed.repartition("family").groupBy("family").agg(F.collect_list("row").alias("relatives"))
+    lists = (
+        keyed.repartition("family")
+        .groupBy("family")
+        .agg(F.collect_list("row").alias(f"relatives{len(flagged.columns)}"))
+    )
     joined = flagged.join(lists, _as_key(flagged, related.own_key) == F.col("family"), "left")
     return joined.drop("family"), unmatched.count()
 
@@ -121,7 +125,7 @@ class SparkTable(Table):
         key: int,
         work: Work,
         statistic: Statistic[Piece, S, Any],
-        related: Related | None,
+        related: Sequence[Related],
         grouped: bool = False,
     ) -> tuple[Stage, S | None]:
         rows, layout = self._source.select(columns)
@@ -129,28 +133,33 @@ class SparkTable(Table):
         # Shuffling first spares Spark a partial count, which shrinks nothing when nearly every key is unique.
         counts = rows.select(keys.alias("key")).repartition("key").groupBy("key").count()
         repeated = counts.where(F.col("count") > 1).select("key")
-        if grouped:
-            together = rows.repartition(max(layout.partitions, 1), _as_key(rows, key))
-            flagged = together.sortWithinPartitions(_as_key(rows, key)).withColumn("repeated", F.lit(False))
-        elif repeated.isEmpty():
+        if grouped or repeated.isEmpty():
             flagged = rows.withColumn("repeated", F.lit(False))
         else:
             joined = rows.join(repeated, keys == F.col("key"), "left")
             flagged = joined.withColumn("repeated", F.col("key").isNotNull()).drop("key")
-        unmatched = 0
-        if related:
-            flagged, unmatched = _with_relatives(flagged, rows, related)
+        unmatched = []
+        for each in related:
+            flagged, count = _with_relatives(flagged, rows, each)
+            unmatched.append(count)
+        if grouped:
+            together = flagged.repartition(
+                max(layout.partitions, layout.rows // (4 * BATCH_ROWS), 1), _as_key(rows, key)
+            )
+            flagged = together.sortWithinPartitions(_as_key(rows, key))
         # Spark would serve an equal plan from an earlier run's cache, though the files have since changed.
         scanning = workers.scanning(
             work,
             statistic,
             layout.origins,
             uuid.uuid4().hex,
-            bool(related),
+            len(related),
             columns.index(key) if grouped else None,
         )
         pieces = flagged.mapInArrow(scanning, from_arrow_schema(workers.STAGE))
-        stage = SparkStage(pieces, max(layout.partitions, layout.rows // BATCH_ROWS if related else 0))
+        stage = SparkStage(
+            pieces, max(layout.partitions, layout.rows // BATCH_ROWS if related or grouped else 0)
+        )
         stage.unmatched = unmatched
         try:
             with settings(rows.sparkSession, {"spark.sql.inMemoryColumnarStorage.batchSize": "1"}):

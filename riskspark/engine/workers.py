@@ -97,7 +97,7 @@ def _with_relatives(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array
 
 
 def scanning(
-    work: Work, statistic: Statistic[Piece, Any, Any], origins: Origins, run: str, joined: bool, key: int | None
+    work: Work, statistic: Statistic[Piece, Any, Any], origins: Origins, run: str, joined: int, key: int | None
 ) -> Mapper:
     """Input rows to stage rows, the last of which holds the partition's summary. `key` is to group them by."""
     counted = Counted(statistic)
@@ -105,9 +105,9 @@ def scanning(
     def scan(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         total: Any = None
         try:
-            cut = _with_relatives(batches) if joined else rebatched(batches)
+            cut = _with_relatives(batches) if joined and key is None else rebatched(batches)
             for batch in cut if key is None else whole_keys(cut, key):
-                relatives = batch.pop() if joined else None
+                batch, relatives = batch[: len(batch) - joined], batch[len(batch) - joined :]
                 *columns, ragged, positions, repeated = batch
                 known = [part.to_numpy(zero_copy_only=False) for part in (repeated, ragged, positions)]
                 piece = work(Rows(columns, known[0], known[1], known[2], origins, relatives))

@@ -1,12 +1,13 @@
-"""Logistic regression on a source's cells, with an intercept first. Pfeiffer & Gail 5.14 and 5.20."""
+"""Logistic regression, with an intercept first. Pfeiffer & Gail 5.14 and 5.20."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy.special import expit
 
-from riskspark.arrays import Floats, Ints
+from riskspark.arrays import Floats, Ints, Mask
 from riskspark.batch import Batch
 from riskspark.fitting.influence import by_person
 from riskspark.fitting.newton import Fit, Likelihood, maximise
@@ -16,16 +17,29 @@ from riskspark.kernels.partial_likelihood import CASE, Cells
 from riskspark.statistic import Plan
 
 
-def _design(c: Cells, centre: Floats) -> Floats:
-    x = c.x - centre
-    return np.column_stack([np.ones(len(x)), np.where(np.abs(x) > 1e-11 * np.abs(centre), x, 0.0)])
+def with_intercept(columns: Iterable[Floats], centre: Floats, rows: int) -> Floats:
+    """[term, row], about the centre. Of a constant column, not even rounding is left."""
+    design = np.ones((len(centre) + 1, rows))
+    for own, column, middle in zip(design[1:], columns, centre, strict=True):
+        np.subtract(column, middle, out=own)
+        if rows and abs(own[0]) <= 1e-11 * abs(middle):
+            own[np.abs(own) <= 1e-11 * abs(middle)] = 0
+    return design
+
+
+def logistic_likelihood(
+    beta: Floats, design: Floats, case: Mask, weight: Floats, offset: Floats | float = 0.0
+) -> Likelihood:
+    risk = expit(linear := beta @ design + offset)
+    value, rooted = (
+        float(weight @ (case * linear - np.logaddexp(0, linear))),
+        design * np.sqrt(weight * risk * (1 - risk)),
+    )
+    return Likelihood(value, design @ (weight * (case - risk)), rooted @ rooted.T)
 
 
 def _likelihood(beta: Floats, centre: Floats, c: Cells) -> Likelihood:
-    x, case = _design(c, centre), c.event == CASE
-    risk = expit(linear := x @ beta)
-    value = float(c.weight @ (case * linear - np.logaddexp(0, linear)))
-    return Likelihood(value, (c.weight * (case - risk)) @ x, (x.T * (c.weight * risk * (1 - risk))) @ x)
+    return logistic_likelihood(beta, with_intercept(c.x.T, centre, len(c.x)), c.event == CASE, c.weight)
 
 
 def logistic_fit(source: Source) -> Plan[Fit]:
@@ -48,6 +62,6 @@ class LogisticInfluence:
 
     def __call__(self, batch: Batch, person: Ints, people: int) -> tuple[Floats, Floats]:
         c, row = self.slots.cells(batch, np.ones(len(batch)))
-        x = _design(c, self.centre)
+        x = with_intercept(c.x.T, self.centre, len(row)).T
         score = x * ((c.event == CASE) - expit(x @ self.fit.estimate))[:, None]
         return by_person(score, person[row], people) @ self.fit.covariance[:, 1:], np.zeros((people, 0))

@@ -1,6 +1,7 @@
 """The one Newton solver. It is a plan, so a likelihood may be at hand or may cost a pass over the data."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -58,7 +59,9 @@ class Fit:
         return replace(self, estimate=back @ self.estimate, covariance=back @ self.covariance @ back.T)
 
 
-def maximise(evaluate: Callable[[Floats], Plan[Likelihood]], start: Floats, free: Mask) -> Plan[Fit]:
+def maximise(
+    evaluate: Callable[[Floats], Plan[Likelihood]], start: Floats, free: Mask, tolerance: float = CONVERGED
+) -> Plan[Fit]:
     """Maximise a concave log likelihood over the `free` terms; the others stay at their `start`."""
     beta = start.copy()
     here = yield from evaluate(beta)
@@ -69,7 +72,7 @@ def maximise(evaluate: Callable[[Floats], Plan[Likelihood]], start: Floats, free
     diverging = fitted
     for _ in range(MOST_EVALUATIONS):
         step = covariance @ here.score
-        if step @ here.score < CONVERGED:
+        if step @ here.score < tolerance:
             return Fit(beta + step, covariance, here.value, collinear, np.zeros_like(free))
         there = yield from evaluate(beta + share * step)
         if not there.value >= here.value - 1e-11 * (1 + abs(here.value)):
@@ -91,6 +94,10 @@ def maximise(evaluate: Callable[[Floats], Plan[Likelihood]], start: Floats, free
 
 def _independent(information: Floats, free: Mask) -> Mask:
     """The free terms that are not combinations of earlier free ones, by Cholesky's elimination."""
+    with suppress(np.linalg.LinAlgError):  # most often all are
+        block = information[np.ix_(free, free)]
+        if (np.diag(np.linalg.cholesky(block)) ** 2 > COLLINEAR * np.diag(block)).all():
+            return free.copy()
     kept = np.zeros_like(free)
     left = information.copy()
     for term in np.flatnonzero(free):

@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import Floats
+from riskspark.arrays import CAUSES, Floats
 from riskspark.batch import Batch, Study
 from riskspark.errors import InputError, listing
+from riskspark.fitting.imputation.pooling import Pooled
 from riskspark.fitting.newton import Fit
 from riskspark.formulas.formula import Formula
 from riskspark.inputs.cohort import Outcome
@@ -57,6 +58,16 @@ class Estimates:
     log_likelihood: float | None = None
     null: Floats | float | None = 0.0
     """What each term's test is against; None for no test."""
+    rubin: Pooled | None = None
+
+    @property
+    def is_regression(self) -> bool:
+        return self.fit in CAUSES and self.events is not None
+
+    def pooled(self, rubin: Pooled) -> "Estimates":
+        return replace(
+            self, estimate=rubin.estimate, covariance=rubin.covariance, log_likelihood=None, rubin=rubin
+        )
 
 
 @dataclass
@@ -92,19 +103,23 @@ class Recipe(ABC):
         return InputError(f"The model {self.name}{where}: {message}")
 
     def check(self, fit: Fit, terms: Sequence[str], what: str, left_out: int) -> None:
-        """Raises unless every term has a finite estimate."""
-        instead = " Or give the competing event fewer terms, with competing_formula." * (what == "competing")
-        if fit.collinear.any():
-            raise self.fault(
-                f"in the {what} fit, {listing(np.array(terms)[fit.collinear])} is constant, or is a "
-                "combination of "
-                f"the baseline and the terms before it: take it out, or merge its levels.{instead}",
-                left_out,
-            )
-        if fit.diverging.any():
-            raise self.fault(
-                f"the {what} fit does not converge, as {listing(np.array(terms)[fit.diverging])} separates "
-                "those "
-                f"with the event from the rest, or nearly so: take it out, or merge its levels.{instead}",
-                left_out,
-            )
+        if fault := fault_of(fit, terms, what):
+            raise self.fault(fault, left_out)
+
+
+def fault_of(fit: Fit, terms: Sequence[str], what: str) -> str | None:
+    """Why some term has no finite estimate, if so."""
+    instead = " Or give the competing event fewer terms, with competing_formula." * (what == "competing")
+    mend = f"take it out, or merge its levels.{instead}"
+    if fit.collinear.any():
+        names = listing(np.array(terms)[fit.collinear])
+        return (
+            f"in the {what} fit, {names} is constant, or is a combination of the baseline and earlier terms: "
+            f"{mend}"
+        )
+    if fit.diverging.any():
+        names = listing([it for it in np.array(terms)[fit.diverging] if it != "intercept"] or ["some term"])
+        return (
+            f"the {what} fit does not converge, as {names} separates those with the event from the rest: {mend}"
+        )
+    return None

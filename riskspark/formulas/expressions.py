@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -41,6 +41,7 @@ FUNCTIONS: dict[str, Any] = {
     "min": np.minimum,
     "max": np.maximum,
 }
+FLAGS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 WHOLE_FACTORS = ("C", "cut", "spline", "offset")
 _INSTEAD = dict.fromkeys(("bs", "ns", "cr", "rcs", "poly"), "spline") | {"factor": "C", "ln": "log"}
 
@@ -60,8 +61,30 @@ class Variables:
             {name: each[rows] for name, each in self.labels.items()},
         )
 
+    @staticmethod
+    def joined(parts: Sequence["Variables"]) -> "Variables":
+        return Variables(
+            sum(it.rows for it in parts),
+            {name: np.concatenate([it.numbers[name] for it in parts]) for name in parts[0].numbers},
+            {name: Labels.joined([it.labels[name] for it in parts]) for name in parts[0].labels},
+        )
+
+    def holding(self, name: str, value: Any) -> "Variables":
+        """With one value for everyone, in whichever ways the column is read."""
+        own = Labels(np.zeros(self.rows, dtype=np.int32), [str(value)])
+        found = replace(self, labels={**self.labels, name: own}) if name in self.labels else self
+        return found.setting(name, number_in(value)) if name in self.numbers else found
+
     def setting(self, name: str, value: Floats | float) -> "Variables":
         return replace(self, numbers={**self.numbers, name: np.zeros(self.rows) + value})
+
+
+def number_in(value: Any) -> float:
+    """NaN if it is neither a number nor a flag."""
+    try:
+        return float(FLAGS.get(str(value).lower(), value))
+    except ValueError:
+        return np.nan
 
 
 def coded(labels: Labels, levels: Mapping[str, float], otherwise: float = np.nan) -> Floats:

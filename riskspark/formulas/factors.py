@@ -114,6 +114,10 @@ class Factor:
         return [str(self.column)] if self.kind == "C" else self.expression.labels
 
     @property
+    def reads(self) -> list[str]:
+        return [*self.numbers, *self.labels]
+
+    @property
     def has_reference(self) -> bool:
         return self.kind in ("C", "cut")
 
@@ -137,7 +141,9 @@ class Factor:
                 with np.errstate(all="ignore"):
                     return [x, *(natural_spline(x, self.knots) if self.knots else ())]
             code = np.where(np.isnan(x), np.nan, np.searchsorted(self.knots or [], x, side="right"))
-        return [(code == k) + 0 * code for k in range(len(self.names))]
+        found = (code == np.arange(len(self.names))[:, None]).astype(np.float64)
+        found[:, np.isnan(code)] = np.nan
+        return list(found)
 
     def steps(self, column: str) -> list[float] | None:
         """Where it jumps as `column` grows; None if it changes smoothly."""

@@ -83,9 +83,7 @@ class Formula:
         return list(dict.fromkeys(name for factor in self.factors for name in factor.labels))
 
     def only_of(self, term: Sequence[int], columns: Collection[str]) -> bool:
-        return all(
-            name in columns for k in term for name in (*self.factors[k].numbers, *self.factors[k].labels)
-        )
+        return all(name in columns for k in term for name in self.factors[k].reads)
 
     def term_name(self, term: Sequence[int]) -> str:
         return ":".join(self.factors[k].name for k in term)
@@ -131,7 +129,7 @@ class Formula:
 
     def values(self, variables: Variables) -> Iterator[Floats]:
         """Each column, for these people."""
-        parts = [factor.columns(variables) for factor in self.factors]
+        parts = {k: self.factors[k].columns(variables) for k in {k for it in self.columns for k, _ in it}}
         return (reduce(np.multiply, (parts[k][level] for k, level in column)) for column in self.columns)
 
     def matrix(self, variables: Variables) -> Floats:

@@ -8,21 +8,20 @@ import numpy as np
 
 from riskspark.arrays import Floats
 from riskspark.errors import InputError
-from riskspark.formulas.expressions import Variables, coded
+from riskspark.formulas.expressions import FLAGS, Variables, coded
 from riskspark.formulas.factors import KNOT_QUANTILES, Factor
 from riskspark.formulas.formula import Formula
 from riskspark.inputs import values
 from riskspark.inputs.people import People
 from riskspark.kernels.sums import Tally
 
-FLAGS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 MOST_LEVELS, TALLY_ROWS = 500, 1 << 16
 LARGEST = 1e30
 
 
 def columns_of(formulas: Sequence[Formula], supplied: Collection[str]) -> list[str]:
     """What the input must have, beyond the `supplied` numbers such as the entry age."""
-    names = (name for formula in formulas for name in (*formula.numbers, *formula.labels))
+    names = (name for formula in formulas for factor in formula.factors for name in factor.reads)
     return [name for name in dict.fromkeys(names) if name not in supplied]
 
 
@@ -95,7 +94,10 @@ class Seen:
         found = cls({}, {})
         for factor in (factor for formula in formulas for factor in formula.factors):
             if factor.kind == "C" and not factor.levels:
-                found.levels[factor.name] = {it for it in variables.labels[factor.name].present() if it}
+                present = variables.labels[factor.name].present()
+                found.levels[factor.name] = {
+                    it for it in present if it and values.spelling(it) not in values.MISSING_WORDS
+                }
             elif factor.kind == "spline" and not factor.knots:
                 x = factor.expression(variables)
                 keys, counts = np.unique(_sortable(x[~np.isnan(x)]), return_counts=True)

@@ -107,7 +107,7 @@ class CohortReader:
     def read(self, columns: Mapping[str, pa.Array], rejections: Rejections) -> Times:
         people = People(columns, rejections, np.empty(len(rejections.fault)))
         dates = {
-            name: _date_in_days(people, columns[name], name)
+            name: date_in_days(people, columns[name], name)
             for name in dict.fromkeys([*self.entry, *(self.exit or ()), *["entry_date"] * bool(self.end)])
             if name.endswith("_date")
         }
@@ -184,7 +184,7 @@ class CohortReader:
         return follow_up
 
 
-def _date_in_days(people: People, column: pa.Array, name: str) -> Floats:
+def date_in_days(people: People, column: pa.Array, name: str) -> Floats:
     days, unreadable = values.days(column)
     people.reject(unreadable, name, "not a date: write year-month-day, as in 2015-03-28")
     still_followed = "; for someone still followed, 9999-12-31 with input.end_of_follow_up" * (

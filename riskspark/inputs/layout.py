@@ -6,6 +6,7 @@ from difflib import get_close_matches
 import pyarrow as pa
 
 from riskspark.errors import InputError, JobError, listing, suggest
+from riskspark.inputs.values import without
 from riskspark.job import Input
 
 Route = tuple[str, ...]
@@ -20,7 +21,7 @@ class Layout:
         self._key, self._noun = key, "input" if key == "input" else f"table of {key}"
         self._header = list(header)
         self._mapped = settings.columns
-        self._constants = settings.constants
+        self._constants, self._missing = settings.constants, settings.missing
         self._considered: set[str] = set()
         self._chosen: dict[str, None] = {}
         self.notes: list[str] = []
@@ -82,6 +83,11 @@ class Layout:
     def check_unused(self, standard: Collection[str]) -> None:
         """A mapping that nothing reads is an error if it looks like a misspelling, and a note otherwise."""
         known = self._considered | set(standard)
+        for name in (name for name in self._missing if name not in self._chosen):
+            ours = next((f" Use our name, {k}." for k, theirs in self._mapped.items() if theirs == name), "")
+            raise JobError(
+                f"input.missing names {name!r}, which nothing reads.{ours or suggest(name, self._chosen)}"
+            )
         for name in [*self._mapped, *self._constants]:
             if name in self._chosen or not self._is_given(name):
                 continue
@@ -110,7 +116,8 @@ class Layout:
     def named(self, columns: Sequence[pa.Array], rows: int) -> dict[str, pa.Array]:
         """A batch of the columns at `positions`, under our names, with the constants filled in."""
         at = dict(zip(self.positions, columns, strict=True))
-        return {
+        found = {
             name: pa.repeat(self._constants[name], rows) if name in self._constants else at[self.position(name)]
             for name in self._chosen
         }
+        return found | {name: without(found[name], codes) for name, codes in self._missing.items()}

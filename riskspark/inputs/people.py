@@ -13,6 +13,8 @@ from riskspark.arrays import Floats, Ints, Mask
 from riskspark.errors import InputError, JobError, listing
 from riskspark.inputs import values
 
+NOT_ELIGIBLE = "not eligible: "
+
 
 @dataclass(frozen=True)
 class Joined:
@@ -95,6 +97,13 @@ class People:
     def reject(self, rows: ArrayLike, column: str | None, reason: str) -> None:
         """Send the rows where `rows` is true to `rejected`. The first reason given for a row stands."""
         self._rejections.add(rows, column, reason)
+
+    def set_aside(self, rows: ArrayLike, reason: str) -> None:
+        """As `reject`, for sound rows that are no part of the analysis.
+
+        They do not count against max_rejected.
+        """
+        self._rejections.add(rows, None, NOT_ELIGIBLE + reason)
 
     def note(self, rows: ArrayLike, remark: str) -> None:
         """Count the rows where `rows` is true in the run's notes, under this remark. They are still scored."""

@@ -155,6 +155,16 @@ def numbers(column: pa.Array) -> tuple[Floats, Mask]:
     return values, unreadable
 
 
+def without(column: pa.Array, codes: Iterable[object]) -> pa.Array:
+    """With null in place of each of these values."""
+    spellings, (found, wordy) = set(map(spelling, codes)), numbers(column)
+    coded = np.isin(found, [float(code) for code in spellings if re.match(_NUMBER, code)])
+    if wordy.any():
+        words = labels(column.filter(wordy))
+        coded[wordy] = np.array([spelling(word) in spellings for word in words.levels])[words.codes]
+    return column.take(pa.array(np.arange(len(column)), mask=coded))
+
+
 def _parsed(text: pa.Array) -> tuple[Floats, Mask]:
     with suppress(pa.ArrowInvalid):
         _floats(text.slice(0, 1000))  # Arrow is slow to fail, so try a few first

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from riskspark.arrays import Floats
 from riskspark.errors import listing
-from riskspark.formulas.reading import FLAGS
+from riskspark.formulas.expressions import FLAGS
 from riskspark.inputs.people import People
 from riskspark.inputs.rate_table import read_rate_table
 from riskspark.job import Listed, Settings, Value

@@ -11,9 +11,11 @@ from riskspark.inputs.layout import Layout
 from riskspark.inputs.people import Rejections
 from riskspark.models.catalogue import build_models
 from riskspark.pipelines.run import Request
-from riskspark.pipelines.scoring import RISK_COLUMNS, Scorer, risk_arrays
+from riskspark.pipelines.scoring import Scorer
 from riskspark.pipelines.stored_models import resolved
+from riskspark.tables import SCHEMAS, table_of
 
+RISK_COLUMNS = [field.name for field in SCHEMAS["scores"] if field.type == pa.float64()]
 SCHEMA = pa.schema([*((name, pa.float64()) for name in RISK_COLUMNS), ("reason", pa.string())])
 
 
@@ -31,6 +33,5 @@ def _risks(scorer: Scorer, columns: list[pa.Array], rows: int) -> pa.Table:
     among_kept = pa.array(np.cumsum(kept) - 1, mask=~kept)
     reasons = [f"{scorer.layout.theirs(name)}: {why}" if name else why for name, why in rejections.faults]
     reason = pa.array(reasons, pa.string()).take(pa.array(rejections.fault, mask=kept))
-    return pa.table(
-        [*(part.take(among_kept) for part in risk_arrays(scores, int(kept.sum()))), reason], schema=SCHEMA
-    )
+    risks = table_of("scores", int(kept.sum()), scores).select(RISK_COLUMNS).take(among_kept)
+    return pa.table([*risks.columns, reason], schema=SCHEMA)

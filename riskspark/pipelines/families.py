@@ -18,7 +18,7 @@ from riskspark.job import Input, Job, Source, is_uri, located
 from riskspark.models.base import AnyModel
 
 
-def _from(folder: Path, source: Source) -> Input:
+def source_from(folder: Path, source: Source) -> Input:
     keys: dict[str, Any] = dict(source) | {"path": source.path and located(source.path, folder)}
     return Input.model_construct(**keys)
 
@@ -51,7 +51,7 @@ def open_inputs(
     notes: list[str],
 ) -> tuple[Table, Table | None]:
     """`data` and `pedigrees` are DataFrames to read in place of what the job names."""
-    source, wanted = _from(folder, job.input), any(model.reads_pedigrees for model in models)
+    source, wanted = source_from(folder, job.input), any(model.reads_pedigrees for model in models)
     if job.pedigrees and not wanted:
         raise JobError("pedigrees: no model of this job reads them: add tyrer-cuzick, or remove the key.")
     if data is None and _holds_canrisk(source):
@@ -62,7 +62,7 @@ def open_inputs(
     cohort = engine.read(source, data)
     if job.pedigrees is None:
         return cohort, None
-    source = _from(folder, job.pedigrees)
+    source = source_from(folder, job.pedigrees)
     if pedigrees is None and not (source.path or source.table):
         raise JobError("pedigrees: give their path, or their table.")
     if pedigrees is None and _holds_canrisk(source):

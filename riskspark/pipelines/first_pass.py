@@ -1,27 +1,25 @@
 """The work of the first pass: a batch of input rows to its scores, its rejections and what later passes see."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from riskspark.arrays import MOMENT, Ints, Mask
-from riskspark.batch import Batch, Census, Prediction
+from riskspark.batch import Batch, Prediction
 from riskspark.engine.base import Piece, Rows
 from riskspark.inputs import values
 from riskspark.inputs.cohort import Outcome, choose_id, read_ids
 from riskspark.inputs.layout import Layout
-from riskspark.inputs.people import Rejections
 from riskspark.job import Job
 from riskspark.models.base import AnyModel
 from riskspark.pipelines.families import Families
-from riskspark.pipelines.scoring import Scored, Scorer, risk_arrays
+from riskspark.pipelines.rejected import accounted, opening
+from riskspark.pipelines.scoring import Scored, Scorer
 from riskspark.pipelines.study import StudyReader
 from riskspark.sampling import sampling_units
-from riskspark.tables import SCHEMAS
+from riskspark.tables import SCHEMAS, table_of
 
 
 class FirstPass:
@@ -45,7 +43,8 @@ class FirstPass:
         if study:
             study.choose(self._layout)
         self.scorer = Scorer(job, models, self._layout, outcome)
-        self.columns = self._layout.positions
+        self.columns, self.weighted = self._layout.positions, self.scorer.cohort.weighted
+        self.notes = [*self.scorer.notes, *(self.families.notes if self.families else ())]
         self.key = self._layout.position((study and study.matched_set) or self._id)
         self._has_batch, self._horizons = job.validates or fitting, job.horizons
         self._labels, self._sampling = job.label_columns, job.sampling
@@ -56,32 +55,25 @@ class FirstPass:
 
     def __call__(self, rows: Rows) -> Piece:
         columns = self._layout.named(rows.columns, len(rows.positions))
-        rejections = Rejections(len(rows.positions))
-        rejections.add(rows.ragged, None, "not as many fields as the header: quote any value that has a comma")
+        rejections = opening(rows)
         ids = read_ids(columns[self._id], self._id, rejections)
         or_else = ", or set start_stop: true" * bool(self._study)
         rejections.add(rows.repeated, self._id, f"duplicate id: keep one row for each person{or_else}")
         times = self.scorer.cohort.read(columns, rejections)
         study = self._study and self._study.read(columns, rejections, times, self._id)
-        relatives = self.families.joined(columns, rows.relatives) if self.families else None
+        relatives = self.families.joined(columns, *rows.relatives) if self.families else None
         scored = self.scorer.score(columns, rejections, relatives, times)
 
         kept = rejections.accepted
         people, kept_ids = int(kept.sum()), ids.filter(kept)
         scores = [SCHEMAS["scores"].empty_table()]
         for (model, horizon), found in () if self.fitting else scored.scores.items():
-            arrays = [
-                kept_ids,
-                pa.repeat(model, people),
-                pa.repeat(str(horizon), people),
-                *risk_arrays(found, people),
-            ]
-            scores.append(pa.table(arrays, schema=SCHEMAS["scores"]))
-        rejected, faults, examples = self._rejected(rows, columns, ids, rejections)
+            about = {"person_id": kept_ids, "model": model, "horizon": str(horizon)}
+            scores.append(table_of("scores", people, about | found))
+        rejected, census = accounted(self._layout, rows, columns, ids, rejections)
         batch = self._batch(scored, columns, kept) if self._has_batch and people else None
         if batch and study and self.fitting:
             batch = replace(batch, study=study[kept])
-        census = Census(len(kept), faults, examples, rejections.count_remarks(), frozenset(rejections.seen))
         return Piece({"scores": pa.concat_tables(scores), "rejected": rejected}, batch, census)
 
     def _batch(self, scored: Scored, columns: Mapping[str, pa.Array], kept: Mask) -> Batch:
@@ -115,34 +107,3 @@ class FirstPass:
             times.weight,
             sampling_units([labels[name] for name in design], people) if self._sampling else None,
         )
-
-    def _rejected(
-        self, rows: Rows, columns: Mapping[str, pa.Array], ids: pa.Array, rejections: Rejections
-    ) -> tuple[pa.Table, Counter[tuple[str | None, str]], dict[tuple[str | None, str], str]]:
-        parts = [SCHEMAS["rejected"].empty_table()]
-        faults: Counter[tuple[str | None, str]] = Counter()
-        examples: dict[tuple[str | None, str], str] = {}
-        for index, (ours, reason) in enumerate(rejections.faults):
-            these = rejections.fault == index
-            count, theirs = int(these.sum()), ours and self._layout.theirs(ours)
-            value = (
-                _text_or_null(columns[ours].filter(these))
-                if ours and ours in columns
-                else pa.nulls(count, pa.string())
-            )
-            if index in rejections.shown:
-                value = rejections.shown[index].filter(these)
-            said = (pa.repeat(pa.scalar(text, pa.string()), count) for text in (theirs, reason))
-            place = rows.origins.locate(rows.positions[these])
-            arrays = [_text_or_null(ids.filter(these)), *place, next(said), value, next(said)]
-            parts.append(pa.table(arrays, schema=SCHEMAS["rejected"]))
-            faults[theirs, reason] += count
-            is_id = ours in (self._id, "family_id") or index in rejections.shown  # an id stays out of logs
-            if not is_id and (example := pc.min(value).as_py()) is not None:
-                examples[theirs, reason] = min(example[:40], examples.get((theirs, reason), example[:40]))
-        return pa.concat_tables(parts), faults, examples
-
-
-def _text_or_null(column: pa.Array) -> pa.Array:
-    text = values.texts(column)
-    return pc.if_else(pa.array(values.blank(text)), None, text)

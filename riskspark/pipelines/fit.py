@@ -20,27 +20,26 @@ from riskspark.engine.base import Piece, Rows
 from riskspark.errors import InputError, JobError, listing
 from riskspark.fitting import cohort
 from riskspark.fitting.case_control import CaseControl, FromLiterature
+from riskspark.fitting.imputation import cohort as imputation
 from riskspark.fitting.influence import each_once
 from riskspark.fitting.recalibration import Recalibration, RecalibrationKeys
 from riskspark.fitting.recipe import Context, Fitted, Recipe
+from riskspark.formulas.formula import Formula
 from riskspark.inputs.cohort import Outcome
 from riskspark.models.base import AnyModel
 from riskspark.models.catalogue import FITTED, build_model, check_names, self_contained, spelled_out
 from riskspark.models.fitted.literature import Literature
 from riskspark.pipelines.first_pass import FirstPass
-from riskspark.pipelines.fit_tables import fit_findings
-from riskspark.pipelines.risk_recalibration import OnSome, RiskRecalibration
-from riskspark.pipelines.run import Run
+from riskspark.pipelines.fit_tables import fit_findings, imputation_findings
+from riskspark.pipelines.formula_run import FormulaRun
+from riskspark.pipelines.risk_recalibration import RiskRecalibration
+from riskspark.pipelines.run import progress
 from riskspark.pipelines.study import StudyReader
 from riskspark.sampling import Design, FindDesign
-from riskspark.statistic import Plan, Several, Statistic, carry_out, once, ready, together
+from riskspark.statistic import Plan, Several, Through, carry_out, once, ready, together
 from riskspark.tables import Findings
 
 BUDGET_MB, BUDGET_VARIABLE = 512.0, "RISKSPARK_DRIVER_BUDGET_MB"
-
-
-class _Categories(Exception):
-    """The input must be read again, as some of the formulas' columns turned out to hold only words."""
 
 
 class _CrossValidated:
@@ -71,19 +70,18 @@ def _described(value: Any) -> Any:
     return value if plain else "a DataFrame" if isinstance(value, pd.DataFrame) else type(value).__name__
 
 
-class FitRun(Run):
+class FitRun(FormulaRun):
     def _build(self) -> list[AnyModel]:
         """The models that each row is checked against as the fit reads it."""
         job = self.job
         self._scores = bool(job.folds) or "horizons" in job.model_fields_set
         self._budget = _budget(job.driver_budget_mb)
-        self._categories: set[str] = set()
         self._fixed: dict[int, AnyModel] = {}
         for at, entry in enumerate(self.entries):
             if spelled_out(entry)[0] not in FITTED:
                 self._fixed[at] = build_model(entry, self.request.folder)
         self._bases = [(self.entries[at], model) for at, model in self._fixed.items()]
-        self._recipes = self._make_recipes()
+        self.parse_formulas()
         check_names([it.name for it in (*self._fixed.values(), *self._recipes.values())])
         kinds = {type(recipe) for recipe in self._recipes.values()}
         if not kinds:
@@ -104,32 +102,40 @@ class FitRun(Run):
             raise JobError(
                 "start_stop is for piecewise, cox and fine_gray: fit the other models in another job."
             )
+        if job.imputation and (sets != {None} or any(dict(it).get("risk_intervals") for it in self._keys)):
+            raise JobError(
+                "A fit with imputation takes no matched_set or risk_intervals: remove one or the other."
+            )
+        if job.imputation and not any(recipe.formulas for recipe in self._recipes.values()):
+            raise JobError("imputation is for the columns of a formula that is fitted to the input: remove it.")
         if job.sampling and self._outcome == "none":
             raise JobError("No model here is fitted to the input, so remove `sampling`.")
         if job.input.events and self._outcome in ("none", "weight"):
             raise JobError("No model here is fitted to events, so remove input.events.")
         return [model for _, model in self._bases]
 
-    def _make_recipes(self) -> dict[int, Recipe]:
-        recipes, folder = {}, self.request.folder
+    def parse_formulas(self) -> None:
+        recipes, folder, self._keys = {}, self.request.folder, []
         for at, (kind, name, given) in enumerate(map(spelled_out, self.entries)):
             if at in self._fixed:
                 continue
             where = f"models.{name or kind}"
             keys_of: Any = {"case_control": CaseControl.Keys, "relative_risks": Literature.Keys, **cohort.KEYS}
             keys = keys_of.get(kind, RecalibrationKeys).parse(given, where)
+            self._keys.append(keys)
             try:
                 recipes[at] = self._recipe(kind, keys, folder)
             except JobError as error:
                 raise JobError(f"{where}: {error}") from None
             recipes[at].name = name or kind
-        return recipes
+        self._recipes, imputing = recipes, self.job.imputation
+        self._auxiliary = [Formula.parse(imputing.auxiliary, self.categories)] if imputing else []
 
     def _recipe(self, kind: str, keys: Any, folder: Path) -> Recipe:
         if kind in cohort.KEYS:
-            return cohort.CohortRecipe(kind, keys, folder, self._categories)
+            return cohort.CohortRecipe(kind, keys, folder, self.categories)
         if kind == "case_control":
-            return CaseControl(keys, folder, self._categories)
+            return CaseControl(keys, folder, self.categories)
         if kind == "relative_risks":
             return FromLiterature(keys, folder)
         base = self._base(keys.model)
@@ -159,67 +165,44 @@ class FitRun(Run):
     def _pass(self, models: Sequence[AnyModel], fitting: bool) -> FirstPass:
         at_horizons = self._scores or any(isinstance(it, RiskRecalibration) for it in self._recipes.values())
         job = self.job if at_horizons else self.job.model_copy(update={"horizons": []})
-        reader = StudyReader(job, list(self._recipes.values()))
+        reader = StudyReader(job, list(self._recipes.values()), self._auxiliary)
         return FirstPass(job, models, *self.headers, reader, self._outcome, fitting)
 
     def _first_pass(self) -> FirstPass:
         return self._pass(self.models, fitting=True)
 
-    def scan(self, statistic: Statistic[Batch, Any, Any]) -> Any:
-        summary, seen = super().scan(statistic), self.census.seen
-        wordy = {column for what, column in seen if what == "words" and ("numbers", column) not in seen}
-        bare = {
-            it.column
-            for r in self._recipes.values()
-            for f in r.formulas
-            for it in f.factors
-            if it.kind == "number"
-        }
-        if found := (wordy & bare) - self._categories:
-            self._categories |= found
-            self.notes.append(
-                f"Taken as categories, as they hold only words: {listing(sorted(found))}. C() spares a pass."
-            )
-            self._recipes = self._make_recipes()
-            self.read_again(self._first_pass())
-            raise _Categories
-        return summary
+    def formulas(self) -> list[Formula]:
+        own = [formula for recipe in self._recipes.values() for formula in recipe.formulas]
+        return [*own, *self._auxiliary]
 
-    def _until_read(self, work: Any) -> Any:
-        while True:
-            try:
-                return work()
-            except _Categories:
-                continue
-
-    def check(self) -> None:
-        self._until_read(super().check)
-
-    def _fits(self) -> Plan[list[list[Fitted]]]:
+    def _fits(self, found: Findings) -> Plan[list[list[Fitted]]]:
         job, recipes = self.job, list(self._recipes.values())
         design: Any = job.sampling and FindDesign(job.sampling)
-        looks, design, _ = yield from together(
+        looks, design, to_impute = yield from together(
             together(*(recipe.look() for recipe in recipes)),
-            once(OnSome(design, each_once) if job.start_stop else design)
+            once(Through(design, each_once) if job.start_stop else design)
             if design
             else ready(Design(self.weighted)),
-            once(Several([])),  # the input is read even if no model needs it
+            # Even with nothing to ask, the input is read.
+            imputation.first_look(self.formulas(), job.imputation, job.seed)
+            if job.imputation
+            else once(Several([])),
         )
         self.notes += [] if job.folds else design.notes
         rows = self.census.rows - self.census.rejected
         context = Context(design, rows, job.folds or 0, job.start_stop, self._budget / len(recipes))
-        return (
-            yield from together(
-                *(_named(it, it.fit(look, context)) for it, look in zip(recipes, looks, strict=True))
-            )
-        )
+        plans = [recipe.fit(look, context) for recipe, look in zip(recipes, looks, strict=True)]
+        if job.imputation:
+            progress.info("Imputing %d sets", job.imputation.sets)
+            sets = imputation.ImputedCohort(self.formulas(), job.imputation, job.seed, *to_impute)
+            found.include(imputation_findings(sets.variables, rows, sets.design, sets.traces, to_impute[1]))
+            plans = [sets.fit(recipe, look, context) for recipe, look in zip(recipes, looks, strict=True)]
+        return (yield from together(*map(_named, recipes, plans)))
 
     def findings(self, run_id: str) -> Findings:
-        self.activity = "Fitting"
-        fits = dict(
-            zip(self._recipes, self._until_read(lambda: carry_out(self._fits(), self.fold)), strict=True)
-        )
-        found, used = Findings(), self.census.rows - self.census.rejected
+        self.activity, found = "Fitting", Findings()
+        fitted = self.until_read(lambda: carry_out(self._fits(found), self.fold))
+        fits, used = dict(zip(self._recipes, fitted, strict=True)), self.census.rows - self.census.rejected
         for at, (whole, *_) in fits.items():
             for each in fits[at]:
                 each.model.name = self._recipes[at].name
@@ -261,7 +244,7 @@ class FitRun(Run):
         return found
 
     def _provenance(self, run_id: str, entry: Any, rows: int, fitted: Fitted) -> dict[str, Any]:
-        job, regressions = self.job, [it for it in fitted.estimates if it.log_likelihood is not None]
+        job, regressions = self.job, [it for it in fitted.estimates if it.is_regression]
         found = {
             "riskspark": __version__,
             "fitted_at": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}",
@@ -272,6 +255,7 @@ class FitRun(Run):
             "rows": rows,
             "events": {it.fit: int(it.events or 0) for it in regressions},
             "weighted": self.weighted,
+            "imputation": job.imputation and job.imputation.model_dump() | {"seed": job.seed},
             "sampling": job.sampling and job.sampling.model_dump(),
             "keys": _described(entry if isinstance(entry, str) else dict(entry)),
             "standard_errors": {

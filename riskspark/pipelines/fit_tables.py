@@ -1,19 +1,25 @@
 """A fitted model's rows of `coefficients`, `metrics` and `curves`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from riskspark.arrays import CAUSES
+from riskspark.arrays import CAUSES, Floats
+from riskspark.fitting.imputation.chains import Design
+from riskspark.fitting.imputation.pooling import scale_reduction
+from riskspark.fitting.imputation.sample import Sample
+from riskspark.fitting.imputation.variables import Variable
 from riskspark.fitting.recipe import Estimates, Fitted
 from riskspark.kernels.sums import accumulated
 from riskspark.models.fitted.literature import Published, positions
 from riskspark.models.fitted.proportional import Proportional, Subdistribution
-from riskspark.tables import Findings
+from riskspark.tables import Findings, Row
 from riskspark.validation.inference import NO_VARIANCE, chi_square, normal, wald
 
 MOST_POINTS, MOST_CURVES = 200, 100
+UNSETTLED = 1.5
+"""An R-hat above this is more than chance gives over a few sweeps."""
 _OVERALL = {"grouping": "overall", "group": "all"}
 
 
@@ -21,7 +27,7 @@ def fit_findings(fitted: Fitted, published: Mapping[str, Published], with_curves
     found, name = Findings(), fitted.model.name
     found.notes += [f"{name}: {note}." for note in fitted.notes]
     for estimates in fitted.estimates:
-        _regression(found, estimates)
+        found.include(regression_findings(estimates))
     if published:
         _against(found, fitted.estimates[0], published)
     if isinstance(fitted.model, Proportional) and with_curves:
@@ -29,29 +35,64 @@ def fit_findings(fitted: Fitted, published: Mapping[str, Published], with_curves
     return Findings().include(found, model=name)
 
 
-def _regression(found: Findings, it: Estimates) -> None:
-    se = np.sqrt(np.maximum(np.diag(it.covariance), 0))
-    events = np.broadcast_to(0 if it.events is None else it.events, len(it.terms))
+def regression_findings(it: Estimates) -> Findings:
+    found, se = Findings(), np.sqrt(np.maximum(np.diag(it.covariance), 0))
+    events, nulls = (
+        np.broadcast_to(np.nan if each is None else each, len(se)) for each in (it.events, it.null)
+    )
     for k, term in enumerate(it.terms):
-        estimate, null = (
-            float(it.estimate[k]),
-            np.broadcast_to(np.nan if it.null is None else it.null, len(se))[k],
+        row = wald(float(it.estimate[k]), se[k], nulls[k], it.rubin.df[k] if it.rubin else math.inf)
+        row |= (
+            {"df": it.rubin.df[k], "missing_information": it.rubin.missing_information[k]} if it.rubin else {}
         )
-        row = normal(estimate, se[k]) if math.isnan(null) else wald(estimate, se[k], null)
-        row = row if se[k] > 1e-12 else {"estimate": estimate}
+        row = row if se[k] > 1e-12 else {"estimate": float(it.estimate[k])}
         found.add("coefficients", fit=it.fit, term=term, **row, cells=(events[k],))
-    if it.log_likelihood is None:
-        return
+    if not it.is_regression:
+        return found
     about = {"cause": it.fit, "cells": (it.events,), **_OVERALL}
     found.add("metrics", metric="events", estimate=float(it.events or 0), **about)
-    found.add("metrics", metric="log_likelihood", estimate=it.log_likelihood, **about)
+    if it.log_likelihood is not None:
+        found.add("metrics", metric="log_likelihood", estimate=it.log_likelihood, **about)
     for term, at in it.groups.items():
-        z, correlation = it.estimate[at] / se[at], it.covariance[np.ix_(at, at)] / np.outer(se[at], se[at])
-        sound = np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > 1e-12
-        test = (
-            chi_square(float(z @ np.linalg.solve(correlation, z)), len(at)) if sound else {"note": NO_VARIANCE}
+        found.add("metrics", metric="wald_test", term=term, **_together(it, at, se[at]), **about)
+    return found
+
+
+def _together(it: Estimates, at: list[int], se: Floats) -> Row:
+    with np.errstate(all="ignore"):
+        z, correlation = it.estimate[at] / se, it.covariance[np.ix_(at, at)] / np.outer(se, se)
+    if not (np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > 1e-12):
+        return {"note": NO_VARIANCE}
+    if it.rubin:
+        return dict(zip(("estimate", "p_value"), it.rubin.wald(at), strict=True)) | {"df": len(at)}
+    return chi_square(float(z @ np.linalg.solve(correlation, z)), len(at))
+
+
+def imputation_findings(
+    variables: Sequence[Variable], rows: float, design: Design, traces: Floats | None, sample: Sample
+) -> Findings:
+    """What is missing, and how the chains of all the rows moved. These are of no one model."""
+    found = Findings()
+    for it in variables:
+        about = {"term": it.name, "method": it.kind, "cells": (it.missing, rows - it.missing), **_OVERALL}
+        found.add("metrics", metric="missing", estimate=float(it.missing), **about)
+        found.add("metrics", metric="missing_share", estimate=it.missing / rows, **about)
+    if traces is None:
+        return found
+    for it, trace in zip((design.variables[v] for v in design.targets), traces.transpose(2, 0, 1), strict=True):
+        r_hat = scale_reduction(trace[:, trace.shape[1] // 3 :])
+        found.add("metrics", metric="imputation_r_hat", term=it.name, estimate=r_hat, **_OVERALL)
+        if r_hat > UNSETTLED:
+            found.notes.append(f"The chains of {it.name} differ (R-hat {r_hat:.2f}): raise imputation.sweeps.")
+        for (number, sweep), mean in np.ndenumerate(trace):
+            place = {"grouping": it.name, "group": str(number + 1), "cells": (it.missing,)}
+            found.add("curves", curve="imputation_trace", x=sweep + 1.0, y=float(mean), **place)
+    if not sample.whole:
+        found.notes.append(
+            f"The imputation's regressions were fitted to {len(sample.units):,} rows, drawn by outcome, and "
+            "applied to all."
         )
-        found.add("metrics", metric="wald_test", term=term, **test, **about)
+    return found
 
 
 def _against(found: Findings, local: Estimates, published: Mapping[str, Published]) -> None:

@@ -7,12 +7,13 @@ from riskspark.pipelines.output import Output, checked_run_id
 from riskspark.pipelines.page import page_path, remove_page, write_page
 from riskspark.pipelines.results import Check, Results
 from riskspark.pipelines.run import Request, Run, progress
+from riskspark.pipelines.screening import ScreeningRun
 from riskspark.pipelines.stored_models import model_folder, write_models
 from riskspark.report.finished import FinishedRun
 from riskspark.tables import JOB_TABLES, PER_PERSON, to_arrow
 from riskspark.validation.disclosure import hide_small_counts
 
-_KINDS = {"score": Run, "validate": Run, "fit": FitRun}
+_KINDS = {"score": Run, "validate": Run, "fit": FitRun, "screening": ScreeningRun}
 
 
 def run_job(request: Request) -> Results:
@@ -33,7 +34,8 @@ def run_job(request: Request) -> Results:
             progress.info("Writing Delta tables to %s", location)
             remove_page(location, run_id)
             output.write(
-                dict.fromkeys(PER_PERSON, run.stage) | tables, may_have_remains=request.run_id is not None
+                {name: tables.get(name, run.stage) for name in JOB_TABLES[job.job] if name != "runs"},
+                may_have_remains=request.run_id is not None,
             )
             if folder:
                 write_models(run.saved, folder)

@@ -60,6 +60,13 @@ class Results(_Displayed):
         return self._per_person("rejected")
 
     @property
+    def exams(self) -> Frame:
+        """The rounds that a screening job derived from dated records."""
+        if self._run.record["job"] != "screening":
+            raise _NoSuchTable("Only a screening job has the table exams.")
+        return self._per_person("exams")
+
+    @property
     def calibration(self) -> pd.DataFrame:
         return self._table("calibration")
 

@@ -1,7 +1,5 @@
 """Risks recalibrated by an intercept and a slope: those that validation reports. Pfeiffer & Gail 6.4."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,31 +11,8 @@ from riskspark.fitting.recipe import Context, Estimates, Fitted, Recipe, study_o
 from riskspark.job import Job
 from riskspark.models.base import AnyModel, Model
 from riskspark.models.fitted.recalibrated import Relogited
-from riskspark.statistic import Plan, Several, Statistic, in_step, together
+from riskspark.statistic import Plan, Several, Through, in_step, together
 from riskspark.validation.plan import validation
-
-
-@dataclass(frozen=True)
-class OnSome(Statistic[Batch, Any, Any]):
-    """A statistic of some of each batch's rows, which may be none."""
-
-    inner: Statistic[Batch, Any, Any]
-    select: Callable[[Batch], Batch]
-
-    def summarise(self, batch: Batch) -> Any:
-        some = self.select(batch)
-        return [self.inner.summarise(some)] if len(some) else []
-
-    def merge(self, left: Any, right: Any) -> Any:
-        return [self.inner.merge(*left, *right)] if left and right else left or right
-
-    def settle(self, summary: Any) -> Any:
-        return list(map(self.inner.settle, summary))
-
-    def finish(self, summary: Any) -> Any:
-        if not summary:
-            raise JobError("Everyone is in one fold: use fewer folds, or more people or clusters.")
-        return self.inner.finish(*summary)
 
 
 def _without(left_out: int, batch: Batch) -> Batch:
@@ -61,7 +36,7 @@ class RiskRecalibration(Recipe):
     def _fit(self, context: Context, left_out: int) -> Plan[Fitted]:
         plan = validation(self._job, [self.base], ["horizon_calibration"], [], context.design.weighted)
         select = partial(_without, left_out)
-        (found,) = yield from in_step([plan], lambda asked: OnSome(Several(list(asked.values())), select))
+        (found,) = yield from in_step([plan], lambda asked: Through(Several(list(asked.values())), select))
         rows = {(row["metric"], row.get("horizon")): row for row in found.rows["metrics"]}
         lines, estimates = {}, []
         for horizon in self._job.horizons:

@@ -3,18 +3,19 @@
 import json
 import logging
 import platform
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from riskspark import __version__
-from riskspark.batch import Batch, Census
+from riskspark.batch import Census
 from riskspark.engine import open_engine
-from riskspark.engine.base import Engine, Piece, Stage, Work
+from riskspark.engine.base import Engine, Piece, Related, Stage, Table, Work
 from riskspark.errors import InputError, JobError, SetupError
-from riskspark.job import FIT_KEYS, VALIDATION_KEYS, Job, located, output_location
+from riskspark.job import Job, located, output_location
 from riskspark.models.base import AnyModel
 from riskspark.models.catalogue import build_models
 from riskspark.pipelines.families import open_inputs
@@ -40,8 +41,8 @@ class Request:
     """A DataFrame to read in place of the job's input."""
     run_id: str | None = None
     job_file: str | None = None
-    pedigrees: Any = None
-    """A DataFrame to read in place of the job's pedigrees."""
+    frames: Mapping[str, Any] = field(default_factory=dict)
+    """DataFrames to read in place of the job's pedigrees, diagnoses or deaths."""
 
     def open_engine(self) -> Engine:
         return open_engine(self.engine, self.data, [located(jar, self.folder) for jar in self.job.delta_jars])
@@ -49,10 +50,11 @@ class Request:
 
 @dataclass(frozen=True)
 class _WithCensus(Statistic[Piece, tuple[Census, Any], None]):
-    inner: Statistic[Batch, Any, Any]
+    inner: Statistic[Any, Any, Any]
 
     def summarise(self, batch: Piece) -> tuple[Census, Any]:
-        return batch.census, None if batch.batch is None else self.inner.summarise(batch.batch)
+        seen = batch.batch if batch.passing is None else batch.passing
+        return batch.census, None if seen is None else self.inner.summarise(seen)
 
     def merge(self, left: tuple[Census, Any], right: tuple[Census, Any]) -> tuple[Census, Any]:
         return left[0] + right[0], merged(self.inner, [left[1], right[1]])
@@ -80,15 +82,19 @@ class Run:
         self.models = self._build()
         self.engine = request.open_engine()
         self.notes: list[str] = []
-        frames = request.data, request.pedigrees
+        frames = request.data, request.frames.get("pedigrees")
         self.table, self.pedigrees = open_inputs(
             self.engine, job, self.models, request.folder, *frames, self.notes
         )
         self.headers = self.table.header, self.pedigrees.header if self.pedigrees else None
+        self.dated: dict[str, Table] = {}
+        """The tables of diagnoses and deaths."""
+        self.recorded: dict[str, Any] = {}
+        """What `runs.settings` has beyond the job's keys."""
         self.stage: Stage | None = None
         self.census, self.activity, self._earlier_passes = Census(), "Validating", 0
         self.read_again(self._first_pass())
-        self.weighted = self.first_pass.scorer.cohort.weighted
+        self.weighted = self.first_pass.weighted
         self.saved: list[Any] = []
         """The models that it has made."""
         self.methods: list[str] = []
@@ -118,24 +124,28 @@ class Run:
 
     def all_notes(self) -> list[str]:
         assert self.stage is not None
-        work, unmatched = self.first_pass, self.stage.unmatched
-        notes = [*work.scorer.notes, *(work.families.notes if work.families else ()), *self.notes]
-        if unmatched:
-            notes.append(
-                f"In the pedigrees, {unmatched:,} people have no family_id, or one that nobody in the cohort "
-                "has."
-            )
+        notes = [*self.first_pass.notes, *self.notes, *self._unmatched(self.stage.unmatched)]
         remarks = [
             f"{text}: {rows:,} of the scored rows." for text, rows in sorted(self.census.remarks.items())
         ]
         return list(dict.fromkeys(notes + remarks))
 
-    def scan(self, statistic: Statistic[Batch, Any, Any]) -> Any:
+    def _related(self) -> list[Related]:
+        families = self.first_pass.families
+        return [families.related(self.pedigrees)] if families and self.pedigrees else []
+
+    def _unmatched(self, counts: Sequence[int]) -> list[str]:
+        return [
+            f"In the pedigrees, {count:,} people have no family_id, or one that nobody in the cohort has."
+            for count in counts
+            if count
+        ]
+
+    def scan(self, statistic: Statistic[Any, Any, Any]) -> Any:
         first, verb = self.first_pass, "reading" if self.first_pass.fitting else "scoring"
         progress.info("Checking and %s %s", verb, Path(self.table.name).name)
-        related = first.families.related(self.pedigrees) if first.families and self.pedigrees else None
         self.stage, summary = self.table.scan(
-            first.columns, first.key, self._work, _WithCensus(statistic), related, first.grouped
+            first.columns, first.key, self._work, _WithCensus(statistic), self._related(), first.grouped
         )
         if summary is None:
             raise InputError(f"{self.table.name} has no rows.")
@@ -159,16 +169,20 @@ class Run:
 
     def problem(self) -> str | None:
         census, limit = self.census, self.job.input.max_rejected
-        if census.rejected / census.rows > limit:
+        if (bad := census.rejected - census.set_aside) / census.rows > limit:
             return (
-                f"{census.rejected:,} of {census.rows:,} rows ({census.rejected / census.rows:.2%}) were "
-                f"rejected, and max_rejected allows {100 * limit:g}%."
+                f"{bad:,} of {census.rows:,} rows ({bad / census.rows:.2%}) were rejected, and max_rejected "
+                "allows "
+                f"{100 * limit:g}%."
             )
         if census.rejected == census.rows and self.job.job != "score":
-            return f"Every row was rejected, so there is nothing to {self.job.job}."
+            return (
+                "Every row was rejected, so there is nothing to "
+                f"{'validate' if self.job.job == 'validate' else 'fit'}."
+            )
         return None
 
-    def fold(self, statistic: Statistic[Batch, Any, Any]) -> Any:
+    def fold(self, statistic: Statistic[Any, Any, Any]) -> Any:
         if self.stage is not None:
             progress.info("%s: pass %d", self.activity, self._earlier_passes + self.stage.passes + 1)
             return self.stage.fold(statistic)
@@ -182,13 +196,8 @@ class Run:
 
     def record(self, notes: list[str]) -> Row:
         assert self.stage is not None
-        fit = self.job.job == "fit"
-        unused = {
-            "models",
-            *(() if self.analyses else set(VALIDATION_KEYS) - {"sampling" * fit}),
-            *FIT_KEYS * (not fit),
-        }
-        settings = self.job.model_dump(mode="json", exclude=unused, warnings=False)
+        unused = {"models", "standard_population", *Job.model_fields.keys() - self.job.usable_keys()}
+        settings = self.job.model_dump(mode="json", exclude=unused, warnings=False) | self.recorded
         settings["models"] = [{"name": model.name, **model.describe()} for model in self.models]
         if self.analyses:
             settings |= {"methods": self.methods, "analyses": self.analyses, "weighted": self.weighted}
@@ -206,7 +215,8 @@ class Run:
             "versions": json.dumps(versions),
             "input": self.table.name,
             "input_identity": json.dumps(
-                self.table.identity | ({"pedigrees": self.pedigrees.identity} if self.pedigrees else {})
+                self.table.identity
+                | {name: it.identity for name, it in {"pedigrees": self.pedigrees, **self.dated}.items() if it}
             ),
             "rows_in": self.census.rows,
             "rows_scored": self.census.rows - self.census.rejected,

@@ -17,10 +17,8 @@ from riskspark.kernels.hazards import integrate
 from riskspark.models.base import AnyModel, Model
 from riskspark.models.hazards import CohortHazards, Hazards, Scores, projected
 from riskspark.models.precomputed import Precomputed
-from riskspark.tables import SCHEMAS
 
 PLAUSIBLE_HAZARD = 1.0
-RISK_COLUMNS = SCHEMAS["scores"].names[3:]
 
 
 @dataclass
@@ -173,10 +171,3 @@ def _check_horizons(model: AnyModel, job: Job) -> list[str]:
             "that it has."
         )
     return [f"it has no risk for the horizons {listing(lacking)}, so no scores there"] if lacking else []
-
-
-def risk_arrays(scores: Scores, rows: int) -> list[pa.Array]:
-    return [
-        pa.array(scores[name], from_pandas=True) if name in scores else pa.nulls(rows, pa.float64())
-        for name in RISK_COLUMNS
-    ]

@@ -10,21 +10,27 @@ from riskspark.batch import Study
 from riskspark.fitting.recipe import Recipe
 from riskspark.formulas.clock import SUPPLIED, Clock
 from riskspark.formulas.expressions import Variables, coded
+from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import columns_of, read_variables
 from riskspark.inputs import values
 from riskspark.inputs.cohort import Times
 from riskspark.inputs.layout import Layout
 from riskspark.inputs.people import People, Rejections
 from riskspark.job import Job
-from riskspark.kernels.random import uniform
+from riskspark.kernels.random import drawn_fold
 
 
 class StudyReader:
-    def __init__(self, job: Job, recipes: Sequence[Recipe]) -> None:
-        self._formulas = [formula for recipe in recipes for formula in recipe.formulas]
+    def __init__(self, job: Job, recipes: Sequence[Recipe], auxiliary: Sequence[Formula]) -> None:
+        self._formulas = [formula for recipe in recipes for formula in recipe.formulas] + list(auxiliary)
         self._needs = {
             it.name: [*columns_of(it.formulas, SUPPLIED), *it.label_columns, *it.by.columns] for it in recipes
         }
+        self._needs = {f"the model {name}": columns for name, columns in self._needs.items()}
+        self._needs["imputation.auxiliary"], self._missing = (
+            columns_of(auxiliary, SUPPLIED),
+            bool(job.imputation),
+        )
         self._strata = [name for recipe in recipes for name in recipe.label_columns]
         self._rates = {recipe.name: recipe.by for recipe in recipes}
         self._folds, self._seed, self._start_stop = job.folds, job.seed, job.start_stop
@@ -35,9 +41,9 @@ class StudyReader:
         """Whether several rows may share the key, and must come together."""
 
     def choose(self, layout: Layout) -> None:
-        for model, columns in self._needs.items():
+        for needed_by, columns in self._needs.items():
             for column in columns:
-                layout.choose(f"the model {model}", (column,))
+                layout.choose(needed_by, (column,))
         if self.matched_set:
             layout.choose("matched_set", (self.matched_set,))
 
@@ -45,22 +51,23 @@ class StudyReader:
         """By the seed and the id alone. A cluster stays whole."""
         if not self._folds:
             return np.zeros(len(columns[id_column]), dtype=np.int8)
-        draws = uniform(self._seed, "fold", values.key_numbers(columns[self._cluster or id_column]))
-        return (draws * self._folds).astype(np.int8)
+        return drawn_fold(self._seed, values.key_numbers(columns[self._cluster or id_column]), self._folds)
 
     def read(
         self, columns: Mapping[str, pa.Array], rejections: Rejections, times: Times, id_column: str
     ) -> Study:
         """Of all the rows, rejected or not."""
         people, rows = People(columns, rejections, times.entry_age), len(times.entry_age)
-        person = values.key_numbers(columns[self.matched_set or id_column]) if self.grouped else np.arange(rows)
-        own = np.unique(person, return_inverse=True)[1] if self.grouped else person
+        person = values.key_numbers(columns[self.matched_set or id_column])
+        own = np.unique(person, return_inverse=True)[1] if self.grouped else np.arange(rows)
         start = np.zeros(rows) if times.start is None else times.start
         if self._start_stop and times.start is None:
             earliest = np.full(rows, np.inf)
             np.fmin.at(earliest, own, np.where(times.entry_age >= 0, times.entry_age, np.nan))
             start = times.entry_age - earliest[own]
-        read = read_variables(self._formulas, people, Clock("age").supplied(times.entry_age - start))
+        read = read_variables(
+            self._formulas, people, Clock("age").supplied(times.entry_age - start), self._missing
+        )
         labels = dict(read.labels)
         for name in self._strata:
             labels[name] = values.labels(columns[name])

@@ -27,7 +27,7 @@ class FinishedRun:
         self.horizons: list[str] = self.settings["horizons"]
         self.notes: list[str] = (self.record["notes"] or "").splitlines()
         self.ratio: str = ratio or self.settings.get("report_ratio", "O/E")
-        self.validated = self.record["job"] == "validate" or bool(self.settings.get("folds"))
+        self.validated = self.record["job"] == "validate" or bool(self.settings.get("analyses"))
         self.inverted = self.ratio == "E/O"
 
     def with_ratio(self, ratio: str | None) -> "FinishedRun":

@@ -13,7 +13,11 @@ _CAUSES = {"disease": "the disease", "competing": "the competing event"}
 @drawn
 def ratios(run: FinishedRun, model: str) -> Picture | None:
     fits = {
-        fit: [r for r in run.rows("coefficients", model=model, fit=fit) if r["estimate"] is not None]
+        fit: [
+            r
+            for r in run.rows("coefficients", model=model, fit=fit)
+            if r["estimate"] is not None and r["term"] != "intercept"
+        ]
         for fit in (*_CAUSES, "published")
     }
     fits = {fit: rows for fit, rows in fits.items() if rows}
@@ -21,11 +25,11 @@ def ratios(run: FinishedRun, model: str) -> Picture | None:
     if not 0 < len(terms) <= MOST_TERMS:
         return None
     figure, (axes,) = drawing.panels(1, 1, 1.3 + len(terms) * (0.16 + 0.08 * len(fits)), left=3.0)
-    shown = []
+    shown, names = [], _CAUSES | ({"disease": "the outcome"} if run.record["job"] == "screening" else {})
     for k, (fit, rows) in enumerate(fits.items()):
         shown.append(np.exp(np.clip(drawing.columns_of(rows, "estimate", "lower", "upper"), -12, 12)))
         at = np.array([terms.index(row["term"]) for row in rows]) + 0.22 * (k - (len(fits) - 1) / 2)
-        drawing.whiskers(axes, at, shown[-1], drawing.colour(k), _CAUSES.get(fit, fit), across=True)
+        drawing.whiskers(axes, at, shown[-1], drawing.colour(k), names.get(fit, fit), across=True)
     axes.set_yticks(range(len(terms)), [drawing.label(term, 40) for term in terms])
     axes.set(ylim=(len(terms) - 0.5, -0.5), xlabel="ratio, with its 95% interval")
     drawing.ratio_scale(axes, np.hstack(shown), across=True)

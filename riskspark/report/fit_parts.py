@@ -12,6 +12,7 @@ _KINDS = {
     "fine_gray": "Fine and Gray's regression of the subdistribution hazard",
     "case_control": "logistic regression of a case-control study, joined to a registry's rates",
     "relative_risks": "published relative risks, joined to a registry's rates",
+    "screening": "logistic regression at each exam",
     "recalibrated": "recalibrating another model",
 }
 _LEVELS = {
@@ -26,6 +27,7 @@ _LEVELS = {
 _RATIOS = {
     "fine_gray": "subdistribution hazard ratio",
     "case_control": "odds ratio",
+    "screening": "odds ratio",
     "relative_risks": "relative risk",
 }
 
@@ -35,6 +37,8 @@ Listing = tuple[str, list[str], list[list[str]]]
 
 def fitted_models(run: FinishedRun) -> dict[str, str]:
     """The type of each model that this run made."""
+    if run.record["job"] == "screening":
+        return dict.fromkeys(run.models, "screening")
     made = (
         it for it in run.settings["models"] if it.get("fitted_in") == run.run_id and run.record["job"] == "fit"
     )
@@ -51,11 +55,18 @@ def _ratio(row: Row, per: float = 1.0) -> str:
 
 def listings(run: FinishedRun, model: str) -> Iterator[Listing]:
     ratio = _RATIOS.get(fitted_models(run)[model], "hazard ratio")
-    for cause, name in (("disease", "The disease"), ("competing", "The competing event")):
+    for cause, name in (
+        ("disease", "The outcome" if run.record["job"] == "screening" else "The disease"),
+        ("competing", "The competing event"),
+    ):
         events = run.metric("events", model, cause=cause)
         count = f": {words.count(events['estimate'])} events" if events and events["estimate"] else ""
         rows = run.rows("coefficients", model=model, fit=cause)
-        table = [[row["term"], _ratio(row), words.p_value(row["p_value"])] for row in rows]
+        table = [
+            [row["term"], _ratio(row), words.p_value(row["p_value"])]
+            for row in rows
+            if row["term"] != "intercept"
+        ]
         tests = [
             it
             for it in run.rows("metrics", metric="wald_test", model=model, cause=cause)

@@ -1,10 +1,11 @@
 """One self-contained HTML page for a run: no script, nothing to fetch, and no person's row."""
 
+from collections.abc import Iterable, Iterator
 from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined
 
-from riskspark.report import fit_parts, words
+from riskspark.report import fit_parts, screening_parts, words
 from riskspark.report.findings import findings
 from riskspark.report.finished import FinishedRun
 from riskspark.report.methods import methods_paragraph
@@ -31,7 +32,11 @@ def _flow(run: FinishedRun) -> list[Part]:
     if (whole := run.overall_ratio(model)) and not whole["horizon"]:
         weighted = ", weighted" * bool(run.settings.get("weighted"))
         for row in run.rows("calibration", model=model, grouping="overall", method=whole["method"]):
-            name = "Cases of the disease" if row["cause"] == "disease" else "Competing events"
+            name = (
+                ("Exams with the outcome" if record["job"] == "screening" else "Cases of the disease")
+                if row["cause"] == "disease"
+                else "Competing events"
+            )
             rows.append(
                 [name + weighted, words.absent(row) if row["observed"] is None else f"{row['observed']:,.0f}"]
             )
@@ -43,16 +48,17 @@ def _flow(run: FinishedRun) -> list[Part]:
     ]
 
 
+def _each_model(parts: dict[str, list[Part]]) -> list[Part]:
+    return [part for model, own in parts.items() if own for part in (Text(model, "heading"), *own)]
+
+
 def _validation(run: FinishedRun) -> dict[str, list[Part]]:
     from riskspark.report import accuracy_parts, calibration_parts  # Matplotlib, which a score job does without
 
-    def each_model(parts: dict[str, list[Part]]) -> list[Part]:
-        return [part for model, own in parts.items() if own for part in (Text(model, "heading"), *own)]
-
     return {
-        "Findings": each_model({model: [Points(findings(run, model))] for model in run.models}),
+        "Findings": _each_model({model: [Points(findings(run, model))] for model in run.models}),
         "Cohort": _flow(run),
-        "Calibration through follow-up": each_model(
+        "Calibration through follow-up": _each_model(
             {m: calibration_parts.through_time(run, m) for m in run.models}
         ),
         "Calibration by predicted risk": calibration_parts.at_horizons(run),
@@ -61,6 +67,56 @@ def _validation(run: FinishedRun) -> dict[str, list[Part]]:
         "Decisions": accuracy_parts.decisions(run),
         "Comparison of models": accuracy_parts.comparison(run),
         "Methods": [Text(methods_paragraph(run))],
+    }
+
+
+def _tables(listings: Iterable[fit_parts.Listing], folded: bool = False) -> list[Part]:
+    return [
+        part
+        for caption, header, rows in listings
+        for part in table(
+            f"{caption}.", [title[:1].upper() + title[1:] for title in header], rows, folded=folded
+        )
+    ]
+
+
+def _missing(run: FinishedRun) -> list[Part]:
+    from riskspark.report import screening_figures
+
+    caption = (
+        "The mean imputed value, or level counted from 0, in each set. Chains that have settled mingle, with "
+        "no trend."
+    )
+    return _tables(screening_parts.missingness(run)) + image(screening_figures.traces(run), caption)
+
+
+def _screening(run: FinishedRun) -> dict[str, list[Part]]:
+    from riskspark.report import screening_figures
+
+    def cumulative(model: str) -> Iterator[Part]:
+        for horizon in run.horizons:
+            yield from image(
+                screening_figures.by_age(run, model, horizon), "Means, with lines between the quartiles."
+            )
+            yield from _tables(screening_parts.cumulative(run, model, horizon, None))
+            for band in screening_parts.age_bands(run, model):
+                yield from _tables(screening_parts.cumulative(run, model, horizon, band), folded=True)
+
+    def validation(model: str) -> list[Part]:
+        caption = "Observed and expected risk in each decile, with 95% intervals."
+        return image(screening_figures.deciles(run, model), caption) + _tables(
+            screening_parts.accuracy(run, model)
+        )
+
+    found = {model: screening_parts.findings(run, model) for model in run.models}
+    return {
+        "Findings": _each_model({model: [Points(points)] if points else [] for model, points in found.items()}),
+        "Exams": _flow(run),
+        "Missing values": _missing(run),
+        "Risk at one exam": _fitted(run),
+        "Cumulative risk": _each_model({model: list(cumulative(model)) for model in run.models}),
+        "Validation": _each_model({model: validation(model) for model in run.models}),
+        "Methods": [Text(screening_parts.methods(run))],
     }
 
 
@@ -75,8 +131,7 @@ def _fitted(run: FinishedRun) -> list[Part]:
             Text(f"By {fit_parts.method(kind)}." + f" Its formula is {formula}" * bool(formula)),
         ]
         parts += image(fit_figures.ratios(run, model), f"The ratios of {model}.")
-        for caption, header, rows in fit_parts.listings(run, model):
-            parts += table(f"{caption}.", [title[:1].upper() + title[1:] for title in header], rows)
+        parts += _tables([*fit_parts.listings(run, model), *screening_parts.shapes(run, model)])
         parts += image(fit_figures.baselines(run, model), f"The baseline of {model}, where every term is zero.")
     return parts
 
@@ -85,10 +140,12 @@ def page(run: FinishedRun) -> str:
     record = run.record
     if record["job"] == "validate":
         sections = _validation(run)
+    elif record["job"] == "screening":
+        sections = _screening(run)
     elif record["job"] == "fit":
         checked = _validation(run) if run.validated else {"Cohort": _flow(run)}
         first = {title: checked.pop(title, []) for title in ("Findings", "Cohort")}
-        sections = first | {"Fitted models": _fitted(run)} | checked
+        sections = first | {"Missing values": _missing(run), "Fitted models": _fitted(run)} | checked
     else:
         scored = (
             f"Risks by {', '.join(run.models)}, at the horizons {', '.join(run.horizons)}, are in the table "
@@ -101,13 +158,14 @@ def page(run: FinishedRun) -> str:
     )
     template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     finished = f"{record['finished_at']:%Y-%m-%d %H:%M} UTC"
-    kind = {
+    kinds = {
         "validate": "Validation",
         "score": "Scoring",
         "fit": "Cross-validation" if run.validated else "Fit",
-    }[record["job"]]
+    }
+    kind = kinds.get(record["job"], "Screening rounds")
     return template.render(
-        title=f"{kind} of {', '.join(run.models)}",
+        title=f"{kind}{':' if record['job'] == 'screening' else ' of'} {', '.join(run.models)}",
         name=record["name"],
         about=f"Run {run.run_id}, finished {finished} on the {record['engine']} engine.",
         sections={title: parts for title, parts in sections.items() if parts},

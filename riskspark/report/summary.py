@@ -1,12 +1,13 @@
 """The summary of a run that the command line prints and a notebook shows."""
 
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from riskspark.batch import Census
-from riskspark.report import fit_parts, words
+from riskspark.report import fit_parts, screening_parts, words
 from riskspark.report.finished import FinishedRun
+from riskspark.report.fit_parts import Listing
 from riskspark.report.text import aligned, cell, printable
 from riskspark.tables import Row
 
@@ -58,9 +59,13 @@ def run_summary(
     record = run.record
     title = f"{printable(record['name'])}: " if record["name"] else ""
     lines = [f"{title}{record['job']} on the {record['engine']} engine, run {run.run_id}"]
-    lines += [_counts(census, "used" if record["job"] == "fit" else "scored"), *fault_lines(census, 5)]
+    lines += [
+        _counts(census, "scored" if record["job"] in ("score", "validate") else "used"),
+        *fault_lines(census, 5),
+    ]
     if record["job"] == "score":
         lines.append(printable(f"Models: {', '.join(run.models)}. Horizons: {', '.join(run.horizons)}."))
+    lines += _listed(screening_parts.missingness(run))
     for model in run.models:
         parts = [_fits] * (model in fit_parts.fitted_models(run))
         parts += [_calibration, _regressions, _at_horizons] * run.validated
@@ -73,13 +78,26 @@ def run_summary(
     return "\n".join(lines + [""] * bool(places) + places)
 
 
-def _fits(run: FinishedRun, model: str) -> list[str]:
+def _listed(listings: Iterable[Listing]) -> list[str]:
     lines = []
-    for caption, header, rows in fit_parts.listings(run, model):
-        more = [f"  and {len(rows) - MOST_GROUPS:,} more in the coefficients table"] * (len(rows) > MOST_GROUPS)
-        shown = [[printable(text)[:44] for text in row] for row in rows[:MOST_GROUPS]]
-        lines += [f"  {caption}", *aligned([header, *shown]), *more, ""]
-    return lines if run.validated else lines[:-1]
+    for caption, header, rows in listings:
+        more = [f"  and {len(rows) - 2 * MOST_GROUPS:,} more in the tables"] * (len(rows) > 2 * MOST_GROUPS)
+        shown = [[printable(text)[:44] for text in row] for row in rows[: 2 * MOST_GROUPS]]
+        lines += ["", f"  {printable(caption)}", *aligned([header, *shown]), *more]
+    return lines
+
+
+def _fits(run: FinishedRun, model: str) -> list[str]:
+    listings = [*fit_parts.listings(run, model)]
+    if run.record["job"] == "screening":
+        listings += screening_parts.shapes(run, model)
+        listings += [
+            it
+            for horizon in run.horizons
+            for it in screening_parts.cumulative(run, model, horizon, None, False)
+        ]
+        listings += screening_parts.accuracy(run, model)
+    return _listed(listings)[1:] + [""] * run.validated
 
 
 def _test(rows: list[Row]) -> str:

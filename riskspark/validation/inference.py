@@ -44,10 +44,19 @@ def normal(estimate: float, se: float) -> Row:
     return {"estimate": estimate, "se": se, **limits}
 
 
-def wald(estimate: float, se: float, null: float = 0.0) -> Row:
+def wald(estimate: float, se: float, null: float = 0.0, df: float = math.inf) -> Row:
     if not math.isfinite(se):
         return {}
-    return normal(estimate, se) | ({"p_value": 2 * special.ndtr(-abs(estimate - null) / se)} if se else {})
+    if not se or df == math.inf:
+        return normal(estimate, se) | ({"p_value": 2 * special.ndtr(-abs(estimate - null) / se)} if se else {})
+    margin, p_value = special.stdtrit(df, 1 - TAIL) * se, 2 * special.stdtr(df, -abs(estimate - null) / se)
+    return {
+        "estimate": estimate,
+        "se": se,
+        "lower": estimate - margin,
+        "upper": estimate + margin,
+        "p_value": p_value,
+    }
 
 
 def probability(estimate: float, se: float) -> Row:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -107,27 +107,19 @@ def read_coefficients(given: Any, folder: Path, key: str) -> dict[str, Published
     return {str(name): Published.parse(each, f"{key}.{name}") for name, each in terms.items()}
 
 
-class Literature:
-    """The model `relative_risks`. With a reference population it needs no cohort, so any job can build it."""
+class Coefficients:
+    """A formula, and a coefficient for each of its columns."""
 
-    class Keys(RegistryKeys):
-        formula: FormulaText
-        coefficients: Any
-        covariance: list[list[float]] | None = None
-        rates: Any
-
-    def __init__(self, keys: Keys, folder: Path) -> None:
-        self.keys, self._folder = keys, folder
-        self._given = read_coefficients(keys.coefficients, folder, "coefficients")
-        self._parts = {part for name in self._given for part in term_key(name)}
-        self.formula = Formula.parse(
-            keys.formula, {part.partition("[")[0] for part in self._parts if "[" in part}
+    def __init__(self, text: str, given: Any, folder: Path, key: str, intercept: bool = False) -> None:
+        self._given, self._key, self._first = (
+            read_coefficients(given, folder, key),
+            key,
+            ["intercept"] * intercept,
         )
-        check_variables(self.formula, "age")
+        self._parts = {part for name in self._given for part in term_key(name)}
+        self.formula = Formula.parse(text, {part.partition("[")[0] for part in self._parts if "[" in part})
         for factor in (it for it in self.formula.factors if it.kind == "spline" and not it.knots):
             raise JobError(f"{factor.text}: published coefficients need their knots, as in knots=[20, 25, 32].")
-        self.registry = Registry.read(keys, keys.by, folder)
-        self.clock = Clock.of("age", [self.formula], *self.registry.edges[[0, -1]])
 
     def _with_reference_level(self, factor: Factor, seen: Seen) -> Factor:
         """Unless the formula says, it is the one level that has no coefficient."""
@@ -148,16 +140,20 @@ class Literature:
         ]
         return factor.fixed(levels=[*bare, *(level for level in levels if level not in bare), *absent])
 
-    def predictor(self, seen: Seen) -> tuple[Predictor, Floats]:
-        """With the coefficients' covariance."""
-        factors = [self._with_reference_level(factor, seen) for factor in self.formula.factors]
-        formula = self.formula.fixed(factors, [self.clock.variable])
-        at, size = positions(self._given, formula.names, "coefficients"), len(formula.names)
-        if lacking := [name for k, name in enumerate(formula.names) if k not in at]:
-            raise JobError(f"coefficients: give one for {listing(lacking)}; 0 if it has no effect.")
-        given, order = list(self._given.values()), np.argsort(at)
+    def matched(
+        self, seen: Seen, absorbed: Collection[str] = (), matrix: list[list[float]] | None = None
+    ) -> tuple[Formula, Floats, Floats]:
+        """The fixed formula; and in its order, after any intercept, the coefficients and their covariance."""
+        formula = self.formula.fixed(
+            [self._with_reference_level(it, seen) for it in self.formula.factors], absorbed
+        )
+        names = [*self._first, *formula.names]
+        at, size = positions(self._given, names, self._key), len(names)
+        if lacking := [name for k, name in enumerate(names) if k not in at]:
+            raise JobError(f"{self._key}: give one for {listing(lacking)}; 0 if it has no effect.")
+        given, order = list(self._given.values()), np.argsort(at).astype(np.int64)
         scale, covariance = np.array([it.scale for it in given]), np.diag([(it.se or 0.0) ** 2 for it in given])
-        if (matrix := self.keys.covariance) is not None:
+        if matrix is not None:
             square = len(matrix) == size and {len(row) for row in matrix} == {size}
             if covariance.any() or not (square and np.allclose(matrix, np.transpose(matrix))):
                 raise JobError(f"covariance must be symmetric, {size} by {size}, and given in place of any se.")
@@ -165,9 +161,32 @@ class Literature:
             if np.linalg.eigvalsh(covariance)[0] < -1e-6 * np.trace(covariance):
                 raise JobError("covariance gives some sum of the coefficients a negative variance: check it.")
         beta = np.array([it.estimate for it in given]) * scale
-        return Predictor(formula, beta[order], np.zeros(size)), (covariance * np.outer(scale, scale))[
-            np.ix_(order, order)
-        ]
+        return formula, beta[order], (covariance * np.outer(scale, scale))[np.ix_(order, order)]
+
+
+class Literature:
+    """The model `relative_risks`. With a reference population it needs no cohort, so any job can build it."""
+
+    class Keys(RegistryKeys):
+        formula: FormulaText
+        coefficients: Any
+        covariance: list[list[float]] | None = None
+        rates: Any
+
+    def __init__(self, keys: Keys, folder: Path) -> None:
+        self.keys, self._folder = keys, folder
+        self._coefficients = Coefficients(keys.formula, keys.coefficients, folder, "coefficients")
+        self.formula = self._coefficients.formula
+        check_variables(self.formula, "age")
+        self.registry = Registry.read(keys, keys.by, folder)
+        self.clock = Clock.of("age", [self.formula], *self.registry.edges[[0, -1]])
+
+    def predictor(self, seen: Seen) -> tuple[Predictor, Floats]:
+        """With the coefficients' covariance."""
+        formula, beta, covariance = self._coefficients.matched(
+            seen, [self.clock.variable], self.keys.covariance
+        )
+        return Predictor(formula, beta, 0 * beta), covariance
 
     @property
     def notes(self) -> list[str]:

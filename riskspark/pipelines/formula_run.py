@@ -1,0 +1,53 @@
+"""A run whose models have formulas, in which a column that turns out to hold only words is a category."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+from riskspark.errors import listing
+from riskspark.formulas.formula import Formula
+from riskspark.pipelines.run import Request, Run
+from riskspark.statistic import Statistic
+
+R = TypeVar("R")
+
+
+class _ReadAgain(Exception):
+    pass
+
+
+class FormulaRun(Run, ABC):
+    def __init__(self, request: Request) -> None:
+        self.categories: set[str] = set()
+        super().__init__(request)
+
+    @abstractmethod
+    def formulas(self) -> Iterable[Formula]: ...
+
+    @abstractmethod
+    def parse_formulas(self) -> None:
+        """With the `categories` that are known by now."""
+
+    def scan(self, statistic: Statistic[Any, Any, Any]) -> Any:
+        summary, seen = super().scan(statistic), self.census.seen
+        wordy = {column for what, column in seen if what == "words" and ("numbers", column) not in seen}
+        bare = {it.column for formula in self.formulas() for it in formula.factors if it.kind == "number"}
+        if found := (wordy & bare) - self.categories:
+            self.categories |= found
+            self.notes.append(
+                f"Taken as categories, as they hold only words: {listing(sorted(found))}. C() spares a pass."
+            )
+            self.parse_formulas()
+            self.read_again(self._first_pass())
+            raise _ReadAgain
+        return summary
+
+    def until_read(self, work: Callable[[], R]) -> R:
+        while True:
+            try:
+                return work()
+            except _ReadAgain:
+                continue
+
+    def check(self) -> None:
+        self.until_read(super().check)
