@@ -54,8 +54,10 @@ women.drop(columns=["site", "potential_follow_up"]).assign(
     relatives=women.affected_relatives.clip(upper=2),
 ).to_parquet(HERE / "simulated-programme.parquet", index=False, compression="zstd")
 
-# Screening exams, with the outcome some 20 times as common as screen-detected DCIS so that a small file will do.
-riskspark.simulate_exams(20_000, risk=0.016).to_parquet(HERE / "simulated-exams.parquet", index=False, compression="zstd")
+# Screening exams, with an outcome some 20 times as common as screen-detected DCIS, to keep the file small.
+riskspark.simulate_exams(20_000, risk=0.016).to_parquet(
+    HERE / "simulated-exams.parquet", index=False, compression="zstd"
+)
 pd.DataFrame(
     [
         {"start_age": start, "end_age": end, "family_history": history, "population": round(size * share)}

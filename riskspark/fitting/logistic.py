@@ -16,6 +16,8 @@ from riskspark.fitting.source import Source
 from riskspark.kernels.partial_likelihood import CASE, Cells
 from riskspark.statistic import Plan
 
+IN_CACHE = 1024
+
 
 def with_intercept(columns: Iterable[Floats], centre: Floats, rows: int) -> Floats:
     """[term, row], about the centre. Of a constant column, not even rounding is left."""
@@ -30,12 +32,14 @@ def with_intercept(columns: Iterable[Floats], centre: Floats, rows: int) -> Floa
 def logistic_likelihood(
     beta: Floats, design: Floats, case: Mask, weight: Floats, offset: Floats | float = 0.0
 ) -> Likelihood:
-    risk = expit(linear := beta @ design + offset)
-    value, rooted = (
-        float(weight @ (case * linear - np.logaddexp(0, linear))),
-        design * np.sqrt(weight * risk * (1 - risk)),
-    )
-    return Likelihood(value, design @ (weight * (case - risk)), rooted @ rooted.T)
+    linear, information = beta @ design + offset, np.zeros((len(beta), len(beta)))
+    odds = np.exp(-np.abs(linear))  # of the less likely answer; NumPy's exp is far faster than SciPy's expit
+    risk, roots = np.where(linear > 0, 1, odds) / (1 + odds), np.sqrt(weight * odds) / (1 + odds)
+    for start in range(0, len(linear), IN_CACHE):
+        rooted = design[:, start : start + IN_CACHE] * roots[start : start + IN_CACHE]
+        information += rooted @ rooted.T
+    value = float(weight @ (case * linear - np.maximum(linear, 0) - np.log1p(odds)))
+    return Likelihood(value, design @ (weight * (case - risk)), information)
 
 
 def _likelihood(beta: Floats, centre: Floats, c: Cells) -> Likelihood:

@@ -171,4 +171,4 @@ def look_up(labels: values.Labels, meanings: Iterable[tuple[object, float]], oth
         if known.setdefault(values.spelling(word), meaning) not in (meaning,):  # NaN is itself here
             raise JobError(f"The value {word!r} is listed twice, as letter case does not count: keep one.")
     found = [known.get(values.spelling(level or ""), otherwise) for level in labels.levels]
-    return np.array(found, dtype=np.float64)[labels.codes]
+    return np.array(found, dtype=np.float64).take(labels.codes)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -111,7 +112,12 @@ def labels(column: pa.Array) -> Labels:
 
 def spelling(value: object) -> str:
     """The form in which categories are compared: letter case, separators and `1.0` for `1` do not count."""
-    text = str(value).strip().casefold()
+    return _spelling(str(value))
+
+
+@lru_cache(maxsize=4096)
+def _spelling(text: str) -> str:
+    text = text.strip().casefold()
     if re.fullmatch(r"[+-]?[0-9]+(\.0*)?", text):
         return str(int(text.partition(".")[0]))
     if re.match(_NUMBER, text):

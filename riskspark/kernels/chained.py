@@ -12,6 +12,7 @@ from riskspark.arrays import Floats, Ints, Mask
 from riskspark.kernels.jit import compiled, inlined
 
 NOMINAL, ORDINAL, CONTINUOUS = range(3)
+IN_CACHE = 256
 SCORE_LIMIT = 4.0
 """A continuous variable's values are tabulated at evenly spaced normal scores, from minus this to this."""
 
@@ -22,30 +23,50 @@ class Coding(NamedTuple):
     size: int
 
 
-@inlined
-def _load(table: Floats, i: int, target: int, c: Coding, index: Ints, value: Floats) -> None:
-    """Row i's predictors, as each one's coefficient and value."""
-    for v in range(len(index)):
-        index[v] = c.base[v] + (int(table[i, v]) if c.categorical[v] and v != target else 0)
-        value[v] = 0.0 if v == target else 1.0 if c.categorical[v] else table[i, v]
+@compiled
+def _predictors(table: Floats, rows: Ints, target: int, c: Coding) -> tuple[Ints, Floats]:
+    """Each predictor's coefficient and value, as [row, variable]. Unsigned indices spare a test at each use."""
+    base, categorical, _ = c
+    index, value = np.empty((len(rows), len(base)), np.uint32), np.empty((len(rows), len(base)))
+    for n in range(len(rows)):
+        i = np.uint64(rows[n])
+        for v in range(len(base)):
+            x, coded = table[i, v], categorical[v]
+            index[n, v], value[n, v] = base[v] + np.int64(x * coded), 1.0 if coded else x
+        index[n, target], value[n, target] = base[target], 0.0
+    return index, value
 
 
-@inlined
-def _linear(theta: Floats, k: int, index: Ints, value: Floats) -> float:
-    total = 0.0
-    for v in range(len(index)):
-        total += theta[index[v], k] * value[v]
-    return total
+@compiled
+def _linear(theta: Floats, index: Ints, value: Floats) -> Floats:
+    """[row, column of theta]"""
+    found = np.empty((len(index), theta.shape[1]))
+    for k in range(theta.shape[1]):
+        own = theta[:, k].copy()
+        for n in range(len(index)):
+            total = 0.0
+            for v in range(index.shape[1]):
+                total += own[index[n, v]] * value[n, v]
+            found[n, k] = total
+    return found
 
 
-@inlined
-def _odds(theta: Floats, index: Ints, value: Floats, odds: Floats) -> float:
-    """Of each level after the first, against that. Returns one plus their sum."""
-    total = 1.0
-    for k in range(len(odds)):
-        odds[k] = math.exp(min(_linear(theta, k, index, value), 600.0))
-        total += odds[k]
-    return total
+@compiled
+def _add_products(sums: Floats, index: Ints, value: Floats, weight: Floats) -> None:
+    for n in range(len(index)):
+        for v in range(index.shape[1]):
+            sums[index[n, v]] += weight[n] * value[n, v]
+
+
+@compiled
+def _add_squares(half: Floats, index: Ints, value: Floats, weight: Floats) -> None:
+    """Into a matrix that is to be added to its transpose."""
+    for n in range(len(index)):
+        for v in range(index.shape[1]):
+            left, own = weight[n] * value[n, v], index[n, v]
+            half[own, own] += left * value[n, v] / 2
+            for u in range(v):
+                half[own, index[n, u]] += left * value[n, u]
 
 
 @inlined
@@ -58,32 +79,31 @@ def nominal_sums(
     table: Floats, rows: Ints, weight: Floats, target: int, c: Coding, theta: Floats, informed: bool
 ) -> tuple[float, Floats, Floats]:
     """The multinomial log likelihood at `theta` [coefficient, level], its score and, if wanted, information."""
-    levels, variables = theta.shape[1], table.shape[1]
-    total, score, half = 0.0, np.zeros_like(theta), np.zeros((c.size * informed, c.size, levels * levels))
-    index, value, p, pairs = (
-        np.empty(variables, np.int64),
-        np.empty(variables),
-        np.empty(levels),
-        np.empty(levels**2),
-    )
-    for i in rows:
-        _load(table, i, target, c, index, value)
-        everything, own = _odds(theta, index, value, p), int(table[i, target]) - 1
-        total += weight[i] * np.log((p[own] if own >= 0 else 1.0) / everything)
-        for k in range(levels):
-            p[k] /= everything
-            for v in range(variables):
-                score[index[v], k] += weight[i] * ((k == own) - p[k]) * value[v]
-        if informed:
+    levels, size = theta.shape[1], c.size
+    total, score, half = 0.0, np.zeros((levels, size)), np.zeros((levels * informed, levels, size, size))
+    for start in range(0, len(rows), IN_CACHE):
+        some = rows[start : start + IN_CACHE]
+        index, value = _predictors(table, some, target, c)
+        p, w, residual = _linear(theta, index, value), weight[some], np.empty((levels, len(some)))
+        for n in range(len(some)):
+            everything, own = 1.0, int(table[some[n], target]) - 1
+            total += w[n] * p[n, own] if own >= 0 else 0.0
             for k in range(levels):
-                for j in range(levels):
-                    pairs[k * levels + j] = weight[i] * p[k] * ((k == j) - p[j])
-            for v in range(variables):
-                for u in range(v + 1):
-                    product = value[v] * value[u] * (0.5 if u == v else 1.0)
-                    for k in range(len(pairs)):
-                        half[index[v], index[u], k] += product * pairs[k]
-    return total, score, half
+                p[n, k] = math.exp(p[n, k])
+                everything += p[n, k]
+            total -= w[n] * math.log(everything)
+            for k in range(levels):
+                p[n, k] /= everything
+                residual[k, n] = w[n] * ((k == own) - p[n, k])
+        for k in range(levels):
+            _add_products(score[k], index, value, residual[k])
+            for j in range((k + 1) * informed):
+                _add_squares(half[k, j], index, value, w * p[:, k] * ((k == j) - p[:, j]))
+    information = np.zeros((size * informed, levels, size, levels))
+    for k in range(levels * informed):
+        for j in range(k + 1):
+            information[:, k, :, j] = information[:, j, :, k] = half[k, j] + half[k, j].T
+    return total, score.T.copy(), information.reshape(-1, size * levels)
 
 
 @compiled
@@ -94,40 +114,41 @@ def ordinal_sums(
 
     A hundredth of a row at each level keeps the cut points in order.
     """
-    levels, variables = len(theta) - c.size + 1, table.shape[1]
-    total, score, half = 0.0, np.zeros_like(theta), np.zeros((len(theta) * informed, len(theta), 1))
-    index, value = np.zeros(variables, np.int64), np.zeros(variables)
-    for n in range(-levels, len(rows)):
-        own, w = n + levels, 0.01
-        if n >= 0:
-            _load(table, rows[n], target, c, index, value)
-            own, w = int(table[rows[n], target]), weight[rows[n]]
-        linear, above, below = (
-            _linear(theta, 0, index, value),
-            c.size + min(own, levels - 2),
-            c.size + max(own - 1, 0),
-        )
-        high = _expit(theta[above, 0] - linear) if own < levels - 1 else 1.0
-        low = _expit(theta[below, 0] - linear) if own > 0 else 0.0
-        total += w * np.log(high - low)
-        up, down = high * (1 - high) / (high - low), -low * (1 - low) / (high - low)
-        score[above, 0] += w * up
-        score[below, 0] += w * down
-        for v in range(variables):
-            score[index[v], 0] -= w * (up + down) * value[v]
+    levels, size = len(theta) - c.size + 1, c.size
+    total, score, half = 0.0, np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
+    for start in range(-IN_CACHE, len(rows), IN_CACHE):
+        if start < 0:
+            index: Ints = np.zeros((levels, 1), np.uint32)
+            value = np.zeros((levels, 1))
+            level, w = np.arange(levels) + 0.0, np.full(levels, 0.01)
+        else:
+            some = rows[start : start + IN_CACHE]
+            (index, value), level, w = _predictors(table, some, target, c), table[:, target][some], weight[some]
+        linear, slope, curve = _linear(theta, index, value), np.empty(len(w)), np.zeros(len(w))
+        for n in range(len(w)):
+            own = int(level[n])
+            above, below = size + min(own, levels - 2), size + max(own - 1, 0)
+            high = _expit(theta[above, 0] - linear[n, 0]) if own < levels - 1 else 1.0
+            low = _expit(theta[below, 0] - linear[n, 0]) if own > 0 else 0.0
+            total += w[n] * np.log(high - low)
+            up, down = high * (1 - high) / (high - low), -low * (1 - low) / (high - low)
+            score[above] += w[n] * up
+            score[below] += w[n] * down
+            slope[n] = -w[n] * (up + down)
+            if informed:
+                upper, lower = w[n] * up * (up - 1 + 2 * high), w[n] * down * (down - 1 + 2 * low)
+                both = w[n] * up * down
+                half[above, above] += upper / 2
+                half[below, below] += lower / 2
+                half[above, below] += both
+                curve[n] = upper + lower + 2 * both
+                for v in range(index.shape[1]):
+                    half[above, index[n, v]] -= (upper + both) * value[n, v]
+                    half[below, index[n, v]] -= (lower + both) * value[n, v]
+        _add_products(score, index, value, slope)
         if informed:
-            upper, lower, both = w * up * (up - 1 + 2 * high), w * down * (down - 1 + 2 * low), w * up * down
-            half[above, above, 0] += upper / 2
-            half[below, below, 0] += lower / 2
-            half[above, below, 0] += both
-            for v in range(variables):
-                half[above, index[v], 0] -= (upper + both) * value[v]
-                half[below, index[v], 0] -= (lower + both) * value[v]
-                for u in range(v + 1):
-                    half[index[v], index[u], 0] += (
-                        (upper + lower + 2 * both) * value[v] * value[u] / (1 + (u == v))
-                    )
-    return total, score, half
+            _add_squares(half, index, value, curve)
+    return total, score.reshape(-1, 1), half + half.T
 
 
 @compiled
@@ -136,13 +157,11 @@ def linear_sums(
 ) -> tuple[Floats, Floats]:
     """X'X and X'y; `y` is of the `rows`."""
     half, products = np.zeros((c.size, c.size)), np.zeros(c.size)
-    index, value = np.empty(table.shape[1], np.int64), np.empty(table.shape[1])
-    for n, i in enumerate(rows):
-        _load(table, i, target, c, index, value)
-        for v in range(len(index)):
-            products[index[v]] += weight[i] * value[v] * y[n]
-            for u in range(v + 1):
-                half[index[v], index[u]] += weight[i] * value[v] * value[u] * (0.5 if u == v else 1.0)
+    for start in range(0, len(rows), IN_CACHE):
+        some = rows[start : start + IN_CACHE]
+        index, value = _predictors(table, some, target, c)
+        _add_products(products, index, value, weight[some] * y[start : start + IN_CACHE])
+        _add_squares(half, index, value, weight[some])
     return half + half.T, products
 
 
@@ -167,20 +186,27 @@ def draw(
     values: Floats,
 ) -> None:
     """Fill the target in these rows. A continuous one's `theta` ends with the SD of its normal score."""
-    index, value, odds = np.empty(table.shape[1], np.int64), np.empty(table.shape[1]), np.empty(theta.shape[1])
-    for i in rows:
-        _load(table, i, target, c, index, value)
-        chance, level = _uniform(keys[i], stream), 0
-        if kind == NOMINAL:
-            left = chance * _odds(theta, index, value, odds) - 1
-            while left > 0 and level < len(odds):
-                left, level = left - odds[level], level + 1
-        elif kind == ORDINAL:
-            latent = _linear(theta, 0, index, value) + math.log(chance / (1 - chance))
-            for cut in range(c.size, len(theta)):
-                level += latent > theta[cut, 0]
-        else:
-            noise = math.sqrt(-2 * math.log(chance)) * math.cos(2 * math.pi * _uniform(keys[i], ~stream))
-            share = (_linear(theta, 0, index, value) + theta[c.size, 0] * noise) / (2 * SCORE_LIMIT) + 0.5
-            level = int(min(max(share, 0.0), 1.0) * (len(values) - 1) + 0.5)
-        table[i, target] = values[level] if kind == CONTINUOUS else level
+    size, levels = c.size, theta.shape[1]
+    for start in range(0, len(rows), IN_CACHE):
+        some = rows[start : start + IN_CACHE]
+        linear = _linear(theta, *_predictors(table, some, target, c))
+        for n in range(len(some)):
+            chance, level = _uniform(keys[some[n]], stream), 0
+            if kind == NOMINAL:
+                left = chance - 1
+                for k in range(levels):
+                    linear[n, k] = math.exp(min(linear[n, k], 600.0))
+                    left += chance * linear[n, k]
+                for k in range(levels):
+                    level, left = level + (left > 0), left - linear[n, k]
+            elif kind == ORDINAL:
+                latent = linear[n, 0] + math.log(chance / (1 - chance))
+                for cut in range(size, len(theta)):
+                    level += latent > theta[cut, 0]
+            else:
+                noise = math.sqrt(-2 * math.log(chance)) * math.cos(
+                    2 * math.pi * _uniform(keys[some[n]], ~stream)
+                )
+                share = (linear[n, 0] + theta[size, 0] * noise) / (2 * SCORE_LIMIT) + 0.5
+                level = int(min(max(share, 0.0), 1.0) * (len(values) - 1) + 0.5)
+            table[some[n], target] = values[level] if kind == CONTINUOUS else level

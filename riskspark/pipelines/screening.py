@@ -48,9 +48,9 @@ from riskspark.tables import Findings
 
 MOST_CASES = 500_000
 """On the driver, for the AUC."""
-IMPUTED, HELD_OUT = 1e-3, 0.5
-"""In passes, the solver's tolerance for an imputed set and for a fold. The last step is still taken, which
-leaves an error far below that of the imputation."""
+IMPUTED, HELD_OUT = 1e-2, 2e-2
+"""In passes, the solver's tolerance for an imputed set, and for a fold of one for each case. Its last step is
+still taken, which leaves an error far below that of the imputation."""
 
 
 def _seen(formulas: Sequence[Formula], units: Units) -> Seen:
@@ -304,7 +304,13 @@ class ScreeningRun(FormulaRun):
         starts, numbers = [it.start(first) for _, it in fits], range(len(sets))
 
         def in_set(left_out: int) -> Plan[list[Any]]:
-            tolerance = CONVERGED if held or len(sets) == 1 else IMPUTED if left_out == WHOLE else HELD_OUT
+            tolerance = (
+                CONVERGED
+                if held or len(sets) == 1
+                else IMPUTED
+                if left_out == WHOLE
+                else HELD_OUT * self._counts[1].sum()
+            )
             each = (
                 it.fit(start, tolerance) if left_out == WHOLE or it.response == OUTCOME else ready(None)
                 for (_, it), start in zip(fits, starts, strict=True)

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from riskspark.arrays import TIE, Floats
 from riskspark.errors import JobError
@@ -16,6 +15,10 @@ from riskspark.formulas.formula import Formula, Predictor
 from riskspark.horizons import Horizon
 
 _CHANGING = ("age", "interval")
+
+
+def _expit(linear: Floats) -> Floats:
+    return 1 / (1 + np.exp(np.minimum(-linear, 700)))  # several times as fast as SciPy's
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class RoundRisk:
     def pooled(self, variables: Variables) -> Floats:
         """The risk at this exam, by the mean coefficients."""
         beta = self.beta.mean(axis=0)
-        return expit(beta[0] + Predictor(self.formula, beta[1:], 0 * beta[1:])(variables))
+        return _expit(beta[0] + Predictor(self.formula, beta[1:], 0 * beta[1:])(variables))
 
     @cached_property
     def _parts(self) -> dict[tuple[bool, ...], list[int]]:
@@ -50,7 +53,7 @@ class RoundRisk:
                     b * x for b, x in zip(self.beta[number, 1:][columns], part.values(now), strict=True)
                 )
             linear += known[key]
-        return expit(linear)
+        return _expit(linear)
 
 
 @dataclass(frozen=True)

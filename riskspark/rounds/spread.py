@@ -44,8 +44,9 @@ class Groups:
             tally = spread.bins[k]
             band, level = np.divmod(tally.keys >> BIN_BITS, len(levels))
             for at in np.unique(level):
-                for own in (None, *np.unique(band[level == at])):
-                    rows, (grouping, group) = (level == at) & ((band == own) | (own is None)), levels[at]
+                of_level, (grouping, group) = np.flatnonzero(level == at), levels[at]
+                for own in (None, *np.unique(band[of_level])):
+                    rows = of_level if own is None else of_level[band[of_level] == own]
                     place = {"grouping": grouping, "group": group, "term": None if own is None else bands[own]}
                     place = (
                         {"grouping": "age_band", "group": bands[own]} if own is not None and not at else place

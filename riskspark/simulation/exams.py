@@ -108,7 +108,7 @@ def _registry(ids: Ints, seed: int, risk: float, missing: bool, most: int) -> Re
     born = first - np.floor(DAYS_PER_YEAR * (39 + 31 * draw("age")))
     room = np.minimum(LAST_DAY, born + 75 * DAYS_PER_YEAR - 2) - first
     planned = np.minimum(1 + (MOST_EXAMS - 1) * draw("exams"), room / gap).astype(np.int64)
-    capture = first + planned * gap + np.where(draw("moves away") < 0.72, 370, 1200)
+    capture = first + planned * gap + np.where(draw("moves away") < 0.9, 370, 1200)
     factors, menopause = _factors(ids, seed, (first - born) / DAYS_PER_YEAR), 51 + 2 * logit(draw("menopause"))
 
     woman, number = np.divmod(np.arange(len(ids) * MOST_EXAMS), MOST_EXAMS)

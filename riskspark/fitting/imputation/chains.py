@@ -24,7 +24,7 @@ from riskspark.statistic import Plan, carry_out, ready
 
 PRIOR = 0.1
 """The precision of a weak normal prior on every coefficient, which makes perfect prediction harmless."""
-MOST_COEFFICIENTS, TABULATED = 3_000, 801
+MOST_COEFFICIENTS, TABULATED, SMALL = 3_000, 801, 3_000
 _KINDS = {"binary": NOMINAL, "nominal": NOMINAL, "ordinal": ORDINAL, "continuous": CONTINUOUS}
 
 
@@ -211,20 +211,16 @@ class Trainer:
         """A draw from the normal approximation to the posterior. A known information serves the first steps."""
         (theta, known), design, evaluations = start, self._design, 0
         sums = kernel.ordinal_sums if design.variables[v].kind == "ordinal" else kernel.nominal_sums
-        prior, levels = (
-            np.where(np.arange(theta.size) < design.coding.size * theta.shape[1], PRIOR, PRIOR / 10),
-            theta.shape[1],
-        )
+        prior = np.where(np.arange(theta.size) < design.coding.size * theta.shape[1], PRIOR, PRIOR / 10)
 
         def evaluate(flat: Floats) -> Plan[Likelihood]:
             nonlocal known, evaluations
             informed, evaluations = known is None or evaluations >= 3, evaluations + 1
-            value, score, half = sums(
+            value, score, information = sums(
                 table, self._known[v], self._weight, v, design.coding, flat.reshape(theta.shape), informed
             )
             if informed or known is None:
-                blocks = (half + half.transpose(1, 0, 2)).reshape(len(half), len(half), levels, levels)
-                known = blocks.transpose(0, 2, 1, 3).reshape(len(flat), len(flat)) + np.diag(prior)
+                known = information + np.diag(prior)
             return ready(Likelihood(value - float(prior @ flat**2) / 2, score.ravel() - prior * flat, known))
 
         if not theta.size:
@@ -256,10 +252,9 @@ class Trainer:
                     theta = self._margin(v)
                 elif v in self._scores:
                     theta = self._linear(v, table, random)
-                else:  # the last draw, which counts most, is from the information of the set's own values
-                    theta, starts[v] = self._categorical(
-                        v, table, (theta, None if sweep == sweeps else known), random
-                    )
+                else:  # in a small table the information moves with the imputed values
+                    known = known if len(table) > SMALL else None
+                    theta, starts[v] = self._categorical(v, table, (theta, known), random)
                 chain[-1].append(Step(v, theta, stream(self._seed, f"{name}:{sweep}:{v}") >> 1))
                 chain[-1][-1].take(design, table, rows := self._missing[v], self._keys)
                 trace[sweep, k] = design.unscaled(v, table[rows, v]).mean() if len(rows) else np.nan
@@ -271,6 +266,6 @@ class Trainer:
         A pilot gives the solver its starts.
         """
         run = partial(self._run, starts=self._run(-1, {}, 2)[2], sweeps=self._sweeps)
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8) if len(self._table) > 5000 else 1) as pool:
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8) if len(self._table) > SMALL else 1) as pool:
             chains, traces, _ = zip(*pool.map(run, range(sets)), strict=True)
         return list(chains), np.array(traces)
