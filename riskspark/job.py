@@ -118,7 +118,11 @@ Listed = Annotated[list[T], BeforeValidator(_as_list), AfterValidator(_distinct)
 HorizonKey = Annotated[Horizon, PlainValidator(Horizon.parse), PlainSerializer(str)]
 Location = Annotated[str, Field(min_length=1), BeforeValidator(_path_text)]
 Probabilities = Annotated[Listed[Annotated[float, AfterValidator(_risk)]], AfterValidator(increasing)]
-FormulaText = Annotated[str, Field(min_length=1), BeforeValidator(lambda given: "1" if given == 1 else given)]
+FormulaText = Annotated[
+    str,
+    Field(min_length=1),
+    BeforeValidator(lambda given: "1" if given == 1 else given.strip() if isinstance(given, str) else given),
+]
 Value = str | bool | int | float
 
 

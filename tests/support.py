@@ -67,13 +67,15 @@ def reasons(results):
     return {row.person_id: f"{row.column}: {row.reason}" for row in rejected.itertuples()}
 
 
-def assert_same_numbers(left, right, tables=("calibration", "metrics", "coefficients", "curves", "scores")):
+def assert_same_numbers(
+    left, right, tables=("calibration", "metrics", "coefficients", "curves", "scores"), fitted=False
+):
     for name in tables:
         a, b = (pandas(getattr(results, name)).drop(columns="run_id") for results in (left, right))
         if name == "scores":
             a, b = (t.sort_values(["person_id", "model", "horizon"], ignore_index=True) for t in (a, b))
-        # Scores are identical to the bit; sums differ by the order in which they were added.
-        close = {"check_exact": True} if name == "scores" else {"rtol": 1e-9, "atol": 1e-11}
+        # A given model's scores are identical to the bit; sums, and so fits, differ by the order of adding.
+        close = {"check_exact": True} if name == "scores" and not fitted else {"rtol": 1e-9, "atol": 1e-11}
         pd.testing.assert_frame_equal(a, b, obj=name, **close)
 
 

@@ -153,7 +153,6 @@ def test_pooled_intervals_cover_where_complete_cases_do_not():
         ],
         axis=0,
     )
-    print(found)
     assert (abs(found[0] - 0.95) < 3 * np.sqrt(0.95 * 0.05 / replicates)).all() and abs(
         found[0].mean() - 0.95
     ) < 0.02
@@ -167,7 +166,6 @@ def test_a_cohort_s_fit_is_pooled_too():
     )
     pooled, complete = fit(data, model, imputation={"sets": 8}), fit(data, model, max_rejected=1)
     z = [(estimates(it) - TRUTH[1:]) / estimates(it, column="se") for it in (pooled, complete)]
-    print(z)
     assert abs(z[0]).max() < 3 and z[1][0] < -5 and pooled.runs.rows_rejected.item() == 0
     assert (estimates(pooled, column="missing_information")[1:] > 0.02).all()
     np.testing.assert_allclose(pooled.models["m"].predictors[0].beta, estimates(pooled), rtol=1e-12)

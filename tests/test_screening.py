@@ -313,7 +313,7 @@ def test_rounds_derived_from_dated_records_are_the_ready_ones(tmp_path):
 )
 def test_records_worked_by_hand(outcome, wanted):
     """Each round is "interval outcome competing false_positive"."""
-    text = """a1 2010-01-01 no, a2 2011-01-01 yes, a3 2012-09-01 yes, a4 2013-09-01 no, 
+    text = """a1 2010-01-01 no, a2 2011-01-01 yes, a3 2012-09-01 yes, a4 2013-09-01 no,
         b1 2010-01-01 no, b2 2011-06-30 no,
         c1 2008-01-01 no, c2 2011-01-01 no, d1 2010-01-01 no, d2 2011-01-01 yes, e1 2010-01-01 no, e2 2010-06-01
         no, e3 2014-06-01 no, f1 2007-01-01 yes, f2 2012-06-01 no, f3 2014-06-01 no, f4 2015-06-01 no, g1

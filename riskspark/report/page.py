@@ -163,9 +163,9 @@ def page(run: FinishedRun) -> str:
         "score": "Scoring",
         "fit": "Cross-validation" if run.validated else "Fit",
     }
-    kind = kinds.get(record["job"], "Screening rounds")
+    kind = kinds.get(record["job"], "Screening analysis")
     return template.render(
-        title=f"{kind}{':' if record['job'] == 'screening' else ' of'} {', '.join(run.models)}",
+        title=f"{kind} of {', '.join(run.models)}",
         name=record["name"],
         about=f"Run {run.run_id}, finished {finished} on the {record['engine']} engine.",
         sections={title: parts for title, parts in sections.items() if parts},

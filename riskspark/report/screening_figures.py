@@ -48,7 +48,7 @@ def by_age(run: FinishedRun, model: str, horizon: str) -> Picture | None:
     axes.set_xticks(range(len(bands)), bands)
     axes.set(xlabel="age at the first screen", ylabel=f"risk {words.span(horizon)}", ylim=(0, None))
     drawing.in_percent(axes.yaxis)
-    drawing.legend(axes)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, borderaxespad=0)
     return figure
 
 
