@@ -202,6 +202,7 @@ def test_neither_the_order_nor_the_batches_nor_the_missing_codes_matter(monkeypa
         riskspark.screening(
             coded, {"formula": FORMULA}, missing={"flag": 9, "dose": ["-99.0", 999], "kind": "unknown"}, **keys
         ),
+        fitted=True,
     )
     assert (
         estimates(first) != estimates(riskspark.screening(data, {"formula": FORMULA}, seed=2, **keys))

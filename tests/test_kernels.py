@@ -18,7 +18,7 @@ from riskspark.models.hazards import CohortHazards
 
 
 def factored(ages, disease, competing, people=1, **keys):
-    return CohortHazards(Hazards(ages, disease, competing, **keys), people).factored
+    return CohortHazards(Hazards(ages, disease, competing, **keys), np.zeros(people)).factored
 
 
 def integrated(ages, disease, competing, entry, years):

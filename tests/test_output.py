@@ -11,7 +11,7 @@ from support import cohort, pandas, score, validate
 import riskspark
 from riskspark import RiskSparkError
 from riskspark.engine.local import LocalStore
-from riskspark.tables import SCHEMAS
+from riskspark.tables import JOB_TABLES, SCHEMAS
 
 PEOPLE = cohort(entry_age=[50, 60, 70, -1], follow_up=[1.0, 6, 3, 1], event=[1, 0, 2, 0])
 
@@ -31,9 +31,9 @@ def run_ids(output, table):
 def test_a_run_writes_every_table_and_the_other_engine_replaces_it(tmp_path, engine, request):
     output, run_id = tmp_path / "my out", "2026-01-01T00:00:00+00:00"
     results = validate(PEOPLE, output=output, run_id=run_id, engine=engine)
-    for name, schema in SCHEMAS.items():
+    for name in JOB_TABLES["validate"]:
         table = stored(output, name)
-        assert table.schema.remove(0).equals(schema), name
+        assert table.schema.remove(0).equals(SCHEMAS[name]), name
         assert table["run_id"].to_pylist() == [run_id] * len(pandas(getattr(results, name)))
     assert stored(output, "calibration").to_pandas().equals(results.calibration)
     (run,) = stored(output, "runs").to_pylist()
@@ -64,7 +64,9 @@ def test_tables_with_fewer_columns_from_an_earlier_release_open_and_take_new_run
     first = validate(PEOPLE, analyses="calibration")
     added = {"metrics": ["reference", "from_group", "to_group"], "curves": ["cause", "horizon", "reference"]}
     added["scores"] = ["brca1_probability", "brca2_probability", "other_gene_probability"]
-    for name in SCHEMAS:
+    added["scores"] += ["absolute_risk_se", "absolute_risk_lower", "absolute_risk_upper", "scenario", "exam_id"]
+    added["coefficients"] = ["df", "missing_information"]
+    for name in JOB_TABLES["validate"]:
         rows = getattr(first, name).assign(run_id="old")
         if name == "runs":
             settings = json.loads(rows.settings.item())

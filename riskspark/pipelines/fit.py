@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import reduce
 from operator import add
@@ -15,6 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from riskspark import __version__
+from riskspark.arrays import Floats
 from riskspark.batch import Batch
 from riskspark.engine.base import Piece, Rows
 from riskspark.errors import InputError, JobError, listing
@@ -42,6 +44,21 @@ from riskspark.tables import Findings
 BUDGET_MB, BUDGET_VARIABLE = 512.0, "RISKSPARK_DRIVER_BUDGET_MB"
 
 
+def _with_ties_kept(batch: Batch) -> Batch:
+    """A fit's last bits depend on the order of its sums. Without them, risks that are equal in exact arithmetic
+    stay tied, and deciles are the same on any partitions."""
+
+    def rounded(risk: Floats) -> Floats:
+        fraction, power = np.frexp(risk)
+        return np.ldexp(np.rint(fraction * 2.0**36), power - 36)
+
+    predictions = {
+        name: replace(it, risks=rounded(it.risks), later={h: rounded(risk) for h, risk in it.later.items()})
+        for name, it in batch.predictions.items()
+    }
+    return replace(batch, predictions=predictions)
+
+
 class _CrossValidated:
     """Scores each fold's rows with the models that were fitted without it."""
 
@@ -52,7 +69,7 @@ class _CrossValidated:
         fold = self._passes[0].folds(rows)
         pieces = [self._passes[k](rows[fold == k]) for k in np.unique(fold)]
         tables = {name: pa.concat_tables(it.tables[name] for it in pieces) for name in pieces[0].tables}
-        batches = [it.batch for it in pieces if it.batch is not None]
+        batches = [_with_ties_kept(it.batch) for it in pieces if it.batch is not None]
         return Piece(
             tables, Batch.joined(batches) if batches else None, reduce(add, (it.census for it in pieces))
         )
