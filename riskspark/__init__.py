@@ -17,6 +17,7 @@ _HOMES = {
     "RiskSparkError": "errors",
     "check": "api",
     "fit": "api",
+    "plan": "api",
     "read_table": "api",
     "risk_column": "api",
     "run": "api",
@@ -38,6 +39,7 @@ __all__ = [
     "check",
     "figures",
     "fit",
+    "plan",
     "read_table",
     "risk_column",
     "run",
@@ -55,6 +57,7 @@ if TYPE_CHECKING:
     from riskspark.api import (
         check,
         fit,
+        plan,
         read_table,
         risk_column,
         run,

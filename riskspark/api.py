@@ -12,12 +12,14 @@ from riskspark.engine import is_spark_frame, open_store
 from riskspark.engine.base import Frame
 from riskspark.errors import JobError
 from riskspark.inputs.job_file import load_job
-from riskspark.job import Input, Job, input_keys
+from riskspark.job import Job
+from riskspark.locations import input_keys
 from riskspark.pipelines.jobs import check_job, run_job
 from riskspark.pipelines.output import find_run
 from riskspark.pipelines.page import rebuild_page
 from riskspark.pipelines.results import Check, Results
 from riskspark.pipelines.run import Request
+from riskspark.sections import Input
 from riskspark.simulation.cohort import SCREENED, Truth, cohort_chunks
 from riskspark.simulation.exams import RISK, registry_chunks
 from riskspark.simulation.families import family_chunks
@@ -32,7 +34,7 @@ def _request(kind: str, data: Any, engine: str | None, run_id: str | None, **giv
     if isinstance(data, str | Path):
         source, data = input_keys(data) | source, None
     frames: dict[str, Any] = {}
-    for name in (name for name in ("pedigrees", "diagnoses", "deaths") if name in keys):
+    for name in (name for name in ("pedigrees", "measurements", "diagnoses", "deaths") if name in keys):
         if isinstance(table := keys[name], Mapping):
             keys[name], frames[name] = {k: v for k, v in table.items() if k != "data"}, table.get("data")
         elif isinstance(table, str | Path):
@@ -50,6 +52,8 @@ def score(
     *,
     pedigrees: Any = None,
     horizons: Horizons | None = None,
+    landmarks: Horizons | None = None,
+    measurements: Any = None,
     columns: Columns | None = None,
     constants: Mapping[str, Any] | None = None,
     missing: Mapping[str, Any] | None = None,
@@ -72,6 +76,9 @@ def score(
         pedigrees: one row for each relative, in any form that `data` takes; or a dict as in a job file, with
             a DataFrame as its "data".
         horizons: years such as 5 (the default), an age such as "age:90", or "exit".
+        landmarks: times to predict from, in years since entry or as "age:60". The job is done at each.
+        measurements: repeated values of risk factors, in any form that `pedigrees` takes. Each landmark takes
+            the latest by then.
         columns: our column names mapped to yours.
         missing: the codes that stand for a missing value in each column, as {"bmi": -99}.
         output: a folder, URI or catalog schema for the Delta tables. Without it nothing is written.
@@ -95,6 +102,10 @@ def validate(
     *,
     pedigrees: Any = None,
     horizons: Horizons | None = None,
+    landmarks: Horizons | None = None,
+    measurements: Any = None,
+    unknown_cause: Mapping[str, Any] | None = None,
+    seed: int | None = None,
     group_by: str | Sequence[str] | None = None,
     risk_groups: Sequence[float] | None = None,
     age_bands: Sequence[float] | None = None,
@@ -141,7 +152,8 @@ def validate(
         sampling: the design behind the weights, as {"design": "survey", "strata": "region", "cluster": "psu"}.
         calibration_covariates: further terms of the joint regression, as {"bmi": "numeric", "site":
             "categorical"}.
-        events: your codes, as {"censored": "alive", "disease": "cancer", "competing": ["dead"]}.
+        events: your codes, as {"censored": "alive", "disease": "cancer", "competing": ["dead"]}. An event whose
+            code is under "unknown" has its cause imputed, by `unknown_cause` and `seed`.
     """
     return run_job(_request("validate", **locals()))
 
@@ -213,6 +225,32 @@ def screening(
     """
     given = {name: value for name, value in locals().items() if name != "keys"}
     return run_job(_request("screening", **given, **keys))
+
+
+def plan(
+    data: Any,
+    models: Any,
+    *,
+    scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+    treatments: Mapping[str, Mapping[str, Any]] | None = None,
+    budget: Mapping[str, Any] | None = None,
+    trial: Mapping[str, Any] | None = None,
+    group_by: str | Sequence[str] | None = None,
+    run_id: str | None = None,
+    engine: str | None = None,
+    **keys: Any,
+) -> Results:
+    """Plan prevention from a population's predicted risks. The data needs no outcomes; see docs/planning.md.
+
+    Args:
+        scenarios: by name, the factors to set, as {"lean": {"alcohol": 0, "bmi": {"at_most": 25}}}.
+        treatments: by name, its `relative_risk` of the disease, and the other `outcomes` that it changes.
+        budget: the `share` of people that it could treat, and the `assessment_cost` in treatments.
+        trial: the `hazard_ratio` to detect, and the risk `thresholds` for entry.
+        keys: any other keyword of `score`, but landmarks.
+    """
+    given = {name: value for name, value in locals().items() if name != "keys"}
+    return run_job(_request("plan", **given, **keys))
 
 
 def _from_file(
@@ -301,7 +339,7 @@ def risk_column(
 ) -> Any:
     """One model's risks as a pandas UDF: a struct column for `withColumn` on the Spark DataFrame `data`.
 
-    Its fields are those of `scores` from `entry_age` on, and `reason`. A bad row has null risks and says
+    Its fields are those of `scores` about risk, and `reason`. A bad row has null risks and says
     why in `reason`. No id is needed, and none is checked.
     """
     if not is_spark_frame(data):

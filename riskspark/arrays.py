@@ -19,6 +19,8 @@ OLDEST_AGE = 130.0
 DAYS_PER_YEAR = 365.25
 
 CENSORED, DISEASE, COMPETING = 0, 1, 2
+UNKNOWN_CAUSE = 3
+"""An event that is imputed as one or the other before any statistic sees it."""
 CAUSES = ("disease", "competing")
 """Event code `k` is `CAUSES[k - 1]`. Arrays with a cause axis follow this order."""
 

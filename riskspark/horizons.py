@@ -1,6 +1,8 @@
 """How far ahead a risk looks: a number of years, an age, or each person's exit."""
 
 import math
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -27,6 +29,17 @@ class Horizon:
                 f"(each above 0 and at most {OLDEST_AGE:g}), or 'exit'"
             )
         return cls("age" if text.startswith("age:") else "years", value)
+
+    @classmethod
+    def landmark(cls, given: object) -> "Horizon":
+        """A time to predict from. Unlike a horizon it may be entry itself, and cannot depend on the outcome."""
+        with suppress(ValueError):
+            found = cls("years") if re.fullmatch(r"0+\.?0*", str(given).strip()) else cls.parse(given)
+            if found.kind != "exit":
+                return found
+        raise ValueError(
+            f"{given!r} is not a landmark: write years since entry, such as 2, or an age, 'age:60'"
+        )
 
     def __str__(self) -> str:
         return {"years": f"{self.value:.12g}", "age": f"age:{self.value:.12g}", "exit": "exit"}[self.kind]

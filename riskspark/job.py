@@ -1,28 +1,43 @@
 """The job file: its keys, their checks, and errors that say what to write."""
 
-import re
 from collections.abc import Mapping
-from datetime import date
-from itertools import pairwise
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
-    PlainSerializer,
-    PlainValidator,
-    ValidationError,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
-from riskspark.errors import JobError, listing, suggest
+from riskspark.errors import listing, suggest
 from riskspark.horizons import Horizon
+from riskspark.keys import (
+    HorizonKey,
+    LandmarkKey,
+    Listed,
+    Location,
+    Probabilities,
+    Settings,
+    Value,
+    as_list,
+    increasing,
+)
+from riskspark.sections import (
+    Budget,
+    Change,
+    Costs,
+    Imputation,
+    Input,
+    Records,
+    Sampling,
+    Source,
+    Treatment,
+    Trial,
+    UnknownCause,
+)
 
 Method = Literal[
     "cumulative_hazard",
@@ -70,10 +85,16 @@ _SHARED_KEYS = (
     "report",
     "delta_jars",
 )
+_RELATED_KEYS = ("pedigrees", "measurements", "landmarks")
+_PLANS = ("scenarios", "treatments", "budget", "trial")
 _OWN_KEYS = {
-    "score": ("pedigrees",),
-    "validate": ("pedigrees", *VALIDATION_KEYS),
-    "fit": ("pedigrees", *VALIDATION_KEYS, "folds", "seed", "imputation", "start_stop", "driver_budget_mb"),
+    "score": _RELATED_KEYS,
+    "validate": (*_RELATED_KEYS, *VALIDATION_KEYS, "unknown_cause", "seed"),
+    "fit": (
+        *(*_RELATED_KEYS, *VALIDATION_KEYS, "unknown_cause"),
+        *("folds", "seed", "imputation", "start_stop", "driver_budget_mb"),
+    ),
+    "plan": ("pedigrees", "group_by", *_PLANS),
     "screening": (
         *("diagnoses", "deaths", "records", "imputation", "folds", "seed"),
         *("intervals", "hold", "standard_population", "group_by", "age_bands", "report_ratio"),
@@ -81,208 +102,16 @@ _OWN_KEYS = {
 }
 
 
-def _as_list(given: Any) -> Any:
-    if hasattr(given, "tolist"):
-        given = given.tolist()
-    return list(given) if isinstance(given, list | tuple | range) else [given]
-
-
-def _distinct(values: list[Any]) -> list[Any]:
-    for index, value in enumerate(values):
-        if value in values[:index]:
-            raise ValueError(f"{value} is listed twice")
-    return values
-
-
-def increasing(values: list[float]) -> list[float]:
-    if any(a >= b for a, b in pairwise(values)):
-        raise ValueError(f"write the cut points in increasing order, not {values}")
-    return values
-
-
-def _risk(value: float) -> float:
-    if not 0 < value < 1:
-        raise ValueError(f"{value:g} is not between 0 and 1: write risks as probabilities, 0.02 for 2%")
-    return value
-
-
-def _path_text(given: Any) -> Any:
-    # A Path forgets its leading "./", which is what tells a folder from a catalog name.
-    return str(given.absolute()) if isinstance(given, Path) else given
-
-
 _SWITCHES = {"false": False, "no": False, "off": False, "true": True, "yes": True, "on": True}
 _DEFAULT: Any = ("default",)
-T = TypeVar("T")
-Listed = Annotated[list[T], BeforeValidator(_as_list), AfterValidator(_distinct)]
-HorizonKey = Annotated[Horizon, PlainValidator(Horizon.parse), PlainSerializer(str)]
-Location = Annotated[str, Field(min_length=1), BeforeValidator(_path_text)]
-Probabilities = Annotated[Listed[Annotated[float, AfterValidator(_risk)]], AfterValidator(increasing)]
-FormulaText = Annotated[
-    str,
-    Field(min_length=1),
-    BeforeValidator(lambda given: "1" if given == 1 else given.strip() if isinstance(given, str) else given),
-]
-Value = str | bool | int | float
-
-
-class Settings(BaseModel):
-    """Keys that are fixed once read. An unknown key is an error that suggests the nearest known one."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping | cls):
-            raise ValueError(f"expected keys with values ({listing(cls.model_fields)}), not {given!r}")
-        for key in given if isinstance(given, Mapping) else ():
-            if key not in cls.model_fields:
-                hint = suggest(str(key), cls.model_fields) or f" The keys are {listing(cls.model_fields)}."
-                if "input" in cls.model_fields and key in Input.model_fields:
-                    hint = " It belongs under `input`."
-                raise ValueError(f"unknown key {key!r}.{hint}")
-        return given
-
-    @classmethod
-    def parse(cls, given: Any, where: str = "") -> Self:
-        try:
-            return cls.model_validate(given)
-        except ValidationError as error:
-            raise JobError("\n".join(_explain(fault, where) for fault in error.errors()[:10])) from None
-
-
-def _explain(fault: Any, where: str) -> str:
-    key = ".".join(filter(None, [where, *(part for part in fault["loc"] if isinstance(part, str))]))
-    if fault["type"] == "missing":
-        return f"{key}: this key is required."
-    if fault["type"] == "value_error":
-        message = str(fault["ctx"]["error"])
-    else:
-        message = f"{fault['msg'].replace('Input should', 'should')}, not {fault['input']!r:.80}"
-    return (f"{key}: " if key else "") + message + ("" if message.endswith((".", "?")) else ".")
-
-
-class Events(Settings):
-    """The values of the `event` column that stand for each outcome."""
-
-    censored: Listed[Value | None] = Field(default_factory=list)
-    disease: Listed[Value] = Field(min_length=1)
-    competing: Listed[Value] = Field(default_factory=list)
-
-
-class Source(Settings):
-    """Where a table is, and what its columns are called."""
-
-    path: Location | None = None
-    table: str | None = None
-    format: Literal["csv", "parquet", "delta", "canrisk"] | None = None
-    columns: dict[str, str | None] = Field(default_factory=dict)
-
-    @model_validator(mode="after")
-    def _one_place(self) -> Self:
-        if self.path and self.table:
-            raise ValueError("give path or table, not both")
-        if self.format and not self.path:
-            raise ValueError("format describes a file or folder: give path, or remove format")
-        return self
-
-
-class Input(Source):
-    constants: dict[str, Value] = Field(default_factory=dict)
-    missing: dict[str, Listed[Value]] = Field(default_factory=dict)
-    events: Events | None = None
-    end_of_follow_up: date | None = None
-    max_rejected: float = Field(default=0.01, ge=0, le=1)
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if both := [name for name in self.constants if self.columns.get(name)]:
-            raise ValueError(f"{listing(both)} is under both columns and constants: keep one")
-        return self
-
-
-class Sampling(Settings):
-    """How the people were drawn, which decides the variance of every weighted estimate."""
-
-    design: Literal["case_cohort", "nested_case_control", "survey"]
-    strata: Listed[str] = Field(default_factory=list)
-    cluster: str | None = None
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.cluster and self.design != "survey":
-            raise ValueError(
-                f"a {self.design} design draws people, not clusters: remove cluster, or use survey"
-            )
-        return self
-
-    @property
-    def columns(self) -> list[str]:
-        return [*self.strata, *filter(None, [self.cluster])]
-
-
-class Costs(Settings):
-    """What each result of a decision costs, in any one unit. Pfeiffer & Gail, Table 6.5."""
-
-    true_positive: float = 0.0
-    false_negative: float
-    false_positive: float
-    true_negative: float = 0.0
-    assessment: float = 0.0
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        for wrong, right in (("false_negative", "true_positive"), ("false_positive", "true_negative")):
-            if not getattr(self, wrong) > getattr(self, right):
-                raise ValueError(f"{wrong} must cost more than {right}: give costs, not benefits")
-        return self
-
-    @property
-    def best_threshold(self) -> float:
-        """Pfeiffer & Gail 6.29."""
-        harm, benefit = self.false_positive - self.true_negative, self.false_negative - self.true_positive
-        return harm / (harm + benefit)
-
-
-class Imputation(Settings):
-    sets: int = Field(default=20, ge=2, le=200)
-    sweeps: int = Field(default=5, ge=1, le=100)
-    variables: dict[str, Any] = Field(default_factory=dict)
-    auxiliary: FormulaText = "1"
-    sample: int = Field(default=60_000, ge=1000, le=2_000_000)
-
-    @field_validator("variables")
-    @classmethod
-    def _kinds(cls, given: dict[str, Any]) -> dict[str, Any]:
-        for name, kind in given.items():
-            if not isinstance(kind, list) and kind not in ("binary", "nominal", "ordinal", "continuous"):
-                raise ValueError(
-                    f"{name} is binary, nominal, ordinal or continuous, or a list of levels: not {kind!r}"
-                )
-        return given
-
-
-class Records(Settings):
-    """How rounds are derived from dated exams and diagnoses."""
-
-    outcome: Literal["screen_detected", "interval_cancer", "false_positive"] = "screen_detected"
-    types: Listed[Value] = Field(default_factory=list)
-    longest_interval: int = Field(default=3, ge=1, le=20)
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.types and self.outcome == "false_positive":
-            raise ValueError("a positive screen is false if no diagnosis of any type follows: remove types")
-        return self
 
 
 class Job(Settings):
     name: str | None = None
-    job: Literal["score", "validate", "fit", "screening"]
+    job: Literal["score", "validate", "fit", "screening", "plan"]
     input: Input = Input()
     pedigrees: Source | None = None
-    models: Annotated[list[Any], BeforeValidator(_as_list)] = Field(min_length=1)
+    models: Annotated[list[Any], BeforeValidator(as_list)] = Field(min_length=1)
     horizons: Listed[HorizonKey] = Field(default=_DEFAULT, min_length=1, validate_default=True)
     group_by: Listed[str] = Field(default_factory=list)
     risk_groups: Probabilities = Field(default=[0.02, 0.03, 0.05, 0.08], min_length=1)
@@ -310,6 +139,13 @@ class Job(Settings):
     )
     hold: dict[str, Value] | None = None
     standard_population: Any = None
+    measurements: Source | None = None
+    landmarks: Listed[LandmarkKey] = Field(default_factory=list, max_length=50)
+    unknown_cause: UnknownCause = UnknownCause()
+    scenarios: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=100)
+    treatments: dict[str, Treatment] = Field(default_factory=dict, max_length=100)
+    budget: Budget | None = None
+    trial: Trial | None = None
     min_cell_count: int | None = Field(default=None, ge=2)
     output: Location | None = None
     report: Location | Literal[False] | None = None
@@ -326,7 +162,7 @@ class Job(Settings):
     @field_validator("analyses", mode="before")
     @classmethod
     def _spelled_out(cls, given: Any) -> Any:
-        for name in () if given is None else _as_list(given):
+        for name in () if given is None else as_list(given):
             if name not in (*ANALYSES, "all"):
                 raise ValueError(
                     f"there is no analysis {name!r}.{suggest(str(name), ANALYSES)} "
@@ -343,6 +179,24 @@ class Job(Settings):
     @classmethod
     def _on_or_off(cls, given: Any) -> Any:
         return {True: {}, False: None, None: given}[_SWITCHES.get(str(given).lower())]
+
+    @field_validator("scenarios")
+    @classmethod
+    def _changes(cls, given: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        def change(where: str, to: Any) -> Any:
+            to = to.item() if hasattr(to, "item") else to
+            if isinstance(to, Mapping):
+                return Change.parse(to, f"scenarios.{where}")
+            if not isinstance(to, Value):
+                raise ValueError(f"{where} needs a value, or a change such as {{at_most: 25}}, not {to!r:.80}")
+            return to
+
+        for name in (name for name, changes in given.items() if not changes):
+            raise ValueError(f"{name} changes nothing: give a column and its value, as in {{alcohol: 0}}")
+        return {
+            name: {column: change(f"{name}.{column}", to) for column, to in changes.items()}
+            for name, changes in given.items()
+        }
 
     @field_validator("horizons", mode="wrap")
     @classmethod
@@ -362,9 +216,15 @@ class Job(Settings):
             else self.imputation
         )
 
+    @property
+    def imputes_causes(self) -> bool:
+        return bool(self.input.events and self.input.events.unknown)
+
     def usable_keys(self) -> set[str]:
         """Those that this job can use."""
         unused = set(VALIDATION_KEYS) - {"sampling"} if self.job == "fit" and not self.folds else set()
+        if not self.imputes_causes:
+            unused |= {"unknown_cause", *["seed"] * (self.job == "validate")}
         return {*_SHARED_KEYS, *_OWN_KEYS[self.job]} - unused
 
     @property
@@ -389,24 +249,39 @@ class Job(Settings):
             self._check_fit()
         if self.job == "screening":
             self._check_screening()
+        if self.job == "plan":
+            self._check_plan()
+        if self.job in ("validate", "fit") and not self.imputes_causes:
+            for key in {"unknown_cause", *["seed"] * (self.job == "validate")} & self.model_fields_set:
+                raise ValueError(
+                    f"{key} is for events of unknown cause: list their codes as input.events.unknown"
+                )
         given = [key for key in type(self).model_fields if key in self.model_fields_set]
         if unused := [key for key in given if key not in self.usable_keys()]:
             other = next(job for job, keys in _OWN_KEYS.items() if unused[0] in keys)
             raise ValueError(f"a {self.job} job cannot use {listing(unused)}: remove it, or run job: {other}")
+        if self.measurements and not self.landmarks:
+            raise ValueError("measurements need `landmarks`, the times to look back from; [0] is entry")
+        if self.landmarks and (self.start_stop or self.min_cell_count):
+            raise ValueError(
+                "landmarks cannot go with start_stop, or with min_cell_count, as the difference between two "
+                "landmarks would reveal a small count"
+            )
         if self.folds == 1:
             raise ValueError("folds is 2 or more, or 0 for none")
         if self.quintiles and (self.min_cell_count or "quintile" in self.group_by):
             raise ValueError(
                 "quintiles cannot go with min_cell_count, as they would reveal hidden deciles, or with a "
-                "column "
-                "named quintile"
+                "column named quintile"
             )
-        if self.job == "score":
+        if self.job in ("score", "plan"):
             unused = ["input.events"] * (self.input.events is not None)
             if self.input.end_of_follow_up and Horizon("exit") not in self.horizons:
                 unused.append("input.end_of_follow_up")
             if unused:
-                raise ValueError(f"a score job cannot use {listing(unused)}: remove it, or run job: validate")
+                raise ValueError(
+                    f"a {self.job} job cannot use {listing(unused)}: remove it, or run job: validate"
+                )
         elif self.horizons[0].kind == "exit" and self.validates:
             raise ValueError(
                 "the first horizon defines the deciles, and risk to 'exit' depends on the outcome: "
@@ -426,7 +301,7 @@ class Job(Settings):
     def _check_fit(self) -> None:
         given = self.model_fields_set
         unused = [key for key in (*VALIDATION_KEYS, "seed") if key in given and key != "sampling"]
-        unused = [key for key in unused if key != "seed" or not self.imputation]
+        unused = [key for key in unused if key != "seed" or not (self.imputation or self.imputes_causes)]
         if unused and not self.folds:
             raise ValueError(
                 f"{listing(unused)} is for cross-validation: add folds, as in folds: 10, or run job: validate "
@@ -439,13 +314,28 @@ class Job(Settings):
                 "table "
                 "with one row for each person"
             )
-
+        if self.imputes_causes and (self.folds or self.imputation):
+            raise ValueError(
+                "a fit that imputes unknown causes takes no folds or imputation: validate its saved model in "
+                "another job, and fill in the missing values first"
+            )
         if self.imputation and (self.folds or "horizons" in given or self.start_stop):
             raise ValueError(
                 "a fit with imputation takes no folds, horizons or start_stop: the pooled model scores "
                 "complete rows, "
                 "in a score or validate job"
             )
+
+    def _check_plan(self) -> None:
+        if not any(getattr(self, key) for key in _PLANS):
+            raise ValueError(f"a plan job needs at least one of {listing(_PLANS)}")
+        if both := self.scenarios.keys() & self.treatments.keys():
+            raise ValueError(f"{listing(sorted(both))} is both a scenario and a treatment: rename one")
+        if self.group_by and not (self.scenarios or self.treatments):
+            raise ValueError("group_by is for scenarios and treatments: remove it")
+        outcomes = [it for each in self.treatments.values() for it in each.outcomes.values()]
+        if any(it.risk is not None for it in outcomes) and [it.kind for it in self.horizons] != ["years"]:
+            raise ValueError("an outcome's `risk` is over one horizon in years: give it a rate or a model")
 
     def _check_screening(self) -> None:
         if others := [horizon for horizon in self.horizons if horizon.kind != "years"]:
@@ -461,33 +351,3 @@ class Job(Settings):
     @property
     def label_columns(self) -> list[str]:
         return list(dict.fromkeys([*self.group_by, *self.covariates("categorical")]))
-
-
-_NAME_PART = r"(?:[A-Za-z_]\w*|`[^`]+`)"
-_FILE_ENDINGS = re.compile(r"\.(csv|tsv|txt|gz|parquet|pq|delta|json|xlsx?|sas7bdat|dta|sav|zip)$", re.I)
-
-
-def is_uri(location: str) -> bool:
-    return re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", location) is not None
-
-
-def is_catalog_name(location: str) -> bool:
-    """Whether text such as `main.risk` names something in a catalog. Write `./main.risk` for a path."""
-    dotted = re.fullmatch(rf"{_NAME_PART}(\.{_NAME_PART}){{1,2}}", location)
-    return dotted is not None and not _FILE_ENDINGS.search(location)
-
-
-def located(location: str, folder: Path) -> str:
-    """A URI as it is; a path made absolute from `folder`."""
-    return location if is_uri(location) else str((folder / Path(location).expanduser()).resolve())
-
-
-def input_keys(location: str | Path) -> dict[str, str | None]:
-    """The `input` keys for a location given outside a job file."""
-    if isinstance(location, str) and is_catalog_name(location) and not Path(location).exists():
-        return {"table": location, "path": None, "format": None}
-    return {"path": located(str(location), Path.cwd()), "table": None}
-
-
-def output_location(output: str | Path, folder: Path) -> str:
-    return output if isinstance(output, str) and is_catalog_name(output) else located(str(output), folder)

@@ -23,8 +23,8 @@ from riskspark.arrays import Floats, Ints
 from riskspark.batch import Batch
 from riskspark.errors import InputError
 from riskspark.inputs.values import Labels
-from riskspark.job import Sampling
 from riskspark.kernels.sums import cross_products, patterns
+from riskspark.sections import Sampling
 from riskspark.statistic import Statistic
 
 MOST_UNITS = 200_000

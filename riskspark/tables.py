@@ -24,9 +24,10 @@ SCHEMAS: dict[str, pa.Schema] = {
         (_NUMBER, "competing_absolute_risk competing_cumulative_hazard average_risk"),
         (_NUMBER, "brca1_probability brca2_probability other_gene_probability"),
         (_NUMBER, "absolute_risk_se absolute_risk_lower absolute_risk_upper"),
-        (_TEXT, "scenario exam_id"),
+        (_TEXT, "scenario exam_id landmark"),
+        (_NUMBER, "risk_reduction net_benefit benefit_threshold"),
     ),
-    "rejected": _schema((_TEXT, "person_id source"), (_COUNT, "row"), (_TEXT, "column value reason")),
+    "rejected": _schema((_TEXT, "person_id source"), (_COUNT, "row"), (_TEXT, "column value reason landmark")),
     "calibration": _schema(
         (_TEXT, "model cause method"),
         (_FLAG, "biased"),
@@ -35,7 +36,7 @@ SCHEMAS: dict[str, pa.Schema] = {
         (_NUMBER, "group_lower group_upper"),
         (_COUNT, "n"),
         (_NUMBER, "person_years observed expected oe oe_lower oe_upper"),
-        (_TEXT, "note"),
+        (_TEXT, "note landmark"),
     ),
     "metrics": _schema(
         (_TEXT, "model metric cause method"),
@@ -46,16 +47,19 @@ SCHEMAS: dict[str, pa.Schema] = {
         (_NUMBER, "estimate se lower upper"),
         (_COUNT, "df"),
         (_NUMBER, "p_value"),
-        (_TEXT, "note reference from_group to_group"),
+        (_TEXT, "note reference from_group to_group landmark"),
     ),
     "coefficients": _schema(
         (_TEXT, "model fit term"),
         (_NUMBER, "estimate se lower upper p_value"),
         (_TEXT, "note"),
         (_NUMBER, "df missing_information"),
+        (_TEXT, "landmark"),
     ),
     "curves": _schema(
-        (_TEXT, "model curve grouping group"), (_NUMBER, "x y lower upper"), (_TEXT, "cause horizon reference")
+        (_TEXT, "model curve grouping group"),
+        (_NUMBER, "x y lower upper"),
+        (_TEXT, "cause horizon reference landmark"),
     ),
     "exams": _schema(
         (_TEXT, "person_id exam_id exam_date"), (_NUMBER, "age year interval outcome competing false_positive")
@@ -79,6 +83,7 @@ JOB_TABLES = {
     "validate": _STATISTICS,
     "fit": (*_STATISTICS, "saved_models"),
     "screening": (*_STATISTICS, "exams"),
+    "plan": ("scores", "rejected", "metrics", "curves", "runs"),
 }
 
 Row = dict[str, Any]

@@ -11,7 +11,14 @@ import pytest
 import riskspark
 from riskspark import cli
 
-CASES = ["flchain-life-table", "mgus-fit", "mgus-two-models", "published-pedigrees", "screening-rounds"]
+CASES = [
+    "flchain-life-table",
+    "mgus-fit",
+    "mgus-two-models",
+    "published-pedigrees",
+    "screening-rounds",
+    "lifestyle-plan",
+]
 """Run in this process, where they share one Spark session."""
 
 COMMAND_CASE = "bcrat-grid"

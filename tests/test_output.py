@@ -65,6 +65,7 @@ def test_tables_with_fewer_columns_from_an_earlier_release_open_and_take_new_run
     added = {"metrics": ["reference", "from_group", "to_group"], "curves": ["cause", "horizon", "reference"]}
     added["scores"] = ["brca1_probability", "brca2_probability", "other_gene_probability"]
     added["scores"] += ["absolute_risk_se", "absolute_risk_lower", "absolute_risk_upper", "scenario", "exam_id"]
+    added["scores"] += ["risk_reduction", "net_benefit", "benefit_threshold"]
     added["coefficients"] = ["df", "missing_information"]
     for name in JOB_TABLES["validate"]:
         rows = getattr(first, name).assign(run_id="old")
@@ -72,7 +73,11 @@ def test_tables_with_fewer_columns_from_an_earlier_release_open_and_take_new_run
             settings = json.loads(rows.settings.item())
             rows["settings"] = json.dumps({key: settings[key] for key in ("models", "horizons", "group_by")})
         table = pa.Table.from_pandas(rows, SCHEMAS[name].insert(0, pa.field("run_id", pa.string())))
-        write_deltalake(tmp_path / name, table.drop_columns(added.get(name, [])), partition_by=["run_id"])
+        write_deltalake(
+            tmp_path / name,
+            table.drop_columns([*added.get(name, []), *["landmark"] * (name != "runs")]),
+            partition_by=["run_id"],
+        )
     before = riskspark.read_table(tmp_path, "metrics")
     assert "there were 1." in riskspark.write_report(tmp_path).read_text()
     new = validate(PEOPLE, output=tmp_path, engine=engine, report=False)

@@ -133,7 +133,8 @@ def test_risk_column_is_a_pandas_udf_with_the_jobs_numbers(spark):
     found = pandas(scored.orderBy("person_id").select("risk.*"))
     expected = score(women, "bcrat", horizons=10, columns=mapping).scores
     pd.testing.assert_frame_equal(
-        found.drop(index=3, columns="reason").reset_index(drop=True), expected.iloc[:, 4:]
+        found.drop(index=3, columns="reason").reset_index(drop=True),
+        expected.loc[:, "entry_age":"absolute_risk_upper"],
     )
     assert found.reason.dropna().index.tolist() == [3]
     assert found.reason[3].startswith("age.now: the entry age is outside the ages of bcrat (20 to 90)")

@@ -55,7 +55,7 @@ women.drop(columns=["site", "potential_follow_up"]).assign(
 ).to_parquet(HERE / "simulated-programme.parquet", index=False, compression="zstd")
 
 # Screening exams, with an outcome some 20 times as common as screen-detected DCIS, to keep the file small.
-riskspark.simulate_exams(20_000, risk=0.016).to_parquet(
+riskspark.simulate_exams(10_000, risk=0.016).to_parquet(
     HERE / "simulated-exams.parquet", index=False, compression="zstd"
 )
 pd.DataFrame(
@@ -65,3 +65,30 @@ pd.DataFrame(
         for history, share in ((0, 0.89), (1, 0.11))
     ]
 ).to_csv(HERE / "invented-population.csv", index=False)
+
+# Women whose hazard is the invented rate at 55, times their factors. Density drifts, is measured every two
+# years, and acts from each measurement on. One event in four has lost its cause in `recorded_event`.
+random, size, visits = np.random.default_rng(3), 10_000, np.arange(0, 12, 2)
+women = pd.DataFrame(
+    {
+        "person_id": np.arange(1, size + 1),
+        "site": random.choice(["coast", "hills", "town"], size),
+        "entry_age": random.uniform(50, 65, size).round(1),
+        "family_history": random.binomial(1, 0.15, size),
+        "alcohol": random.poisson(0.8, size),
+        "bmi": random.lognormal(3.27, 0.16, size).round(1),
+    }
+)
+women["prs"] = (random.normal(size=size) + 0.4 * women.family_history).round(2)
+density = (random.normal(size=(size, 1)) + random.normal(0, 0.4, (size, len(visits))).cumsum(axis=1)).round(1)
+fixed = women.eval("0.4 * family_history + 0.1 * alcohol + 0.03 * (bmi - 25) + 0.45 * prs").to_numpy()
+waits = random.exponential(1 / (0.0023 * np.exp(fixed[:, None] + 0.4 * density)))
+onset = np.where(waits < 2, visits + waits, np.inf).min(axis=1)
+times = np.stack([random.uniform(9, 12, size), onset, random.exponential(1 / 0.008, size)])
+women["follow_up"], women["event"] = np.ceil(100 * times.min(axis=0)) / 100, times.argmin(axis=0)
+women["recorded_event"] = women.event.mask((women.event > 0) & (random.uniform(size=size) < 0.25), 9)
+women.to_parquet(HERE / "simulated-lifestyle.parquet", index=False, compression="zstd")
+woman, visit = np.nonzero(visits < women.follow_up.to_numpy()[:, None])
+pd.DataFrame({"person_id": woman + 1, "time": visits[visit], "density": density[woman, visit]}).to_parquet(
+    HERE / "simulated-mammograms.parquet", index=False, compression="zstd"
+)

@@ -7,7 +7,7 @@ from typing import Any
 
 from riskspark.engine.base import Engine, Store
 from riskspark.errors import JobError, SetupError
-from riskspark.job import is_catalog_name, output_location
+from riskspark.locations import is_catalog_name, output_location
 
 
 def is_spark_frame(data: object) -> bool:

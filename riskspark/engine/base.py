@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from riskspark.arrays import Ints, Mask
 from riskspark.inputs.values import as_keys
-from riskspark.job import Input
+from riskspark.sections import Input
 from riskspark.statistic import Statistic
 
 BATCH_ROWS = 65_536
@@ -109,6 +109,10 @@ class Stage(ABC):
 
     @abstractmethod
     def head(self, table: str, rows: int) -> pa.Table: ...
+
+    @abstractmethod
+    def absorb(self, other: Self) -> None:
+        """Add its per-person tables to these, once neither has a pass left to make."""
 
     @abstractmethod
     def release(self) -> None: ...

@@ -1,5 +1,6 @@
 """The local engine: a loop over Arrow batches in this process. It needs no Java."""
 
+import os
 import pickle
 import tempfile
 import weakref
@@ -37,7 +38,8 @@ from riskspark.engine.base import (
 from riskspark.engine.local_reading import Source, delta_batches, delta_columns, open_source
 from riskspark.errors import InputError, SetupError
 from riskspark.inputs import values
-from riskspark.job import Input, is_catalog_name
+from riskspark.locations import is_catalog_name
+from riskspark.sections import Input
 from riskspark.statistic import Statistic, merged
 from riskspark.tables import SCHEMAS
 
@@ -54,7 +56,7 @@ class _Spool:
         self.close = weakref.finalize(self, self._file.close)
 
     def append(self, item: Any) -> None:
-        self._offsets.append(self._file.tell())
+        self._offsets.append(self._file.seek(0, os.SEEK_END))
         pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
 
     def __iter__(self) -> Iterator[Any]:
@@ -88,6 +90,12 @@ class LocalStage(Stage):
 
     def head(self, table: str, rows: int) -> pa.Table:
         return pa.concat_tables(part.slice(0, rows) for part in self.tables[table]).slice(0, rows)
+
+    def absorb(self, other: "LocalStage") -> None:
+        for name, spool in other.tables.items():
+            for rows in spool:
+                self.tables[name].append(rows)
+        other.release()
 
     def release(self) -> None:
         for spool in (self._batches, *self.tables.values()):

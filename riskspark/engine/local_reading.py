@@ -18,7 +18,8 @@ from riskspark.engine.base import BATCH_ROWS
 from riskspark.errors import InputError, SetupError
 from riskspark.inputs.files import Files, csv_header, csv_records, find_files, format_of, has_multiline_fields
 from riskspark.inputs.frames import pandas_column
-from riskspark.job import Input, is_uri
+from riskspark.locations import is_uri
+from riskspark.sections import Input
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ Python, and each batch pickled, which later passes get back at the cost of a cop
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import reduce
 from typing import Any
 
 import pyarrow as pa
@@ -22,7 +23,7 @@ from riskspark.engine.spark_reading import Source, open_source
 from riskspark.engine.spark_session import get_session, settings
 from riskspark.errors import InputError, SetupError
 from riskspark.inputs.values import WHOLE_FLOAT
-from riskspark.job import Input
+from riskspark.sections import Input
 from riskspark.statistic import Statistic, merged
 
 MOST_SUMMARIES = 32
@@ -52,7 +53,7 @@ def _explained() -> Iterator[None]:
 class SparkStage(Stage):
     def __init__(self, pieces: DataFrame, partitions: int) -> None:
         self._pieces, self._partitions = pieces, partitions
-        self._cached = False
+        self._cached, self._parts = False, [pieces]
         with suppress(Exception):  # serverless refuses; each use then scans the input again
             pieces.persist(StorageLevel.DISK_ONLY)
             self._cached = True
@@ -73,10 +74,14 @@ class SparkStage(Stage):
 
     def frame(self, table: str, run_id: str) -> Frame:
         self.passes += not self._cached
-        return self._pieces.select(F.inline(table)).select(F.lit(run_id).alias("run_id"), "*")
+        rows = reduce(lambda a, b: a.union(b), (part.select(F.inline(table)) for part in self._parts))
+        return rows.select(F.lit(run_id).alias("run_id"), "*")
 
     def head(self, table: str, rows: int) -> pa.Table:
         return self.frame(table, "").drop("run_id").limit(rows).toArrow()
+
+    def absorb(self, other: "SparkStage") -> None:
+        self._parts += other._parts
 
     def release(self) -> None:
         with suppress(Exception):  # refused, or Spark has died and this must not hide why

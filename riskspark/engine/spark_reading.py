@@ -21,7 +21,8 @@ from riskspark.engine.spark_session import delta_needed
 from riskspark.errors import InputError
 from riskspark.inputs.files import Files, csv_header, find_files, format_of, has_multiline_fields
 from riskspark.inputs.frames import pandas_column
-from riskspark.job import Input, is_uri
+from riskspark.locations import is_uri
+from riskspark.sections import Input
 
 _CSV = {"header": "true", "escape": '"', "mode": "PERMISSIVE", "columnPruning": "false"}
 """Without the last, Spark counts only the fields that a query uses, and misses a ragged record."""

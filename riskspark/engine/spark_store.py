@@ -13,7 +13,7 @@ from riskspark.engine.base import BATCH_ROWS, WRITE_ATTEMPTS, Frame, Stage, Stor
 from riskspark.engine.spark_reading import quoted
 from riskspark.engine.spark_session import delta_needed, settings
 from riskspark.errors import SetupError
-from riskspark.job import is_catalog_name
+from riskspark.locations import is_catalog_name
 from riskspark.tables import PER_PERSON
 
 _ABSENT = ("PATH_NOT_FOUND", "DELTA_PATH_DOES_NOT_EXIST", "DELTA_TABLE_NOT_FOUND", "DELTA_MISSING_DELTA_TABLE")

@@ -21,7 +21,7 @@ from riskspark.fitting.source import DISTRIBUTED, Gather, Source
 from riskspark.formulas.clock import Clock, check_variables
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.inputs.strata import Strata
-from riskspark.job import FormulaText
+from riskspark.keys import FormulaText
 from riskspark.models.fitted.literature import Literature, read_coefficients
 from riskspark.models.fitted.registry import Registry, RegistryKeys
 from riskspark.statistic import Plan, Total, once, ready, together

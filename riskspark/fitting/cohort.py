@@ -26,7 +26,7 @@ from riskspark.fitting.source import DISTRIBUTED, Gather, Source
 from riskspark.fitting.subdistribution import Subdistribution
 from riskspark.formulas.clock import Clock, TimeScale, check_variables
 from riskspark.formulas.formula import Formula, Predictor
-from riskspark.job import FormulaText, Listed, Settings
+from riskspark.keys import FormulaText, Listed, Settings
 from riskspark.models.fitted import proportional
 from riskspark.models.fitted.literature import positions, read_coefficients
 from riskspark.models.fitted.registry import Cuts, Registry, RegistryKeys, through

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.arrays import COMPETING, DISEASE, Floats, Ints, ticks
+from riskspark.arrays import COMPETING, DISEASE, UNKNOWN_CAUSE, Floats, Ints, ticks
 from riskspark.batch import Batch
 from riskspark.errors import InputError, listing
 from riskspark.fitting.recipe import study_of
@@ -78,7 +78,8 @@ class FirstLook(Statistic[Batch, _Summary, Look]):
         followed = {}
         for k, key in enumerate(keys.T):
             rows = stratum == k
-            times = [ticks(stop[rows & (batch.event == event)]) for event in (DISEASE, COMPETING)]
+            either = batch.event == UNKNOWN_CAUSE
+            times = [ticks(stop[rows & (either | (batch.event == event))]) for event in (DISEASE, COMPETING)]
             label = tuple(str(it.levels[int(code)]) for it, code in zip(columns, key, strict=True))
             distinct = [np.unique(each) for each in times if self.with_times]
             followed[label] = Followed(

@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
 
-from riskspark.arrays import CENSORED, COMPETING, DISEASE, OLDEST_AGE, TIE, Floats, Ints, Mask
+from riskspark.arrays import CENSORED, COMPETING, DISEASE, OLDEST_AGE, TIE, UNKNOWN_CAUSE, Floats, Ints, Mask
 from riskspark.errors import JobError, listing
 from riskspark.inputs import values
 from riskspark.inputs.layout import Layout, Route
 from riskspark.inputs.people import People, Rejections, look_up
-from riskspark.job import METHODS, Events, Job
+from riskspark.job import METHODS, Job
+from riskspark.sections import Events
 
 ID_ROUTES = (("person_id",), ("ID",))
 ENTRY_ROUTES = (("entry_age",), ("T1",), ("entry_date", "birth_date"))
@@ -196,7 +197,8 @@ def date_in_days(people: People, column: pa.Array, name: str) -> Floats:
 
 def _event_codes(events: Events) -> dict[object, int]:
     codes: dict[object, int] = {}
-    for code, given in ((CENSORED, events.censored), (DISEASE, events.disease), (COMPETING, events.competing)):
+    listed: list[list[Any]] = [events.censored, events.disease, events.competing, events.unknown]
+    for code, given in zip((CENSORED, DISEASE, COMPETING, UNKNOWN_CAUSE), listed, strict=True):
         for value in given:
             if codes.setdefault(values.spelling("" if value is None else value), code) != code:
                 raise JobError(f"input.events lists {value!r} under two outcomes: keep one.")

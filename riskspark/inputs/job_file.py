@@ -8,7 +8,8 @@ from typing import Any
 import yaml
 
 from riskspark.errors import JobError
-from riskspark.job import Job, input_keys, output_location
+from riskspark.job import Job
+from riskspark.locations import input_keys, output_location
 
 
 class _Loader(yaml.SafeLoader):

@@ -3,11 +3,14 @@
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from riskspark.arrays import Ints, Mask
 from riskspark.errors import InputError, JobError, listing, suggest
 from riskspark.inputs.values import without
-from riskspark.job import Input
+from riskspark.sections import Input
 
 Route = tuple[str, ...]
 """Columns that together give one quantity, such as (birth_date, entry_date) for the entry age."""
@@ -16,12 +19,15 @@ Route = tuple[str, ...]
 class Layout:
     """Built on the driver from the header alone; `choose` records the columns that the job will read."""
 
-    def __init__(self, header: Sequence[str], settings: Input, key: str = "input") -> None:
-        """`key` is where the job file describes this table."""
+    def __init__(
+        self, header: Sequence[str], settings: Input, key: str = "input", measured: Collection[str] = ()
+    ) -> None:
+        """`key` is where the job file describes this table. Another table has the `measured` columns."""
+        self._measured = measured
         self._key, self._noun = key, "input" if key == "input" else f"table of {key}"
         self._header = list(header)
         self._mapped = settings.columns
-        self._constants, self._missing = settings.constants, settings.missing
+        self._constants, self.missing = settings.constants, settings.missing
         self._considered: set[str] = set()
         self._chosen: dict[str, None] = {}
         self.notes: list[str] = []
@@ -52,7 +58,19 @@ class Layout:
 
     def has(self, ours: str) -> bool:
         self._considered.add(ours)
-        return self._is_given(ours) or (ours in self._header and ours not in self._mapped)
+        return ours in self._measured or not self.lacks(ours)
+
+    def lacks(self, ours: str) -> bool:
+        return not (self._is_given(ours) or (ours in self._header and ours not in self._mapped))
+
+    def reads(self, ours: str) -> bool:
+        return ours in self._chosen
+
+    @property
+    def names(self) -> list[str]:
+        """Of all its columns: ours, where they are mapped."""
+        spoken_for = {*self._mapped, *self._mapped.values()}
+        return [*filter(self._mapped.get, self._mapped), *(it for it in self._header if it not in spoken_for)]
 
     def choose(self, needed_by: str, *routes: Route) -> Route:
         """The first route that the input has whole, preferring one that the job maps explicitly."""
@@ -83,7 +101,7 @@ class Layout:
     def check_unused(self, standard: Collection[str]) -> None:
         """A mapping that nothing reads is an error if it looks like a misspelling, and a note otherwise."""
         known = self._considered | set(standard)
-        for name in (name for name in self._missing if name not in self._chosen):
+        for name in (name for name in self.missing if name not in self._chosen):
             ours = next((f" Use our name, {k}." for k, theirs in self._mapped.items() if theirs == name), "")
             raise JobError(
                 f"input.missing names {name!r}, which nothing reads.{ours or suggest(name, self._chosen)}"
@@ -107,7 +125,9 @@ class Layout:
     @property
     def positions(self) -> list[int]:
         """The input's columns to read, by position."""
-        wanted = {self.theirs(name) for name in self._chosen if name not in self._constants}
+        wanted = {
+            self.theirs(name) for name in self._chosen if name not in self._constants and not self.lacks(name)
+        }
         return sorted(self._header.index(name) for name in wanted)
 
     def position(self, ours: str) -> int:
@@ -116,8 +136,18 @@ class Layout:
     def named(self, columns: Sequence[pa.Array], rows: int) -> dict[str, pa.Array]:
         """A batch of the columns at `positions`, under our names, with the constants filled in."""
         at = dict(zip(self.positions, columns, strict=True))
+        given = {
+            name: pa.scalar(None, pa.string()) for name in self._chosen if self.lacks(name)
+        } | self._constants
         found = {
-            name: pa.repeat(self._constants[name], rows) if name in self._constants else at[self.position(name)]
+            name: pa.repeat(given[name], rows) if name in given else at[self.position(name)]
             for name in self._chosen
         }
-        return found | {name: without(found[name], codes) for name, codes in self._missing.items()}
+        return found | {name: without(found[name], codes) for name, codes in self.missing.items()}
+
+
+def unpacked(layout: Layout, lists: pa.Array) -> tuple[dict[str, pa.Array], Ints, Mask]:
+    """From each row's list of related rows: their columns, the row that each is of, and which are ragged."""
+    *fields, ragged = lists.flatten().flatten()
+    owner = np.repeat(np.arange(len(lists)), pc.list_value_length(lists).fill_null(0).to_numpy())
+    return layout.named(fields, len(owner)), owner, ragged.to_numpy(zero_copy_only=False)

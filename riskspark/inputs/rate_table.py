@@ -18,7 +18,7 @@ from riskspark.inputs import values
 from riskspark.inputs.files import csv_records, find_files
 from riskspark.inputs.frames import pandas_column
 from riskspark.inputs.strata import Strata
-from riskspark.job import is_uri, located
+from riskspark.locations import is_uri, located
 
 HIGHEST_HAZARD = 20.0
 """Per person-year. A table above this is surely in another unit."""

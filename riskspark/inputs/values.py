@@ -85,6 +85,11 @@ def blank(text: pa.Array) -> Mask:
     return ~_mask(pc.not_equal(pc.utf8_trim_whitespace(text), ""))
 
 
+def absent(text: pa.Array) -> Mask:
+    """Blank, or a word for no value."""
+    return _mask(pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(text.fill_null(""))), pa.array(MISSING_WORDS)))
+
+
 WHOLE_FLOAT = r"^([0-9]+)\.0$"
 
 
@@ -179,9 +184,8 @@ def _parsed(text: pa.Array) -> tuple[Floats, Mask]:
     encoded = pc.dictionary_encode(text.fill_null(""))
     distinct = pc.utf8_trim_whitespace(encoded.dictionary)
     values = _floats(pc.if_else(pc.match_substring_regex(distinct, _NUMBER), distinct, None))
-    missing = _mask(pc.is_in(pc.utf8_lower(distinct), pa.array(MISSING_WORDS)))
     codes = encoded.indices.to_numpy()
-    return values[codes], (~np.isfinite(values) & ~missing)[codes]
+    return values[codes], (~np.isfinite(values) & ~absent(distinct))[codes]
 
 
 def _in_days(column: pa.Array) -> Floats:

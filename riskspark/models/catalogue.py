@@ -8,13 +8,15 @@ from typing import Any
 
 from riskspark.errors import InputError, JobError, listing, suggest
 from riskspark.inputs.rate_table import inline
-from riskspark.job import Location, Settings, is_uri, located
+from riskspark.keys import Location, Settings
+from riskspark.locations import is_uri, located
 from riskspark.models.base import AnyModel, Model, RiskModel
 from riskspark.models.bcrat import Bcrat
 from riskspark.models.fitted.literature import Literature
 from riskspark.models.fitted.proportional import CauseSpecific, Subdistribution
 from riskspark.models.fitted.recalibrated import Relogited, Rescaled
 from riskspark.models.fitted.saved import Saved, read_document
+from riskspark.models.fitted.updated import Updated
 from riskspark.models.genetic.brca import BrcaMendelian
 from riskspark.models.genetic.claus import Claus
 from riskspark.models.precomputed import Precomputed
@@ -31,9 +33,9 @@ TYPES: dict[str, Any] = {
 }
 """Each class has `Keys`, its job-file keys, and is built from those and the folder that paths start from.
 A key of the type `Any` is a table."""
-FITTED = ("piecewise", "cox", "fine_gray", "case_control", "relative_risks", "recalibrated")
+FITTED = ("piecewise", "cox", "fine_gray", "case_control", "relative_risks", "recalibrated", "updated")
 _FORMS: dict[str, Any] = {"hazards": CauseSpecific, "subdistribution": Subdistribution}
-_ON_A_BASE: dict[str, Any] = {"rescaled": Rescaled, "logistic": Relogited}
+_ON_A_BASE: dict[str, Any] = {"rescaled": Rescaled, "logistic": Relogited, "updated": Updated}
 
 
 class SavedKeys(Settings):

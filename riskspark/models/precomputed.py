@@ -7,7 +7,7 @@ from pydantic import Field
 
 from riskspark.horizons import Horizon
 from riskspark.inputs.people import People
-from riskspark.job import HorizonKey, Settings
+from riskspark.keys import HorizonKey, Settings
 from riskspark.models.base import RiskModel
 from riskspark.models.hazards import Scores
 

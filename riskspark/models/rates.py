@@ -11,7 +11,7 @@ from riskspark.errors import listing
 from riskspark.formulas.expressions import FLAGS
 from riskspark.inputs.people import People
 from riskspark.inputs.rate_table import read_rate_table
-from riskspark.job import Listed, Settings, Value
+from riskspark.keys import Listed, Settings, Value
 from riskspark.models.base import Model
 from riskspark.models.hazards import Hazards
 

@@ -15,7 +15,8 @@ from riskspark.pipelines.scoring import Scorer
 from riskspark.pipelines.stored_models import resolved
 from riskspark.tables import SCHEMAS, table_of
 
-RISK_COLUMNS = [field.name for field in SCHEMAS["scores"] if field.type == pa.float64()]
+_NAMES = SCHEMAS["scores"].names
+RISK_COLUMNS = _NAMES[_NAMES.index("entry_age") : _NAMES.index("scenario")]
 SCHEMA = pa.schema([*((name, pa.float64()) for name in RISK_COLUMNS), ("reason", pa.string())])
 
 

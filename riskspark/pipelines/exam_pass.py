@@ -7,7 +7,6 @@ from functools import reduce
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from riskspark.arrays import OLDEST_AGE, Floats, Ints, Mask
 from riskspark.engine.base import Piece, Related, Rows, Table
@@ -18,14 +17,15 @@ from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import columns_of, read_variables
 from riskspark.inputs import values
 from riskspark.inputs.cohort import read_ids
-from riskspark.inputs.layout import Layout
+from riskspark.inputs.layout import Layout, unpacked
 from riskspark.inputs.people import People, Rejections
-from riskspark.job import Input, Job, Records
+from riskspark.job import Job
 from riskspark.kernels.random import mixed
 from riskspark.pipelines.rejected import accounted, opening
 from riskspark.rounds import records
 from riskspark.rounds.exams import COMPETING, OUTCOME, UNKNOWN, Exams
 from riskspark.rounds.projection import Projection, Sums
+from riskspark.sections import Input, Records
 from riskspark.tables import SCHEMAS, table_of
 
 MOST_COUNT = 1e9
@@ -133,11 +133,8 @@ class ExamPass:
     ) -> dict[str, pa.Array]:
         dated = {}
         for (name, layout), lists in zip(self._dated.items(), rows.relatives, strict=True):
-            *fields, ragged = lists.flatten().flatten()
-            exam = np.repeat(np.arange(len(lists)), pc.list_value_length(lists).fill_null(0).to_numpy())
-            dated[name] = records.Dated(
-                exam, layout.named(fields, len(exam)), ragged.to_numpy(zero_copy_only=False)
-            )
+            own, exam, ragged = unpacked(layout, lists)
+            dated[name] = records.Dated(exam, own, ragged)
         found = records.derive(
             self._records, self._end, people, columns, person, dated["diagnoses"], dated.get("deaths")
         )

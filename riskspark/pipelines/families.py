@@ -4,18 +4,18 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from riskspark.engine.base import Engine, Related, Table
 from riskspark.errors import InputError, JobError, listing, suggest
 from riskspark.inputs.canrisk import is_canrisk, read_canrisk
-from riskspark.inputs.layout import Layout
+from riskspark.inputs.layout import Layout, unpacked
 from riskspark.inputs.people import Joined
 from riskspark.inputs.relatives import CANCERS, OPTIONAL, REQUIRED
-from riskspark.job import Input, Job, Source, is_uri, located
+from riskspark.job import Job
+from riskspark.locations import is_uri, located
 from riskspark.models.base import AnyModel
+from riskspark.sections import Input, Source
 
 
 def source_from(folder: Path, source: Source) -> Input:
@@ -99,7 +99,4 @@ class Families:
         return Related(table, self._layout.positions, self._layout.position("family_id"), self._key)
 
     def joined(self, columns: Mapping[str, pa.Array], relatives: pa.Array) -> Joined:
-        *fields, ragged = relatives.flatten().flatten()
-        woman = np.repeat(np.arange(len(relatives)), pc.list_value_length(relatives).fill_null(0).to_numpy())
-        named = self._layout.named(fields, len(woman))
-        return Joined(named, woman, ragged.to_numpy(zero_copy_only=False), columns[self._own_id])
+        return Joined(*unpacked(self._layout, relatives), columns[self._own_id])

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,16 +11,28 @@ from riskspark.arrays import MOMENT, Ints, Mask
 from riskspark.batch import Batch, Prediction
 from riskspark.engine.base import Piece, Rows
 from riskspark.inputs import values
-from riskspark.inputs.cohort import Outcome, choose_id, read_ids
+from riskspark.inputs.cohort import Outcome, Times, choose_id, read_ids
 from riskspark.inputs.layout import Layout
+from riskspark.inputs.people import Joined, Rejections
 from riskspark.job import Job
 from riskspark.models.base import AnyModel
+from riskspark.models.hazards import Scores
 from riskspark.pipelines.families import Families
+from riskspark.pipelines.measurements import Measurements, at_landmark
 from riskspark.pipelines.rejected import accounted, opening
 from riskspark.pipelines.scoring import Scored, Scorer
 from riskspark.pipelines.study import StudyReader
 from riskspark.sampling import sampling_units
 from riskspark.tables import SCHEMAS, table_of
+
+ScoreRows = list[tuple[dict[str, str], Scores]]
+"""Parts of the table `scores`: the columns that name each, and its numbers."""
+
+
+class Headers(NamedTuple):
+    cohort: Sequence[str]
+    pedigrees: Sequence[str] | None
+    measurements: Sequence[str] | None
 
 
 class FirstPass:
@@ -29,22 +42,33 @@ class FirstPass:
         self,
         job: Job,
         models: Sequence[AnyModel],
-        header: Sequence[str],
-        pedigrees: Sequence[str] | None,
+        headers: Headers,
         study: StudyReader | None = None,
         outcome: Outcome | None = None,
         fitting: bool = False,
     ) -> None:
-        """`header` and `pedigrees` are the columns of the two tables. While `fitting`, no scores are kept."""
-        self._layout = Layout(header, job.input)
+        """While `fitting`, no scores are kept. Of the job's landmarks, it takes the first."""
+        header, pedigrees, measured = headers
+        self._landmark = job.landmarks[0] if job.landmarks else None
+        self.measurements = Measurements(job.measurements, measured) if job.measurements and measured else None
+        self._layout = Layout(
+            header, job.input, measured=self.measurements.offered if self.measurements else ()
+        )
         self._id = choose_id(self._layout, job)
         self.families = Families(job, self._layout, self._id, pedigrees) if pedigrees else None
         self._study, self.fitting, self.grouped = study, fitting, bool(study and study.grouped)
         if study:
             study.choose(self._layout)
+        if self.measurements:
+            self.measurements.choose_origin(self._layout)
         self.scorer = Scorer(job, models, self._layout, outcome)
         self.columns, self.weighted = self._layout.positions, self.scorer.cohort.weighted
         self.notes = [*self.scorer.notes, *(self.families.notes if self.families else ())]
+        self.notes += self.measurements.choose_values(self._layout) if self.measurements else []
+        self._keeps_study, self._may_repeat = (
+            fitting or job.imputes_causes,
+            job.job == "fit" and not job.landmarks,
+        )
         self.key = self._layout.position((study and study.matched_set) or self._id)
         self._has_batch, self._horizons = job.validates or fitting, job.horizons
         self._labels, self._sampling = job.label_columns, job.sampling
@@ -57,24 +81,35 @@ class FirstPass:
         columns = self._layout.named(rows.columns, len(rows.positions))
         rejections = opening(rows)
         ids = read_ids(columns[self._id], self._id, rejections)
-        or_else = ", or set start_stop: true" * bool(self._study)
+        or_else = ", or set start_stop: true" * self._may_repeat
         rejections.add(rows.repeated, self._id, f"duplicate id: keep one row for each person{or_else}")
         times = self.scorer.cohort.read(columns, rejections)
+        if self._landmark:
+            measured = (self.measurements, rows.relatives[-1]) if self.measurements else None
+            columns, times = at_landmark(self._landmark, columns, rejections, times, measured)
         study = self._study and self._study.read(columns, rejections, times, self._id)
-        relatives = self.families.joined(columns, *rows.relatives) if self.families else None
-        scored = self.scorer.score(columns, rejections, relatives, times)
+        relatives = self.families.joined(columns, rows.relatives[0]) if self.families else None
+        found, batch = self._results(columns, rejections, relatives, times)
 
-        kept = rejections.accepted
-        people, kept_ids = int(kept.sum()), ids.filter(kept)
+        kept, landmark = rejections.accepted, str(self._landmark) if self._landmark else None
+        people, shared = int(kept.sum()), {"person_id": ids.filter(kept), "landmark": landmark}
         scores = [SCHEMAS["scores"].empty_table()]
-        for (model, horizon), found in () if self.fitting else scored.scores.items():
-            about = {"person_id": kept_ids, "model": model, "horizon": str(horizon)}
-            scores.append(table_of("scores", people, about | found))
-        rejected, census = accounted(self._layout, rows, columns, ids, rejections)
-        batch = self._batch(scored, columns, kept) if self._has_batch and people else None
-        if batch and study and self.fitting:
+        scores += [
+            table_of("scores", people, {**shared, **about, **own}) for about, own in found if not self.fitting
+        ]
+        rejected, census = accounted(self._layout, rows, columns, ids, rejections, landmark)
+        if batch and study and self._keeps_study:
             batch = replace(batch, study=study[kept])
         return Piece({"scores": pa.concat_tables(scores), "rejected": rejected}, batch, census)
+
+    def _results(
+        self, columns: Mapping[str, pa.Array], rejections: Rejections, relatives: Joined | None, times: Times
+    ) -> tuple[ScoreRows, Batch | None]:
+        scored, kept = self.scorer.score(columns, rejections, relatives, times), rejections.accepted
+        rows = [
+            ({"model": model, "horizon": str(horizon)}, it) for (model, horizon), it in scored.scores.items()
+        ]
+        return rows, self._batch(scored, columns, kept) if self._has_batch and kept.any() else None
 
     def _batch(self, scored: Scored, columns: Mapping[str, pa.Array], kept: Mask) -> Batch:
         times, first, people = scored.times, self._horizons[:1], len(scored.times.entry_age)

@@ -23,9 +23,12 @@ from riskspark.errors import InputError, JobError, listing
 from riskspark.fitting import cohort
 from riskspark.fitting.case_control import CaseControl, FromLiterature
 from riskspark.fitting.imputation import cohort as imputation
+from riskspark.fitting.imputation.causes import impute_causes
+from riskspark.fitting.imputation.sets import Completion, pooled_fit
 from riskspark.fitting.influence import each_once
 from riskspark.fitting.recalibration import Recalibration, RecalibrationKeys
 from riskspark.fitting.recipe import Context, Fitted, Recipe
+from riskspark.fitting.updating import UpdateKeys, Updating
 from riskspark.formulas.formula import Formula
 from riskspark.inputs.cohort import Outcome
 from riskspark.models.base import AnyModel
@@ -109,20 +112,28 @@ class FitRun(FormulaRun):
                 "compare it."
             )
         sets = {recipe.matched_set for recipe in self._recipes.values()}
-        if CaseControl in kinds and (len(kinds) > 1 or len(sets) > 1 or self._scores or job.start_stop):
+        needs = {recipe.outcome for recipe in self._recipes.values()}
+        if "event" in needs and (
+            len(needs) > 1 or len(sets) > 1 or self._scores or job.start_stop or job.landmarks
+        ):
             raise JobError(
-                "A case-control study is no cohort: its job takes no folds, horizons or start_stop, no other "
-                "type "
-                "of model, and one matched_set."
+                "A case-control study is no cohort: its job takes no folds, horizons, landmarks or start_stop, "
+                "no model of a cohort, and one matched_set."
             )
-        if job.start_stop and (kinds & {Recalibration, RiskRecalibration} or self._outcome != "follow_up"):
+        if job.start_stop and (
+            kinds & {Recalibration, RiskRecalibration, Updating} or self._outcome != "follow_up"
+        ):
             raise JobError(
                 "start_stop is for piecewise, cox and fine_gray: fit the other models in another job."
             )
-        if job.imputation and (sets != {None} or any(dict(it).get("risk_intervals") for it in self._keys)):
+        intervals = any(dict(it).get("risk_intervals") for it in self._keys)
+        if (job.imputation or job.imputes_causes) and (sets != {None} or intervals or Updating in kinds):
             raise JobError(
-                "A fit with imputation takes no matched_set or risk_intervals: remove one or the other."
+                "A fit with imputation, of values or of causes, takes no matched_set, risk_intervals or "
+                "updated model: remove one or the other."
             )
+        if job.imputes_causes and self._outcome == "event":
+            raise JobError("A case-control study has no competing events: remove input.events.unknown.")
         if job.imputation and not any(recipe.formulas for recipe in self._recipes.values()):
             raise JobError("imputation is for the columns of a formula that is fitted to the input: remove it.")
         if job.sampling and self._outcome == "none":
@@ -137,7 +148,12 @@ class FitRun(FormulaRun):
             if at in self._fixed:
                 continue
             where = f"models.{name or kind}"
-            keys_of: Any = {"case_control": CaseControl.Keys, "relative_risks": Literature.Keys, **cohort.KEYS}
+            keys_of: Any = {
+                "case_control": CaseControl.Keys,
+                "relative_risks": Literature.Keys,
+                "updated": UpdateKeys,
+                **cohort.KEYS,
+            }
             keys = keys_of.get(kind, RecalibrationKeys).parse(given, where)
             self._keys.append(keys)
             try:
@@ -145,7 +161,10 @@ class FitRun(FormulaRun):
             except JobError as error:
                 raise JobError(f"{where}: {error}") from None
             recipes[at].name = name or kind
-        self._recipes, imputing = recipes, self.job.imputation
+        self._recipes, imputing = (
+            recipes,
+            self.job.unknown_cause if self.job.imputes_causes else self.job.imputation,
+        )
         self._auxiliary = [Formula.parse(imputing.auxiliary, self.categories)] if imputing else []
 
     def _recipe(self, kind: str, keys: Any, folder: Path) -> Recipe:
@@ -157,6 +176,8 @@ class FitRun(FormulaRun):
             return FromLiterature(keys, folder)
         base = self._base(keys.model)
         entry = self_contained(keys.model, base, folder)
+        if kind == "updated":
+            return Updating(keys, base, entry, self.categories)
         return (
             RiskRecalibration(self.job, base, entry)
             if keys.method == "logistic"
@@ -183,7 +204,7 @@ class FitRun(FormulaRun):
         at_horizons = self._scores or any(isinstance(it, RiskRecalibration) for it in self._recipes.values())
         job = self.job if at_horizons else self.job.model_copy(update={"horizons": []})
         reader = StudyReader(job, list(self._recipes.values()), self._auxiliary)
-        return FirstPass(job, models, *self.headers, reader, self._outcome, fitting)
+        return FirstPass(job, models, self.headers, reader, self._outcome, fitting)
 
     def _first_pass(self) -> FirstPass:
         return self._pass(self.models, fitting=True)
@@ -203,17 +224,30 @@ class FitRun(FormulaRun):
             # Even with nothing to ask, the input is read.
             imputation.first_look(self.formulas(), job.imputation, job.seed)
             if job.imputation
+            else impute_causes(self.formulas(), job.unknown_cause.sets, job.seed)
+            if job.imputes_causes
             else once(Several([])),
         )
         self.notes += [] if job.folds else design.notes
         rows = self.census.rows - self.census.rejected
         context = Context(design, rows, job.folds or 0, job.start_stop, self._budget / len(recipes))
-        plans = [recipe.fit(look, context) for recipe, look in zip(recipes, looks, strict=True)]
+        completed: Sequence[Completion] = []
+        if job.imputes_causes:
+            completed, self.notes = to_impute.sets, self.notes + to_impute.notes
         if job.imputation:
             progress.info("Imputing %d sets", job.imputation.sets)
             sets = imputation.ImputedCohort(self.formulas(), job.imputation, job.seed, *to_impute)
             found.include(imputation_findings(sets.variables, rows, sets.design, sets.traces, to_impute[1]))
-            plans = [sets.fit(recipe, look, context) for recipe, look in zip(recipes, looks, strict=True)]
+            completed = sets.sets
+        plans = [
+            pooled_fit(
+                completed if recipe.formulas or (job.imputes_causes and recipe.base) else [],
+                recipe,
+                look,
+                context,
+            )
+            for recipe, look in zip(recipes, looks, strict=True)
+        ]
         return (yield from together(*map(_named, recipes, plans)))
 
     def findings(self, run_id: str) -> Findings:

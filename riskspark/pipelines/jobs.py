@@ -3,8 +3,10 @@
 from functools import partial
 
 from riskspark.pipelines.fit import FitRun
+from riskspark.pipelines.landmarks import LandmarkRun
 from riskspark.pipelines.output import Output, checked_run_id
 from riskspark.pipelines.page import page_path, remove_page, write_page
+from riskspark.pipelines.planning import PlanRun
 from riskspark.pipelines.results import Check, Results
 from riskspark.pipelines.run import Request, Run, progress
 from riskspark.pipelines.screening import ScreeningRun
@@ -13,12 +15,17 @@ from riskspark.report.finished import FinishedRun
 from riskspark.tables import JOB_TABLES, PER_PERSON, to_arrow
 from riskspark.validation.disclosure import hide_small_counts
 
-_KINDS = {"score": Run, "validate": Run, "fit": FitRun, "screening": ScreeningRun}
+_KINDS = {"score": Run, "validate": Run, "fit": FitRun, "screening": ScreeningRun, "plan": PlanRun}
+
+
+def _prepared(request: Request) -> Run | LandmarkRun:
+    kind = _KINDS[request.job.job]
+    return LandmarkRun(request, kind) if request.job.landmarks else kind(request)
 
 
 def run_job(request: Request) -> Results:
     run_id, job = checked_run_id(request.run_id), request.job
-    run = _KINDS[job.job](request)
+    run = _prepared(request)
     location = run.output
     page, folder = page_path(job, request.folder, location, run_id, run.notes), model_folder(location, run_id)
     output = Output(run.engine.store(location), run_id) if location else None
@@ -56,7 +63,7 @@ def run_job(request: Request) -> Results:
 
 
 def check_job(request: Request) -> Check:
-    run = _KINDS[request.job.job](request)
+    run = _prepared(request)
     try:
         run.check()
         assert run.stage is not None

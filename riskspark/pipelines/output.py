@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from riskspark.engine.base import Stage, Store
 from riskspark.errors import InputError, JobError, SetupError, listing, suggest
-from riskspark.job import is_catalog_name, is_uri
+from riskspark.locations import is_catalog_name, is_uri
 from riskspark.tables import FORMAT_VERSION, JOB_TABLES, SCHEMAS, Row, to_arrow
 
 SIDE_BY_SIDE = 4

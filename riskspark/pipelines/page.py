@@ -8,7 +8,8 @@ import pyarrow as pa
 
 from riskspark.engine import open_store
 from riskspark.errors import InputError, JobError, SetupError
-from riskspark.job import Job, located, output_location
+from riskspark.job import Job
+from riskspark.locations import located, output_location
 from riskspark.pipelines.output import complete_runs, find_run, on_disk
 from riskspark.pipelines.results import Results
 from riskspark.report.finished import Faults, FinishedRun

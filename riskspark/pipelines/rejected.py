@@ -24,7 +24,12 @@ def opening(rows: Rows) -> Rejections:
 
 
 def accounted(
-    layout: Layout, rows: Rows, columns: Mapping[str, pa.Array], ids: pa.Array, rejections: Rejections
+    layout: Layout,
+    rows: Rows,
+    columns: Mapping[str, pa.Array],
+    ids: pa.Array,
+    rejections: Rejections,
+    landmark: str | None = None,
 ) -> tuple[pa.Table, Census]:
     parts = [SCHEMAS["rejected"].empty_table()]
     faults: Counter[tuple[str | None, str]] = Counter()
@@ -39,9 +44,9 @@ def accounted(
         )
         if index in rejections.shown:
             value = rejections.shown[index].filter(these)
-        said = (pa.repeat(pa.scalar(text, pa.string()), count) for text in (theirs, reason))
+        said = (pa.repeat(pa.scalar(text, pa.string()), count) for text in (theirs, reason, landmark))
         place = rows.origins.locate(rows.positions[these])
-        arrays = [_text_or_null(ids.filter(these)), *place, next(said), value, next(said)]
+        arrays = [_text_or_null(ids.filter(these)), *place, next(said), value, *said]
         parts.append(pa.table(arrays, schema=SCHEMAS["rejected"]))
         faults[theirs, reason] += count
         if (

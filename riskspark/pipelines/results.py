@@ -48,7 +48,7 @@ class Results(_Displayed):
 
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self._run.tables:
-            raise _NoSuchTable(f"A score job has no {name} table: use riskspark.validate.")
+            raise _NoSuchTable(f"A {self._run.record['job']} job has no {name} table: use riskspark.validate.")
         return with_run_id(self._run.tables[name], self.run_id).to_pandas()
 
     @property

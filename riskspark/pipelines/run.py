@@ -6,6 +6,7 @@ import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,18 +16,26 @@ from riskspark.batch import Census
 from riskspark.engine import open_engine
 from riskspark.engine.base import Engine, Piece, Related, Stage, Table, Work
 from riskspark.errors import InputError, JobError, SetupError
-from riskspark.job import Job, located, output_location
+from riskspark.fitting.imputation.causes import impute_causes
+from riskspark.fitting.imputation.sets import in_each
+from riskspark.formulas.formula import Formula
+from riskspark.job import Job
+from riskspark.locations import located, output_location
 from riskspark.models.base import AnyModel
 from riskspark.models.catalogue import build_models
-from riskspark.pipelines.families import open_inputs
-from riskspark.pipelines.first_pass import FirstPass
+from riskspark.pipelines.families import open_inputs, source_from
+from riskspark.pipelines.first_pass import FirstPass, Headers
 from riskspark.pipelines.stored_models import resolved
+from riskspark.pipelines.study import StudyReader
 from riskspark.report.summary import fault_lines
 from riskspark.statistic import Several, Statistic, carry_out, merged
 from riskspark.tables import FORMAT_VERSION, Findings, Row
+from riskspark.validation.imputed import pooled_findings
 from riskspark.validation.plan import choose_analyses, choose_methods, column_levels, validation
 
 progress = logging.getLogger("riskspark")
+EVENTS_AT_ONCE = 2_000_000
+"""Imputed sets share passes while their events on the driver are no more than this."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +51,9 @@ class Request:
     run_id: str | None = None
     job_file: str | None = None
     frames: Mapping[str, Any] = field(default_factory=dict)
-    """DataFrames to read in place of the job's pedigrees, diagnoses or deaths."""
+    """DataFrames to read in place of the job's pedigrees, measurements, diagnoses or deaths."""
+    opened: dict[str, Any] = field(default_factory=dict)
+    """Its tables, which the runs at several landmarks share so as to read one version of each."""
 
     def open_engine(self) -> Engine:
         return open_engine(self.engine, self.data, [located(jar, self.folder) for jar in self.job.delta_jars])
@@ -83,12 +94,16 @@ class Run:
         self.engine = request.open_engine()
         self.notes: list[str] = []
         frames = request.data, request.frames.get("pedigrees")
-        self.table, self.pedigrees = open_inputs(
-            self.engine, job, self.models, request.folder, *frames, self.notes
-        )
-        self.headers = self.table.header, self.pedigrees.header if self.pedigrees else None
-        self.dated: dict[str, Table] = {}
-        """The tables of diagnoses and deaths."""
+        if "input" not in request.opened:
+            request.opened["input"] = open_inputs(
+                self.engine, job, self.models, request.folder, *frames, self.notes
+            )
+        self.table, self.pedigrees = request.opened["input"]
+        self.dated: dict[str, Table] = {
+            name: self._opened(name) for name in ("measurements", "diagnoses", "deaths") if getattr(job, name)
+        }
+        measured = self.dated["measurements"].header if job.measurements else None
+        self.headers = Headers(self.table.header, self.pedigrees and self.pedigrees.header, measured)
         self.recorded: dict[str, Any] = {}
         """What `runs.settings` has beyond the job's keys."""
         self.stage: Stage | None = None
@@ -102,11 +117,25 @@ class Run:
         if job.job == "validate":
             self.choose_analyses()
 
+    def _opened(self, name: str) -> Table:
+        request, source = self.request, getattr(self.job, name)
+        if request.frames.get(name) is None and not (source.path or source.table):
+            raise JobError(f"{name}: give their path, or their table.")
+        if name not in request.opened:
+            request.opened[name] = self.engine.read(
+                source_from(request.folder, source), request.frames.get(name)
+            )
+        return request.opened[name]
+
     def _build(self) -> list[AnyModel]:
         return build_models(self.entries, self.request.folder)
 
     def _first_pass(self) -> FirstPass:
-        return FirstPass(self.job, self.models, *self.headers)
+        reader = StudyReader(self.job, [], self._of_causes()) if self.job.imputes_causes else None
+        return FirstPass(self.job, self.models, self.headers, reader)
+
+    def _of_causes(self) -> list[Formula]:
+        return [Formula.parse(self.job.unknown_cause.auxiliary)]
 
     def read_again(self, first_pass: FirstPass, work: Work | None = None) -> None:
         """The next pass will be over the input, with this `work`; by default `first_pass` itself."""
@@ -131,15 +160,17 @@ class Run:
         return list(dict.fromkeys(notes + remarks))
 
     def _related(self) -> list[Related]:
-        families = self.first_pass.families
-        return [families.related(self.pedigrees)] if families and self.pedigrees else []
+        first = self.first_pass
+        found = [first.families.related(self.pedigrees)] if first.families and self.pedigrees else []
+        return found + (
+            [first.measurements.related(self.dated["measurements"], first.key)] if first.measurements else []
+        )
 
     def _unmatched(self, counts: Sequence[int]) -> list[str]:
-        return [
-            f"In the pedigrees, {count:,} people have no family_id, or one that nobody in the cohort has."
-            for count in counts
-            if count
-        ]
+        texts = ["In the pedigrees, {:,} people have no family_id"] * bool(self.first_pass.families)
+        texts += ["In the measurements, {:,} rows have no person_id"]
+        each = zip(texts, counts, strict=False)
+        return [f"{text.format(count)}, or one that nobody in the cohort has." for text, count in each if count]
 
     def scan(self, statistic: Statistic[Any, Any, Any]) -> Any:
         first, verb = self.first_pass, "reading" if self.first_pass.fitting else "scoring"
@@ -157,9 +188,17 @@ class Run:
 
     def validation(self) -> Findings:
         self.activity = "Validating"
-        return carry_out(
-            validation(self.job, self.models, self.analyses, self.methods, self.weighted), self.fold
-        )
+        job = self.job
+        plan = partial(validation, job, self.models, self.analyses, self.methods, self.weighted)
+        if not job.imputes_causes:
+            return carry_out(plan(), self.fold)
+        causes = carry_out(impute_causes(self._of_causes(), job.unknown_cause.sets, job.seed), self.fold)
+        self.notes += causes.notes
+        if not causes.sets:
+            return carry_out(plan(), self.fold)
+        size = max(int(EVENTS_AT_ONCE // causes.counts[1:].sum()), 1)
+        waves = (causes.sets[start : start + size] for start in range(0, len(causes.sets), size))
+        return pooled_findings([it for wave in waves for it in carry_out(in_each(wave, plan), self.fold)])
 
     def findings(self, run_id: str) -> Findings:
         if self.job.job == "validate":
@@ -176,10 +215,7 @@ class Run:
                 f"{100 * limit:g}%."
             )
         if census.rejected == census.rows and self.job.job != "score":
-            return (
-                "Every row was rejected, so there is nothing to "
-                f"{'validate' if self.job.job == 'validate' else 'fit'}."
-            )
+            return f"Every row was rejected, so there is nothing to {self.job.job.replace('screening', 'fit')}."
         return None
 
     def fold(self, statistic: Statistic[Any, Any, Any]) -> Any:
@@ -196,7 +232,12 @@ class Run:
 
     def record(self, notes: list[str]) -> Row:
         assert self.stage is not None
-        unused = {"models", "standard_population", *Job.model_fields.keys() - self.job.usable_keys()}
+        unused = {
+            "models",
+            "standard_population",
+            "treatments",
+            *Job.model_fields.keys() - self.job.usable_keys(),
+        }
         settings = self.job.model_dump(mode="json", exclude=unused, warnings=False) | self.recorded
         settings["models"] = [{"name": model.name, **model.describe()} for model in self.models]
         if self.analyses:

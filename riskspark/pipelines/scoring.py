@@ -1,6 +1,7 @@
 """Check a batch of people against each model and horizon, and score those that stand."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,10 +38,11 @@ class Scorer:
     def __init__(
         self, job: Job, models: Sequence[AnyModel], layout: Layout, outcome: Outcome | None = None
     ) -> None:
-        self._job = job.model_copy(update={"models": []})  # these may hold DataFrames, of no use to an executor
+        # These keys may hold DataFrames, of no use to an executor.
+        self._job = job.model_copy(update={"models": [], "treatments": {}})
         self._models, self.layout = models, layout
         self.cohort = CohortReader(layout, job, outcome)
-        self._reads = {model.name: _choose_columns(model, layout) for model in models}
+        self.reads = {model.name: _choose_columns(model, layout) for model in models}
         for column in job.group_by:
             layout.choose("group_by", (column,))
         for column in job.calibration_covariates:
@@ -56,6 +58,11 @@ class Scorer:
                 )
         for model in models:
             self.notes += [f"{model.name}: {note}." for note in (*model.notes, *_check_horizons(model, job))]
+
+    def only(self, models: Sequence[AnyModel]) -> "Scorer":
+        some = copy(self)
+        some._models = models
+        return some
 
     def score(
         self,
@@ -79,7 +86,7 @@ class Scorer:
         given, hazards, averages = {}, {}, {}
         risks: dict[tuple[str, Horizon], Scores] = {}
         for model in self._models:
-            own = {name: columns[name] for name in self._reads[model.name]}
+            own = {name: columns[name] for name in self.reads[model.name]}
             people = People(own, rejections, times.entry_age.copy(), pedigrees, self.cohort.followed)
             with np.errstate(all="ignore"):  # rejected rows hold NaN; a bad result is rejected below
                 if isinstance(model, Model):
@@ -127,9 +134,7 @@ class Scorer:
         if not isinstance(given, Hazards):
             raise JobError(f"The model {model.name} must return riskspark.Hazards, not {type(given).__name__}.")
         hazards = CohortHazards(given, times.entry_age)
-        reason = (
-            f"{model.name} gives this row no valid hazard: check {listing(self._reads[model.name]) or 'it'}"
-        )
+        reason = f"{model.name} gives this row no valid hazard: check {listing(self.reads[model.name]) or 'it'}"
         people.reject(~hazards.valid, None, reason)
 
         def reject_outside(outside: Mask, column: str, what: str) -> None:

@@ -18,11 +18,9 @@ from riskspark.fitting.newton import CONVERGED, Fit
 from riskspark.fitting.recipe import WHOLE, Estimates, fault_of
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import Seen, columns_of
-from riskspark.job import Imputation
 from riskspark.kernels.sums import total_by
 from riskspark.models.catalogue import check_names
 from riskspark.pipelines.exam_pass import ByModel, ExamPass
-from riskspark.pipelines.families import source_from
 from riskspark.pipelines.fit_tables import imputation_findings, regression_findings
 from riskspark.pipelines.formula_run import FormulaRun
 from riskspark.pipelines.run import progress
@@ -43,6 +41,7 @@ from riskspark.rounds.projection import Projection, case_risks
 from riskspark.rounds.regression import Regression, RoundModel, regressions
 from riskspark.rounds.shape import MOST_SETS, shape_check
 from riskspark.rounds.spread import Groups
+from riskspark.sections import Imputation
 from riskspark.statistic import Plan, Total, carry_out, once, ready, together
 from riskspark.tables import Findings
 
@@ -128,11 +127,6 @@ class ScreeningRun(FormulaRun):
 
     def _first_pass(self, projections: Mapping[str, Projection] | None = None) -> Any:
         job, needs = self.job, dict[str, list[str]]()
-        for name in (name for name in ("diagnoses", "deaths") if getattr(job, name) and name not in self.dated):
-            source, frame = source_from(self.request.folder, getattr(job, name)), self.request.frames.get(name)
-            if frame is None and not (source.path or source.table):
-                raise JobError(f"{name}: give their path, or their table.")
-            self.dated[name] = self.engine.read(source, frame)
         for model in (model for model in self.models if not model.given):
             more = ["person_id"] * model.keys.robust + ["competing"] * bool(model.keys.competing_formula)
             needs[f"the model {model.name}"] = ["outcome", *more]

@@ -9,7 +9,8 @@ from urllib.parse import quote
 from riskspark.engine import open_engine
 from riskspark.engine.base import Engine
 from riskspark.errors import InputError, listing, suggest
-from riskspark.job import Location, Settings, output_location
+from riskspark.keys import Location, Settings
+from riskspark.locations import output_location
 from riskspark.models.fitted.saved import Saved
 from riskspark.pipelines.output import complete_runs, on_disk
 
@@ -25,7 +26,7 @@ def resolved(entry: Any, folder: Path, engine: Callable[[], Engine]) -> Any:
     """An entry of `models`, with the definition in place of any `output` that it names."""
     if not isinstance(entry, Mapping):
         return entry
-    if entry.get("type") == "recalibrated" and "model" in entry:
+    if entry.get("type") in ("recalibrated", "updated") and "model" in entry:
         return {**entry, "model": resolved(entry["model"], folder, engine)}
     if entry.get("type") != "saved" or "output" not in entry:
         return entry
@@ -57,4 +58,4 @@ def write_models(models: Sequence[Saved], folder: Path) -> None:
     for old in folder.glob("*.json"):
         old.unlink()
     for model in models:
-        model.save(folder / f"{quote(model.name, safe=' ')}.json")
+        model.save(folder / f"{quote(model.name, safe=' @')}.json")

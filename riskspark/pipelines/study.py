@@ -22,15 +22,15 @@ from riskspark.kernels.random import drawn_fold
 
 class StudyReader:
     def __init__(self, job: Job, recipes: Sequence[Recipe], auxiliary: Sequence[Formula]) -> None:
-        self._formulas = [formula for recipe in recipes for formula in recipe.formulas] + list(auxiliary)
+        self._formulas, self._auxiliary = (
+            [formula for recipe in recipes for formula in recipe.formulas],
+            auxiliary,
+        )
         self._needs = {
             it.name: [*columns_of(it.formulas, SUPPLIED), *it.label_columns, *it.by.columns] for it in recipes
         }
         self._needs = {f"the model {name}": columns for name, columns in self._needs.items()}
-        self._needs["imputation.auxiliary"], self._missing = (
-            columns_of(auxiliary, SUPPLIED),
-            bool(job.imputation),
-        )
+        self._needs["`auxiliary`"], self._missing = columns_of(auxiliary, SUPPLIED), bool(job.imputation)
         self._strata = [name for recipe in recipes for name in recipe.label_columns]
         self._rates = {recipe.name: recipe.by for recipe in recipes}
         self._folds, self._seed, self._start_stop = job.folds, job.seed, job.start_stop
@@ -68,7 +68,8 @@ class StudyReader:
         read = read_variables(
             self._formulas, people, Clock("age").supplied(times.entry_age - start), self._missing
         )
-        labels = dict(read.labels)
+        more = read_variables(self._auxiliary, people, read.numbers, missing=True)
+        labels = {**read.labels, **more.labels}
         for name in self._strata:
             labels[name] = values.labels(columns[name])
             people.reject(np.isnan(coded(labels[name], {}, 0)), name, "missing: name the stratum")
@@ -79,8 +80,10 @@ class StudyReader:
             self._check_person(people, own, times, columns)
         if self.matched_set:
             self._check_set(people, own, times, columns, self.matched_set)
-        used = {name for formula in self._formulas for name in formula.numbers} - set(SUPPLIED[1:])
-        variables = Variables(rows, {name: read.numbers[name] for name in used}, labels)
+        used = {name for formula in (*self._formulas, *self._auxiliary) for name in formula.numbers} - set(
+            SUPPLIED[1:]
+        )
+        variables = Variables(rows, {name: more.numbers[name] for name in used}, labels)
         return Study(variables, start, person, self.folds(columns, id_column))
 
     def _check_person(self, people: People, own: Ints, times: Times, columns: Mapping[str, pa.Array]) -> None:

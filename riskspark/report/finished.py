@@ -23,7 +23,8 @@ class FinishedRun:
         self.run_id, self.tables, self.faults = run_id, tables, faults
         (self.record,) = tables["runs"].to_pylist()
         self.settings: dict[str, Any] = json.loads(self.record["settings"])
-        self.models: list[str] = [model["name"] for model in self.settings["models"]]
+        self.models: list[str] = list(dict.fromkeys(model["name"] for model in self.settings["models"]))
+        self.landmarks: list[str] = self.settings.get("landmarks", [])
         self.horizons: list[str] = self.settings["horizons"]
         self.notes: list[str] = (self.record["notes"] or "").splitlines()
         self.ratio: str = ratio or self.settings.get("report_ratio", "O/E")
@@ -32,6 +33,18 @@ class FinishedRun:
 
     def with_ratio(self, ratio: str | None) -> "FinishedRun":
         return FinishedRun(self.run_id, self.tables, self.faults, ratio)
+
+    def at(self, landmark: str | None) -> "FinishedRun":
+        """As the run of one landmark; with None, what is left without any."""
+        tables = {
+            name: it.filter(pc.equal(it["landmark"], landmark or "")) if "landmark" in it.column_names else it
+            for name, it in self.tables.items()
+        }
+        found = FinishedRun(self.run_id, tables, self.faults, self.ratio)
+        if landmark is not None:
+            found.settings["models"] = [it for it in self.settings["models"] if it["landmark"] == landmark]
+            found.models, found.landmarks = [it["name"] for it in found.settings["models"]], []
+        return found
 
     def rows(self, table: str, **wanted: Any) -> list[Row]:
         """Those whose columns have these values; None matches a null."""

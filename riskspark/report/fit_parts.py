@@ -15,6 +15,18 @@ _KINDS = {
     "screening": "logistic regression at each exam",
     "recalibrated": "recalibrating another model",
 }
+_UPDATES = {
+    "offset": "with its hazard as an offset",
+    "joint": "through their likelihood ratio, fitted to cases and non-cases together",
+    "separate": "through their likelihood ratio, fitted to cases and non-cases apart",
+    "independent": "through their likelihood ratio, as if they were independent of its factors",
+    "shrinkage": "through their likelihood ratio under independence, raised to a fitted power",
+}
+_AS_THEY_ARE = {
+    "logistic": "On the logit of risk, by horizon",
+    "shrinkage": "The power on the likelihood ratio; 1 if the markers are independent of the model",
+    "marker": "Regressions of each marker: linear, or logistic if it is binary",
+}
 _LEVELS = {
     "disease_baseline": "Baseline hazard of the disease, per 100,000 person-years",
     "competing_baseline": "Baseline hazard of the competing event, per 100,000 person-years",
@@ -29,6 +41,7 @@ _RATIOS = {
     "case_control": "odds ratio",
     "screening": "odds ratio",
     "relative_risks": "relative risk",
+    "updated": "relative risk",
 }
 
 Listing = tuple[str, list[str], list[list[str]]]
@@ -45,8 +58,12 @@ def fitted_models(run: FinishedRun) -> dict[str, str]:
     return {it["name"]: it["of"] for it in made}
 
 
-def method(kind: str) -> str:
-    return _KINDS[kind]
+def method(run: FinishedRun, model: str) -> str:
+    kind = fitted_models(run)[model]
+    if kind != "updated":
+        return _KINDS[kind]
+    way = next(it["method"] for it in run.settings["models"] if it["name"] == model)
+    return f"adding new markers to another model, {_UPDATES[way]}"
 
 
 def _ratio(row: Row, per: float = 1.0) -> str:
@@ -98,8 +115,7 @@ def listings(run: FinishedRun, model: str) -> Iterator[Listing]:
         if rows := run.rows("coefficients", model=model, fit=fit):
             per = 1e5 if "100,000" in caption else 1.0
             yield caption, ["band", "estimate (95% CI)"], [[row["term"], _ratio(row, per)] for row in rows]
-    if rows := run.rows("coefficients", model=model, fit="logistic"):
-        table = [
-            [row["term"], words.absent(row) if row["estimate"] is None else words.estimate(row)] for row in rows
-        ]
-        yield "On the logit of risk, by horizon", ["term", "estimate (95% CI)"], table
+    for fit, caption in _AS_THEY_ARE.items():
+        if rows := run.rows("coefficients", model=model, fit=fit):
+            table = [[row["term"], words.measure(row | {"metric": fit})] for row in rows]
+            yield caption, ["term", "estimate (95% CI)"], table

@@ -1,11 +1,12 @@
 """One self-contained HTML page for a run: no script, nothing to fetch, and no person's row."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined
 
-from riskspark.report import fit_parts, screening_parts, words
+from riskspark.report import fit_parts, landmark_parts, plan_parts, screening_parts, words
 from riskspark.report.findings import findings
 from riskspark.report.finished import FinishedRun
 from riskspark.report.methods import methods_paragraph
@@ -124,11 +125,11 @@ def _fitted(run: FinishedRun) -> list[Part]:
     from riskspark.report import fit_figures
 
     parts: list[Part] = []
-    for model, kind in fit_parts.fitted_models(run).items():
+    for model in fit_parts.fitted_models(run):
         formula = next(it.get("formula") for it in run.settings["models"] if it["name"] == model)
         parts += [
             Text(model, "heading"),
-            Text(f"By {fit_parts.method(kind)}." + f" Its formula is {formula}" * bool(formula)),
+            Text(f"By {fit_parts.method(run, model)}." + f" Its formula is {formula}" * bool(formula)),
         ]
         parts += image(fit_figures.ratios(run, model), f"The ratios of {model}.")
         parts += _tables([*fit_parts.listings(run, model), *screening_parts.shapes(run, model)])
@@ -136,22 +137,60 @@ def _fitted(run: FinishedRun) -> list[Part]:
     return parts
 
 
-def page(run: FinishedRun) -> str:
-    record = run.record
-    if record["job"] == "validate":
-        sections = _validation(run)
-    elif record["job"] == "screening":
-        sections = _screening(run)
-    elif record["job"] == "fit":
+def _planning(run: FinishedRun) -> dict[str, list[Part]]:
+    from riskspark.report import plan_figures
+
+    figures = {
+        "Scenarios": (plan_figures.reductions, "What each scenario prevents, with any 95% intervals."),
+        "Budget": (plan_figures.budget, "The benefit that each budget can buy."),
+    }
+
+    def parts(title: str, model: str) -> Iterator[Part]:
+        for horizon in plan_parts.horizons(run, model):
+            if title in figures:
+                yield from image(figures[title][0](run, model, horizon), figures[title][1])
+            yield from _tables(plan_parts.PARTS[title](run, model, horizon))
+
+    sections = {
+        title: _each_model({it: list(parts(title, it)) for it in run.models}) for title in plan_parts.PARTS
+    }
+    return {"Cohort": _flow(run), **sections, "Methods": [Text(plan_parts.methods(run))]}
+
+
+def _landmarks(run: FinishedRun) -> dict[str, list[Part]]:
+    sections = {"Landmarks": _tables(landmark_parts.overview(run)), "Cohort": _flow(run.at(None))}
+    for landmark in run.landmarks:
+        own = _sections(run.at(landmark))
+        sections[f"From {landmark_parts.name(landmark)}"] = [
+            replace(part, text=f"{title}: {part.text}")
+            if isinstance(part, Text) and part.kind == "heading"
+            else part
+            for title, parts in own.items()
+            if parts and title not in ("Cohort", "Methods")
+            for part in [*[Text(title, "topic")] * (parts[0].kind != "heading"), *parts]
+        ]
+    return sections | {"Methods": own.get("Methods", [])}
+
+
+def _sections(run: FinishedRun) -> dict[str, list[Part]]:
+    job = run.record["job"]
+    if run.landmarks:
+        return _landmarks(run)
+    if job == "fit":
         checked = _validation(run) if run.validated else {"Cohort": _flow(run)}
         first = {title: checked.pop(title, []) for title in ("Findings", "Cohort")}
-        sections = first | {"Missing values": _missing(run), "Fitted models": _fitted(run)} | checked
-    else:
+        return first | {"Missing values": _missing(run), "Fitted models": _fitted(run)} | checked
+    if job == "score":
         scored = (
             f"Risks by {', '.join(run.models)}, at the horizons {', '.join(run.horizons)}, are in the table "
             "scores."
         )
-        sections = {"Cohort": [Text(scored), *_flow(run)]}
+        return {"Cohort": [Text(scored), *_flow(run)]}
+    return {"validate": _validation, "screening": _screening, "plan": _planning}[job](run)
+
+
+def page(run: FinishedRun) -> str:
+    record, sections = run.record, _sections(run)
     sections["Notes"] = [Points(run.notes)] * bool(run.notes)
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, finalize=_visible
@@ -159,13 +198,14 @@ def page(run: FinishedRun) -> str:
     template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     finished = f"{record['finished_at']:%Y-%m-%d %H:%M} UTC"
     kinds = {
-        "validate": "Validation",
-        "score": "Scoring",
-        "fit": "Cross-validation" if run.validated else "Fit",
+        "validate": "Validation of",
+        "score": "Scoring of",
+        "fit": "Cross-validation of" if run.validated else "Fit of",
+        "screening": "Screening analysis of",
+        "plan": "Prevention planned with",
     }
-    kind = kinds.get(record["job"], "Screening analysis")
     return template.render(
-        title=f"{kind} of {', '.join(run.models)}",
+        title=f"{kinds[record['job']]} {', '.join(run.models)}",
         name=record["name"],
         about=f"Run {run.run_id}, finished {finished} on the {record['engine']} engine.",
         sections={title: parts for title, parts in sections.items() if parts},

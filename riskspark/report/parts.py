@@ -15,7 +15,7 @@ MOST_ROWS = 100
 class Text:
     text: str
     kind: str = "paragraph"
-    """Or "heading", or "warning"."""
+    """Or "heading", "topic" (a heading that names no model), or "warning"."""
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from riskspark.batch import Census
-from riskspark.report import fit_parts, screening_parts, words
+from riskspark.report import fit_parts, landmark_parts, plan_parts, screening_parts, words
 from riskspark.report.finished import FinishedRun
 from riskspark.report.fit_parts import Listing
 from riskspark.report.text import aligned, cell, printable
@@ -65,17 +65,29 @@ def run_summary(
     ]
     if record["job"] == "score":
         lines.append(printable(f"Models: {', '.join(run.models)}. Horizons: {', '.join(run.horizons)}."))
-    lines += _listed(screening_parts.missingness(run))
-    for model in run.models:
-        parts = [_fits] * (model in fit_parts.fitted_models(run))
-        parts += [_calibration, _regressions, _at_horizons] * run.validated
-        lines += ["", f"Model {printable(model)}"] * bool(parts) + [
-            line for part in parts for line in part(run, model)
-        ]
+    lines += _listed(landmark_parts.overview(run))
+    for landmark in run.landmarks:
+        lines += _models(run.at(landmark), f", from {landmark_parts.name(landmark)}", in_full=False)
+    lines += [] if run.landmarks else _models(run, "", in_full=True)
     lines += _notes(run.notes)
     written = (("Delta tables are in", output), ("The saved models are in", models), ("The report is", page))
     places = [f"{what} {where}" for what, where in written if where]
     return "\n".join(lines + [""] * bool(places) + places)
+
+
+def _models(run: FinishedRun, when: str, in_full: bool) -> list[str]:
+    lines = _listed(screening_parts.missingness(run))
+    for model in run.models:
+        parts = [_fits] * (model in fit_parts.fitted_models(run)) + [_plans] * (run.record["job"] == "plan")
+        parts += [_calibration, _regressions, _at_horizons] * (run.validated and in_full)
+        lines += ["", f"Model {printable(model)}{when}"] * bool(parts)
+        lines += [line for part in parts for line in part(run, model)]
+    return lines
+
+
+def _plans(run: FinishedRun, model: str) -> list[str]:
+    parts, horizons = plan_parts.PARTS.values(), plan_parts.horizons(run, model)
+    return _listed(it for part in parts for horizon in horizons for it in part(run, model, horizon))[1:]
 
 
 def _listed(listings: Iterable[Listing]) -> list[str]:

@@ -13,7 +13,7 @@ from riskspark.formulas.expressions import FLAGS, coded
 from riskspark.inputs import values
 from riskspark.inputs.cohort import date_in_days
 from riskspark.inputs.people import People
-from riskspark.job import Records
+from riskspark.sections import Records
 
 DERIVED = ("year", "interval", "outcome", "competing", "false_positive")
 SHORTEST_MONTHS, LOOK_BACK_YEARS = 11, 5

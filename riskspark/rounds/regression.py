@@ -17,7 +17,7 @@ from riskspark.fitting.influence import by_person
 from riskspark.fitting.logistic import logistic_likelihood, with_intercept
 from riskspark.fitting.newton import CONVERGED, Fit, Likelihood, maximise
 from riskspark.formulas.formula import Formula
-from riskspark.job import FormulaText, Listed, Settings
+from riskspark.keys import FormulaText, Listed, Settings
 from riskspark.models.fitted.literature import Coefficients
 from riskspark.rounds.exams import COMPETING, OUTCOME, UNKNOWN
 from riskspark.statistic import Plan, Total, carry_out, once, ready

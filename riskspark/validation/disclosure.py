@@ -20,7 +20,7 @@ _NUMBERS = (
 )
 _NAMES = (
     *("model", "metric", "curve", "fit", "cause", "method", "horizon", "threshold", "x"),
-    *("grouping", "group", "term", "from_group", "to_group"),
+    *("grouping", "group", "term", "from_group", "to_group", "scenario"),
 )
 _COUNT_IN_A_NOTE = re.compile(r"\b(\d[\d,]*)(?= (people|cases|competing events|of the scored rows)\b)")
 

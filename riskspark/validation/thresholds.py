@@ -10,8 +10,8 @@ import numpy as np
 
 from riskspark.arrays import Floats, Mask
 from riskspark.horizons import Horizon
-from riskspark.job import Costs
 from riskspark.kernels.sums import from_the_end
+from riskspark.sections import Costs
 from riskspark.statistic import Plan
 from riskspark.tables import Findings, Row
 from riskspark.validation.estimates import Estimate

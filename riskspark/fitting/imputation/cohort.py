@@ -1,4 +1,4 @@
-"""A fit to each completed set of a cohort, and the pooled model."""
+"""The completed sets of a cohort whose risk factors have missing values."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,15 +10,14 @@ import numpy as np
 from riskspark.arrays import COMPETING, DISEASE, Floats
 from riskspark.batch import Batch
 from riskspark.fitting.imputation.chains import Chain, Design, Incomplete, Trainer
-from riskspark.fitting.imputation.pooling import Pooled
 from riskspark.fitting.imputation.sample import DrawSample, Sample, Units
+from riskspark.fitting.imputation.sets import Completion
 from riskspark.fitting.imputation.variables import Profile, Variable
-from riskspark.fitting.recipe import Context, Estimates, Fitted, Recipe, study_of
-from riskspark.formulas.formula import Formula, Predictor
-from riskspark.job import Imputation
+from riskspark.fitting.recipe import study_of
+from riskspark.formulas.formula import Formula
 from riskspark.kernels.sums import from_the_end, total_by
-from riskspark.models.fitted.proportional import Proportional
-from riskspark.statistic import Plan, Several, Through, Total, in_step, once, together
+from riskspark.sections import Imputation
+from riskspark.statistic import Plan, Total, once, together
 
 EVENT, ENTRY, TIME, WEIGHT = " event", " entry age", " follow-up", " log weight"
 _HAZARDS = (" disease hazard", " competing hazard")
@@ -87,31 +86,9 @@ class ImputedCohort:
                 settings.sets
             )
 
-    def fit(self, recipe: Recipe, look: Any, context: Context) -> Plan[list[Fitted]]:
-        """The sets share passes, and the budget."""
-        if not (self.chains and recipe.formulas):
-            return (yield from recipe.fit(look, context))
-        each = replace(context, budget=context.budget / len(self.chains))
-
-        def in_each_set(asked: dict[int, Any]) -> Several[Any]:
-            return Several(
-                [
-                    Through(it, partial(_completed, self.design, self._hazards, self.chains[m]))
-                    for m, it in asked.items()
-                ]
-            )
-
-        fits = [
-            it[0] for it in (yield from in_step([recipe.fit(look, each) for _ in self.chains], in_each_set))
-        ]
-        estimates = [_pooled(same) for same in zip(*(it.estimates for it in fits), strict=True)]
-        return [
-            Fitted(
-                _mean_model([it.model for it in fits]),
-                estimates,
-                list(dict.fromkeys(n for it in fits for n in it.notes)),
-            )
-        ]
+    @property
+    def sets(self) -> list[Completion]:
+        return [partial(_completed, self.design, self._hazards, chain) for chain in self.chains]
 
 
 def _completed(design: Design, hazards: _Hazards, chain: Chain, batch: Batch) -> Batch:
@@ -119,29 +96,4 @@ def _completed(design: Design, hazards: _Hazards, chain: Chain, batch: Batch) ->
         batch.memo[design] = Incomplete(design, hazards(next(_units(batch))))
     return replace(
         batch, study=replace(study_of(batch), variables=batch.memo[design].completed(chain).variables)
-    )
-
-
-def _pooled(sets: Sequence[Estimates]) -> Estimates:
-    first, size = sets[0], len(sets[0].terms)
-    df = max(float(first.events or 0) - size, 1.0) if first.is_regression else np.inf
-    return first.pooled(
-        Pooled.of(np.array([it.estimate for it in sets]), np.array([it.covariance for it in sets]), df)
-    )
-
-
-def _mean_model(models: Sequence[Proportional]) -> Proportional:
-    """Rubin's estimate: the mean of the coefficients, and of the log baseline."""
-    predictors, heights = [], []
-    for cause, own in enumerate(zip(*(it.predictors for it in models), strict=True)):
-        beta, centre = np.mean([it.beta for it in own], axis=0), np.mean([it.centre for it in own], axis=0)
-        predictors.append(Predictor(own[0].formula, beta, centre))
-        with np.errstate(divide="ignore"):
-            logs = [
-                np.log(it.baseline.heights[cause]) + p.beta @ (centre - p.centre)
-                for it, p in zip(models, own, strict=True)
-            ]
-        heights.append(np.exp(np.mean(logs, axis=0)))
-    return replace(
-        models[0], predictors=predictors, baseline=replace(models[0].baseline, heights=np.array(heights))
     )

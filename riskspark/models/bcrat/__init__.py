@@ -10,7 +10,7 @@ import numpy as np
 
 from riskspark.arrays import Floats, Ints
 from riskspark.inputs.people import People
-from riskspark.job import Settings
+from riskspark.keys import Settings
 from riskspark.models.base import Model
 from riskspark.models.bcrat import answers as codes
 from riskspark.models.bcrat.answers import Answers, read_answers, read_race

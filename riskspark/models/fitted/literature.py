@@ -17,7 +17,8 @@ from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.reading import Seen
 from riskspark.inputs import values
 from riskspark.inputs.rate_table import load_columns
-from riskspark.job import FormulaText, Settings, located
+from riskspark.keys import FormulaText, Settings
+from riskspark.locations import located
 from riskspark.models.fitted.proportional import CauseSpecific
 from riskspark.models.fitted.reference import Reference
 from riskspark.models.fitted.registry import Registry, RegistryKeys

@@ -28,6 +28,10 @@ AT_ONCE = 4096
 """How many people's gradients are held."""
 
 
+def _in_parts(people: int) -> list[Ints]:
+    return np.array_split(np.arange(people), people // AT_ONCE + 1)
+
+
 @dataclass(frozen=True)
 class _Read:
     """A batch of people, as the kernels take them."""
@@ -59,7 +63,7 @@ class Proportional(Saved):
         pure = len(self.predictors) == 1 and isinstance(self, Model)
         self.notes: Sequence[str] = ["it has no competing hazard, so its absolute risk is the pure risk"] * pure
 
-    def _read(self, people: People) -> _Read:
+    def read(self, people: People) -> _Read:
         supplied = self.clock.supplied(people.entry_age)
         variables = read_variables(self._formulas, people, supplied, missing=self.reference is not None)
         reason = f"{self.name} has no baseline for this combination of {listing(self.strata.columns)}"
@@ -86,15 +90,15 @@ class Proportional(Saved):
         scores = as_scores(hazard, risk, len(self.predictors) > 1)
         if self.uncertainty is None:
             return scores
-        parts = np.array_split(np.arange(len(years)), len(years) // AT_ONCE + 1)
+        parts = _in_parts(len(years))
         se = np.concatenate([self._errors(self.uncertainty, read[rows], years[rows]) for rows in parts])
         with np.errstate(all="ignore"):  # on the scale of log(-log(risk)), as riskRegression has it
             power = np.exp(np.where(se == 0, 0, ndtri(0.975) * se / (risk[0] * -np.log(risk[0]))))
             limits = {"absolute_risk_lower": risk[0] ** power, "absolute_risk_upper": risk[0] ** (1 / power)}
         return scores | {"absolute_risk_se": se} | {k: np.where(se > 0, v, np.nan) for k, v in limits.items()}
 
-    def _errors(self, known: Uncertainty, read: _Read, years: Floats) -> Floats:
-        """The delta method, whose covariance is that of the influence values. Pfeiffer & Gail 4.36 and 5.12."""
+    def _gradients(self, known: Uncertainty, read: _Read, years: Floats) -> tuple[Floats, Floats]:
+        """Of each person's risk, in the coefficients and the blocks; and the variance that blocks leave out."""
         blocks = len(known.covariance) - sum(len(predictor.beta) for predictor in self.predictors)
         own = self._on_grid(np.zeros(known.block.shape) if known.own is None else known.own, 0)
         people = read.stratum, read.relative, read.start, read.start + years
@@ -109,8 +113,34 @@ class Proportional(Saved):
             )
             for cause, it in enumerate(self.predictors)
         ]
-        variance = quadratic_forms(np.column_stack([*by_term, by_block]), known.covariance) + alone
-        return np.where(np.isnan(read.relative).any(axis=(1, 2)), np.nan, np.sqrt(np.maximum(variance, 0)))
+        gradients = np.column_stack([*by_term, by_block])
+        gradients[np.isnan(read.relative).any(axis=(1, 2))] = np.nan
+        return gradients, alone
+
+    def _errors(self, known: Uncertainty, read: _Read, years: Floats) -> Floats:
+        """The delta method, whose covariance is that of the influence values. Pfeiffer & Gail 4.36 and 5.12."""
+        gradients, alone = self._gradients(known, read, years)
+        return np.sqrt(np.maximum(quadratic_forms(gradients, known.covariance) + alone, 0))
+
+    def summed_gradients(self, read: _Read, years: Floats, factors: Any) -> Floats:
+        """Of the sums of risk times each row of the sparse `factors`, in the terms of `block_covariance`."""
+        assert self.uncertainty
+        factors = factors.tocsc()
+        return sum(  # type: ignore[return-value]
+            factors[:, rows] @ self._gradients(self.uncertainty, read[rows], years[rows])[0]
+            for rows in _in_parts(len(years))
+        )
+
+    def block_covariance(self) -> Floats:
+        """For a sum over many people, in which the cells of a block move together."""
+        known, baseline = self.uncertainty, self.baseline
+        assert known
+        if known.own is None:
+            return known.covariance
+        some, terms = known.block >= 0, sum(len(it.beta) for it in self.predictors)
+        hazard = (baseline.heights * (1 if baseline.steps else np.diff(baseline.times)))[some]
+        squares, totals = (np.bincount(known.block[some], it) for it in (known.own[some] * hazard**2, hazard))
+        return known.covariance + np.diag(np.append(np.zeros(terms), squares / totals**2))
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"time_scale": self.clock.scale, "formula": self._formulas[0].text}
@@ -147,7 +177,7 @@ class CauseSpecific(Proportional, Model):
         return self.baseline.as_rates(self.clock.cuts)
 
     def hazards(self, people: People) -> Hazards:
-        read, (edges, rates) = self._read(people), self._rates
+        read, (edges, rates) = self.read(people), self._rates
         period, relative = self.clock.period(edges[1:]), read.relative[:, 0]
         competing = read.relative[:, 1] if len(self.predictors) > 1 and self._formulas[1].factors else None
         unknown = np.isnan(relative).any(axis=1) & people._rejections.accepted
@@ -178,7 +208,7 @@ class Subdistribution(Proportional, RiskModel):
         return horizon.kind != "exit"
 
     def scores(self, people: People, horizon: Horizon) -> Scores:
-        read, years = self._read(people), horizon.years(people.entry_age, None)
+        read, years = self.read(people), horizon.years(people.entry_age, None)
         first, last = self.baseline.span[read.stratum].T
         people.reject(
             ~(np.abs(read.start - first) <= TIE),

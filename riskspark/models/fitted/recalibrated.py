@@ -21,9 +21,18 @@ class Recalibrated(Saved):
 
     def __init__(self, base: AnyModel, entry: Any) -> None:
         """`entry` builds the base model again, with no file."""
-        self.base, self._entry = base, entry
+        self.base, self.entry = base, entry
         self.columns, self.optional_columns = base.columns, base.optional_columns
         self.notes, self.reads_pedigrees = base.notes, base.reads_pedigrees
+
+    def base_hazards(self, people: People) -> Hazards:
+        assert isinstance(self.base, Model)
+        old = self.base.hazards(people)
+        if not isinstance(old, Hazards):
+            raise JobError(
+                f"The model {self.base.name} must return riskspark.Hazards, not {type(old).__name__}."
+            )
+        return old
 
 
 class Rescaled(Recalibrated, Model):
@@ -40,12 +49,7 @@ class Rescaled(Recalibrated, Model):
         self.notes = [note for note in self.notes if "competing" not in changes or "pure risk" not in note]
 
     def hazards(self, people: People) -> Hazards:
-        assert isinstance(self.base, Model)
-        old = self.base.hazards(people)
-        if not isinstance(old, Hazards):
-            raise JobError(
-                f"The model {self.base.name} must return riskspark.Hazards, not {type(old).__name__}."
-            )
+        old = self.base_hazards(people)
         ages = np.union1d(old._ages, np.clip(self.edges, old._ages[0], old._ages[-1]))
         inside = (old._first_age[:, None] <= ages[:-1]) & (ages[1:] <= old._last_age[:, None])
         baselines = np.where(
@@ -68,7 +72,7 @@ class Rescaled(Recalibrated, Model):
 
     def parameters(self) -> dict[str, Any]:
         changes = {cause: {how: values} for cause, (how, values) in self.changes.items()}
-        return {"form": "rescaled", "breaks": self.edges, **changes, "model": self._entry}
+        return {"form": "rescaled", "breaks": self.edges, **changes, "model": self.entry}
 
     @classmethod
     def from_document(cls, given: Mapping[str, Any], base: AnyModel) -> "Rescaled":
@@ -98,7 +102,7 @@ class Relogited(Recalibrated, RiskModel):
 
     def parameters(self) -> dict[str, Any]:
         lines = {str(horizon): {"intercept": a, "slope": b} for horizon, (a, b) in self.lines.items()}
-        return {"form": "logistic", "horizons": lines, "model": self._entry}
+        return {"form": "logistic", "horizons": lines, "model": self.entry}
 
     @classmethod
     def from_document(cls, given: Mapping[str, Any], base: AnyModel) -> "Relogited":

@@ -15,7 +15,7 @@ from riskspark.formulas.clock import Clock
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.inputs.rate_table import read_rate_table
 from riskspark.inputs.strata import Strata
-from riskspark.job import Listed, Settings, increasing
+from riskspark.keys import Listed, Settings, increasing
 from riskspark.models.fitted.baseline import Baseline, Uncertainty
 from riskspark.models.fitted.proportional import CauseSpecific
 from riskspark.models.fitted.reference import Reference

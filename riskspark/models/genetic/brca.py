@@ -12,8 +12,8 @@ from riskspark.arrays import Floats
 from riskspark.errors import InputError, listing
 from riskspark.inputs.rate_table import RateTable, read_rate_table
 from riskspark.inputs.relatives import CANCERS, TESTED
-from riskspark.job import Settings
 from riskspark.kernels.sums import accumulated
+from riskspark.keys import Settings
 from riskspark.models.genetic.segregation import YEARS, Genes, Segregation
 
 PARAMETERS = json.loads((files(__package__) / "parameters.json").read_text(encoding="utf-8"))

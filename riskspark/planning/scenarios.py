@@ -1,0 +1,125 @@
+"""What setting a modifiable factor would do to risk. Pfeiffer & Gail 10.1 to 10.6."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import sparse
+
+from riskspark.arrays import Floats
+from riskspark.horizons import Horizon
+from riskspark.inputs import values
+from riskspark.models.base import AnyModel
+from riskspark.models.fitted.proportional import Proportional
+from riskspark.planning.people import Planned, by_group
+from riskspark.sections import Change
+from riskspark.statistic import Plan, Total, once, ready, together
+from riskspark.tables import Findings
+from riskspark.validation.groups import Grouping
+from riskspark.validation.inference import normal, positive
+
+MOST_WITH_INTERVALS = 1_000
+"""Groups of one column."""
+
+
+def changed(columns: Mapping[str, pa.Array], changes: Mapping[str, Any]) -> dict[str, pa.Array]:
+    return {name: _changed(columns[name], to) for name, to in changes.items()}
+
+
+def _changed(column: pa.Array, to: Any) -> pa.Array:
+    """A change leaves alone whatever is not a number."""
+    if not isinstance(to, Change):
+        return pa.repeat(to, len(column))
+    old, wordy = values.numbers(column)
+    low, high = (
+        default if it is None else it for it, default in ((to.at_least, -np.inf), (to.at_most, np.inf))
+    )
+    new = pa.array(np.clip(old * to.times + to.add, low, high), from_pandas=True)
+    return pc.coalesce(values.texts(new), values.texts(column)) if wordy.any() else new
+
+
+def with_covariance(model: object) -> Proportional | None:
+    return model if isinstance(model, Proportional) and model.uncertainty else None
+
+
+def _share(part: Floats, risk: Floats) -> Floats:
+    """Someone without risk has none to lose."""
+    return np.divide(part, risk, out=np.zeros(len(risk)), where=risk > 0)
+
+
+def _measures(model: str, horizon: Horizon, scenario: str, batch: Planned) -> Floats:
+    it = batch.outlooks[model, horizon]
+    reduction = it.risk - it.under[scenario]
+    return np.stack([it.risk, reduction, _share(reduction, it.risk)])
+
+
+def _gradients(
+    model: Proportional, horizon: Horizon, scenario: str, groupings: Sequence[Grouping], batch: Planned
+) -> Floats:
+    """Of the sums of `_measures` in the model's parameters, as [measure, group, parameter]."""
+    it, people = batch.outlooks[model.name, horizon], np.arange(len(batch))
+    members = sparse.vstack(
+        [sparse.csr_array((batch.weight, (by.codes(batch), people)), (len(by), len(batch))) for by in groupings]
+    )
+    inverse = _share(np.ones(len(batch)), it.risk)
+    (before, of_ratio), (after, of_ratio_after) = (
+        np.split(
+            model.summed_gradients(
+                batch.read[model.name, name], it.years, sparse.vstack([members, members * factor])
+            ),
+            2,
+        )
+        for name, factor in ((None, it.under[scenario] * inverse**2), (scenario, inverse))
+    )
+    return np.stack([before, before - after, of_ratio - of_ratio_after])
+
+
+def reductions(
+    model: AnyModel, horizon: Horizon, scenario: str, groupings: Sequence[Grouping]
+) -> Plan[Findings]:
+    """The intervals are the model's: they take the cohort, and who is in each decile, as given."""
+    groupings = sorted(groupings, key=lambda by: len(by) > MOST_WITH_INTERVALS)
+    found, fitted, few = (
+        Findings(),
+        with_covariance(model),
+        [by for by in groupings if len(by) <= MOST_WITH_INTERVALS],
+    )
+    groups, gradients = yield from together(
+        by_group(groupings, partial(_measures, model.name, horizon, scenario)),
+        once(Total(partial(_gradients, fitted, horizon, scenario, few)))
+        if fitted
+        else ready(np.zeros((3, 0, 0))),
+    )
+    covariance = fitted.block_covariance() if fitted else np.zeros((0, 0))
+    for k, (group, people, (risk, reduction, fraction)) in enumerate(groups):
+        of_risk, of_reduction, of_fraction = (
+            gradients[:, k] if k < gradients.shape[1] else np.full((3, len(covariance)), np.nan)
+        )
+        with np.errstate(all="ignore"):
+            metrics = {
+                "people": (people, None),
+                "mean_risk": (risk / people, of_risk / people),
+                "mean_scenario_risk": ((risk - reduction) / people, (of_risk - of_reduction) / people),
+                "mean_risk_reduction": (reduction / people, of_reduction / people),
+                "mean_fractional_reduction": (fraction / people, of_fraction / people),
+                "fractional_mean_reduction": (
+                    reduction / risk,
+                    (of_reduction - reduction / risk * of_risk) / risk,
+                ),
+                "cases_prevented": (reduction, of_reduction),
+            }
+        for metric, (estimate, gradient) in metrics.items():
+            row = {"estimate": float(estimate)}
+            if fitted and gradient is not None and np.isfinite(variance := gradient @ covariance @ gradient):
+                row = (positive if metric.endswith("risk") else normal)(
+                    float(estimate), max(variance, 0) ** 0.5
+                )
+            found.add("metrics", metric=metric, scenario=scenario, **group, **row)
+    if fitted and np.isnan(gradients[:, 0]).any():
+        found.notes.append(f"{model.name}: a group with a missing risk factor in it gets no intervals.")
+    if fitted and len(few) < len(groupings):
+        found.notes.append(f"A column with more than {MOST_WITH_INTERVALS:,} values gets no intervals.")
+    return found
