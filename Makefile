@@ -1,7 +1,9 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
+BIN := $(VENV)/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test test-slow test-oldest lint install cluster-start cluster-stop
 
 demo: install  ## Validate BCRAT on a simulated cohort. ARGS="--engine local" needs no Java.
 	@$(BIN)/riskspark demo $(ARGS)
@@ -9,17 +11,29 @@ demo: install  ## Validate BCRAT on a simulated cohort. ARGS="--engine local" ne
 test: install  ## ARGS="-m 'not spark'" runs the quick tests alone.
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
+test-slow: install  ## Every job on both kinds of cluster, Spark's driver killed, and installs from a wheel and git.
+	OMP_NUM_THREADS=1 $(BIN)/pytest --slow $(ARGS)
+
+test-oldest:  ## The tests, on the oldest supported versions.
+	$(MAKE) test VENV=.venv-oldest CONSTRAINTS=constraints-oldest.txt
+
+cluster-start: install  ## A standalone cluster and a Spark Connect server, on 127.0.0.1.
+	@$(BIN)/python scripts/cluster.py start
+
+cluster-stop: install
+	@$(BIN)/python scripts/cluster.py stop
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-install: .venv/installed
+install: $(VENV)/installed
 
-.venv/installed: pyproject.toml constraints.txt
+$(VENV)/installed: pyproject.toml $(CONSTRAINTS)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("riskspark needs Python 3.11 or later: make PYTHON=python3.11")'
-	@echo "Installing riskspark and Spark into .venv (a few minutes, once) ..."
-	@$(PYTHON) -m venv .venv
-	@$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable ".[spark,dev]"
+	@echo "Installing riskspark and Spark into $(VENV) (a few minutes, once) ..."
+	@$(PYTHON) -m venv $(VENV)
+	@$(BIN)/pip install --quiet --disable-pip-version-check --constraint $(CONSTRAINTS) --editable ".[spark,connect,dev]"
 	@touch $@

@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Hazards": "models.hazards",
+    "LimitError": "errors",
     "Model": "models.base",
     "People": "inputs.people",
     "Results": "pipelines.results",
@@ -18,6 +19,7 @@ _HOMES = {
     "check": "api",
     "fit": "api",
     "plan": "api",
+    "prune": "api",
     "read_table": "api",
     "risk_column": "api",
     "run": "api",
@@ -32,6 +34,7 @@ _HOMES = {
 
 __all__ = [
     "Hazards",
+    "LimitError",
     "Model",
     "People",
     "Results",
@@ -40,6 +43,7 @@ __all__ = [
     "figures",
     "fit",
     "plan",
+    "prune",
     "read_table",
     "risk_column",
     "run",
@@ -58,6 +62,7 @@ if TYPE_CHECKING:
         check,
         fit,
         plan,
+        prune,
         read_table,
         risk_column,
         run,
@@ -69,7 +74,7 @@ if TYPE_CHECKING:
         validate,
         write_report,
     )
-    from riskspark.errors import RiskSparkError
+    from riskspark.errors import LimitError, RiskSparkError
     from riskspark.inputs.people import People
     from riskspark.models.base import Model
     from riskspark.models.hazards import Hazards

@@ -17,6 +17,7 @@ from riskspark.locations import input_keys
 from riskspark.pipelines.jobs import check_job, run_job
 from riskspark.pipelines.output import find_run
 from riskspark.pipelines.page import rebuild_page
+from riskspark.pipelines.prune import Pruned, prune_output
 from riskspark.pipelines.results import Check, Results
 from riskspark.pipelines.run import Request
 from riskspark.sections import Input
@@ -31,6 +32,9 @@ Columns = Mapping[str, str | None]
 def _request(kind: str, data: Any, engine: str | None, run_id: str | None, **given: Any) -> Request:
     keys = {name: value for name, value in given.items() if value is not None}
     source = {name: keys.pop(name) for name in Input.model_fields if name in keys}
+    if not isinstance(reading := keys.pop("reading", {}), Mapping):
+        raise JobError(f"Write `reading` as keys with values, as in {{encoding: cp1252}}, not {reading!r}.")
+    source |= reading
     if isinstance(data, str | Path):
         source, data = input_keys(data) | source, None
     frames: dict[str, Any] = {}
@@ -58,6 +62,9 @@ def score(
     constants: Mapping[str, Any] | None = None,
     missing: Mapping[str, Any] | None = None,
     format: str | None = None,
+    reading: Mapping[str, Any] | None = None,
+    units: Mapping[str, str] | None = None,
+    limits: Sequence[Mapping[str, Any]] | None = None,
     end_of_follow_up: date | str | None = None,
     max_rejected: float | None = None,
     output: str | Path | None = None,
@@ -81,6 +88,9 @@ def score(
             the latest by then.
         columns: our column names mapped to yours.
         missing: the codes that stand for a missing value in each column, as {"bmi": -99}.
+        reading: the input's keys for how a file is written, as {"encoding": "cp1252", "date_order": "dmy"}.
+        units: of columns that are not in years or probabilities, as {"follow_up": "months"}.
+        limits: ranges for the run's numbers, and for their drift; see docs/scheduling.md.
         output: a folder, URI or catalog schema for the Delta tables. Without it nothing is written.
         report: where to write the HTML page, or False for none. By default it goes in an `output` folder.
         min_cell_count: hide counts below this in the page and the aggregate tables.
@@ -122,6 +132,9 @@ def validate(
     constants: Mapping[str, Any] | None = None,
     missing: Mapping[str, Any] | None = None,
     format: str | None = None,
+    reading: Mapping[str, Any] | None = None,
+    units: Mapping[str, str] | None = None,
+    limits: Sequence[Mapping[str, Any]] | None = None,
     events: Mapping[str, Any] | None = None,
     end_of_follow_up: date | str | None = None,
     max_rejected: float | None = None,
@@ -292,6 +305,22 @@ def read_table(
     """
     store = open_store(output, engine)
     return store.frame(table, find_run(store, table, run_id))
+
+
+def prune(
+    output: str | Path,
+    keep: int,
+    *,
+    abandoned_after_hours: float = 24.0,
+    dry_run: bool = False,
+    engine: str | None = None,
+) -> Pruned:
+    """Remove all but the latest `keep` complete runs of each job in an output, and those that never finished.
+
+    Returns:
+        The run ids, as `old`, `abandoned` and `kept`.
+    """
+    return prune_output(open_store(output, engine), keep, abandoned_after_hours, dry_run)
 
 
 def write_report(

@@ -150,6 +150,8 @@ class Census:
     """Scored rows by what there is to say about them."""
     seen: frozenset[tuple[str, str]] = frozenset()
     """As `Rejections.seen`."""
+    risks: dict[tuple[str, str, str | None], Floats] = field(default_factory=dict)
+    """By model, horizon and landmark: the sum of the risks, and their number."""
 
     @property
     def rejected(self) -> int:
@@ -169,4 +171,5 @@ class Census:
             examples,
             self.remarks + other.remarks,
             self.seen | other.seen,
+            self.risks | {key: sums + self.risks.get(key, 0) for key, sums in other.risks.items()},
         )

@@ -15,7 +15,7 @@ from rich.console import Console
 from rich.text import Text
 
 from riskspark import __version__
-from riskspark.errors import InputError, JobError, RiskSparkError
+from riskspark.errors import InputError, JobError, LimitError, RiskSparkError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 simulate = typer.Typer(no_args_is_help=True, help="Write simulated data whose truth is known.")
@@ -33,7 +33,10 @@ def _option(help: str, *names: str, metavar: str | None = None) -> Any:
 
 Engine = Annotated[EngineName | None, _option("Default: spark if it is installed. local needs no Java.")]
 JobFile = Annotated[Path, typer.Argument(help="A job file in YAML.", metavar="JOB.yaml")]
-Cohort = Annotated[str, typer.Argument(help="CSV, Parquet, Delta, or a catalog table.", metavar="FILE")]
+Cohort = Annotated[
+    str,
+    typer.Argument(help="CSV, Parquet, Delta, Excel, SAS, Stata, SPSS, or a catalog table.", metavar="FILE"),
+]
 OtherInput = Annotated[str | None, _option("Read this in place of the job file's input.", "--input")]
 Output = Annotated[str, _option("A folder, URI or catalog schema for the Delta tables.")]
 RunId = Annotated[str | None, _option("Name the run. Running a name again replaces that run.")]
@@ -44,6 +47,7 @@ Models = Annotated[
 Horizons = Annotated[list[str] | None, _option("Years (default 5), age:90 or exit. Repeatable.")]
 Columns = Annotated[list[str] | None, _option("Map a column. Repeatable.", metavar="OURS=THEIRS")]
 Pedigrees = Annotated[str | None, _option("One row for each relative, or CanRisk files.", metavar="FILE")]
+Reading = Annotated[str | None, _option("How the file is written: '{encoding: cp1252, date_order: dmy}'.")]
 MaxRejected = Annotated[
     float | None, _option("The share of bad rows above which the job fails (default 0.01).")
 ]
@@ -81,6 +85,10 @@ def _showing_progress() -> Iterator[None]:
     try:
         yield
         steps.end_step()
+    except LimitError as error:
+        steps.status.stop()
+        print(error.results)
+        raise
     finally:
         steps.status.stop()
         logger.removeHandler(steps)
@@ -132,7 +140,9 @@ def run(
     print(results)
 
 
-def _without_job_file(kind: str, file: str, model: list[str], column: list[str] | None, **keys: Any) -> None:
+def _without_job_file(
+    kind: str, file: str, model: list[str], column: list[str] | None, reading: str | None, **keys: Any
+) -> None:
     from riskspark import api
     from riskspark.inputs.job_file import parse_yaml
 
@@ -144,7 +154,9 @@ def _without_job_file(kind: str, file: str, model: list[str], column: list[str] 
         columns[ours] = theirs or None
     models = [parse_yaml(text, "--model") for text in model]
     with _showing_progress():
-        results = getattr(api, kind)(file, models, columns=columns, **keys)
+        results = getattr(api, kind)(
+            file, models, columns=columns, reading=reading and parse_yaml(reading, "--reading"), **keys
+        )
     print(results)
 
 
@@ -156,6 +168,7 @@ def score(
     horizon: Horizons = None,
     pedigrees: Pedigrees = None,
     column: Columns = None,
+    reading: Reading = None,
     max_rejected: MaxRejected = None,
     engine: Engine = None,
     run_id: RunId = None,
@@ -168,7 +181,7 @@ def score(
         "engine": engine,
         "run_id": run_id,
     }
-    _without_job_file("score", file, model, column, output=output, **keys)
+    _without_job_file("score", file, model, column, reading, output=output, **keys)
 
 
 @app.command()
@@ -185,6 +198,7 @@ def validate(
     ] = None,
     min_cell_count: Annotated[int | None, _option("Hide counts below this in the page and tables.")] = None,
     column: Columns = None,
+    reading: Reading = None,
     max_rejected: MaxRejected = None,
     engine: Engine = None,
     run_id: RunId = None,
@@ -199,7 +213,7 @@ def validate(
     }
     keys |= {"analyses": analysis, "min_cell_count": min_cell_count}
     _without_job_file(
-        "validate", file, model, column, output=output, group_by=group_by, thresholds=threshold, **keys
+        "validate", file, model, column, reading, output=output, group_by=group_by, thresholds=threshold, **keys
     )
 
 
@@ -308,9 +322,30 @@ def report(
     print(f"The report is {api.write_report(output, to, run_id=run_id, ratio=ratio)}")
 
 
+@app.command()
+def prune(
+    output: Annotated[str, typer.Argument(help="A job's output.")],
+    keep: Annotated[int, _option("How many of the latest complete runs to keep, for each job's name.")],
+    abandoned_after_hours: Annotated[
+        float, typer.Option(help="Remove an unfinished run that has written nothing for so long.")
+    ] = 24.0,
+    dry_run: Annotated[bool, _option("Say what would go, and remove nothing.", "--dry-run")] = False,
+    engine: Annotated[EngineName | None, _option("Default: local, or spark for a catalog schema.")] = None,
+) -> None:
+    """Remove old and abandoned runs."""
+    from riskspark import api
+
+    print(api.prune(output, keep, abandoned_after_hours=abandoned_after_hours, dry_run=dry_run, engine=engine))
+
+
 def invoke(arguments: Sequence[str]) -> None:
     """For schedulers: returns on success and raises on failure. Databricks fails a task that calls sys.exit."""
     app(list(arguments), prog_name="riskspark", standalone_mode=False)
+
+
+def task() -> None:
+    """The entry point of a Databricks wheel task."""
+    invoke(sys.argv[1:])
 
 
 def main() -> None:

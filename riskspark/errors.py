@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class RiskSparkError(Exception):
@@ -26,6 +27,16 @@ class SetupError(RiskSparkError):
     """The machine, the Spark session or the output cannot do what the job needs."""
 
     exit_code = 4
+
+
+class LimitError(RiskSparkError):
+    """The run is complete, and a number of it is outside the job's limits."""
+
+    exit_code = 5
+
+    def __init__(self, message: str, results: Any = None) -> None:
+        super().__init__(message)
+        self.results = results
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

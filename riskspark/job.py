@@ -31,6 +31,7 @@ from riskspark.sections import (
     Costs,
     Imputation,
     Input,
+    Limit,
     Records,
     Sampling,
     Source,
@@ -81,6 +82,7 @@ _SHARED_KEYS = (
     "models",
     "horizons",
     "min_cell_count",
+    "limits",
     "output",
     "report",
     "delta_jars",
@@ -147,6 +149,7 @@ class Job(Settings):
     budget: Budget | None = None
     trial: Trial | None = None
     min_cell_count: int | None = Field(default=None, ge=2)
+    limits: list[Limit] = Field(default_factory=list, max_length=200)
     output: Location | None = None
     report: Location | Literal[False] | None = None
     report_ratio: Literal["O/E", "E/O"] = "O/E"

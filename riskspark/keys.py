@@ -74,7 +74,8 @@ class Settings(BaseModel):
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
         if not isinstance(given, Mapping | cls):
-            raise ValueError(f"expected keys with values ({listing(cls.model_fields)}), not {given!r}")
+            names = sorted(cls.model_fields, key=lambda key: key not in ("path", "table"))
+            raise ValueError(f"expected keys with values ({listing(names)}), not {given!r}")
         for key in given if isinstance(given, Mapping) else ():
             if key not in cls.model_fields:
                 hint = suggest(str(key), cls.model_fields) or f" The keys are {listing(cls.model_fields)}."

@@ -1,9 +1,10 @@
 """The keys of a job file that have keys of their own."""
 
+import codecs
 from datetime import date
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from riskspark.errors import listing
 from riskspark.keys import FormulaText, Listed, Location, Probabilities, Settings, Value
@@ -19,12 +20,44 @@ class Events(Settings):
     """An event of one cause or the other."""
 
 
-class Source(Settings):
+class Reading(Settings):
+    """What a file may leave open about how it is written."""
+
+    encoding: str | None = None
+    delimiter: Annotated[str, Field(pattern=r"^[\t !#-~]$")] | None = None
+    skip_rows: int | None = Field(default=None, ge=0, le=1000)
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    sheet: str | None = None
+    value_labels: bool = True
+
+    @field_validator("encoding")
+    @classmethod
+    def _known(cls, given: str | None) -> str | None:
+        try:
+            "a".encode(given or "utf-8")
+        except LookupError:
+            raise ValueError(f"there is no encoding {given!r}: write one such as utf-8 or cp1252") from None
+        return given and codecs.lookup(given).name.removesuffix("-sig")
+
+    @field_validator("delimiter", "sheet", mode="before")
+    @classmethod
+    def _as_typed(cls, given: Any, info: ValidationInfo) -> Any:
+        if info.field_name == "delimiter" and given in ("tab", r"\t"):
+            return "\t"
+        return str(given) if isinstance(given, int) else given
+
+
+PER_UNIT = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25, "percent": 100.0}
+
+
+class Source(Reading):
     """Where a table is, and what its columns are called."""
 
     path: Location | None = None
     table: str | None = None
-    format: Literal["csv", "parquet", "delta", "canrisk"] | None = None
+    format: Literal["csv", "parquet", "delta", "canrisk", "excel", "sas", "stata", "spss"] | None = None
+    units: dict[str, Literal["years", "months", "weeks", "days", "percent"]] = Field(default_factory=dict)
     columns: dict[str, str | None] = Field(default_factory=dict)
 
     @model_validator(mode="after")
@@ -42,6 +75,10 @@ class Input(Source):
     events: Events | None = None
     end_of_follow_up: date | None = None
     max_rejected: float = Field(default=0.01, ge=0, le=1)
+
+    @classmethod
+    def of(cls, source: Source, **changes: Any) -> Self:
+        return cls.model_construct(**dict(source) | changes)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -172,6 +209,34 @@ class Treatment(Settings):
     def _own_names(self) -> Self:
         if taken := self.outcomes.keys() & {"disease", "total", "weighted total"}:
             raise ValueError(f"give the outcome {listing(sorted(taken))} another name")
+        return self
+
+
+Naming = Literal[
+    "model", "horizon", "grouping", "group", "cause", "method", "threshold", "scenario", "term", "landmark"
+]
+
+
+class Limit(Settings):
+    """A range for a number of the run, or for its change since the last run."""
+
+    metric: str
+    where: dict[Naming, Value] = Field(default_factory=dict)
+    at_least: float | None = None
+    at_most: float | None = None
+    by_interval: bool = False
+    max_change: float | None = Field(default=None, ge=0)
+    max_relative_change: float | None = Field(default=None, ge=0)
+    action: Literal["fail", "warn"] = "fail"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if all(it is None for it in (self.at_least, self.at_most, self.max_change, self.max_relative_change)):
+            raise ValueError("give at_least, at_most, max_change or max_relative_change")
+        if self.at_least is not None and self.at_most is not None and self.at_least > self.at_most:
+            raise ValueError("at_least is above at_most: swap them")
+        if self.by_interval and self.at_least is None and self.at_most is None:
+            raise ValueError("by_interval goes with at_least or at_most")
         return self
 
 

@@ -72,6 +72,7 @@ SCHEMAS: dict[str, pa.Schema] = {
         (_COUNT, "rows_in rows_scored rows_rejected passes"),
         (_TEXT, "notes"),
         (_COUNT, "format_version"),
+        (_TEXT, "mean_scores alarms"),
     ),
 }
 """Every table also has `run_id`, its partition column, which is added as it is written."""

@@ -18,12 +18,17 @@ cache of compiled code defaults to 48 MB, which Spark overflows."""
 LONGEST_GROUPS = ["spark", "test_coverage"]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="Run the slow tests in place of the others.")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """One process runs all that use Spark, and the rest stay with their file's fixtures.
 
     The longest groups start first, so that the two processes end together.
     """
+    items[:] = [item for item in items if bool(item.get_closest_marker("slow")) == config.getoption("slow")]
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group_of(item)))
     items.sort(key=lambda item: group_of(item) not in LONGEST_GROUPS)

@@ -26,6 +26,7 @@ from support import (
 )
 
 import riskspark
+from riskspark import RiskSparkError
 from riskspark.engine import base
 from riskspark.inputs.values import key_numbers
 from riskspark.kernels.random import uniform
@@ -287,3 +288,56 @@ def test_spark_gives_the_local_numbers(spark):
     split = spark.createDataFrame(pd.concat(halves).drop(columns="follow_up")).repartition(3)
     model = {"type": "cox", "formula": "x + bmi", "robust": True}
     assert_same_numbers(fit(split, model, start_stop=True), fit(DATA, model), ["coefficients"])
+
+
+def test_a_cox_model_says_at_every_use_where_it_has_no_hazard(tmp_path):
+    people = cohort(
+        entry_age=[40, 40, 60, 60, 45], follow_up=[3.0, 5, 2, 4, 1], event=[1, 0, 1, 0, 0], s=list("aaaab")
+    )
+    model = fit(people, {"type": "cox", "formula": 1, "strata": "s"}).models["m"]
+    notes = " ".join(score(people.head(1), model.save(tmp_path / "m.json")).notes)
+    assert (
+        "stratum a where nobody was followed, in the whole years 45, 46" in notes
+        and "stratum b, which has no case" in notes
+    )
+
+
+def test_a_value_that_no_row_has_is_noted():
+    notes = fit(fixture_cohort(), {"type": "cox", "formula": "I(sex in ['F', 'famale'])"}).notes
+    assert [note for note in notes if "no row has" in note] == [
+        "A formula compares sex with 'famale', which no row has: check its spelling."
+    ]
+
+
+def test_a_case_control_study_takes_each_person_s_own_age():
+    people = cohort(
+        entry_age=[50] * 3 + [51] * 5 + [50] * 2, x=[1] * 8 + [0] * 2, event=[1, 1, 0, 1, 0, 0, 0, 0, 1, 0]
+    )
+    keys = {
+        "type": "case_control",
+        "formula": "x:I(attained_age > 50)",
+        "rates": flat()["rates"],
+        "attributable_risk_ages": [],
+    }
+    assert estimates(fit(people, keys)) == pytest.approx(np.log(1 / 4 * 2 / 3))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (
+            {"type": "cox", "formula": "x + entry_age", "rates": flat()["rates"]},
+            "The rates hold the effect of age",
+        ),
+        (
+            {"type": "case_control", "formula": "x", "adjust_for": "x:C(sex)", "rates": flat()["rates"]},
+            "effect of x",
+        ),
+        ({"type": "cox", "formula": "x + x^2"}, "arithmetic inside I"),
+        ({"type": "cox", "formula": "C(sex) - offset(x)"}, "arithmetic inside I"),
+        ({"type": "cox", "formula": "x + offset(10 * entry_age)"}, "subtract its usual value"),
+    ],
+)
+def test_a_model_that_would_mislead_is_refused(keys, message):
+    with pytest.raises(RiskSparkError, match=message):
+        fit(fixture_cohort(), keys)

@@ -231,3 +231,21 @@ def test_perfect_prediction_and_positive_values_survive():
 def test_faults(keys, message):
     with pytest.raises(riskspark.RiskSparkError, match=message):
         riskspark.screening(incomplete(300, 5).assign(empty=None), {"formula": FORMULA}, **keys)
+
+
+def mostly_cases(seed, product):
+    """x is half missing, and goes with s, which has a strong effect of its own."""
+    random, size = np.random.default_rng(seed), 4000
+    s = random.binomial(1, 0.5, size)
+    x = random.binomial(1, 0.2 + 0.6 * s)
+    onset = random.exponential(3 * np.exp(-0.5 * x + 1.5 * s - product * x * s))
+    return cohort(x=x, s=s, follow_up=np.minimum(onset, 40).round(2) + 0.01, event=(onset < 40).astype(int))
+
+
+@pytest.mark.parametrize(("keys", "product"), [({"formula": "x", "strata": "s"}, 0), ({"formula": "x * s"}, 1)])
+def test_strata_and_products_with_the_hazard_are_among_the_predictors(keys, product):
+    """Without them these came out at 0.08 for 0.5, and at 0.6 for 1."""
+    data, model = mostly_cases(1, product), {"type": "cox", "time_scale": "follow_up", **keys}
+    imputed = fit(data.assign(x=data.x.where(data.person_id % 2 == 0)), model, imputation={"sets": 5})
+    gap = estimates(imputed) - estimates(fit(data, model))
+    assert (abs(gap) < 2 * estimates(imputed, column="se")).all()

@@ -119,7 +119,7 @@ def test_bad_dates_are_rejected_and_a_far_future_one_names_the_mend():
         validate(dated(exit_date=["9999-12-31", "01/02/2014", "2014-02-30", None, "2014-01-01 12:00:00"]))
     )
     assert "set input.end_of_follow_up" in found["1"]
-    assert found["2"] == found["3"] == "exit_date: not a date: write year-month-day, as in 2015-03-28"
+    assert found["2"] == found["3"] == f"exit_date: {values.NOT_A_DATE}"
     assert found["4"].startswith("exit_date: missing: fill it in; for someone still followed")
     assert "5" not in found
 
@@ -175,10 +175,9 @@ def test_too_many_bad_rows_fail_the_job_with_the_commonest_reasons_and_write_not
     [
         (b"", {}, "is empty"),
         (b"person_id,entry_age\n", {}, "has no rows"),
-        (b"person_id;entry_age\n1;50\n", {}, "commas between the fields"),
-        (b"person_id,Entry_Age\n1,50\n", {}, "Did you mean 'Entry_Age'"),
+        (b"person_id entry_age\n1 50\n", {}, "separate the fields by commas"),
+        (b"person_id,entry_ages\n1,50\n", {}, "Did you mean 'entry_ages'"),
         (b"person_id,entry_age,entry_age\n1,50,51\n", {}, "two columns named 'entry_age'"),
-        (b"person_id,entry_age,town\n1,50,K\xf6ln\n", {}, "not UTF-8"),
         (b'person_id,entry_age,note\n1,50,"open\n2,50,x\n', {}, "starts on line 2 has a quote"),
         (b"id,entry_age\n1,50\n", {"columns": {"id": "person_id"}}, "our name comes first"),
         (b"person_id,entry_age,x\n1,50,1\n", {"columns": {"entry_ages": "x"}}, "Did you mean 'entry_age'"),

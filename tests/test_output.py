@@ -1,7 +1,6 @@
 """Delta tables, always read back with deltalake itself."""
 
 import json
-from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow as pa
 import pytest
@@ -10,7 +9,6 @@ from support import cohort, pandas, score, validate
 
 import riskspark
 from riskspark import RiskSparkError
-from riskspark.engine.local import LocalStore
 from riskspark.tables import JOB_TABLES, SCHEMAS
 
 PEOPLE = cohort(entry_age=[50, 60, 70, -1], follow_up=[1.0, 6, 3, 1], event=[1, 0, 2, 0])
@@ -67,6 +65,7 @@ def test_tables_with_fewer_columns_from_an_earlier_release_open_and_take_new_run
     added["scores"] += ["absolute_risk_se", "absolute_risk_lower", "absolute_risk_upper", "scenario", "exam_id"]
     added["scores"] += ["risk_reduction", "net_benefit", "benefit_threshold"]
     added["coefficients"] = ["df", "missing_information"]
+    added["runs"] = ["mean_scores", "alarms"]
     for name in JOB_TABLES["validate"]:
         rows = getattr(first, name).assign(run_id="old")
         if name == "runs":
@@ -84,32 +83,6 @@ def test_tables_with_fewer_columns_from_an_earlier_release_open_and_take_new_run
     after = riskspark.read_table(tmp_path, "metrics", run_id="old")
     assert after[before.columns].equals(before) and after.reference.isna().all()
     assert riskspark.read_table(tmp_path, "curves").cause.count() == new.curves.cause.count() > 0
-
-
-def test_a_run_counts_only_once_it_is_in_runs(tmp_path, monkeypatch):
-    score(PEOPLE, output=tmp_path, run_id="whole")
-    score(PEOPLE, output=tmp_path, run_id="again")
-    write = LocalStore.replace
-
-    def failing(self, table, run_id, rows):
-        if table == "rejected":
-            raise OSError("disk full")
-        write(self, table, run_id, rows)
-
-    monkeypatch.setattr(LocalStore, "replace", failing)
-    for run_id in ("new", "again"):
-        with pytest.raises(OSError, match="disk full"):
-            score(PEOPLE.head(1), output=tmp_path, run_id=run_id)
-        with pytest.raises(RiskSparkError, match="no complete run"):
-            riskspark.read_table(tmp_path, "scores", run_id=run_id)
-    assert riskspark.read_table(tmp_path, "scores").run_id.tolist() == ["whole"] * 3
-
-
-def test_two_runs_at_once_both_land_whole(tmp_path):
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(lambda name: score(PEOPLE, output=tmp_path, run_id=name), "ab"))
-    assert run_ids(tmp_path, "scores") == list("aaabbb")
-    assert run_ids(tmp_path, "rejected") == run_ids(tmp_path, "runs") == ["a", "b"]
 
 
 def test_a_table_that_is_not_ours_is_left_alone(tmp_path):

@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 from support import assert_same_numbers, estimates, metric, oe, pandas, rows
 
 import riskspark
-from riskspark import cli
+from riskspark import RiskSparkError, cli
 from riskspark.inputs.values import key_numbers
 from riskspark.kernels.random import drawn_fold
 from riskspark.simulation import exams as simulation
@@ -399,3 +399,28 @@ def test_spark_gives_the_local_numbers(spark):
     )
     assert_same_numbers(local, on_spark, ("coefficients", "calibration", "metrics", "curves"))
     pd.testing.assert_frame_equal(derived(local), derived(on_spark))
+
+
+def test_projections_hold_the_year_and_stay_among_the_exams_values():
+    exams, keys = (
+        riskspark.simulate_exams(3000, risk=0.05),
+        {"imputation": False, "folds": 0, "max_rejected": 1},
+    )
+
+    def run(formula, data=exams, **more):
+        return riskspark.screening(data, {"formula": formula, "competing_formula": 1}, **keys, **more)
+
+    for year in ("year", "C(year)"):
+        some = exams[exams.year >= 2017]
+        held = [
+            run(f"interval + {year} + family_history", some, hold={"family_history": 0, **it})
+            for it in ({}, {"year": 2020})
+        ]
+        assert_same_numbers(*held, ["metrics"])
+    assert any("so 0.5 is an extrapolation" in note for note in run("interval", intervals=[0.5, 1]).notes)
+    months = exams.assign(interval=12 * exams.interval)
+    assert_same_numbers(run("interval"), run("interval", months, units={"interval": "months"}), ["metrics"])
+    with pytest.raises(RiskSparkError, match="intervals are 12 to 36: give them in years"):
+        run("interval", months)
+    with pytest.raises(RiskSparkError, match="No exam has the race 'blakc'"):
+        run("interval + I(race == 'black')", hold={"race": "blakc"})

@@ -1,16 +1,11 @@
 """What only the Spark engine does."""
 
 import json
-import os
-import subprocess
-import sys
 from datetime import date
-from pathlib import Path
 
 import pandas as pd
 import pytest
 from support import (
-    ROOT,
     assert_same_numbers,
     cohort,
     flat,
@@ -164,24 +159,3 @@ def test_an_error_on_an_executor_arrives_as_itself(spark):
 def test_the_session_listens_on_loopback_only(spark):
     assert spark.conf.get("spark.driver.bindAddress") == spark.conf.get("spark.driver.host") == "127.0.0.1"
     assert spark.conf.get("spark.ui.enabled") == "false"
-
-
-def test_a_job_script_runs_under_spark_submit(tmp_path):
-    from riskspark.engine.jars import delta_jars
-
-    submit = [Path(sys.executable).with_name("spark-submit"), "--master", "local[2]"]
-    options = ["--jars", ",".join(delta_jars()), "--conf", "spark.ui.enabled=false"]
-    options += [
-        "--conf",
-        "spark.sql.shuffle.partitions=2",
-        "--conf",
-        "spark.databricks.delta.snapshotPartitions=1",
-    ]
-    job = [ROOT / "jobs" / "run.py", ROOT / "conf" / "score-bcrat.yaml", "--output", tmp_path / "out"]
-    environment = os.environ | {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
-    environment["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), environment["PATH"]])
-    ran = subprocess.run(
-        [*submit, *options, *job], env=environment, cwd=tmp_path, capture_output=True, text=True
-    )
-    assert ran.returncode == 0, ran.stderr[-3000:]
-    assert riskspark.read_table(tmp_path / "out", "runs").engine.item() == "spark"

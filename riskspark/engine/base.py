@@ -7,6 +7,7 @@ A job reads its input once. `Table.scan` maps each batch of rows to a `Piece` an
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import pairwise
 from typing import Any, Self, TypeVar
 
@@ -15,6 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from riskspark.arrays import Ints, Mask
+from riskspark.inputs.header import Header
 from riskspark.inputs.values import as_keys
 from riskspark.sections import Input
 from riskspark.statistic import Statistic
@@ -120,7 +122,7 @@ class Stage(ABC):
 
 class Table(ABC):
     name: str
-    header: list[str]
+    header: Header
     identity: dict[str, Any]
     """What tells this state of the input from another: a Delta version, or sizes and times."""
 
@@ -153,6 +155,22 @@ class Store(ABC):
     @abstractmethod
     def replace(self, table: str, run_id: str, rows: pa.Table | Stage) -> None:
         """In one commit, make these the run's rows. Creates the table, and adds columns that it lacks."""
+
+    @abstractmethod
+    def copy(self, table: str, run_id: str, to: str) -> None:
+        """In one commit, make the rows of `to` those of the run."""
+
+    @abstractmethod
+    def delete(self, table: str, run_ids: Sequence[str]) -> None:
+        """In one commit."""
+
+    @abstractmethod
+    def written(self, table: str) -> dict[str, datetime]:
+        """When each run's last file was."""
+
+    @abstractmethod
+    def vacuum(self, table: str) -> None:
+        """Erase the files that no version within Delta's retention period uses."""
 
     @abstractmethod
     def batches(self, table: str, run_id: str | None) -> Iterator[pa.Table]:

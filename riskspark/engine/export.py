@@ -16,7 +16,7 @@ from riskspark.inputs.files import format_of
 def check_destination(path: Path, overwrite: bool) -> str:
     """Returns the format, which the path's ending gives; with none, or `.delta`, it is a Delta table."""
     kind = format_of(path.name) or {"": "delta", ".delta": "delta"}.get(path.suffix)
-    if kind is None:
+    if kind not in ("csv", "parquet", "delta") or (kind == "csv" and ".csv" not in path.name.lower()):
         raise JobError(f"End {path} in .csv, .csv.gz or .parquet, or give it no ending for a Delta table.")
     if path.exists() and not overwrite:
         raise JobError(f"{path} exists: choose another path, or add --overwrite.")

@@ -1,24 +1,16 @@
 """The local engine: a loop over Arrow batches in this process. It needs no Java."""
 
-import os
-import pickle
-import tempfile
-import weakref
 from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from deltalake import DeltaTable, write_deltalake
-from deltalake.exceptions import DeltaError
 
 from riskspark.engine.base import (
-    WRITE_ATTEMPTS,
     Engine,
     Frame,
     Origins,
@@ -35,47 +27,26 @@ from riskspark.engine.base import (
     whole_keys,
     with_run_id,
 )
-from riskspark.engine.local_reading import Source, delta_batches, delta_columns, open_source
+from riskspark.engine.local_reading import Source, open_source
+from riskspark.engine.local_store import LocalStore
+from riskspark.engine.spool import Spool
 from riskspark.errors import InputError, SetupError
 from riskspark.inputs import values
-from riskspark.locations import is_catalog_name
 from riskspark.sections import Input
 from riskspark.statistic import Statistic, merged
-from riskspark.tables import SCHEMAS
-
-MEMORY_BYTES = 128 << 20
-"""What each part of a stage may hold in memory before it moves to a temporary file."""
-
-
-class _Spool:
-    """A list that is written once and read many times."""
-
-    def __init__(self) -> None:
-        self._file = tempfile.SpooledTemporaryFile(MEMORY_BYTES)  # noqa: SIM115
-        self._offsets: list[int] = []
-        self.close = weakref.finalize(self, self._file.close)
-
-    def append(self, item: Any) -> None:
-        self._offsets.append(self._file.seek(0, os.SEEK_END))
-        pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
-
-    def __iter__(self) -> Iterator[Any]:
-        for offset in self._offsets:
-            self._file.seek(offset)
-            yield pickle.load(self._file)
 
 
 class LocalStage(Stage):
     def __init__(self) -> None:
-        self._batches = _Spool()
-        self.tables: dict[str, _Spool] = {}
+        self._batches = Spool()
+        self.tables: dict[str, Spool] = {}
 
     def keep(self, piece: Piece) -> Piece:
         if piece.batch is not None:
             self._batches.append(piece.batch)
         for name, rows in piece.tables.items():
             if name not in self.tables:
-                self.tables[name] = _Spool()
+                self.tables[name] = Spool()
             self.tables[name].append(rows)
         return piece
 
@@ -194,52 +165,6 @@ class _Joiner:
 
 def _trimmed(keys: pa.Array) -> pa.Array:
     return pc.utf8_trim(values.texts(keys), " ")
-
-
-class LocalStore(Store):
-    def __init__(self, location: str) -> None:
-        if is_catalog_name(location):
-            raise SetupError(
-                f"The output {location} is a catalog schema, which needs the Spark engine. "
-                f"For a folder of that name, write ./{location}"
-            )
-        self.location = location.rstrip("/")
-
-    def _path(self, table: str) -> str:
-        return f"{self.location}/{table}"
-
-    def columns(self, table: str) -> list[str] | None:
-        path = self._path(table)
-        exists = (Path(path) / "_delta_log").exists() or "://" in path
-        return delta_columns(DeltaTable(path)) if exists and DeltaTable.is_deltatable(path) else None
-
-    def replace(self, table: str, run_id: str, rows: pa.Table | Stage) -> None:
-        schema = with_run_id(SCHEMAS[table].empty_table(), run_id).schema
-        parts = rows.tables[table] if isinstance(rows, LocalStage) else [rows]
-        for attempt in range(1, WRITE_ATTEMPTS + 1):
-            batches = (batch for part in parts for batch in with_run_id(part, run_id).to_batches())
-            try:
-                write_deltalake(
-                    self._path(table),
-                    pa.RecordBatchReader.from_batches(schema, batches),
-                    mode="overwrite",
-                    predicate=f"run_id = '{run_id}'",
-                    partition_by=["run_id"],
-                    schema_mode="merge",
-                )
-                return
-            except (DeltaError, OSError) as error:
-                if attempt == WRITE_ATTEMPTS or isinstance(error, OSError):
-                    raise SetupError(f"Cannot write {self._path(table)}: {error}") from error
-
-    def batches(self, table: str, run_id: str | None) -> Iterator[pa.Table]:
-        where = None if run_id is None else f"run_id = '{run_id}'"
-        for batch in delta_batches(DeltaTable(self._path(table)), None, where):
-            yield pa.Table.from_batches([batch])
-
-    def frame(self, table: str, run_id: str) -> Frame:
-        parts = list(self.batches(table, run_id)) or [with_run_id(SCHEMAS[table].empty_table(), run_id)]
-        return pa.concat_tables(parts).to_pandas()
 
 
 class LocalEngine(Engine):

@@ -1,12 +1,14 @@
 """Files, Delta tables and pandas frames as streams of Arrow batches, for the local engine."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv as pacsv
@@ -16,8 +18,13 @@ from deltalake.exceptions import DeltaError
 
 from riskspark.engine.base import BATCH_ROWS
 from riskspark.errors import InputError, SetupError
-from riskspark.inputs.files import Files, csv_header, csv_records, find_files, format_of, has_multiline_fields
+from riskspark.inputs import values
+from riskspark.inputs.dialect import Dialect
+from riskspark.inputs.files import PACKAGED, Files, check_options, find_files, format_of
 from riskspark.inputs.frames import pandas_column
+from riskspark.inputs.header import Header, Notation
+from riskspark.inputs.packaged import read_packaged
+from riskspark.inputs.text_files import csv_records, dialect_of
 from riskspark.locations import is_uri
 from riskspark.sections import Input
 
@@ -33,33 +40,36 @@ class Part:
 @dataclass(frozen=True)
 class Source:
     name: str
-    header: list[str]
+    header: Header
     identity: dict[str, Any]
     parts: list[Part]
 
 
 def open_source(source: Input, data: pd.DataFrame | None) -> Source:
     if data is not None:
-        name = "pandas DataFrame"
-        return Source(name, list(map(str, data.columns)), {}, [Part(name, partial(_pandas_batches, data))])
+        check_options(source, "a table")
+        name, header = "pandas DataFrame", Header(map(str, data.columns), Notation.of(source))
+        return Source(name, header, {}, [Part(name, partial(_pandas_batches, data))])
     assert source.path
-    if is_uri(source.path):
-        if (source.format or format_of(source.path) or "delta") != "delta":
-            raise SetupError(
-                f"From a URI the local engine reads only Delta tables: use Spark for {source.path}."
-            )
-        return _open_delta(source.path)
-    files = find_files(Path(source.path), source.format)
-    if files.format == "delta":
-        return _open_delta(source.path)
-    if files.format == "parquet":
-        return _open_parquet(source.path, files)
-    header = csv_header(files.parts)
-    parts = [
-        Part(str(path), partial(_csv_batches, path, len(header), has_multiline_fields(path)))
-        for path in files.parts
-    ]
-    return Source(source.path, header, files.identity(), parts)
+    if is_uri(source.path) and (source.format or format_of(source.path) or "delta") != "delta":
+        raise SetupError(f"From a URI the local engine reads only Delta tables: use Spark for {source.path}.")
+    files = Files("delta") if is_uri(source.path) else find_files(Path(source.path), source.format)
+    check_options(source, files.format)
+    if files.format in PACKAGED:
+        found = read_packaged(files.parts[0], files.format, source)
+        return Source(
+            source.path,
+            found.header,
+            files.identity(),
+            [Part(source.path, lambda at: [_batch(found.columns(at))])],
+        )
+    if files.format == "csv":
+        dialect = dialect_of(files.parts, source)
+        parts = [Part(str(path), partial(_csv_batches, path, dialect)) for path in files.parts]
+        return Source(source.path, dialect.header, files.identity(), parts)
+    typed = _open_delta(source.path) if files.format == "delta" else _open_parquet(source.path, files)
+    typed.header.notation = Notation.of(source)
+    return typed
 
 
 def _batch(columns: Iterable[pa.Array], ragged: pa.Array | None = None) -> pa.RecordBatch:
@@ -72,30 +82,41 @@ def _pandas_batches(data: pd.DataFrame, columns: list[int]) -> list[pa.RecordBat
     return [_batch(pandas_column(data, position) for position in columns)]
 
 
-def _csv_batches(path: Path, width: int, multiline: bool, columns: list[int]) -> Iterator[pa.RecordBatch]:
-    """Arrow's reader for as long as the records are regular, then Python's, which can pass on a ragged one."""
-    names = [f"f{position}" for position in columns]
-    done = 0  # records so far, the header among them
-    try:
-        for batch in pacsv.open_csv(
-            path,
-            pacsv.ReadOptions(autogenerate_column_names=True, block_size=1 << 23),
-            pacsv.ParseOptions(newlines_in_values=multiline),
-            pacsv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), include_columns=names),
-        ):
-            yield _batch(batch.slice(0 if done else 1).columns)
-            done += len(batch)
-    except (pa.ArrowInvalid, pa.ArrowKeyError):
-        records = islice(csv_records(path), max(done, 1), None)
-        while chunk := list(islice(records, BATCH_ROWS)):
-            fields = ([record[at] if at < len(record) else "" for record in chunk] for at in columns)
-            yield _batch(map(pa.array, fields), pa.array([len(record) != width for record in chunk]))
+def _regular_batches(path: Path, dialect: Dialect, columns: list[int]) -> Iterator[pa.RecordBatch]:
+    """Raises at a ragged record, or at one that may be empty."""
+    names = [f"f{position}" for position in range(len(dialect.header))]
+    wanted = [names[position] for position in columns]
+    for batch in pacsv.open_csv(
+        pa.input_stream(path, "gzip" if path.suffix.lower() == ".gz" else None),
+        pacsv.ReadOptions(column_names=names, skip_rows=dialect.lines_before, block_size=1 << 23),
+        pacsv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=dialect.multiline),
+        pacsv.ConvertOptions(column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted),
+    ):
+        blank = batch.filter(values.blank(batch.column(0)))
+        if np.all([values.blank(column) for column in blank.columns], axis=0).any():
+            raise pa.ArrowInvalid
+        yield _batch(batch.columns)
+
+
+def _csv_batches(path: Path, dialect: Dialect, columns: list[int]) -> Iterator[pa.RecordBatch]:
+    """Arrow's reader for as long as the records are regular UTF-8, then Python's, which can pass on any."""
+    done = 0
+    if dialect.encoding == "utf-8":
+        with suppress(pa.ArrowInvalid):
+            for batch in _regular_batches(path, dialect, columns):
+                yield batch
+                done += len(batch)
+            return
+    records, width = islice(csv_records(path, dialect), done, None), len(dialect.header)
+    while chunk := list(islice(records, BATCH_ROWS)):
+        fields = ([record[at] if at < len(record) else "" for record in chunk] for at in columns)
+        yield _batch(map(pa.array, fields), pa.array([len(record) != width for record in chunk]))
 
 
 def _open_parquet(path: str, files: Files) -> Source:
     partitions = {"partitioning": "hive", "partition_base_dir": path} if files.partitioned else {}
     dataset = ds.dataset(list(map(str, files.parts)), format="parquet", **partitions)
-    header = dataset.schema.names
+    header = Header(dataset.schema.names)
 
     def batches(fragment: Any, columns: list[int]) -> Iterator[pa.RecordBatch]:
         names = [header[position] for position in columns]
@@ -127,7 +148,7 @@ def _open_delta(path: str) -> Source:
         table = DeltaTable(path)
     except (DeltaError, OSError) as error:
         raise InputError(f"Cannot read {path} as a Delta table: {error}") from None
-    header = delta_columns(table)
+    header = Header(delta_columns(table))
 
     def batches(columns: list[int]) -> Iterator[pa.RecordBatch]:
         for batch in delta_batches(table, [header[position] for position in columns], None):

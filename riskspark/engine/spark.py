@@ -7,6 +7,7 @@ Python, and each batch pickled, which later passes get back at the cost of a cop
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -152,6 +153,9 @@ class SparkTable(Table):
                 max(layout.partitions, layout.rows // (4 * BATCH_ROWS), 1), _as_key(rows, key)
             )
             flagged = together.sortWithinPartitions(_as_key(rows, key))
+        elif not self._source.splits and layout.rows > 4 * BATCH_ROWS * layout.partitions:
+            layout = replace(layout, partitions=layout.rows // (2 * BATCH_ROWS))
+            flagged = flagged.repartition(layout.partitions, "position")
         # Spark would serve an equal plan from an earlier run's cache, though the files have since changed.
         scanning = workers.scanning(
             work,

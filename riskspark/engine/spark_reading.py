@@ -17,15 +17,17 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from riskspark.engine.base import Origins
+from riskspark.engine.spark_csv import SparkCsv, dialect_at
 from riskspark.engine.spark_session import delta_needed
 from riskspark.errors import InputError
-from riskspark.inputs.files import Files, csv_header, find_files, format_of, has_multiline_fields
+from riskspark.inputs.dialect import Dialect
+from riskspark.inputs.files import PACKAGED, Files, check_options, find_files, format_of
 from riskspark.inputs.frames import pandas_column
+from riskspark.inputs.header import Header, Notation
+from riskspark.inputs.packaged import Packaged, read_packaged
+from riskspark.inputs.text_files import dialect_of
 from riskspark.locations import is_uri
 from riskspark.sections import Input
-
-_CSV = {"header": "true", "escape": '"', "mode": "PERMISSIVE", "columnPruning": "false"}
-"""Without the last, Spark counts only the fields that a query uses, and misses a ragged record."""
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,17 @@ class Layout:
 @dataclass(frozen=True)
 class Source:
     name: str
-    header: list[str]
+    header: Header
     frame: Callable[[list[int]], DataFrame]
     """At least these columns, named c0, c1, ... by position: a user's names never reach Spark's parser.
 
     It may also have `ragged`; and `position`, or `file` and `block`, if its rows have an order.
     """
     identity: dict[str, Any] = field(default_factory=dict)
+    leading: int = 0
+    """The rows at the start of each file that are no data."""
+    splits: bool = True
+    """Otherwise each file is read by one task."""
 
     def select(self, columns: list[int]) -> tuple[DataFrame, Layout]:
         """The columns, then `ragged` and `position`. Counts the rows in the JVM."""
@@ -56,11 +62,15 @@ class Source:
         counting = frame.groupBy("file", "block", F.spark_partition_id().alias("partition"))
         blocks = counting.agg(F.min("position").alias("start"), F.count("*").alias("rows")).collect()
 
-        before: Counter[str] = Counter()
-        places = []
+        before, seen = Counter[str](), Counter[str]()
+        places, titles = [], list[int]()
         for block in sorted(blocks, key=lambda block: (block.file, block.block, block.start)):
-            places.append((block.start, _as_path(block.file), before[block.file] + 1))
-            before[block.file] += block.rows
+            leading = min(max(self.leading - seen[block.file], 0), block.rows)
+            titles += range(block.start, block.start + leading)
+            places.append((block.start, _as_path(block.file), before[block.file] + 1 - leading))
+            before[block.file] += block.rows - leading
+            seen[block.file] += block.rows
+        frame = frame.where(~F.col("position").isin(titles)) if titles else frame
         starts, sources, first_rows = zip(*sorted(places), strict=True) if places else ((), (), ())
         origins = Origins(starts, sources, first_rows) if ordered else Origins([0], [self.name], None)
         layout = Layout(before.total(), len({block.partition for block in blocks}), origins)
@@ -87,36 +97,68 @@ def _with_files(frame: DataFrame, columns: int) -> DataFrame:
 
 
 def _of_frame(name: str, frame: DataFrame, identity: dict[str, Any]) -> Source:
-    return Source(name, frame.columns, lambda columns: _by_position(frame), identity)
+    return Source(name, Header(frame.columns), lambda columns: _by_position(frame), identity)
 
 
 def open_source(session: Callable[[], SparkSession], source: Input, data: Any) -> Source:
     """A local file is inspected before Spark starts, so that a wrong path or header fails at once."""
-    if isinstance(data, pd.DataFrame):
-        return Source(
-            "pandas DataFrame", list(map(str, data.columns)), lambda at: _from_pandas(session(), data, at)
-        )
-    if isinstance(data, DataFrame):
-        return _of_frame("Spark DataFrame", data, {})
-    if data is not None:
+    if not (data is None or isinstance(data, pd.DataFrame | DataFrame)):
         raise InputError(f"The data must be a DataFrame, a path or a table name, not {type(data).__name__}.")
     try:
-        if source.table:
-            return _open_table(session(), source.table)
-        assert source.path
-        if is_uri(source.path):
-            return _open_uri(session(), source.path, source.format or format_of(source.path) or "delta")
-        files = find_files(Path(source.path), source.format)
-        if files.format == "delta":
-            return _open_delta(session(), source.path)
-        return _open_files(session, source.path, files)
+        found = _opened(session, source, data)
     except AnalysisException as error:
         raise InputError(f"Cannot read {source.table or source.path}: {str(error).splitlines()[0]}") from None
+    if found.identity.get("format") not in ("csv", *PACKAGED):
+        found.header.notation = Notation.of(source)
+    return found
 
 
-def _from_pandas(spark: SparkSession, data: pd.DataFrame, columns: list[int]) -> DataFrame:
-    arrays = {f"c{position}": _for_spark(pandas_column(data, position)) for position in columns}
-    return spark.createDataFrame(pa.table({**arrays, "position": np.arange(len(data))}))
+def _opened(session: Callable[[], SparkSession], source: Input, data: Any) -> Source:
+    if data is not None or source.table:
+        check_options(source, "a table")
+    if isinstance(data, pd.DataFrame):
+        whole = Packaged(Header(map(str, data.columns)), lambda at: [pandas_column(data, k) for k in at])
+        return _from_driver(session, "pandas DataFrame", whole, {})
+    if data is not None:
+        return _of_frame("Spark DataFrame", data, {})
+    if source.table:
+        return _open_table(session(), source.table)
+    assert source.path
+    if is_uri(source.path):
+        check_options(source, kind := source.format or format_of(source.path) or "delta")
+        return _open_uri(session(), source.path, kind, source)
+    files = find_files(Path(source.path), source.format)
+    check_options(source, files.format)
+    if files.format in PACKAGED:
+        return _from_driver(
+            session, source.path, read_packaged(files.parts[0], files.format, source), files.identity()
+        )
+    if files.format == "delta":
+        return _open_delta(session(), source.path)
+    return _open_files(session, source.path, files, source)
+
+
+def _from_driver(
+    session: Callable[[], SparkSession], name: str, whole: Packaged, identity: dict[str, Any]
+) -> Source:
+    def frame(columns: list[int]) -> DataFrame:
+        arrays = {f"c{k}": _for_spark(it) for k, it in zip(columns, whole.columns(columns), strict=True)}
+        table = pa.table({**arrays, "position": np.arange(len(arrays[f"c{columns[0]}"]))})
+        return session().createDataFrame(table)
+
+    return Source(name, whole.header, frame, identity)
+
+
+def _of_csv(
+    session: Callable[[], SparkSession], name: str, paths: list[str], dialect: Dialect, identity: dict[str, Any]
+) -> Source:
+    csv = SparkCsv(dialect, name)
+
+    def frame(columns: list[int]) -> DataFrame:
+        return csv.cleaned(_with_files(csv.read(session(), paths), len(dialect.header)), columns)
+
+    whole = csv.multiline or any(path.endswith(".gz") for path in paths)
+    return Source(name, dialect.header, frame, identity, csv.leading_records, splits=not whole)
 
 
 def _for_spark(column: pa.Array) -> pa.Array:
@@ -154,23 +196,14 @@ def _open_delta(spark: SparkSession, path: str) -> Source:
     return _of_frame(path, frame, {"format": "delta", "version": version})
 
 
-def _read_csv(spark: SparkSession, paths: list[str], width: int, multiline: bool) -> DataFrame:
-    schema = ", ".join([*(f"c{position} string" for position in range(width)), "ragged string"])
-    reader = spark.read.options(**_CSV, multiLine=multiline, columnNameOfCorruptRecord="ragged")
-    frame = _with_files(reader.schema(schema).csv(paths), width)
-    return frame.withColumn("ragged", F.col("ragged").isNotNull())
-
-
-def _open_files(session: Callable[[], SparkSession], path: str, files: Files) -> Source:
+def _open_files(session: Callable[[], SparkSession], path: str, files: Files, options: Input) -> Source:
     paths = [literal_path(part) for part in files.parts]
     if any(part.name[0] in "._" for part in files.parts):
         raise InputError(f"Spark skips files whose names start with '.' or '_': rename {path}.")
     if files.format == "csv":
-        header = csv_header(files.parts)
-        multiline = any([has_multiline_fields(part) for part in files.parts])  # noqa: C419  (checks them all)
-        return Source(
-            path, header, lambda at: _read_csv(session(), paths, len(header), multiline), files.identity()
-        )
+        for part in (part for part in files.parts if part.suffix != ".gz" == part.suffix.lower()):
+            raise InputError(f"Spark knows gzip by the ending .gz, in small letters: rename {part}.")
+        return _of_csv(session, path, paths, dialect_of(files.parts, options), files.identity())
 
     stored = files.schema
     assert stored is not None
@@ -180,16 +213,19 @@ def _open_files(session: Callable[[], SparkSession], path: str, files: Files) ->
         if kind == "bigint" and name in stored.names and pa.types.is_timestamp(stored.field(name).type):
             # pandas writes nanoseconds, which Spark reads only as integers.
             placed = placed.withColumn(f"c{position}", F.timestamp_micros(F.expr(f"c{position} div 1000")))
-    return Source(path, frame.columns, lambda at: placed, files.identity())
+    return Source(path, Header(frame.columns), lambda at: placed, files.identity())
 
 
-def _open_uri(spark: SparkSession, uri: str, kind: str) -> Source:
+def _open_uri(spark: SparkSession, uri: str, kind: str, options: Input) -> Source:
     if kind == "delta":
         return _open_delta(spark, uri)
+    if kind in PACKAGED:
+        raise InputError(
+            f"A file of {kind} is read by the driver: copy {uri} to a path there, such as a volume."
+        )
     if kind == "parquet":
         frame = spark.read.parquet(uri)
-        return Source(uri, frame.columns, lambda at: _with_files(frame, len(frame.columns)), {"format": kind})
-    odd_lines = spark.read.text(uri).where(F.regexp_count("value", F.lit('"')) % 2 == 1)
-    multiline = not odd_lines.isEmpty()
-    header = spark.read.options(**_CSV, multiLine=multiline).csv(uri).columns
-    return Source(uri, header, lambda at: _read_csv(spark, [uri], len(header), multiline), {"format": kind})
+        return Source(
+            uri, Header(frame.columns), lambda at: _with_files(frame, len(frame.columns)), {"format": kind}
+        )
+    return _of_csv(lambda: spark, uri, [uri], dialect_at(spark, uri, options), {"format": kind})

@@ -1,6 +1,8 @@
 """Delta tables written by delta-spark, in a folder or a catalog schema."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime
 from itertools import islice
 
 import pyarrow as pa
@@ -60,15 +62,42 @@ class SparkStore(Store):
             frame = self._spark.createDataFrame(rows, from_arrow_schema(rows.schema)).coalesce(1)
         # Otherwise Spark sorts every row by the partition column, though it has one value.
         unsorted = {"spark.sql.maxConcurrentOutputFileWriters": "2"} if table == "scores" else {}
+        with settings(self._spark, unsorted):
+            self._commit(table, lambda: self._write(table, run_id, frame))
+
+    def _commit(self, table: str, change: Callable[[], object]) -> None:
         for attempt in range(1, WRITE_ATTEMPTS + 1):
             try:
-                with delta_needed(), settings(self._spark, unsorted):
-                    self._write(table, run_id, frame)
+                with delta_needed():
+                    change()
                 return
             except Exception as error:  # Delta's conflicts have no common Python class
                 if attempt == WRITE_ATTEMPTS or not any(condition in str(error) for condition in _CONFLICTS):
                     cause = " ".join(line.strip() for line in str(error).splitlines()[:2])
                     raise SetupError(f"Cannot write {self._name(table)}: {cause}") from error
+
+    def _in_sql(self, table: str) -> str:
+        return self._name(table) if self._in_catalog else f"delta.`{self._name(table).replace('`', '``')}`"
+
+    def copy(self, table: str, run_id: str, to: str) -> None:
+        self._commit(
+            table, lambda: self._write(table, to, self.frame(table, run_id).withColumn("run_id", F.lit(to)))
+        )
+
+    def delete(self, table: str, run_ids: Sequence[str]) -> None:
+        listed = ", ".join("'" + re.sub(r"(['\\])", r"\\\1", it) + "'" for it in run_ids)
+        self._commit(
+            table,
+            lambda: self._spark.sql(f"DELETE FROM {self._in_sql(table)} WHERE run_id IN ({listed})").collect(),
+        )
+
+    def written(self, table: str) -> dict[str, datetime]:
+        when = F.max(F.unix_millis("_metadata.file_modification_time"))
+        rows = self._read(table).select("run_id", "_metadata").groupBy("run_id").agg(when).collect()
+        return {run_id: datetime.fromtimestamp(millis / 1000, UTC) for run_id, millis in rows}
+
+    def vacuum(self, table: str) -> None:
+        self._commit(table, lambda: self._spark.sql(f"VACUUM {self._in_sql(table)}").collect())
 
     def _write(self, table: str, run_id: str, frame: DataFrame) -> None:
         name = self._name(table)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from riskspark.arrays import DISEASE, Floats
-from riskspark.errors import JobError
+from riskspark.errors import JobError, listing
 from riskspark.fitting.attributable import OfSome, RegistryBaseline, without_age
 from riskspark.fitting.first_look import FirstLook, Look
 from riskspark.fitting.influence import Covariances, Influences
@@ -18,8 +18,9 @@ from riskspark.fitting.partial import PartialLikelihood
 from riskspark.fitting.recipe import WHOLE, Context, Estimates, Fitted, Recipe
 from riskspark.fitting.slots import InSets, matched_sets
 from riskspark.fitting.source import DISTRIBUTED, Gather, Source
-from riskspark.formulas.clock import Clock, check_variables
+from riskspark.formulas.clock import SUPPLIED, Clock, check_variables
 from riskspark.formulas.formula import Formula, Predictor
+from riskspark.formulas.reading import columns_of
 from riskspark.inputs.strata import Strata
 from riskspark.keys import FormulaText
 from riskspark.models.fitted.literature import Literature, read_coefficients
@@ -47,6 +48,11 @@ class CaseControl(Recipe):
         if "entry_age" in self.formulas[0].numbers:
             raise JobError(
                 "The rates hold the effect of age: put entry_age under adjust_for, or use attained_age."
+            )
+        if both := set(columns_of(self.formulas[:1], SUPPLIED)) & set(columns_of(self.formulas[1:], SUPPLIED)):
+            raise JobError(
+                f"adjust_for would take part of the effect of {listing(sorted(both))}: move that term to "
+                "formula."
             )
         self.published = (
             {} if keys.published is None else read_coefficients(keys.published, folder, "published")

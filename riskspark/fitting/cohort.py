@@ -30,6 +30,7 @@ from riskspark.keys import FormulaText, Listed, Settings
 from riskspark.models.fitted import proportional
 from riskspark.models.fitted.literature import positions, read_coefficients
 from riskspark.models.fitted.registry import Cuts, Registry, RegistryKeys, through
+from riskspark.models.fitted.saved import NO_HAZARD
 from riskspark.statistic import Plan, Total, once, ready, together
 
 MOST_SUMS = 30_000_000
@@ -128,6 +129,8 @@ class CohortRecipe(Recipe):
         )
         self.registry, self.label_columns = None, list(keys.strata)
         if isinstance(keys, _CauseKeys) and keys.rates is not None:
+            if "entry_age" in self.formulas[0].numbers:
+                raise JobError("The rates hold the effect of age: take entry_age out, or use attained_age.")
             self.registry = RegistryBaseline(
                 self, kind, keys, Registry.read(keys, keys.by, folder), folder, "cohort"
             )
@@ -326,6 +329,14 @@ class CohortRecipe(Recipe):
                 f"it has too many event times to keep each step, so its baseline is constant over {days:.3g} "
                 "days at a time"
             )
+        for stratum, it in enumerate(look.followed if frame.span is not None else ()):
+            where = f" in the stratum {look.strata.label(stratum)}" * bool(look.strata.columns)
+            if gaps := sorted(set(range(min(it.years), max(it.years))) - it.years):
+                notes.append(
+                    f"{NO_HAZARD}{where} where nobody was followed, in the whole years {listing(gaps, 12)}"
+                )
+            if not it.events[0]:
+                notes.append(f"{NO_HAZARD}{where}, which has no case, so its risks there are 0")
         if not age and look.span[0] > TIE:
             notes.append(
                 f"nobody was followed in the first {look.span[0]:.3g} years, so it has no hazard there"

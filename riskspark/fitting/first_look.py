@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.arrays import COMPETING, DISEASE, UNKNOWN_CAUSE, Floats, Ints, ticks
+from riskspark.arrays import COMPETING, DISEASE, TIE, UNKNOWN_CAUSE, Floats, Ints, ticks
 from riskspark.batch import Batch
 from riskspark.errors import InputError, listing
 from riskspark.fitting.recipe import study_of
@@ -36,11 +36,17 @@ class Followed:
     """By cause."""
     times: Sequence[Ints]
     """By cause, in ticks; empty unless the model needs them."""
+    years: set[int]
+    """The whole years in which anyone is followed."""
 
     def __add__(self, other: "Followed") -> "Followed":
         times = [np.union1d(a, b) for a, b in zip(self.times, other.times, strict=True)]
         return Followed(
-            min(self.first, other.first), max(self.last, other.last), self.events + other.events, times
+            min(self.first, other.first),
+            max(self.last, other.last),
+            self.events + other.events,
+            times,
+            self.years | other.years,
         )
 
 
@@ -82,8 +88,11 @@ class FirstLook(Statistic[Batch, _Summary, Look]):
             times = [ticks(stop[rows & (either | (batch.event == event))]) for event in (DISEASE, COMPETING)]
             label = tuple(str(it.levels[int(code)]) for it, code in zip(columns, key, strict=True))
             distinct = [np.unique(each) for each in times if self.with_times]
+            first, after = (it.astype(np.int64) for it in (np.floor(start[rows] + TIE), np.ceil(stop[rows])))
+            present = np.cumsum(np.bincount(first, minlength=after.max() + 1) - np.bincount(after))
+            years = set(np.flatnonzero(present).tolist()) | {int(first.min())}
             followed[label] = Followed(
-                start[rows].min(), stop[rows].max(), np.array(list(map(len, times))), distinct
+                start[rows].min(), stop[rows].max(), np.array(list(map(len, times))), distinct, years
             )
         return Seen.of(self.formulas, variables.setting(VARIABLES[self.scale], stop)), followed
 

@@ -12,6 +12,7 @@ from riskspark.batch import Batch
 from riskspark.fitting.first_look import on_clock
 from riskspark.fitting.recipe import study_of
 from riskspark.formulas.clock import Clock
+from riskspark.formulas.expressions import Variables
 from riskspark.formulas.formula import Formula
 from riskspark.inputs.strata import Strata
 from riskspark.kernels.partial_likelihood import CASE, CENSORED_AT_SLOT, NO_EVENT, OTHER_EVENT, Cells
@@ -76,6 +77,9 @@ class Slots(ABC):
         """The pieces that are ever at risk, their first slots, the slots after their last, and their
         exposure."""
 
+    def _during(self, variables: Variables, pieces: Episodes) -> Variables:
+        return self.clock.during(variables, self.clock.period(pieces.stop))
+
     def _censored(self, pieces: Episodes, after: Ints) -> Ints | int:
         return NO_EVENT
 
@@ -84,7 +88,7 @@ class Slots(ABC):
         study = study_of(batch)
         pieces, first, after, exposure = self._place(batch, self.strata.of(study.variables.labels, len(batch)))
         row = pieces.row
-        variables = self.clock.during(study.variables[row], self.clock.period(pieces.stop))
+        variables = self._during(study.variables[row], pieces)
         x = [formula.matrix(variables) for formula in self.formulas]
         exposure = exposure * weight[row] * np.exp(sum(formula.offset(variables) for formula in self.formulas))
         happened = [~pieces.final, batch.event[row] == self.event, batch.event[row] != CENSORED]
@@ -131,6 +135,9 @@ class InBands(Slots):
 
 class InSets(Slots):
     """A case-control study, whose `keys` are those of its matched sets; unmatched, it has one."""
+
+    def _during(self, variables: Variables, pieces: Episodes) -> Variables:
+        return variables.setting(self.clock.variable, pieces.start)
 
     def _place(self, batch: Batch, stratum: Ints) -> tuple[Episodes, Ints, Ints, float]:
         slot = np.minimum(np.searchsorted(self.keys, study_of(batch).person), len(self.keys) - 1)

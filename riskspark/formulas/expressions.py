@@ -209,6 +209,23 @@ class Expression:
             found = _evaluate(self._tree, variables.numbers.__getitem__, variables.labels.__getitem__)
         return np.zeros(variables.rows) + found
 
+    @property
+    def words(self) -> list[tuple[str, str]]:
+        """Each column that it compares with a value as a category, and that value."""
+        found = []
+        for node in ast.walk(self._tree):
+            if (
+                isinstance(node, ast.Compare)
+                and isinstance(node.left, ast.Name)
+                and node.left.id in self.labels
+            ):
+                given = constant(node.comparators[0])
+                found += [
+                    (node.left.id, str(it))
+                    for it in (given if isinstance(given, list) else [given] * isinstance(given, str))
+                ]
+        return found
+
     def steps(self, column: str) -> list[float] | None:
         """Where the value jumps as `column` grows, if that is only compared with numbers; otherwise None."""
         found = list(self._thresholds(column))

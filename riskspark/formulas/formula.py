@@ -35,6 +35,11 @@ def _expanded(text: str) -> Iterator[list[str]]:
         raise JobError(
             f"The formula is too large: at most {MOST_CHARACTERS:,} characters, and low-order terms."
         )
+    outside = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "x", text)
+    while (shorter := re.sub(r"\([^()]*\)", "@", outside)) != outside:
+        outside = shorter
+    if re.search(r"\w@?\s*(\*\*|\^)|-\s*offset@", outside):
+        raise JobError(f"In the formula {text!r:.200}, put arithmetic inside I() or offset(), as in I(age**2).")
     try:
         parsed = Parsed(text)
     except Exception as error:  # the parser raises its own errors and Python's

@@ -13,10 +13,11 @@ from riskspark.formulas.factors import KNOT_QUANTILES, Factor
 from riskspark.formulas.formula import Formula
 from riskspark.inputs import values
 from riskspark.inputs.people import People
+from riskspark.inputs.values import spelling
 from riskspark.kernels.sums import Tally
 
 MOST_LEVELS, TALLY_ROWS = 500, 1 << 16
-LARGEST = 1e30
+LARGEST, LARGEST_OFFSET = 1e30, 200
 
 
 def columns_of(formulas: Sequence[Formula], supplied: Collection[str]) -> list[str]:
@@ -45,6 +46,14 @@ def read_variables(
         blank = [np.isnan(numbers[name]) for name in factor.numbers]
         blank += [np.isnan(coded(labels[name], {}, 0)) for name in factor.labels]
         unusable = ~(np.abs(factor.expression(variables)) < LARGEST) & ~np.any(blank, axis=0)
+        for name, word in factor.expression.words:
+            if spelling(word) in map(spelling, filter(None, labels[name].levels)):
+                people._rejections.seen |= {(f"value {word}", name)}
+        if factor.kind == "offset":
+            far = np.abs(factor.expression(variables)) > LARGEST_OFFSET
+            people.reject(
+                far & ~unusable, None, f"{factor.text} is beyond {LARGEST_OFFSET}: subtract its usual value"
+            )
         blamed = next((name for name in factor.numbers if name not in supplied), None)
         people.reject(unusable, blamed, f"{factor.name} is not a finite number here: check the value")
     return variables

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from riskspark.errors import InputError, listing
+from riskspark.inputs.dialect import decoded
 from riskspark.inputs.values import MISSING_WORDS
 from riskspark.tables import Row
 
@@ -42,8 +43,9 @@ def _files(path: Path) -> list[Path]:
 
 def is_canrisk(location: str) -> bool:
     try:
-        with _files(Path(location))[0].open(encoding="utf-8-sig", errors="replace") as file:
-            return _FIRST_LINE.match(file.read(100).lstrip()) is not None
+        with _files(Path(location))[0].open("rb") as file:
+            start = re.sub(rb"[^ -~\t\n]", b"", file.read(400))  # in any encoding
+            return _FIRST_LINE.match(start.decode().lstrip()) is not None
     except (OSError, IndexError):
         return False
 
@@ -135,9 +137,9 @@ def _relative(given: dict[str, str], unused: set[str]) -> Row:
 
 def _read_file(path: Path, prefix: str, found: CanRisk) -> None:
     try:
-        lines = path.read_text(encoding="utf-8-sig").splitlines()
-    except (OSError, UnicodeDecodeError) as error:
-        raise InputError(f"Cannot read {path} as UTF-8 text: {error}.") from None
+        lines = decoded(path.read_bytes(), path).splitlines()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     header: Row = {}
     columns: list[str] = []
     targets = 0

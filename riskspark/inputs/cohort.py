@@ -29,6 +29,8 @@ Outcome = Literal["none", "weight", "event", "follow_up"]
 """How much a job must know of what happened to its people. Each includes the ones before it."""
 STANDARD_EVENTS = Events(censored=[0, "censored"], disease=[1, "disease"], competing=[2, "competing"])
 LARGEST_WEIGHT = 1e15
+RAREST_AGE = 110.0
+IN_MONTHS = f"Follow-up ran past age {RAREST_AGE:g}, as it does if it is in months (state that in input.units)"
 ROUNDING = 0.01
 """How many years a follow-up may pass its stated potential before the row is rejected."""
 
@@ -91,6 +93,8 @@ class CohortReader:
         if outcome in ("event", "follow_up"):
             layout.choose(purpose, ("event",))
             self.event_codes = _event_codes(job.input.events or STANDARD_EVENTS)
+        self._units_unstated = followed and self.exit in (("follow_up",), ("stop", "start"))
+        self._units_unstated &= not {"follow_up", "stop"} & layout.units.keys()
         if followed and self.exit == ("T2",):
             layout.notes.append("T2 was taken as the age at which follow-up ended, not an age to project to.")
         wants_potential = job.validates and "potential_follow_up" in (job.methods or METHODS)
@@ -121,7 +125,9 @@ class CohortReader:
         times = Times(read_route(self.entry))
         implausible = (times.entry_age < 0) | (times.entry_age > OLDEST_AGE)
         people.reject(
-            implausible, self.entry[0], f"the entry age is not 0 to {OLDEST_AGE:g}: give ages in years"
+            implausible,
+            self.entry[0],
+            f"the entry age is not 0 to {OLDEST_AGE:g}: give ages in years, or set input.units",
         )
         follow_up = None
         if self.exit:
@@ -173,9 +179,11 @@ class CohortReader:
         people.reject(
             times.entry_age + follow_up > OLDEST_AGE,
             column,
-            f"the exit age is above {OLDEST_AGE:g}: give times in years; if this value stands for "
-            "'still followed', set input.end_of_follow_up",
+            f"the exit age is above {OLDEST_AGE:g}: give times in years, or set input.units; if this value "
+            "stands for 'still followed', set input.end_of_follow_up",
         )
+        if self._units_unstated:
+            people.note(times.entry_age + follow_up > RAREST_AGE, IN_MONTHS)
         if self.has_potential:
             given = people.number("potential_follow_up", high=OLDEST_AGE)
             people.reject(
@@ -187,7 +195,7 @@ class CohortReader:
 
 def date_in_days(people: People, column: pa.Array, name: str) -> Floats:
     days, unreadable = values.days(column)
-    people.reject(unreadable, name, "not a date: write year-month-day, as in 2015-03-28")
+    people.reject(unreadable, name, values.NOT_A_DATE)
     still_followed = "; for someone still followed, 9999-12-31 with input.end_of_follow_up" * (
         name == "exit_date"
     )
@@ -206,15 +214,30 @@ def _event_codes(events: Events) -> dict[object, int]:
 
 
 def _read_events(people: People, column: pa.Array, codes: dict[object, int]) -> Ints:
-    event = look_up(values.labels(column), codes.items(), -1).astype(np.int8)
+    flags = {"no": CENSORED, "yes": DISEASE} if codes == _event_codes(STANDARD_EVENTS) else {}
+    event = look_up(values.labels(column), [*codes.items(), *flags.items()], -1).astype(np.int8)
     known = listing(code or "a blank" for code in codes)
     people.reject(event < 0, "event", f"not an event code ({known}): map yours with input.events")
     return event
 
 
 def _choose_weight(layout: Layout, job: Job) -> bool:
-    """A column `weight` that the job maps to another name is not a sampling weight."""
+    """A column `weight` that the job maps to another name is not a sampling weight.
+
+    Nor is one in another letter case, unless the ids' column shows that to be the file's habit.
+    """
+    ids = [name for (name,) in ID_ROUTES if name in layout.chosen]
     renamed = "weight" in job.input.columns.values() and not job.input.columns.get("weight")
     if job.sampling and job.sampling.design != "survey":
         return bool(layout.choose(f"a {job.sampling.design} design", ("weight",)))
+    if (
+        layout.has("weight")
+        and not (layout.is_exact("weight") or job.sampling)
+        and any(map(layout.is_exact, ids))
+    ):
+        layout.notes.append(
+            f"The column {layout.theirs('weight')} was not taken as a sampling weight. If it is one, map it: "
+            f"input.columns: {{weight: {layout.theirs('weight')}}}."
+        )
+        return False
     return layout.has("weight") and not renamed and bool(layout.choose("validation", ("weight",)))

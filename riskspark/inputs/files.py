@@ -1,25 +1,32 @@
 """What a local path holds, worked out once on the driver for both engines."""
 
-import codecs
-import csv
-import gzip
-import io
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from riskspark.errors import InputError, listing
+from riskspark.errors import InputError, JobError, listing
+from riskspark.sections import Reading
 
-CHUNK_BYTES = 1 << 24
-_FORMATS = {".csv": "csv", ".csv.gz": "csv", ".parquet": "parquet", ".pq": "parquet"}
+_ENDINGS = {
+    "csv": [f".{text}{packed}" for text in ("csv", "tsv", "tab", "txt") for packed in ("", ".gz")],
+    "parquet": [".parquet", ".pq"],
+    "excel": [".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"],
+    "sas": [".sas7bdat", ".xpt"],
+    "stata": [".dta"],
+    "spss": [".sav", ".zsav"],
+}
+PACKAGED = ("excel", "sas", "stata", "spss")
+_OPTIONS = {
+    "encoding": ("csv", "sas", "stata", "spss"),
+    "delimiter": ("csv",),
+    "skip_rows": ("csv", "excel"),
+    "sheet": ("excel",),
+    "value_labels": ("stata", "spss"),
+}
 
 
 @dataclass(frozen=True)
@@ -39,7 +46,13 @@ class Files:
 
 
 def format_of(name: str) -> str | None:
-    return next((kind for ending, kind in _FORMATS.items() if name.lower().endswith(ending)), None)
+    return next((kind for kind, endings in _ENDINGS.items() if name.lower().endswith(tuple(endings))), None)
+
+
+def check_options(options: Reading, kind: str) -> None:
+    for key, kinds in _OPTIONS.items():
+        if getattr(options, key) != Reading.model_fields[key].default and kind not in kinds:
+            raise JobError(f"{key} is for {' or '.join(kinds)} files, and this is {kind}: remove it.")
 
 
 def find_files(path: Path, stated: str | None) -> Files:
@@ -61,20 +74,14 @@ def find_files(path: Path, stated: str | None) -> Files:
     kind = kinds.pop()
     if kind is None or kinds:
         raise InputError(
-            f"Cannot tell what {path} holds. Give a .csv or .parquet file, a folder of one kind of these, or "
-            "a Delta table; for another file ending, set input.format."
+            f"Cannot tell what {path} holds. Give a CSV or Parquet file or a folder of one of those, a Delta "
+            "table, or a file of Excel, SAS, Stata or SPSS. Unzip an archive; for another file ending, set "
+            "input.format."
         )
+    if kind in PACKAGED and len(parts) > 1:
+        raise InputError(f"{path} holds several {kind} files: give one, or save them as CSV or Parquet.")
     partitioned = path.is_dir() and any("=" in str(part.parent.relative_to(path)) for part in parts)
     return Files(kind, parts, partitioned, _parquet_schema(path, parts) if kind == "parquet" else None)
-
-
-@contextmanager
-def _open(path: Path) -> Iterator[io.BufferedIOBase]:
-    try:
-        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
-            yield file
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
 
 
 def _parquet_schema(path: Path, parts: list[Path]) -> pa.Schema:
@@ -96,59 +103,3 @@ def _parquet_schema(path: Path, parts: list[Path]) -> pa.Schema:
                 "Give every part the same."
             )
     return first
-
-
-def _not_utf8(path: Path) -> InputError:
-    return InputError(f"{path} is not UTF-8 text: save it as 'CSV UTF-8'.")
-
-
-def csv_records(path: Path) -> Iterator[list[str]]:
-    """Every record that is not a blank line, the header first. Slow, but it sees ragged rows."""
-    with _open(path) as file, io.TextIOWrapper(file, encoding="utf-8-sig", newline="") as text:  # type: ignore[type-var]
-        reader = csv.reader(text, strict=True)
-        begins = 1
-        try:
-            for record in reader:
-                if len(record) > 1 or "".join(record).strip():
-                    yield record
-                begins = reader.line_num + 1
-        except csv.Error as error:
-            raise InputError(
-                f"{path}: the record that starts on line {begins} has a quote that is not closed properly "
-                f"({error}). Close it, and double any quote inside a quoted field."
-            ) from None
-        except UnicodeDecodeError:
-            raise _not_utf8(path) from None
-
-
-def csv_header(parts: list[Path]) -> list[str]:
-    header = next(csv_records(parts[0]), None)
-    if header is None:
-        raise InputError(f"{parts[0]} is empty: it needs a header and rows.")
-    for part in parts[1:]:
-        if next(csv_records(part), None) != header:
-            raise InputError(f"{part} does not have the same header as {parts[0]}: give every part the same.")
-    return header
-
-
-def has_multiline_fields(path: Path) -> bool:
-    """Whether a quoted field holds a line break. Also refuses text that is not UTF-8, and open quotes.
-
-    An open quote would swallow the rows after it without trace, so a file in which any line has an odd
-    number of quotes is read through strictly.
-    """
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    suspect = False
-    with _open(path) as file:
-        while chunk := file.read(CHUNK_BYTES) + file.readline():
-            try:
-                decoder.decode(chunk)
-            except UnicodeDecodeError:
-                raise _not_utf8(path) from None
-            if not suspect and b'"' in chunk:
-                data = np.frombuffer(chunk + b"\n", dtype=np.uint8)
-                inside = np.logical_xor.accumulate(data == ord('"'))
-                suspect = bool(inside[(data == ord("\n")) | (data == ord("\r"))].any())
-    if not suspect:
-        return False
-    return sum(any("\n" in text or "\r" in text for text in record) for record in csv_records(path)) > 0

@@ -14,6 +14,8 @@ from riskspark.errors import InputError, JobError, listing
 from riskspark.inputs import values
 
 NOT_ELIGIBLE = "not eligible: "
+_YES = ("yes", "y", "true", "ja", "oui", "si", "sí", "sì", "sim", "wahr", "vrai", "verdadero", "vero")
+_NO = ("no", "n", "false", "nein", "nee", "nej", "non", "não", "falsch", "faux", "falso")
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,9 @@ class People:
             numbers[unreadable] = np.where(np.isinf(meant), np.nan, meant)
             unreadable[unreadable] = np.isinf(meant)
         also = f", or one of {listing(words)}" if words else ""
-        self.reject(unreadable, column, f"not a number: write digits with a decimal point{also}")
+        self.reject(
+            unreadable, column, f"not a number: write digits with a decimal point{also}, or set decimal"
+        )
         if missing is None:
             self.reject(empty, column, "missing: fill it in")
         else:
@@ -170,5 +174,16 @@ def look_up(labels: values.Labels, meanings: Iterable[tuple[object, float]], oth
     for word, meaning in meanings:
         if known.setdefault(values.spelling(word), meaning) not in (meaning,):  # NaN is itself here
             raise JobError(f"The value {word!r} is listed twice, as letter case does not count: keep one.")
+    known = _other_spellings(known) | known
     found = [known.get(values.spelling(level or ""), otherwise) for level in labels.levels]
     return np.array(found, dtype=np.float64).take(labels.codes)
+
+
+def _other_spellings(known: Mapping[str, float]) -> dict[str, float]:
+    """Of yes and no, if both are known. 1 and 0 are among them unless other numbers are codes too."""
+    binary = not any(word.lstrip("-").isdigit() and word not in ("0", "1") for word in known)
+    both = [[*words, *[digit] * binary] for words, digit in ((_YES, "1"), (_NO, "0"))]
+    meant = [{known[word] for word in words if word in known} for words in both]
+    if any(len(each) != 1 for each in meant):
+        return {}
+    return {word: meaning for words, (meaning,) in zip(both, meant, strict=True) for word in words}

@@ -1,25 +1,20 @@
 """A user's table of hazards by age and strata, checked and laid on one grid of ages."""
 
 import hashlib
-from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from riskspark.arrays import Floats
-from riskspark.errors import InputError, JobError, listing, suggest
+from riskspark.errors import InputError, listing, suggest
 from riskspark.inputs import values
-from riskspark.inputs.files import csv_records, find_files
-from riskspark.inputs.frames import pandas_column
+from riskspark.inputs.small_tables import load_columns
 from riskspark.inputs.strata import Strata
-from riskspark.locations import is_uri, located
 
+_NAMES = ("start_age", "end_age", "hazard", "competing_hazard", "age", "rate")
 HIGHEST_HAZARD = 20.0
 """Per person-year. A table above this is surely in another unit."""
 
@@ -48,7 +43,7 @@ class RateTable:
 
 
 def read_rate_table(given: object, by: list[str], folder: Path, key: str = "rates") -> RateTable:
-    source, columns = load_columns(given, folder, key)
+    source, columns = load_columns(given, folder, key, [*_NAMES, *by])
     if {"age", "rate"} <= columns.keys() and "start_age" not in columns:
         columns = _yearly(source, columns)
     for name in ("start_age", "end_age", "hazard", *by):
@@ -104,48 +99,6 @@ def _yearly(source: str, columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
     age, hazard = (_numbers(source, kept, name) for name in ("age", "rate"))
     del kept["age"], kept["rate"]
     return kept | {"start_age": pa.array(age), "end_age": pa.array(age + 1), "hazard": pa.array(hazard)}
-
-
-def load_columns(given: object, folder: Path, key: str) -> tuple[str, dict[str, pa.Array]]:
-    """A small table that a model's `key` names: what to call it, and its columns."""
-    if isinstance(given, pd.DataFrame):
-        source, header = f"The {key} DataFrame", [str(name) for name in given.columns]
-        arrays = [pandas_column(given, index) for index in range(len(header))]
-    elif isinstance(given, Mapping) and all(isinstance(each, list) for each in given.values()):
-        source, header = f"The table under {key}", list(map(str, given))
-        arrays = [
-            pa.array([None if it is None else str(it) for it in each], pa.string()) for each in given.values()
-        ]
-        if len(set(map(len, arrays))) > 1:
-            raise InputError(f"{source} has columns of different lengths.")
-    elif isinstance(given, str | Path) and not is_uri(str(given)):
-        source = located(str(given), folder)
-        kind = find_files(Path(source), None).format
-        if kind == "delta" or Path(source).is_dir():
-            raise InputError(f"{source} is a folder: give the {key} as one CSV or Parquet file.")
-        if kind == "parquet":
-            table = pq.read_table(source)
-            header, arrays = table.column_names, [column.combine_chunks() for column in table.columns]
-        else:
-            header, *records = list(csv_records(Path(source))) or [[]]
-            for row, record in enumerate(records, 1):
-                if len(record) != len(header):
-                    raise InputError(f"{source}: row {row} has {len(record)} fields, the header {len(header)}.")
-            arrays = [pa.array(column) for column in zip(*records, strict=True)]
-    else:
-        raise JobError(
-            f"{key} must be a file that the driver can open, or a pandas DataFrame, not {given!r:.80}."
-        )
-    if not arrays or not len(arrays[0]):
-        raise InputError(f"{source} has no rows.")
-    if len(set(header)) < len(header):
-        raise InputError(f"{source} has two columns of one name: {listing(header)}.")
-    return source, dict(zip(header, arrays, strict=True))
-
-
-def inline(given: object, folder: Path, key: str) -> dict[str, list[Any]]:
-    """A small table as `load_columns` takes it back from JSON."""
-    return {name: values.texts(each).to_pylist() for name, each in load_columns(given, folder, key)[1].items()}
 
 
 def _refuse(source: str, columns: dict[str, pa.Array], name: str, bad: np.ndarray, mend: str) -> None:

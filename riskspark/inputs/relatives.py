@@ -87,7 +87,7 @@ def read_days(people: People, name: str) -> Floats:
     if not people.has(name):
         return np.full(len(people), np.nan)
     days, unreadable = values.days(people._column(name))
-    people.reject(unreadable, name, "not a date: write year-month-day, as in 2015-03-28")
+    people.reject(unreadable, name, values.NOT_A_DATE)
     return days
 
 

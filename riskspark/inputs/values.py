@@ -5,7 +5,7 @@ Both engines hand over CSV fields as text and parse them here, so they cannot di
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
@@ -19,11 +19,25 @@ import pyarrow.compute as pc
 from riskspark.arrays import DAYS_PER_YEAR, Floats, Ints, Mask
 from riskspark.kernels.random import hashed
 
-MISSING_WORDS = ("", "na", "n/a", "nan", "-nan", "+nan", "null", ".")
+MISSING_WORDS = ("", "na", "n/a", "nan", "-nan", "+nan", "null", ".", "#n/a", "#null!", "<na>", "\\n")
 """What counts as an empty number or date. A label is empty only when blank: NA may be a region."""
 
 _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
-_DATE = re.compile(r"(\d{4}-\d\d-\d\d)([ T]\d\d:\d\d[\d:.]*(Z|[+-][\d:]+)?)?")
+_TIME = r"([ t:]\d\d?:\d\d[\d:.]* ?([ap]m|z|utc|[+-][\d:]+)?)?"
+_DATES = [
+    re.compile(form + _TIME)
+    for form in (
+        r"(?P<year>\d{4})[./-](?P<month>\d\d?)[./-](?P<day>\d\d?)",
+        r"(?P<year>(18|19|20|99)\d\d)(?P<month>\d\d)(?P<day>\d\d)",
+        r"(?P<day>\d\d?)[ ./-]*(?P<month>[a-z]{3,9})[ .,/-]*(?P<year>\d{4})",
+        r"(?P<month>[a-z]{3,9})[ .]+(?P<day>\d\d?)[ ,]+(?P<year>\d{4})",
+        r"(?P<day>\d\d?)[./-](?P<month>(?P=day))[./-](?P<year>\d{4})",
+    )
+]
+"""The spellings that leave no doubt which is the day."""
+_MONTHS: tuple[str, ...] = ("january", "february", "march", "april", "may", "june", "july", "august")
+_MONTHS += ("september", "october", "november", "december")
+NOT_A_DATE = "not a date: write year-month-day, as in 2015-03-28; for 28/03/2015, set date_order to dmy or mdy"
 _PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
 
@@ -176,6 +190,13 @@ def without(column: pa.Array, codes: Iterable[object]) -> pa.Array:
     return column.take(pa.array(np.arange(len(column)), mask=coded))
 
 
+def with_numbers(column: pa.Array, change: Callable[[Floats], Floats]) -> pa.Array:
+    """Its numbers changed, and whatever else it holds as it was."""
+    old, wordy = numbers(column)
+    new = pa.array(change(old), from_pandas=True)
+    return pc.coalesce(texts(new), texts(column)) if wordy.any() else new
+
+
 def _parsed(text: pa.Array) -> tuple[Floats, Mask]:
     with suppress(pa.ArrowInvalid):
         _floats(text.slice(0, 1000))  # Arrow is slow to fail, so try a few first
@@ -211,13 +232,16 @@ def day_number(day: date) -> int:
 
 
 def _day(text: str | None) -> float:
-    """NaN for no value, infinity for one that is not an ISO date."""
+    """NaN for no value, infinity for one that is not a date."""
     if text is None or text.lower() in MISSING_WORDS:
         return np.nan
-    if not (match := _DATE.fullmatch(text)):
+    if not (match := next(filter(None, (form.fullmatch(text.lower()) for form in _DATES)), None)):
         return np.inf
+    named = [number for number, name in enumerate(_MONTHS, 1) if name.startswith(match["month"])]
     try:
-        return day_number(date.fromisoformat(match[1]))
+        return day_number(
+            date(int(match["year"]), named[0] if named else int(match["month"]), int(match["day"]))
+        )
     except ValueError:
         return np.inf
 

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from riskspark.errors import InputError, JobError, listing, suggest
-from riskspark.inputs.rate_table import inline
+from riskspark.inputs.dialect import decoded
+from riskspark.inputs.small_tables import inline
 from riskspark.keys import Location, Settings
 from riskspark.locations import is_uri, located
 from riskspark.models.base import AnyModel, Model, RiskModel
@@ -15,7 +16,7 @@ from riskspark.models.bcrat import Bcrat
 from riskspark.models.fitted.literature import Literature
 from riskspark.models.fitted.proportional import CauseSpecific, Subdistribution
 from riskspark.models.fitted.recalibrated import Relogited, Rescaled
-from riskspark.models.fitted.saved import Saved, read_document
+from riskspark.models.fitted.saved import NO_HAZARD, Saved, read_document
 from riskspark.models.fitted.updated import Updated
 from riskspark.models.genetic.brca import BrcaMendelian
 from riskspark.models.genetic.claus import Claus
@@ -93,6 +94,9 @@ def build_model(entry: Any, folder: Path) -> AnyModel:
             f"{where}: a {kind} model must be fitted: run job: fit and use the file that it saves{other}."
         )
     model.name = name or kind
+    if isinstance(model, Saved):
+        lasting = [note for note in model.provenance.get("notes", ()) if str(note).startswith(NO_HAZARD)]
+        model.notes = list(dict.fromkeys([*model.notes, *lasting]))  # type: ignore[attr-defined]
     if isinstance(model.columns, str) or isinstance(model.optional_columns, str):
         raise JobError(f"The columns of the model {model.name} must be a list of names, not one string.")
     return model
@@ -119,11 +123,7 @@ def _load(keys: SavedKeys, folder: Path) -> AnyModel:
         )
     source = located(keys.path, folder) if keys.path else "The model's definition"
     try:
-        text = (
-            Path(source).read_text(encoding="utf-8-sig", errors="replace")
-            if keys.path
-            else json.dumps(keys.definition)
-        )
+        text = decoded(Path(source).read_bytes(), source) if keys.path else json.dumps(keys.definition)
     except OSError as error:
         raise InputError(f"Cannot read the saved model {source}: {error.strerror}.") from None
     document = read_document(text, source)

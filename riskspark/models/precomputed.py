@@ -29,5 +29,7 @@ class Precomputed(RiskModel):
     def scores(self, people: People, horizon: Horizon) -> Scores:
         column = self._columns[horizon]
         risk = people.number(column, low=0)
-        people.reject(risk > 1, column, "above 1: write risks as probabilities, 0.02 for 2%")
+        people.reject(
+            risk > 1, column, "above 1: write risks as probabilities, 0.02 for 2%, or set input.units"
+        )
         return {"absolute_risk": risk}

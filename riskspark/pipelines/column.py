@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from riskspark.engine.udf import struct_udf
+from riskspark.inputs.header import Header
 from riskspark.inputs.layout import Layout
 from riskspark.inputs.people import Rejections
 from riskspark.models.catalogue import build_models
@@ -21,7 +22,7 @@ SCHEMA = pa.schema([*((name, pa.float64()) for name in RISK_COLUMNS), ("reason",
 
 
 def risks_as_column(request: Request) -> Any:
-    layout = Layout(request.data.columns, request.job.input)
+    layout = Layout(Header(request.data.columns), request.job.input)
     entries = [resolved(entry, request.folder, request.open_engine) for entry in request.job.models]
     scorer = Scorer(request.job, build_models(entries, request.folder), layout)
     return struct_udf(request.data, layout.positions, partial(_risks, scorer), SCHEMA)

@@ -17,6 +17,7 @@ from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import columns_of, read_variables
 from riskspark.inputs import values
 from riskspark.inputs.cohort import read_ids
+from riskspark.inputs.header import Header
 from riskspark.inputs.layout import Layout, unpacked
 from riskspark.inputs.people import People, Rejections
 from riskspark.job import Job
@@ -25,7 +26,7 @@ from riskspark.pipelines.rejected import accounted, opening
 from riskspark.rounds import records
 from riskspark.rounds.exams import COMPETING, OUTCOME, UNKNOWN, Exams
 from riskspark.rounds.projection import Projection, Sums
-from riskspark.sections import Input, Records
+from riskspark.sections import Records
 from riskspark.tables import SCHEMAS, table_of
 
 MOST_COUNT = 1e9
@@ -50,8 +51,8 @@ class ExamPass:
         self,
         job: Job,
         formulas: Sequence[Formula],
-        header: Sequence[str],
-        dated: Mapping[str, Sequence[str]],
+        header: Header,
+        dated: Mapping[str, Header],
         needs: Mapping[str, Sequence[str]],
         projections: Mapping[str, Projection] | None = None,
     ) -> None:
@@ -64,9 +65,7 @@ class ExamPass:
             job.seed,
             job.imputes is not None,
         )
-        self._dated = {
-            name: Layout(own, Input(columns=getattr(job, name).columns), name) for name, own in dated.items()
-        }
+        self._dated = {name: Layout(own, getattr(job, name), name) for name, own in dated.items()}
         supplied = self._choose_records(layout) if dated else []
         for needed_by, columns in {"a screening job": ["age", *columns_of(formulas, ())], **needs}.items():
             for column in (column for column in columns if column not in supplied):
@@ -85,7 +84,7 @@ class ExamPass:
         self.key = next(
             (layout.position(it) for it in ("person_id", "exam_id") if it in self.has), self.columns[0]
         )
-        self.notes = list(layout.notes)
+        self.notes = [note for it in (layout, *self._dated.values()) for note in it.notes]
         if near := layout.near_misses(optional):
             self.notes.append(f"The job does not read {listing(near)}: rename or map any that it should.")
         if unread := [

@@ -9,6 +9,8 @@ import pyarrow as pa
 from riskspark.engine.base import Engine, Related, Table
 from riskspark.errors import InputError, JobError, listing, suggest
 from riskspark.inputs.canrisk import is_canrisk, read_canrisk
+from riskspark.inputs.files import check_options
+from riskspark.inputs.header import Header
 from riskspark.inputs.layout import Layout, unpacked
 from riskspark.inputs.people import Joined
 from riskspark.inputs.relatives import CANCERS, OPTIONAL, REQUIRED
@@ -19,8 +21,7 @@ from riskspark.sections import Input, Source
 
 
 def source_from(folder: Path, source: Source) -> Input:
-    keys: dict[str, Any] = dict(source) | {"path": source.path and located(source.path, folder)}
-    return Input.model_construct(**keys)
+    return Input.of(source, path=source.path and located(source.path, folder))
 
 
 def _holds_canrisk(source: Input) -> bool:
@@ -31,6 +32,7 @@ def _holds_canrisk(source: Input) -> bool:
 
 def _read_canrisk(engine: Engine, source: Input, as_cohort: bool, notes: list[str]) -> list[Table]:
     assert source.path
+    check_options(source, "canrisk")
     found = read_canrisk(source.path)
     notes += found.notes(as_cohort)
     if as_cohort and not found.targets:
@@ -73,13 +75,13 @@ def open_inputs(
 class Families:
     """Chooses the columns of both tables on the driver, and unpacks the joined rows on the executors."""
 
-    def __init__(self, job: Job, cohort: Layout, id_column: str, header: Sequence[str]) -> None:
+    def __init__(self, job: Job, cohort: Layout, id_column: str, header: Header) -> None:
         mapped = job.pedigrees.columns if job.pedigrees else {}
         for name in mapped.keys() - {*REQUIRED, *OPTIONAL}:
             raise JobError(
                 f"pedigrees.columns sets {name!r}, which nothing reads.{suggest(name, (*REQUIRED, *OPTIONAL))}"
             )
-        self._layout = layout = Layout(header, Input(columns=mapped), "pedigrees")
+        self._layout = layout = Layout(header, job.pedigrees or Source(), "pedigrees")
         used = [*REQUIRED, *filter(layout.has, OPTIONAL)]
         for name in used:
             layout.choose("a family tree", (name,))
@@ -93,7 +95,10 @@ class Families:
         )
         self._key = cohort.position("family_id")
         spare = [name for name in header if name not in map(layout.theirs, used)]
-        self.notes = [f"These columns of the pedigrees were not used: {listing(spare)}."] * bool(spare)
+        layout.check_unused(OPTIONAL)
+        self.notes = layout.notes + [f"These columns of the pedigrees were not used: {listing(spare)}."] * bool(
+            spare
+        )
 
     def related(self, table: Table) -> Related:
         return Related(table, self._layout.positions, self._layout.position("family_id"), self._key)

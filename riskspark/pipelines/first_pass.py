@@ -12,6 +12,7 @@ from riskspark.batch import Batch, Prediction
 from riskspark.engine.base import Piece, Rows
 from riskspark.inputs import values
 from riskspark.inputs.cohort import Outcome, Times, choose_id, read_ids
+from riskspark.inputs.header import Header
 from riskspark.inputs.layout import Layout
 from riskspark.inputs.people import Joined, Rejections
 from riskspark.job import Job
@@ -30,9 +31,9 @@ ScoreRows = list[tuple[dict[str, str], Scores]]
 
 
 class Headers(NamedTuple):
-    cohort: Sequence[str]
-    pedigrees: Sequence[str] | None
-    measurements: Sequence[str] | None
+    cohort: Header
+    pedigrees: Header | None
+    measurements: Header | None
 
 
 class FirstPass:
@@ -98,6 +99,11 @@ class FirstPass:
             table_of("scores", people, {**shared, **about, **own}) for about, own in found if not self.fitting
         ]
         rejected, census = accounted(self._layout, rows, columns, ids, rejections, landmark)
+        for about, own in () if self.fitting else found:
+            if "scenario" not in about:
+                census.risks[about["model"], about["horizon"], landmark] = np.array(
+                    [own["absolute_risk"].sum(), people]
+                )
         if batch and study and self._keeps_study:
             batch = replace(batch, study=study[kept])
         return Piece({"scores": pa.concat_tables(scores), "rejected": rejected}, batch, census)

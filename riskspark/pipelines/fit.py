@@ -166,6 +166,11 @@ class FitRun(FormulaRun):
             self.job.unknown_cause if self.job.imputes_causes else self.job.imputation,
         )
         self._auxiliary = [Formula.parse(imputing.auxiliary, self.categories)] if imputing else []
+        self._strata = list(
+            dict.fromkeys(name for it in recipes.values() for name in (*it.label_columns, *it.by.columns))
+        )
+        if self.job.imputation:  # what the baseline depends on is as much a predictor as any term
+            self._auxiliary += [Formula.parse(f"C(`{name}`)") for name in self._strata]
 
     def _recipe(self, kind: str, keys: Any, folder: Path) -> Recipe:
         if kind in cohort.KEYS:
@@ -236,7 +241,7 @@ class FitRun(FormulaRun):
             completed, self.notes = to_impute.sets, self.notes + to_impute.notes
         if job.imputation:
             progress.info("Imputing %d sets", job.imputation.sets)
-            sets = imputation.ImputedCohort(self.formulas(), job.imputation, job.seed, *to_impute)
+            sets = imputation.ImputedCohort(self.formulas(), self._strata, job.imputation, job.seed, *to_impute)
             found.include(imputation_findings(sets.variables, rows, sets.design, sets.traces, to_impute[1]))
             completed = sets.sets
         plans = [

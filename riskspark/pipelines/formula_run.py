@@ -19,6 +19,7 @@ class _ReadAgain(Exception):
 class FormulaRun(Run, ABC):
     def __init__(self, request: Request) -> None:
         self.categories: set[str] = set()
+        self._seen: frozenset[tuple[str, str]] = frozenset()
         super().__init__(request)
 
     @abstractmethod
@@ -30,6 +31,7 @@ class FormulaRun(Run, ABC):
 
     def scan(self, statistic: Statistic[Any, Any, Any]) -> Any:
         summary, seen = super().scan(statistic), self.census.seen
+        self._seen |= seen
         wordy = {column for what, column in seen if what == "words" and ("numbers", column) not in seen}
         bare = {it.column for formula in self.formulas() for it in formula.factors if it.kind == "number"}
         if found := (wordy & bare) - self.categories:
@@ -41,6 +43,16 @@ class FormulaRun(Run, ABC):
             self.read_again(self._first_pass())
             raise _ReadAgain
         return summary
+
+    def all_notes(self) -> list[str]:
+        words = dict.fromkeys(
+            it for formula in self.formulas() for factor in formula.factors for it in factor.expression.words
+        )
+        return super().all_notes() + [
+            f"A formula compares {column} with {word!r}, which no row has: check its spelling."
+            for column, word in words
+            if (f"value {word}", column) not in self._seen
+        ]
 
     def until_read(self, work: Callable[[], R]) -> R:
         while True:

@@ -1,18 +1,24 @@
 """A job of any kind, from its request to its tables and its page."""
 
-from functools import partial
+import json
+from collections import Counter
+from functools import cache, partial
 
+from riskspark.batch import Census
+from riskspark.errors import JobError, LimitError
+from riskspark.job import Job
 from riskspark.pipelines.fit import FitRun
 from riskspark.pipelines.landmarks import LandmarkRun
-from riskspark.pipelines.output import Output, checked_run_id
-from riskspark.pipelines.page import page_path, remove_page, write_page
+from riskspark.pipelines.limits import alarms, has_failed, watches_drift
+from riskspark.pipelines.output import Output, checked_run_id, model_folder
+from riskspark.pipelines.page import page_path, stored_run, write_page
 from riskspark.pipelines.planning import PlanRun
 from riskspark.pipelines.results import Check, Results
 from riskspark.pipelines.run import Request, Run, progress
 from riskspark.pipelines.screening import ScreeningRun
-from riskspark.pipelines.stored_models import model_folder, write_models
+from riskspark.pipelines.stored_models import write_models
 from riskspark.report.finished import FinishedRun
-from riskspark.tables import JOB_TABLES, PER_PERSON, to_arrow
+from riskspark.tables import JOB_TABLES, PER_PERSON, Row, to_arrow
 from riskspark.validation.disclosure import hide_small_counts
 
 _KINDS = {"score": Run, "validate": Run, "fit": FitRun, "screening": ScreeningRun, "plan": PlanRun}
@@ -28,8 +34,9 @@ def run_job(request: Request) -> Results:
     run = _prepared(request)
     location = run.output
     page, folder = page_path(job, request.folder, location, run_id, run.notes), model_folder(location, run_id)
-    output = Output(run.engine.store(location), run_id) if location else None
+    output = Output(run.engine.store(location), run_id, request.run_id is not None) if location else None
     try:
+        last = _last_run(job, output)
         findings = run.findings(run_id)
         assert run.stage is not None
         findings.notes[:0] = run.all_notes()
@@ -37,29 +44,58 @@ def run_job(request: Request) -> Results:
             hide_small_counts(findings, job.min_cell_count)
         names = [name for name in JOB_TABLES[job.job] if name not in (*PER_PERSON, "runs")]
         tables = {name: to_arrow(name, findings.rows[name]) for name in names}
-        if output and location:
-            progress.info("Writing Delta tables to %s", location)
-            remove_page(location, run_id)
-            output.write(
-                {name: tables.get(name, run.stage) for name in JOB_TABLES[job.job] if name != "runs"},
-                may_have_remains=request.run_id is not None,
-            )
-            if folder:
-                write_models(run.saved, folder)
-        record = run.record(findings.notes)
+
+        @cache
+        def record() -> Row:
+            row = run.record(findings.notes) | {"mean_scores": _mean_scores(run.census)}
+            own = FinishedRun(run_id, tables | {"runs": to_arrow("runs", [row])}, run.census.faults)
+            return row | alarms(job.limits, own, last)
+
         if output:
-            output.commit(record)
+            progress.info("Writing Delta tables to %s", location)
+            output.write(
+                {name: tables.get(name, run.stage) for name in JOB_TABLES[job.job] if name != "runs"}, record
+            )
             run.release()
     except BaseException:
         run.release()
         raise
     per_person = partial((output.store if output else run.stage).frame, run_id=run_id)
-    tables["runs"] = to_arrow("runs", [record])
-    finished = FinishedRun(run_id, tables, run.census.faults)
+    finished = FinishedRun(run_id, tables | {"runs": to_arrow("runs", [record()])}, run.census.faults)
+    if folder:
+        write_models(run.saved, folder)
     if page:
         progress.info("Writing the report")
         write_page(finished, page)
-    return Results(finished, location, page, per_person, run.census, run.saved, folder)
+    results = Results(finished, location, page, per_person, run.census, run.saved, folder)
+    if has_failed(record()):
+        raise LimitError(
+            "\n".join([f"Run {run_id} is complete, but outside its limits.", *finished.alarms[:20]]), results
+        )
+    return results
+
+
+def _last_run(job: Job, output: Output | None) -> FinishedRun | None:
+    """What drift is measured from. A run that failed a limit is passed over, so that a retry fails too."""
+    if not any(map(watches_drift, job.limits)):
+        return None
+    if output is None:
+        raise JobError("A limit on change compares this run with the last in its `output`: give one.")
+    same = [
+        it for it in output.earlier if (it["name"], it["job"]) == (job.name, job.job) and not has_failed(it)
+    ]
+    return stored_run(output.store, same[-1]["run_id"], Counter()) if same else None
+
+
+def _mean_scores(census: Census) -> str:
+    names = ("model", "horizon", "landmark")
+    return json.dumps(
+        [
+            dict(zip(names, key, strict=True)) | {"estimate": total / people}
+            for key, (total, people) in census.risks.items()
+            if people
+        ]
+    )
 
 
 def check_job(request: Request) -> Check:

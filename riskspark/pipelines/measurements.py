@@ -1,6 +1,6 @@
 """Moving a batch on to a landmark: who is still at risk, and what was known of them. Pfeiffer & Gail 10.4.3."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +13,10 @@ from riskspark.errors import JobError, listing
 from riskspark.horizons import Horizon
 from riskspark.inputs import values
 from riskspark.inputs.cohort import ID_ROUTES, STANDARD_COLUMNS, Times, date_in_days
+from riskspark.inputs.header import Header, loosely
 from riskspark.inputs.layout import Layout, unpacked
 from riskspark.inputs.people import People, Rejections
-from riskspark.sections import Input, Source
+from riskspark.sections import Source
 
 _WHEN = ("time", "age", "date")
 
@@ -23,11 +24,13 @@ _WHEN = ("time", "age", "date")
 class Measurements:
     """Chooses its columns on the driver, and finds each person's latest values on the executors."""
 
-    def __init__(self, source: Source, header: Sequence[str]) -> None:
-        self._layout = layout = Layout(header, Input(columns=source.columns), "measurements")
+    def __init__(self, source: Source, header: Header) -> None:
+        self._layout = layout = Layout(header, source, "measurements")
         (self._id,) = layout.choose("joining the measurements", *ID_ROUTES)
         (self._when,) = layout.choose("a landmark", *((name,) for name in _WHEN))
-        self.offered = [name for name in layout.names if name not in (*STANDARD_COLUMNS, *_WHEN)]
+        self.offered = [
+            name for name in map(loosely, layout.names) if name not in map(loosely, (*STANDARD_COLUMNS, *_WHEN))
+        ]
 
     def choose_origin(self, cohort: Layout) -> None:
         dated = self._when == "date"
@@ -35,7 +38,10 @@ class Measurements:
 
     def choose_values(self, cohort: Layout) -> list[str]:
         """Once the job has chosen its columns. Returns notes."""
-        self._used, self._missing = [name for name in self.offered if cohort.reads(name)], cohort.missing
+        self._used, self._missing = (
+            [name for name in cohort.chosen if loosely(name) in self.offered],
+            cohort.missing,
+        )
         if not self._used:
             raise JobError(
                 f"Nothing reads a column of the measurements ({listing(self.offered)}): name yours with "
@@ -44,7 +50,8 @@ class Measurements:
         for name in self._used:
             self._layout.choose("a landmark", (name,))
         self._has_entry_values = any(not cohort.lacks(name) for name in self._used)
-        spare = [name for name in self._layout.names if not self._layout.reads(name)]
+        self._layout.check_unused(_WHEN)
+        spare = [name for name in self._layout.names if loosely(name) not in map(loosely, self._layout.chosen)]
         return self._layout.notes + [
             f"These columns of the measurements were not used: {listing(spare)}."
         ] * bool(spare)

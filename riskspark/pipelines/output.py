@@ -1,9 +1,11 @@
 """A run's tables in an output. `runs` is committed last, and a run counts only once it is there."""
 
+import os
 import re
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from urllib.parse import urlparse
@@ -17,6 +19,9 @@ from riskspark.locations import is_catalog_name, is_uri
 from riskspark.tables import FORMAT_VERSION, JOB_TABLES, SCHEMAS, Row, to_arrow
 
 SIDE_BY_SIDE = 4
+KEPT = "~kept"
+"""Ends the id of the copy of a run that is being replaced. No user's id can."""
+_RUN_ID = r"[A-Za-z0-9][A-Za-z0-9_.:+-]{0,127}"
 
 
 def on_disk(location: str) -> Path | None:
@@ -30,7 +35,7 @@ def checked_run_id(run_id: str | None) -> str:
     """A run id is part of a folder's name and of a SQL predicate, so only these characters will do."""
     if run_id is None:
         return f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{uuid.uuid4().hex[:6]}"
-    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.:+-]{0,127}", str(run_id)):
+    if not re.fullmatch(_RUN_ID, str(run_id)):
         raise JobError(
             f"The run id {run_id!r} will not do: use up to 128 letters, digits and _ . : + -, "
             "starting with a letter or digit."
@@ -53,32 +58,96 @@ def complete_runs(store: Store) -> list[Row]:
     return sorted((run for run in runs if run["status"] == "complete"), key=lambda run: run["finished_at"])
 
 
+def our_tables(store: Store) -> list[str]:
+    """Those that exist."""
+    found = {table: columns for table in SCHEMAS if (columns := store.columns(table)) is not None}
+    for table in (it for it, columns in found.items() if not {"run_id", SCHEMAS[it].names[0]} <= set(columns)):
+        raise SetupError(f"{store.location} has a table `{table}` that is not ours: choose another output.")
+    return list(found)
+
+
+def _side_by_side(work: Callable[[str], None], tables: Iterable[str]) -> None:
+    with ThreadPoolExecutor(SIDE_BY_SIDE) as pool:
+        list(pool.map(work, [table for table in tables if table != "runs"]))
+
+
+def remove_runs(store: Store, tables: Collection[str], run_ids: Sequence[str]) -> None:
+    """They stop counting before any of their rows go."""
+    if run_ids:
+        if "runs" in tables:
+            store.delete("runs", run_ids)
+        _side_by_side(lambda table: store.delete(table, run_ids), tables)
+
+
+def page_in(output: str | None, run_id: str) -> Path | None:
+    folder = on_disk(output) if output else None
+    return folder and folder / "reports" / f"{run_id}.html"
+
+
+def model_folder(output: str | None, run_id: str) -> Path | None:
+    folder = on_disk(output) if output else None
+    return folder and folder / "models" / run_id
+
+
+def remove_files(output: str, run_id: str) -> None:
+    """A run's page and saved models must not outlive its tables."""
+    page, models = page_in(output, run_id), model_folder(output, run_id)
+    if page and models and re.fullmatch(_RUN_ID, run_id):
+        for path in (it for it in (page, *models.glob("*.json")) if it.is_file()):
+            path.unlink()
+        with suppress(OSError):  # it is not there, or holds a file of the user's
+            models.rmdir()
+
+
+@contextmanager
+def _alone(location: str) -> Iterator[None]:
+    """Where the file system has locks, wait for any other named run. A lock ends with its process."""
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            if folder := on_disk(location):
+                folder.mkdir(parents=True, exist_ok=True)
+                stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+                fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
+
+
 class Output:
     """Opened before the work starts, so that an output that cannot be used fails at once."""
 
-    def __init__(self, store: Store, run_id: str) -> None:
-        self.store, self._run_id = store, run_id
-        self._replaces = any(run["run_id"] == run_id for run in complete_runs(store))
-        self._existing = []
-        for table in SCHEMAS:
-            if (columns := store.columns(table)) is not None:
-                if not {"run_id", SCHEMAS[table].names[0]} <= set(columns):
-                    raise SetupError(
-                        f"{store.location} has a table `{table}` that is not ours: choose another output."
-                    )
-                self._existing.append(table)
+    def __init__(self, store: Store, run_id: str, named: bool) -> None:
+        """Only a run that is `named` can have been run before."""
+        self.store, self._run_id, self._named = store, run_id, named
+        self.earlier = complete_runs(store)
+        our_tables(store)
 
-    def write(self, tables: Mapping[str, pa.Table | Stage], may_have_remains: bool) -> None:
-        """Everything but `runs`. An earlier run of this id stops counting first, so the two never mix."""
-        if self._replaces:
-            self.store.replace("runs", self._run_id, to_arrow("runs", []))
-        others = [name for name in self._existing if name not in (*tables, "runs")] if may_have_remains else []
-        tables = {**tables, **{name: to_arrow(name, []) for name in others}}
-        with ThreadPoolExecutor(SIDE_BY_SIDE) as pool:
-            list(pool.map(lambda name: self.store.replace(name, self._run_id, tables[name]), tables))
+    def _set_aside(self, runs: Mapping[str, Row]) -> None:
+        """Delta has no commit across tables, so a copy stands in for the run while that is replaced."""
+        copy = self._run_id + KEPT
+        if copy in runs:
+            self.store.delete("runs", [copy])
+        _side_by_side(
+            lambda table: self.store.copy(table, self._run_id, copy), JOB_TABLES[runs[self._run_id]["job"]]
+        )
+        self.store.copy("runs", self._run_id, copy)
+        self.store.delete("runs", [self._run_id])
 
-    def commit(self, run: Row) -> None:
-        self.store.replace("runs", self._run_id, to_arrow("runs", [run]))
+    def write(self, tables: Mapping[str, pa.Table | Stage], record: Callable[[], Row]) -> None:
+        """`record` gives the row of `runs`, once all else is written."""
+        store, run_id = self.store, self._run_id
+        with _alone(store.location) if self._named else nullcontext():
+            runs = {run["run_id"]: run for run in complete_runs(store)} if self._named else {}
+            if run_id in runs:
+                self._set_aside(runs)
+            existing = our_tables(store) if self._named else []
+            _side_by_side(lambda table: store.delete(table, [run_id]), set(existing) - tables.keys())
+            _side_by_side(lambda table: store.replace(table, run_id, tables[table]), tables)
+            row = to_arrow("runs", [record()])
+            remove_files(store.location, run_id)
+            store.replace("runs", run_id, row)
+            if runs.keys() & {run_id, run_id + KEPT}:
+                remove_runs(store, existing, [run_id + KEPT])
 
 
 def find_run(store: Store, table: str, run_id: str | None) -> str:
@@ -92,6 +161,8 @@ def find_run(store: Store, table: str, run_id: str | None) -> str:
         raise InputError(f"{store.location} holds no complete run.")
     if run_id is None:
         run_id = max(reversed(runs), key=lambda name: table in JOB_TABLES[runs[name]["job"]])
+    if run_id not in runs and run_id + KEPT in runs:
+        run_id += KEPT
     if run_id not in runs:
         raise InputError(
             f"{store.location} has no complete run {run_id!r}. It has {listing(reversed(runs), 10)}."

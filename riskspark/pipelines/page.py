@@ -7,18 +7,14 @@ from pathlib import Path
 import pyarrow as pa
 
 from riskspark.engine import open_store
+from riskspark.engine.base import Store
 from riskspark.errors import InputError, JobError, SetupError
 from riskspark.job import Job
 from riskspark.locations import located, output_location
-from riskspark.pipelines.output import complete_runs, find_run, on_disk
+from riskspark.pipelines.output import complete_runs, find_run, on_disk, page_in
 from riskspark.pipelines.results import Results
 from riskspark.report.finished import Faults, FinishedRun
 from riskspark.tables import JOB_TABLES, PER_PERSON, SCHEMAS
-
-
-def _beside_tables(output: str | None, run_id: str) -> Path | None:
-    folder = on_disk(output) if output else None
-    return folder and folder / "reports" / f"{run_id}.html"
 
 
 def _chosen(given: str | Path, folder: Path, run_id: str) -> Path:
@@ -34,18 +30,12 @@ def _chosen(given: str | Path, folder: Path, run_id: str) -> Path:
 def page_path(job: Job, folder: Path, output: str | None, run_id: str, notes: list[str]) -> Path | None:
     if job.report is not None:
         return _chosen(job.report, folder, run_id) if job.report else None
-    path = _beside_tables(output, run_id)
+    path = page_in(output, run_id)
     if output and not path:
         notes.append(
             "No report was written, as the output is not a folder: set `report`, or run riskspark report."
         )
     return path
-
-
-def remove_page(output: str, run_id: str) -> None:
-    """The page of a run must not outlive its tables."""
-    if (path := _beside_tables(output, run_id)) and path.is_file():
-        path.unlink()
 
 
 def write_page(run: FinishedRun, path: Path) -> None:
@@ -72,7 +62,14 @@ def finished_run(results: Results | str | Path, run_id: str | None, ratio: str |
     store = open_store(results, None)
     validated = run_id is None and any(run["job"] != "score" for run in complete_runs(store))
     run_id = find_run(store, "metrics" if validated else "runs", run_id)
+    faults: Faults = Counter()
+    for batch in store.batches("rejected", run_id):
+        for row in batch.group_by(["column", "reason"]).aggregate([([], "count_all")]).to_pylist():
+            faults[row["column"], row["reason"]] += row["count_all"]
+    return stored_run(store, run_id, faults).with_ratio(ratio)
 
+
+def stored_run(store: Store, run_id: str, faults: Faults) -> FinishedRun:
     def read(table: str) -> pa.Table:
         parts = [
             SCHEMAS[table].empty_table(),
@@ -80,12 +77,8 @@ def finished_run(results: Results | str | Path, run_id: str | None, ratio: str |
         ]  # an earlier release has fewer columns
         return pa.concat_tables(parts, promote_options="permissive").select(SCHEMAS[table].names)
 
-    faults: Faults = Counter()
-    for batch in store.batches("rejected", run_id):
-        for row in batch.group_by(["column", "reason"]).aggregate([([], "count_all")]).to_pylist():
-            faults[row["column"], row["reason"]] += row["count_all"]
     names = JOB_TABLES[read("runs")["job"][0].as_py()]
-    return FinishedRun(run_id, {name: read(name) for name in names if name not in PER_PERSON}, faults, ratio)
+    return FinishedRun(run_id, {name: read(name) for name in names if name not in PER_PERSON}, faults)
 
 
 def rebuild_page(
@@ -93,7 +86,7 @@ def rebuild_page(
 ) -> Path:
     run = finished_run(results, run_id, ratio)
     output = results.output if isinstance(results, Results) else output_location(results, Path.cwd())
-    path = _chosen(given, Path.cwd(), run.run_id) if given else _beside_tables(output, run.run_id)
+    path = _chosen(given, Path.cwd(), run.run_id) if given else page_in(output, run.run_id)
     if path is None:
         raise JobError("This run has no output folder for its report: give a path, or --to report.html.")
     write_page(run, path)

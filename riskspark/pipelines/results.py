@@ -92,6 +92,11 @@ class Results(_Displayed):
         """What a reader of these numbers should know: what was cut, left out or not computed."""
         return self._run.notes
 
+    @property
+    def alarms(self) -> list[str]:
+        """The job's limits that the run is outside."""
+        return self._run.alarms
+
     def __repr__(self) -> str:
         return run_summary(self._run, self._census, self.output, self.report, self._model_folder)
 

@@ -19,6 +19,7 @@ from riskspark.errors import InputError, JobError, SetupError
 from riskspark.fitting.imputation.causes import impute_causes
 from riskspark.fitting.imputation.sets import in_each
 from riskspark.formulas.formula import Formula
+from riskspark.inputs.cohort import IN_MONTHS, RAREST_AGE
 from riskspark.job import Job
 from riskspark.locations import located, output_location
 from riskspark.models.base import AnyModel
@@ -214,6 +215,12 @@ class Run:
                 "allows "
                 f"{100 * limit:g}%."
             )
+        if (old := census.remarks[IN_MONTHS]) >= max(0.1 * census.rows, 10):
+            return (
+                f"{old:,} of {census.rows:,} people were followed past age {RAREST_AGE:g}, so follow-up is "
+                "surely not "
+                "in years: say what it is in, as in input.units: {follow_up: months}."
+            )
         if census.rejected == census.rows and self.job.job != "score":
             return f"Every row was rejected, so there is nothing to {self.job.job.replace('screening', 'fit')}."
         return None
@@ -224,9 +231,11 @@ class Run:
             return self.stage.fold(statistic)
         summary = self.scan(statistic)
         if problem := self.problem():
+            lines = fault_lines(self.census, 5)
             raise InputError(
-                "\n".join([f"{problem} The commonest reasons:", *fault_lines(self.census, 5)])
-                + "\nNothing was written. Mend the input, or raise max_rejected to get the rows in `rejected`."
+                "\n".join([problem + " The commonest reasons:" * bool(lines), *lines, *self.table.header.notes])
+                + "\nNothing was written."
+                + " Mend the input, or raise max_rejected to get the rows in `rejected`." * bool(lines)
             )
         return summary
 

@@ -162,7 +162,9 @@ def _take(arrays: dict[str, Floats], rows: Mask) -> dict[str, Floats]:
 
 def _choose_columns(model: AnyModel, layout: Layout) -> list[str]:
     needs = [(need,) if isinstance(need, str) else need for need in model.columns]
-    needs += [(name,) for name in model.optional_columns if layout.has(name)]
+    present = [name for name in model.optional_columns if layout.has(name)]
+    exact = [layout.theirs(name) for name in present if layout.is_exact(name)]
+    needs += [(name,) for name in present if layout.is_exact(name) or layout.theirs(name) not in exact]
     return [layout.choose(f"the model {model.name}", *((name,) for name in need))[0] for need in needs]
 
 

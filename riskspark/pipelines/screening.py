@@ -16,15 +16,17 @@ from riskspark.fitting.imputation.sample import DrawSample, Sample, Units
 from riskspark.fitting.imputation.variables import Profile, Variable
 from riskspark.fitting.newton import CONVERGED, Fit
 from riskspark.fitting.recipe import WHOLE, Estimates, fault_of
+from riskspark.formulas.expressions import number_in
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import Seen, columns_of
+from riskspark.inputs.values import spelling
 from riskspark.kernels.sums import total_by
 from riskspark.models.catalogue import check_names
 from riskspark.pipelines.exam_pass import ByModel, ExamPass
 from riskspark.pipelines.fit_tables import imputation_findings, regression_findings
 from riskspark.pipelines.formula_run import FormulaRun
 from riskspark.pipelines.run import progress
-from riskspark.rounds.cumulative import RoundRisk, Scenario
+from riskspark.rounds.cumulative import RoundRisk, Scenario, check_projected
 from riskspark.rounds.exams import (
     COMPETING,
     OUTCOME,
@@ -81,7 +83,8 @@ class ScreeningRun(FormulaRun):
     def _build(self) -> list[Any]:
         job = self.job
         given = job.standard_population
-        self._standard = None if given is None else StandardPopulation(given, self.request.folder)
+        known = columns_of([it for entry in self.entries for it in self._model(entry).formulas], ())
+        self._standard = None if given is None else StandardPopulation(given, self.request.folder, known)
         self._settings = job.imputes or Imputation()
         self.parse_formulas()
         check_names([model.name for model in self.models])
@@ -165,6 +168,9 @@ class ScreeningRun(FormulaRun):
             raise InputError(
                 "No woman with an exam has a diagnosis that counts: check records.types, and the ids."
             )
+        for kind in job.records.types if job.records else ():
+            if ("type", spelling(kind)) not in self.census.seen:
+                found.notes.append(f"records.types lists {kind!r}, which no diagnosis has: check its spelling.")
         variables = {it.name: it for it in profile.variables(self.formulas(), self._settings.variables)}
         groups, fitted = self._groups(variables), [model for model in self.models if not model.given]
         self.recorded = {
@@ -242,13 +248,18 @@ class ScreeningRun(FormulaRun):
         )
 
     def _held(self, profile: Profile, found: Findings) -> Mapping[str, Any]:
-        if self.job.hold is not None or "year" not in profile.values or not self._scenarios:
-            return self.job.hold or {}
-        found.notes.append(
-            f"Cumulative risks hold year at its latest, {max(profile.values['year']):g}; `hold` can change "
-            "that."
+        held, years = (
+            dict(self.job.hold or {}),
+            [*profile.values.get("year", ()), *map(number_in, profile.levels.get("year", ()))],
         )
-        return {"year": max(profile.values["year"])}
+        if self.job.hold != {} and "year" not in held and np.isfinite(years).any() and self._scenarios:
+            held["year"] = latest = float(np.nanmax(years))
+            found.notes.append(f"Cumulative risks hold year at its latest, {latest:g}; `hold` can change that.")
+        if not all(model.given for model in self.models):
+            wanted: dict[str, list[Any]] = {name: [value] for name, value in held.items()}
+            for name, own in {"interval": [it.interval for it in self._scenarios], **wanted}.items():
+                found.notes += check_projected(name, own, profile, self._sample.units.variables)
+        return held
 
     def _impute(self, variables: list[Variable], found: Findings) -> Sets:
         settings, units, total = self._settings, self._sample.units, self._counts.sum()

@@ -12,7 +12,7 @@ from riskspark.errors import InputError, listing, suggest
 from riskspark.keys import Location, Settings
 from riskspark.locations import output_location
 from riskspark.models.fitted.saved import Saved
-from riskspark.pipelines.output import complete_runs, on_disk
+from riskspark.pipelines.output import KEPT, complete_runs, on_disk
 
 
 class _InOutput(Settings):
@@ -36,7 +36,7 @@ def resolved(entry: Any, folder: Path, engine: Callable[[], Engine]) -> Any:
     store = (open_engine("local") if on_disk(location) else engine()).store(location)
     names = []
     for run in reversed(complete_runs(store)):
-        if run["job"] == "fit" and keys.run_id in (None, run["run_id"]):
+        if run["job"] == "fit" and keys.run_id in (None, run["run_id"].removesuffix(KEPT)):
             for row in (
                 row for batch in store.batches("saved_models", run["run_id"]) for row in batch.to_pylist()
             ):
@@ -48,14 +48,6 @@ def resolved(entry: Any, folder: Path, engine: Callable[[], Engine]) -> Any:
     raise InputError(f"{location} has no saved model {keys.model!r} from {which}.{has}")
 
 
-def model_folder(output: str | None, run_id: str) -> Path | None:
-    folder = on_disk(output) if output else None
-    return folder and folder / "models" / run_id
-
-
 def write_models(models: Sequence[Saved], folder: Path) -> None:
-    """In place of those of an earlier run of this id."""
-    for old in folder.glob("*.json"):
-        old.unlink()
     for model in models:
         model.save(folder / f"{quote(model.name, safe=' @')}.json")

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from scipy import sparse
 
 from riskspark.arrays import Floats
@@ -30,15 +29,9 @@ def changed(columns: Mapping[str, pa.Array], changes: Mapping[str, Any]) -> dict
 
 
 def _changed(column: pa.Array, to: Any) -> pa.Array:
-    """A change leaves alone whatever is not a number."""
     if not isinstance(to, Change):
         return pa.repeat(to, len(column))
-    old, wordy = values.numbers(column)
-    low, high = (
-        default if it is None else it for it, default in ((to.at_least, -np.inf), (to.at_most, np.inf))
-    )
-    new = pa.array(np.clip(old * to.times + to.add, low, high), from_pandas=True)
-    return pc.coalesce(values.texts(new), values.texts(column)) if wordy.any() else new
+    return values.with_numbers(column, lambda old: np.clip(old * to.times + to.add, to.at_least, to.at_most))
 
 
 def with_covariance(model: object) -> Proportional | None:

@@ -27,6 +27,7 @@ class FinishedRun:
         self.landmarks: list[str] = self.settings.get("landmarks", [])
         self.horizons: list[str] = self.settings["horizons"]
         self.notes: list[str] = (self.record["notes"] or "").splitlines()
+        self.alarms: list[str] = (self.record["alarms"] or "").splitlines()
         self.ratio: str = ratio or self.settings.get("report_ratio", "O/E")
         self.validated = self.record["job"] == "validate" or bool(self.settings.get("analyses"))
         self.inverted = self.ratio == "E/O"

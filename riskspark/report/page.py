@@ -10,7 +10,7 @@ from riskspark.report import fit_parts, landmark_parts, plan_parts, screening_pa
 from riskspark.report.findings import findings
 from riskspark.report.finished import FinishedRun
 from riskspark.report.methods import methods_paragraph
-from riskspark.report.parts import Part, Points, Text, image, table
+from riskspark.report.parts import MOST_ROWS, Part, Points, Text, image, table
 from riskspark.report.text import printable
 
 
@@ -190,7 +190,10 @@ def _sections(run: FinishedRun) -> dict[str, list[Part]]:
 
 
 def page(run: FinishedRun) -> str:
-    record, sections = run.record, _sections(run)
+    record, sections = (
+        run.record,
+        {"Alarms": [Text(it, "warning") for it in run.alarms[:MOST_ROWS]], **_sections(run)},
+    )
     sections["Notes"] = [Points(run.notes)] * bool(run.notes)
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, finalize=_visible

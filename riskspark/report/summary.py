@@ -32,11 +32,11 @@ def _counts(census: Census, verb: str) -> str:
     return f"{census.rows:,} rows in: {census.rows - census.rejected:,} {verb}, {census.rejected:,} rejected."
 
 
-def _notes(notes: Sequence[str]) -> list[str]:
+def _notes(notes: Sequence[str], title: str = "Notes") -> list[str]:
     wrapped = [
         textwrap.fill(printable(note), WIDTH, initial_indent="  - ", subsequent_indent="    ") for note in notes
     ]
-    return ["", "Notes", *wrapped] if notes else []
+    return ["", title, *wrapped] if notes else []
 
 
 def check_summary(problem: str | None, census: Census, examples: list[Row], notes: list[str]) -> str:
@@ -69,7 +69,7 @@ def run_summary(
     for landmark in run.landmarks:
         lines += _models(run.at(landmark), f", from {landmark_parts.name(landmark)}", in_full=False)
     lines += [] if run.landmarks else _models(run, "", in_full=True)
-    lines += _notes(run.notes)
+    lines += _notes(run.notes) + _notes(run.alarms[:MOST_GROUPS], "Alarms")
     written = (("Delta tables are in", output), ("The saved models are in", models), ("The report is", page))
     places = [f"{what} {where}" for what, where in written if where]
     return "\n".join(lines + [""] * bool(places) + places)

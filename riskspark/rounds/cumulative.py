@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from riskspark.arrays import TIE, Floats
-from riskspark.errors import JobError
-from riskspark.formulas.expressions import Variables
+from riskspark.errors import InputError, JobError, listing
+from riskspark.fitting.imputation.variables import Profile
+from riskspark.formulas.expressions import Variables, number_in
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.horizons import Horizon
+from riskspark.inputs.values import spelling
 
 _CHANGING = ("age", "interval")
 
@@ -69,6 +71,29 @@ class Scenario:
     def rounds(self) -> int:
         """Screens at the start, and after each interval until the horizon."""
         return math.ceil(self.horizon.value / self.interval - TIE)
+
+
+def check_projected(name: str, wanted: Sequence[Any], profile: Profile, sample: Variables) -> list[str]:
+    """A value to project under must be like those that were fitted to. Returns notes."""
+    levels = profile.levels.get(name)
+    for value in (it for it in wanted if levels and spelling(it) not in map(spelling, levels)):
+        years = " Give intervals in years, as 1, 2 and 3." * (name == "interval")
+        raise InputError(
+            f"No exam has the {name} {value!r} to project under: they have "
+            f"{listing(sorted(levels or ()))}.{years}"
+        )
+    if name not in profile.values or not wanted:
+        return []
+    low, high = np.nanmin(sample.numbers[name]), max(profile.values[name])
+    outside = {it for it in wanted if not low <= number_in(it) <= high}
+    if name == "interval" and outside == set(wanted) and low > 2 * max(wanted):
+        raise InputError(
+            f"The exams' intervals are {low:g} to {high:g}: give them in years, or set input.units."
+        )
+    return [
+        f"The exams' {name} runs from {low:g} to {high:g}, so {it} is an extrapolation."
+        for it in sorted(outside)
+    ]
 
 
 def cumulative_risks(

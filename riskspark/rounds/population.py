@@ -1,7 +1,7 @@
 """The population that mean risks are standardised to: each exam weighs its cell's size there over its size
 here."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from riskspark.fitting.imputation.variables import Variable
 from riskspark.formulas.expressions import FLAGS, coded
 from riskspark.inputs import values
 from riskspark.inputs.people import People, Rejections
-from riskspark.inputs.rate_table import load_columns
+from riskspark.inputs.small_tables import load_columns
 from riskspark.kernels.sums import total_by
 
 MOST_CELLS, MOST_UNMATCHED = 1_000_000, 0.01
@@ -23,8 +23,11 @@ _AGES = ("age", "start_age", "end_age")
 
 
 class StandardPopulation:
-    def __init__(self, given: Any, folder: Path) -> None:
-        self.source, self._columns = source, columns = load_columns(given, folder, "standard_population")
+    def __init__(self, given: Any, folder: Path, known: Collection[str]) -> None:
+        """The `known` columns of the exams are matched in any letter case."""
+        self.source, self._columns = source, columns = load_columns(
+            given, folder, "standard_population", [*_AGES, "population", *known]
+        )
         self.columns = [name for name in columns if name not in (*_AGES, "population")]
         ages = [name for name in _AGES if name in columns]
         if "population" not in columns or ages not in ([], ["age"], ["start_age", "end_age"]):

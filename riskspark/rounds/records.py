@@ -87,6 +87,9 @@ def derive(
         else np.ones(len(dated), bool)
     )
     people._rejections.seen |= {("diagnoses", "wanted")} if wanted.any() else set()
+    if keys.types:
+        present = values.labels(diagnoses.columns["type"].filter(wanted)).present()
+        people._rejections.seen |= {("type", values.spelling(kind)) for kind in present}
     diagnosed, of_type, of_other = (diagnoses.first(dated, rows, which) for which in (True, wanted, ~wanted))
     died = deaths.first(deaths.days(people, "deaths"), rows) if deaths else np.full(rows, np.inf)
     people.reject(died < day, "exam_date", "it is after her death: check both dates")

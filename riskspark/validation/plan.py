@@ -124,12 +124,24 @@ def validation(
         return (yield from gathered(*plans, rest.with_deciles(named, exits)))
 
     found.include(*(yield from together(by_decile(), rest.without_deciles())))
+    found.notes += _doubts_about_units(found)
     if censoring and censoring.grid:
         minutes = censoring.grid * DAYS_PER_YEAR * 24 * 60
         found.notes.append(
             f"For censoring_weighted, censoring times were put on a grid of {minutes:,.0f} minutes."
         )
     return found
+
+
+def _doubts_about_units(found: Findings) -> list[str]:
+    overall = (
+        it for it in found.rows["calibration"] if (it["grouping"], it["cause"]) == ("overall", "disease")
+    )
+    return [
+        f"{model} expects over six times the cases that there were: check that follow-up is in years, and that "
+        "risks and rates are not in percent. input.units converts them."
+        for model in dict.fromkeys(it["model"] for it in overall if (it.get("oe_upper") or 1) < 1 / 6)
+    ]
 
 
 def _too_many_events(job: Job, methods: list[str], analyses: list[str]) -> str:

@@ -28,6 +28,12 @@ MOST_COEFFICIENTS, TABULATED, SMALL = 3_000, 801, 3_000
 _KINDS = {"binary": NOMINAL, "nominal": NOMINAL, "ordinal": ORDINAL, "continuous": CONTINUOUS}
 
 
+def partners_of(variables: Sequence[Variable], formulas: Sequence[Formula]) -> set[str]:
+    """The columns that share a term with an incomplete one."""
+    terms = [{n for k in term for n in it.factors[k].reads} for it in formulas for term in it.terms]
+    return {name for term in terms if term & {it.name for it in variables if it.missing} for name in term}
+
+
 class Design:
     """The columns of the chains' table: each variable, then what is derived from the complete ones, then ones.
 
@@ -44,8 +50,7 @@ class Design:
         )
         self._outcome = names.index(outcome) if outcome in names else None
         self._squared = [v for v, it in enumerate(variables) if it.kind == "continuous" and not it.missing]
-        terms = [{n for k in term for n in it.factors[k].reads} for it in formulas for term in it.terms]
-        partners = {name for term in terms if term & {names[v] for v in self.targets} for name in term}
+        partners = partners_of(variables, formulas)
         self._crossed = [
             v for v, it in enumerate(variables) if it.name in partners and not it.missing and outcome in names
         ]

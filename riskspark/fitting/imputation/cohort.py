@@ -9,7 +9,7 @@ import numpy as np
 
 from riskspark.arrays import COMPETING, DISEASE, Floats
 from riskspark.batch import Batch
-from riskspark.fitting.imputation.chains import Chain, Design, Incomplete, Trainer
+from riskspark.fitting.imputation.chains import Chain, Design, Incomplete, Trainer, partners_of
 from riskspark.fitting.imputation.sample import DrawSample, Sample, Units
 from riskspark.fitting.imputation.sets import Completion
 from riskspark.fitting.imputation.variables import Profile, Variable
@@ -20,6 +20,8 @@ from riskspark.sections import Imputation
 from riskspark.statistic import Plan, Total, once, together
 
 EVENT, ENTRY, TIME, WEIGHT = " event", " entry age", " follow-up", " log weight"
+MOST_CROSSED = 20
+"""A category with more levels is not multiplied by the hazard."""
 _HAZARDS = (" disease hazard", " competing hazard")
 
 
@@ -41,19 +43,22 @@ def first_look(formulas: Sequence[Formula], settings: Imputation, seed: int) -> 
 @dataclass(frozen=True)
 class _Hazards:
     """Each cause's Nelson-Aalen hazard at exit, which with the event is what a Cox model implies that the
-    imputation needs (White & Royston 2009); and that times the entry age."""
+    imputation needs (White & Royston 2009); and that times the entry age, and times each of the `partners`."""
 
     times: Floats
     running: Floats
+    partners: Sequence[Variable]
 
     @classmethod
-    def of(cls, sample: Sample) -> "_Hazards":
+    def of(cls, sample: Sample, partners: Sequence[Variable]) -> "_Hazards":
         numbers = sample.units.variables.numbers
         times, at = np.unique(numbers[TIME], return_inverse=True)
         weight = sample.weight * np.exp(numbers[WEIGHT])
         events = [np.bincount(at, weight * (numbers[EVENT] == event)) for event in (DISEASE, COMPETING)]
         kept = np.unique(np.linspace(0, len(times) - 1, 1000).astype(np.int64))
-        return cls(times[kept], np.cumsum(events / from_the_end(total_by(at, weight)), axis=1)[:, kept])
+        return cls(
+            times[kept], np.cumsum(events / from_the_end(total_by(at, weight)), axis=1)[:, kept], partners
+        )
 
     def __call__(self, units: Units) -> Units:
         variables = units.variables
@@ -62,20 +67,39 @@ class _Hazards:
             variables = variables.setting(name, hazard).setting(
                 f"{name} by age", hazard * variables.numbers[ENTRY]
             )
+        hazard = variables.numbers[_HAZARDS[0]]
+        for it in self.partners:
+            value = it.encoded(variables)
+            for k, factor in enumerate(
+                [value == level for level in range(1, len(it.labels))] if it.labels else [value]
+            ):
+                variables = variables.setting(f"{_HAZARDS[0]} by {it.name} {k}", hazard * factor)
         return replace(units, variables=variables)
 
 
 class ImputedCohort:
     def __init__(
-        self, formulas: Sequence[Formula], settings: Imputation, seed: int, profile: Profile, sample: Sample
+        self,
+        formulas: Sequence[Formula],
+        strata: Sequence[str],
+        settings: Imputation,
+        seed: int,
+        profile: Profile,
+        sample: Sample,
     ) -> None:
         self.variables = profile.variables(formulas, settings.variables)
         self.chains: list[Chain] = []
-        self._hazards = _Hazards.of(sample)
-        units, names = (
-            self._hazards(sample.units),
-            [ENTRY, WEIGHT, *_HAZARDS, *(f"{it} by age" for it in _HAZARDS)],
+        crossed = {*partners_of(self.variables, formulas), *strata} - {"entry_age"}
+        self._hazards = _Hazards.of(
+            sample,
+            [
+                it
+                for it in self.variables
+                if it.name in crossed and not it.missing and len(it.labels) <= MOST_CROSSED
+            ],
         )
+        units = self._hazards(sample.units)
+        names = [ENTRY, WEIGHT, *(name for name in units.variables.numbers if name.startswith(_HAZARDS))]
         outcomes = [
             Variable(EVENT, "nominal", values=(0, 1, 2)),
             *(Variable(name, "continuous") for name in names),

@@ -16,7 +16,8 @@ from riskspark.formulas.factors import Factor
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.reading import Seen
 from riskspark.inputs import values
-from riskspark.inputs.rate_table import load_columns
+from riskspark.inputs.dialect import decoded
+from riskspark.inputs.small_tables import load_columns, names_a_file
 from riskspark.keys import FormulaText, Settings
 from riskspark.locations import located
 from riskspark.models.fitted.proportional import CauseSpecific
@@ -79,7 +80,9 @@ def positions(given: Mapping[str, Any], names: list[str], key: str) -> list[int]
 
 def _from_table(given: Any, folder: Path) -> dict[str, Any]:
     """With a column `term`; or with variable and level, and variable2 and level2 for a product."""
-    source, arrays = load_columns(given, folder, "coefficients")
+    source, arrays = load_columns(
+        given, folder, "coefficients", [*_ESTIMATES, "term", "se", "variable", "level", "variable2", "level2"]
+    )
     columns = {
         name: [(it or "").strip() for it in values.texts(each).to_pylist()] for name, each in arrays.items()
     }
@@ -99,12 +102,10 @@ def _from_table(given: Any, folder: Path) -> dict[str, Any]:
 def read_coefficients(given: Any, folder: Path, key: str) -> dict[str, Published]:
     if isinstance(given, str | Path) and str(given).endswith(".json"):
         try:
-            given = dict(
-                json.loads(Path(source := located(str(given), folder)).read_text(encoding="utf-8-sig"))
-            )
+            given = dict(json.loads(decoded(Path(source := located(str(given), folder)).read_bytes(), source)))
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"Cannot read {source} as JSON with a number for each term: {error}") from None
-    terms = given if isinstance(given, Mapping) else _from_table(given, folder)
+    terms = given if isinstance(given, Mapping) and not names_a_file(given) else _from_table(given, folder)
     return {str(name): Published.parse(each, f"{key}.{name}") for name, each in terms.items()}
 
 

@@ -16,7 +16,7 @@ from riskspark.formulas.expressions import Variables
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.reading import columns_of, read_variables
 from riskspark.inputs.people import People, Rejections
-from riskspark.inputs.rate_table import load_columns
+from riskspark.inputs.small_tables import load_columns
 from riskspark.inputs.strata import Strata
 from riskspark.inputs.values import Labels
 from riskspark.kernels.projection import mixed_relatives
@@ -38,8 +38,8 @@ class Reference:
         given: Any, folder: Path, formula: Formula, strata: Strata
     ) -> tuple[str, dict[str, Any], list[str]]:
         """What to call the table, its columns, and the names of those that the model reads."""
-        source, columns = load_columns(given, folder, "reference")
         needed = [*columns_of([formula], VARIABLES.values()), *strata.columns]
+        source, columns = load_columns(given, folder, "reference", [*needed, "weight"])
         for name in (name for name in needed if name not in columns):
             raise InputError(
                 f"{source} has no column {name!r}.{suggest(name, columns)} It has {listing(columns)}."

@@ -14,6 +14,8 @@ import numpy as np
 from riskspark.errors import InputError, SetupError
 
 FORMAT, FORMAT_VERSION = "riskspark-model", 1
+NO_HAZARD = "it has no hazard of the disease"
+"""Opens a note of a fit that every use of the model repeats."""
 
 
 def _text(value: Any, indent: str = "") -> str:

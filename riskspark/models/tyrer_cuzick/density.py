@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 from riskspark.arrays import Floats
 from riskspark.errors import InputError, JobError, listing
 from riskspark.inputs.people import People, Rejections
-from riskspark.inputs.rate_table import load_columns
+from riskspark.inputs.small_tables import load_columns
 from riskspark.models.tyrer_cuzick.factors import body_mass_index, optional
 
 MEASURES = ("density_volumetric", "density_visual", "density_birads")
@@ -72,7 +72,7 @@ class Density:
         self._measures = {name: published[name] | published[name][country or "uk"] for name in MEASURES}
         self.described: dict[str, Any] = {"density_country": country or "uk"}
         if controls is not None:
-            self._refit(*load_columns(controls, folder, "density_controls"))
+            self._refit(*load_columns(controls, folder, "density_controls", ["age", "bmi", *MEASURES]))
 
     def _refit(self, source: str, columns: dict[str, Any]) -> None:
         """Expected density, and the mean relative risk, among the user's own unaffected women."""

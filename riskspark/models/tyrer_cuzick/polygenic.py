@@ -10,7 +10,7 @@ from riskspark.arrays import Floats
 from riskspark.errors import InputError, JobError, listing
 from riskspark.inputs import values
 from riskspark.inputs.people import People, Rejections
-from riskspark.inputs.rate_table import load_columns
+from riskspark.inputs.small_tables import load_columns
 from riskspark.models.tyrer_cuzick.factors import optional
 
 _PLACE = ("chromosome", "position", "reference_allele", "effect_allele")
@@ -23,7 +23,14 @@ class Polygenic:
         self._sd, self._variants = sd, dict[str, tuple[float, float]]()
         self.described: dict[str, Any] = {"polygenic_sd": sd} if sd else {}
         if weights is not None:
-            self._read(*load_columns(weights, folder, "polygenic_weights"))
+            self._read(
+                *load_columns(
+                    weights,
+                    folder,
+                    "polygenic_weights",
+                    ["variant", *_PLACE, "effect_allele_frequency", "log_odds_ratio", "odds_ratio"],
+                )
+            )
         self.columns = ["polygenic_z"] if sd else list(self._variants)
         self.optional_columns = ["polygenic_relative_risk", *["polygenic_z"] * (not sd)]
 
