@@ -145,7 +145,7 @@ def test_drift_fails_a_complete_run_and_its_retry(tmp_path):
     assert any("drift was not checked" in note for note in first.notes)
     assert not score(PEOPLE, flat(0.0105), output=tmp_path, limits=limits, run_id="second").alarms
     for _ in range(2):
-        with pytest.raises(LimitError, match=r"went from 0\.0487\d* in run second to 0\.09") as raised:
+        with pytest.raises(LimitError, match=r"went from 0\.04869\d* in run second to 0\.09") as raised:
             score(PEOPLE, flat(0.02), output=tmp_path, limits=limits, run_id="third")
     assert raised.value.exit_code == 5 and "Limit failed" in raised.value.results.report.read_text()
     assert riskspark.read_table(tmp_path, "runs").alarms.item().startswith("Limit failed: mean_score")

@@ -356,7 +356,7 @@ def test_records_worked_by_hand(outcome, wanted):
     ("model", "keys", "message"),
     [
         ({"formula": "age + outcome"}, {}, "what the model predicts"),
-        ({"formula": "age + C(interval)"}, {"intervals": 4}, "no risk under every-4"),
+        ({"formula": "age + C(interval)"}, {"intervals": 4}, "No exam has the interval 4"),
         ({"formula": "age"}, {"horizons": 6}, "put interval in the formula"),
         ({"formula": "age + interval"}, {"hold": {"yaer": 2020}}, "no formula has 'yaer'"),
         ({"formula": "age + interval + year"}, {"group_by": "year"}, "cannot make groups"),

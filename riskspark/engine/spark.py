@@ -21,9 +21,10 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from riskspark.engine import workers
 from riskspark.engine.base import BATCH_ROWS, Engine, Frame, Piece, Related, S, Stage, Store, Table, Work
 from riskspark.engine.spark_reading import Source, open_source
-from riskspark.engine.spark_session import get_session, settings
+from riskspark.engine.spark_session import get_session, is_embedded, settings
 from riskspark.errors import InputError, SetupError
 from riskspark.inputs.values import WHOLE_FLOAT
+from riskspark.locations import is_catalog_name, is_uri
 from riskspark.sections import Input
 from riskspark.statistic import Statistic, merged
 
@@ -196,9 +197,14 @@ class SparkEngine(Engine):
         return SparkTable(open_source(self.session, source, data))
 
     def store(self, location: str) -> Store:
+        from riskspark.engine.shared_store import SharedStore
         from riskspark.engine.spark_store import SparkStore
 
-        return SparkStore(self.session(), location)
+        store, in_folder = (
+            SparkStore(self.session(), location),
+            not (is_uri(location) or is_catalog_name(location)),
+        )
+        return SharedStore(store) if in_folder and is_embedded(self.session()) else store
 
     def versions(self) -> dict[str, str]:
         return {"spark": self.session().version}

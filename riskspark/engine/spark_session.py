@@ -11,6 +11,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from weakref import WeakSet
 
 from pyspark.sql import SparkSession
 
@@ -22,6 +23,7 @@ DELTA = {
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
 OLDEST_JAVA = 17
+_embedded_sessions: WeakSet[SparkSession] = WeakSet()
 
 
 def get_session(jars: Sequence[str] = ()) -> SparkSession:
@@ -34,6 +36,10 @@ def get_session(jars: Sequence[str] = ()) -> SparkSession:
     if "PYSPARK_GATEWAY_PORT" in os.environ:
         return _submitted()
     return _embedded(jars)
+
+
+def is_embedded(session: SparkSession) -> bool:
+    return session in _embedded_sessions
 
 
 def _submitted() -> SparkSession:
@@ -86,7 +92,8 @@ def _embedded(jars: Sequence[str]) -> SparkSession:
     log = Path(os.environ.get("RISKSPARK_SPARK_LOG") or scratch / "spark.log")
     try:
         with _stderr_to(log):
-            return builder.getOrCreate()
+            _embedded_sessions.add(session := builder.getOrCreate())
+            return session
     except Exception as error:
         ending = "\n".join(log.read_text(errors="replace").splitlines()[-8:]) if log.exists() else ""
         raise SetupError(f"Spark did not start; --engine local needs none. {error}\n{ending}") from error

@@ -10,6 +10,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.types import StringType
 
 from riskspark.engine.base import BATCH_ROWS, WRITE_ATTEMPTS, Frame, Stage, Store, with_run_id
 from riskspark.engine.spark_reading import quoted
@@ -97,10 +98,14 @@ class SparkStore(Store):
         return {run_id: datetime.fromtimestamp(millis / 1000, UTC) for run_id, millis in rows}
 
     def vacuum(self, table: str) -> None:
-        self._commit(table, lambda: self._spark.sql(f"VACUUM {self._in_sql(table)}").collect())
+        few_tasks = {"spark.sql.sources.parallelPartitionDiscovery.parallelism": "8"}  # not 10,000
+        with settings(self._spark, few_tasks):
+            self._commit(table, lambda: self._spark.sql(f"VACUUM {self._in_sql(table)}").collect())
 
     def _write(self, table: str, run_id: str, frame: DataFrame) -> None:
-        name = self._name(table)
+        # Spark Connect gives text a collation, which would reach the table's schema and shut out deltalake.
+        texts = [field.name for field in frame.schema if isinstance(field.dataType, StringType)]
+        name, frame = self._name(table), frame.withColumns({it: F.col(it).cast("string") for it in texts})
         writer = frame.write.format("delta").partitionBy("run_id").option("mergeSchema", "true")
         if not self._in_catalog:
             writer.mode("overwrite").option("replaceWhere", f"run_id = '{run_id}'").save(name)

@@ -53,8 +53,9 @@ def run_job(request: Request) -> Results:
 
         if output:
             progress.info("Writing Delta tables to %s", location)
+            known = tables | ({} if run.census.rejected else {"rejected": to_arrow("rejected", [])})
             output.write(
-                {name: tables.get(name, run.stage) for name in JOB_TABLES[job.job] if name != "runs"}, record
+                {name: known.get(name, run.stage) for name in JOB_TABLES[job.job] if name != "runs"}, record
             )
             run.release()
     except BaseException:
