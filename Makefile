@@ -3,7 +3,7 @@ VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-oldest lint install cluster-start cluster-stop
+.PHONY: demo test test-slow test-oldest bench lint install cluster-start cluster-stop
 
 demo: install  ## Validate BCRAT on a simulated cohort. ARGS="--engine local" needs no Java.
 	@$(BIN)/riskspark demo $(ARGS)
@@ -16,6 +16,9 @@ test-slow: install  ## Every job on both kinds of cluster, Spark's driver killed
 
 test-oldest:  ## The tests, on the oldest supported versions.
 	$(MAKE) test VENV=.venv-oldest CONSTRAINTS=constraints-oldest.txt
+
+bench: install  ## Each statistic beside its peer in R or NumPy. ARGS names some of them.
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/in_process.py $(ARGS)
 
 cluster-start: install  ## A standalone cluster and a Spark Connect server, on 127.0.0.1.
 	@$(BIN)/python scripts/cluster.py start

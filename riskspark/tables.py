@@ -71,8 +71,8 @@ SCHEMAS: dict[str, pa.Schema] = {
         (_TEXT, "engine job_file settings versions input input_identity"),
         (_COUNT, "rows_in rows_scored rows_rejected passes"),
         (_TEXT, "notes"),
-        (_COUNT, "format_version"),
-        (_TEXT, "mean_scores alarms"),
+        (_COUNT, "format_version rows_not_eligible"),
+        (_TEXT, "mean_scores alarms drift_from"),
     ),
 }
 """Every table also has `run_id`, its partition column, which is added as it is written."""

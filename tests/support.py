@@ -73,7 +73,12 @@ def assert_same_numbers(
     for name in tables:
         a, b = (pandas(getattr(results, name)).drop(columns="run_id") for results in (left, right))
         if name == "scores":
-            a, b = (t.sort_values(["person_id", "model", "horizon"], ignore_index=True) for t in (a, b))
+            a, b = (
+                t.sort_values(
+                    ["person_id", "model", "horizon", "scenario", "exam_id", "landmark"], ignore_index=True
+                )
+                for t in (a, b)
+            )
         # A given model's scores are identical to the bit; sums, and so fits, differ by the order of adding.
         close = {"check_exact": True} if name == "scores" and not fitted else {"rtol": 1e-9, "atol": 1e-11}
         pd.testing.assert_frame_equal(a, b, obj=name, **close)

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -112,6 +113,7 @@ def test_spark_s_driver_killed_in_a_pass_and_in_a_write(standalone, quick):
         start = len(list(output.glob("*/_delta_log/*.json")))
         while len(list(output.glob("*/_delta_log/*.json"))) < start + commits:
             assert process.poll() is None
+            time.sleep(0.02)
         os.killpg(process.pid, signal.SIGKILL)
 
     for at, commits in (("Validating: pass 2", 0), ("Writing", 3), ("Writing", 11)):

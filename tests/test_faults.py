@@ -150,5 +150,8 @@ def test_drift_fails_a_complete_run_and_its_retry(tmp_path):
     assert raised.value.exit_code == 5 and "Limit failed" in raised.value.results.report.read_text()
     assert riskspark.read_table(tmp_path, "runs").alarms.item().startswith("Limit failed: mean_score")
     assert_same_numbers(raised.value.results, score(PEOPLE, flat(0.02)), ["scores"])
+    riskspark.prune(tmp_path, 1)
+    with pytest.raises(LimitError, match="in run second"):
+        score(PEOPLE, flat(0.02), output=tmp_path, limits=limits, run_id="fourth")
     with pytest.raises(RiskSparkError, match="give one"):
         score(PEOPLE, limits=limits)

@@ -177,3 +177,22 @@ def test_wrong_landmarks_say_what_to_write(keys, message):
     people, measurements = drifting(50)
     with pytest.raises(RiskSparkError, match=message):
         validate(people, **{"models": MODEL, "measurements": measurements, "landmarks": 2} | keys)
+
+
+def test_scoring_leaves_out_those_who_left_and_takes_no_risk_from_entry():
+    results = score(cohort(follow_up=[1.0, 6]), landmarks=4)
+    assert reasons(results) == {"1": "None: not eligible: no longer at risk at the landmark"}
+    with pytest.raises(RiskSparkError, match="run from entry"):
+        score(cohort(r=[0.1]), {"type": "precomputed", "risk": {5: "r"}}, landmarks=4)
+
+
+def test_the_cohort_s_value_is_as_of_entry_and_shares_its_units():
+    measurements = {"person_id": [1, 2, 3, 3], "time": [-8, -8, 0.5, 1], "x": [12, 24, 36, 999]}
+    found = taken(cohort(x=[60, None, 60]), measurements, 2, units={"x": "months"}, missing={"x": 999})[0]
+    assert found == {"1": 5, "2": 2, "3": 3}
+
+
+def test_bad_rows_are_a_share_of_the_eligible():
+    people = cohort(entry_age=[70] * 198 + [50, 50], rr=[1] * 199 + [None])
+    with pytest.raises(RiskSparkError, match="1 of 2 rows"):
+        score(people, flat(relative_risk="rr"), landmarks="age:60", max_rejected=0.01)

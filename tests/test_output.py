@@ -65,7 +65,7 @@ def test_tables_with_fewer_columns_from_an_earlier_release_open_and_take_new_run
     added["scores"] += ["absolute_risk_se", "absolute_risk_lower", "absolute_risk_upper", "scenario", "exam_id"]
     added["scores"] += ["risk_reduction", "net_benefit", "benefit_threshold"]
     added["coefficients"] = ["df", "missing_information"]
-    added["runs"] = ["mean_scores", "alarms"]
+    added["runs"] = ["rows_not_eligible", "mean_scores", "alarms", "drift_from"]
     for name in JOB_TABLES["validate"]:
         rows = getattr(first, name).assign(run_id="old")
         if name == "runs":

@@ -309,3 +309,18 @@ def test_any_engine_and_batches_give_the_same_plan(engine, monkeypatch):
         pandas(it.scores).sort_values(["person_id", "scenario"], ignore_index=True) for it in (first, second)
     ]
     pd.testing.assert_frame_equal(*(it.drop(columns="run_id") for it in ordered))
+
+
+def test_a_change_reads_words_as_the_model_does_and_leaves_its_codes():
+    women = (
+        riskspark.simulate_cohort(1)
+        .iloc[[0] * 4]
+        .assign(person_id=range(4), affected_relatives=["2", "2+", "99", "unknown"])
+    )
+    results = plan(women, "bcrat", scenarios={"s": {"affected_relatives": {"at_most": 1}}})
+    saved = rows(results.scores, scenario="s").risk_reduction.tolist()
+    assert saved[0] == saved[1] > saved[2] == saved[3] == 0 and any(
+        "being no number: 1 of" in it for it in results.notes
+    )
+    flags = plan(cohort(alcohol=["1", "yes"], bmi=20), scenarios={"s": {"alcohol": {"times": 0}}})
+    assert rows(flags.scores, scenario="s").risk_reduction.nunique() == 1

@@ -188,6 +188,19 @@ def test_codes_in_place_of_labels_and_one_sheet_of_several(tmp_path):
     assert len(score(path, reading={"sheet": 2024}, engine="local").scores) == 3
 
 
+def test_a_missing_code_with_a_label_and_dates_that_excel_may_have_swapped(tmp_path):
+    results = score(packaged(tmp_path, "sav"), MODEL, missing={"smoker": 2}, engine="local")
+    assert list(reasons(results)) == ["b", "c", "e"]
+    PEOPLE.assign(birth_date=["28/03/1950", *PEOPLE.birth_date[1:]]).to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.raises(RiskSparkError, match="birth_date mixes dates with text"):
+        score(tmp_path / "a.xlsx", engine="local")
+
+
+def test_a_header_with_many_blank_names_is_no_title(tmp_path):
+    (tmp_path / "a.csv").write_text("person_id,entry_age,,,\n1,50,1,2,3\n2,60,1,2,3\n")
+    assert len(score(tmp_path / "a.csv", engine="local").scores) == 2
+
+
 def test_any_part_of_a_folder_may_show_the_order_of_dates(tmp_path, clean):
     for part, rows in enumerate((PEOPLE[:1], PEOPLE[1:])):
         (tmp_path / f"{part}.csv").write_text(csv(rows, sep=";", decimal=",", date_format="%d/%m/%Y"))
@@ -212,6 +225,19 @@ def test_any_part_of_a_folder_may_show_the_order_of_dates(tmp_path, clean):
         (csv(date_format="%d/%m/%y").encode(), {"date_order": "dmy"}, "not a date"),
         (csv(PEOPLE[:1], sep=";").encode(), {}, r"'1.125 \(thousands\? set decimal\)'"),
         (csv(PEOPLE[:1], sep=";", decimal=",").encode(), {}, r"'1,125 \(thousands\? set decimal\)'"),
+        (csv(PEOPLE[:1].assign(icd="174.9"), sep="\t").encode(), {}, "thousands"),
+        (
+            csv(PEOPLE[1:4], date_format="%d/%m/%Y").replace("/07/1955", "/99/1955").encode(),
+            {},
+            "3  birth_date|2  birth_date",
+        ),
+        (
+            csv(
+                PEOPLE.assign(note=['"tall', "", '6ft 2"', "", ""]), quoting=3, sep="\t", quotechar="'"
+            ).encode(),
+            {},
+            "look like other rows",
+        ),
         (csv(decimal=",").encode(), {}, "or set decimal"),
         (csv(header=False).encode(), {}, "Its first row looks like data"),
         (b"PK\x03\x04...", {}, "a zip archive or a workbook"),
@@ -258,13 +284,14 @@ def test_months_and_percent_are_caught_and_can_be_stated():
     assert any("not in percent" in note for note in small.notes)
 
 
-def test_a_column_weight_in_another_case_counts_only_where_that_is_the_file_s_habit():
+def test_a_column_weight_in_another_case_is_not_guessed_at():
     people = cohort(follow_up=[2.0], event=0, Weight=70)
     results = validate(people, analyses="calibration")
     assert (
         oe(results).person_years.item() == 2 and "Weight was not taken as a sampling weight" in results.notes[0]
     )
-    assert oe(validate(people.rename(columns=str.upper), analyses="calibration")).person_years.item() == 140
+    with pytest.raises(RiskSparkError, match="Is WEIGHT a sampling weight"):
+        validate(people.rename(columns=str.upper))
     with pytest.raises(RiskSparkError, match="two columns named"):
         score(cohort(Rr=[1], RR=[2]), flat(relative_risk="rr"))
     assert reasons(score(cohort(rr=[1], RR=["x"]), flat(relative_risk="rr"))) == {}
@@ -303,9 +330,9 @@ def test_rates_pedigrees_exams_saved_models_and_job_files_are_read_the_same_way(
     )
     (tmp_path / "m.json").write_bytes(model.models["piecewise"].to_json().encode("utf-16"))
     save("people.csv", people)
-    job = "# Prüfung\r\njob: score\r\ninput: {path: people.csv}\r\nmodels: [m.json]\r\n"
+    job = "# Prüfung\r\njob:\u00a0score\r\ninput: {path: people.csv}\r\nmodels: [m.json]\r\n"
     for encoding in ("utf-16", "utf-8-sig", "cp1252"):
-        (tmp_path / "job.yaml").write_bytes(job.encode(encoding))
+        (tmp_path / "job.yaml").write_bytes(job.encode(encoding).replace(b":\xa0", b": "))
         assert riskspark.check(tmp_path / "job.yaml", engine="local").ok
 
 

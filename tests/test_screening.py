@@ -339,7 +339,7 @@ def test_records_worked_by_hand(outcome, wanted):
         deaths={"data": pd.DataFrame({"id": ["c"], "date": ["2013-12-31"]}), "columns": {"person_id": "id"}},
         records={"outcome": outcome, "types": ["dcis"] * (outcome != "false_positive")},
         end_of_follow_up="2015-12-31",
-        max_rejected=0.2,
+        max_rejected=0.5,
     )
     found = results.exams.set_index("exam_id")[["interval", "outcome", "competing", "false_positive"]]
     assert {name: " ".join(f"{it:g}" for it in row) for name, row in found.iterrows()} == wanted

@@ -150,7 +150,7 @@ class Updating(Recipe):
         impossible, cases, others, *unbinary = yield from source.total(_survey)
         if not (cases and others):
             raise self.fault("it needs cases and non-cases: check the column event, and input.events.")
-        if impossible and self._keys.method in ("offset", "shrinkage"):
+        if impossible and not followed and self._keys.method in ("offset", "shrinkage"):
             raise self.fault(
                 f"{self.base.name} gives some cases no hazard, so it cannot be an offset: use another method."
             )

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from riskspark.arrays import CENSORED, COMPETING, DISEASE, OLDEST_AGE, TIE, UNKNOWN_CAUSE, Floats, Ints, Mask
-from riskspark.errors import JobError, listing
+from riskspark.errors import InputError, JobError, listing
 from riskspark.inputs import values
 from riskspark.inputs.layout import Layout, Route
 from riskspark.inputs.people import People, Rejections, look_up
@@ -88,6 +88,12 @@ class CohortReader:
             # In NCI's layout T2 is the age to project to, so any other column says better when follow-up ended.
             routes = sorted(EXIT_ROUTES, key=lambda route: followed and route == ("T2",))
             self.exit = layout.choose(purpose if followed else "the horizon exit", *routes)
+        elif job.landmarks:
+            routes = [it for it in EXIT_ROUTES if it != ("T2",) and all(map(layout.has, it))]
+            self.exit = layout.choose("a landmark", *routes) if routes else None
+            layout.notes += [
+                "The input does not say who has left, so everyone was scored at each landmark."
+            ] * (not routes)
         if self.end:
             layout.choose("input.end_of_follow_up", ("entry_date",))
         if outcome in ("event", "follow_up"):
@@ -224,20 +230,18 @@ def _read_events(people: People, column: pa.Array, codes: dict[object, int]) -> 
 def _choose_weight(layout: Layout, job: Job) -> bool:
     """A column `weight` that the job maps to another name is not a sampling weight.
 
-    Nor is one in another letter case, unless the ids' column shows that to be the file's habit.
+    Nor is one in another letter case. If the ids' column shows that to be the file's habit, the job must say.
     """
     ids = [name for (name,) in ID_ROUTES if name in layout.chosen]
     renamed = "weight" in job.input.columns.values() and not job.input.columns.get("weight")
     if job.sampling and job.sampling.design != "survey":
         return bool(layout.choose(f"a {job.sampling.design} design", ("weight",)))
-    if (
-        layout.has("weight")
-        and not (layout.is_exact("weight") or job.sampling)
-        and any(map(layout.is_exact, ids))
-    ):
-        layout.notes.append(
-            f"The column {layout.theirs('weight')} was not taken as a sampling weight. If it is one, map it: "
-            f"input.columns: {{weight: {layout.theirs('weight')}}}."
-        )
+    if layout.has("weight") and not (layout.is_exact("weight") or job.sampling):
+        mend = f"If it is one, map it with input.columns: {{weight: {layout.theirs('weight')}}}"
+        if not any(map(layout.is_exact, ids)):
+            raise InputError(
+                f"Is {layout.theirs('weight')} a sampling weight? {mend}; if not, with {{weight: null}}."
+            )
+        layout.notes.append(f"The column {layout.theirs('weight')} was not taken as a sampling weight. {mend}.")
         return False
     return layout.has("weight") and not renamed and bool(layout.choose("validation", ("weight",)))

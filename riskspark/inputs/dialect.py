@@ -105,6 +105,9 @@ def header_row(records: Sequence[Sequence[str]]) -> int:
     full = [
         at for at in wide if filled[at] > usual / 2 and (len(records[at]) >= width or records[at][0][:1] != "#")
     ]
+    named = [at for at in wide if len(records[at]) >= width and not looks_like_data(records[at])]
+    if full and looks_like_data(records[full[0]]):  # the header leaves many columns without a name
+        return max((at for at in named if at < full[0]), default=full[0])
     return full[0] if full else 0
 
 

@@ -30,18 +30,20 @@ def could_be_thousands(text: str) -> bool:
     return re.match(_with(_EITHER, "."), text) is not None
 
 
+def has_year_last(text: str) -> bool:
+    return re.match(_YEAR_LAST, text) is not None
+
+
 def looks_like_data(record: Sequence[str]) -> bool:
     return 2 * sum(re.match(r"\s*[+-]?[0-9]", text) is not None for text in record) >= len(record) > 0
 
 
 @dataclass(frozen=True)
 class Notation:
-    commas: bool = False
-    """Whether a comma may be the decimal mark."""
-    doubtful: str = ""
-    """The marks that may also separate thousands."""
-    thousands: bool = False
-    """Whether a point before three digits is known to."""
+    decimal: str | None = "."
+    """None if the numbers that a job reads must show it."""
+    shown: frozenset[tuple[int, str]] = frozenset()
+    """The positions whose values prove a mark to be the decimal one, with that mark."""
     date_order: str | None = None
     date_orders: Mapping[int, str] = field(default_factory=dict)
     """By position: what a day above 12 has shown."""
@@ -51,37 +53,34 @@ class Notation:
     @classmethod
     def of(cls, options: Reading, columns: Sequence[Collection[str]] = (), delimiter: str = ",") -> "Notation":
         """What is stated, or else what a sample of each column's values proves. Nothing is guessed."""
-        orders: dict[int, str] = {}
+        orders, shown = dict[int, str](), set()
+        decimal = options.decimal or ("." if delimiter == "," else None)
         for position, texts in enumerate(columns):
-            dates = list(filter(None, map(re.compile(_YEAR_LAST).match, texts)))
-            shown = [order for at, order in ((1, "dmy"), (2, "mdy")) if any(int(it[at]) > 12 for it in dates)]
-            orders |= {position: shown[0]} if len(shown) == 1 and not options.date_order else {}
-        if options.decimal or delimiter == ",":
-            return cls(options.decimal == ",", "", options.decimal == ",", options.date_order, orders)
-
-        def proves(mark: str) -> bool:
-            decimal, either = (re.compile(_with(it, mark)) for it in (_DECIMAL, _EITHER))
-            return any(decimal.match(text) and not either.match(text) for texts in columns for text in texts)
-
-        comma, point = proves(","), proves(".")
-        doubtful = "," * (comma == point) + "." * (comma or (not point and delimiter == ";"))
-        return cls(comma or not point, doubtful, False, options.date_order, orders)
+            dates = [(int(it[1]), int(it[2])) for it in map(re.compile(_YEAR_LAST).match, texts) if it]
+            proved = {"dmy" if a > b else "mdy" for a, b in dates if 0 < min(a, b) <= 12 < max(a, b) <= 31}
+            orders |= {position: proved.pop()} if len(proved) == 1 and not options.date_order else {}
+            for mark in "" if decimal else ".,":
+                number, either = (re.compile(_with(it, mark)) for it in (_DECIMAL, _EITHER))
+                shown |= (
+                    {(position, mark)}
+                    if any(number.match(it) and not either.match(it) for it in texts)
+                    else set()
+                )
+        return cls(decimal, frozenset(shown), options.date_order, orders)
 
     def together_with(self, others: Sequence["Notation"], folder: object) -> "Notation":
         """For the parts of one table, any of which may prove what the others leave open."""
-        each = [self, *others]
-        orders = {item for it in each for item in it.date_orders.items()}
-        commas = any(it.commas and "," not in it.doubtful for it in each)
-        if len(dict(orders)) < len(orders) or (commas and not all(it.commas for it in each)):
-            raise InputError(
-                f"The parts in {folder} differ in how they write dates or decimals: save them alike."
-            )
-        decimals = next((it for it in each if not it.commas or "," not in it.doubtful), self)
-        return replace(decimals, date_orders=dict(orders), code_page_of=self.code_page_of)
+        orders = {item for it in (self, *others) for item in it.date_orders.items()}
+        if len(dict(orders)) < len(orders):
+            raise InputError(f"The parts in {folder} differ in how they write dates: save them alike.")
+        return replace(self, shown=self.shown.union(*(it.shown for it in others)), date_orders=dict(orders))
 
-    def standard(self, column: pa.Array, name: str, position: int) -> pa.Array:
-        """With decimal points, and with the year first in a date. `name` is ours. Ids stay as they are."""
-        if pa.types.is_dictionary(column.type) and (self.commas or self.date_order):
+    def standard(self, column: pa.Array, name: str, position: int, read: Collection[int]) -> pa.Array:
+        """With decimal points, and with the year first in a date. Ids stay as they are.
+
+        `name` is ours. Only the columns that are `read` count as proof: another may hold codes such as 174.9.
+        """
+        if pa.types.is_dictionary(column.type) and (self.decimal != "." or self.date_order):
             column = column.dictionary_decode()
         if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
             return column
@@ -105,20 +104,23 @@ class Notation:
             return pc.replace_substring_regex(
                 column, _YEAR_LAST, r"\3-\2-\1" if order == "dmy" else r"\3-\1-\2"
             )
-        if not self.commas:
+        marks = {self.decimal} if self.decimal else {mark for at, mark in self.shown if at in read}
+        if marks == {"."}:
             return column
         encoded = pc.dictionary_encode(column)
-        return self._numbers(encoded.dictionary).take(encoded.indices)
+        return self._numbers(encoded.dictionary, "." if marks == {","} else ".,").take(encoded.indices)
 
-    def _numbers(self, texts: pa.Array) -> pa.Array:
+    def _numbers(self, texts: pa.Array, doubtful: str) -> pa.Array:
         def where(pattern: str, old: str, new: str) -> pa.Array:
             return pc.if_else(
                 pc.match_substring_regex(texts, pattern), pc.replace_substring_regex(texts, old, new), texts
             )
 
-        for mark in self.doubtful:
+        for mark in "" if self.decimal else doubtful:
             texts = where(_with(_EITHER, mark), r"([0-9])\s*$", r"\1 (thousands? set decimal)")
-        texts = where(_GROUPED.replace("FRACTION", "(,[0-9]+)" + "?" * self.thousands), "[. \u00a0\u202f]", "")
+        texts = where(
+            _GROUPED.replace("FRACTION", "(,[0-9]+)" + "?" * bool(self.decimal)), "[. \u00a0\u202f]", ""
+        )
         return where(_with(_DECIMAL, ","), ",", ".")
 
 
@@ -128,6 +130,8 @@ class Header(list[str]):
     ) -> None:
         super().__init__(names)
         self.notation, self.notes = notation or Notation(), list(notes)
+        self.labels: Mapping[str, Mapping[str, str]] = {}
+        """By column, the labels that are read in place of its codes."""
 
     def matching(self, name: str, taken: Collection[str | None] = ()) -> list[str]:
         """The columns of this name; or else those, not `taken`, that differ only in case, spaces or hyphens."""

@@ -46,7 +46,8 @@ def _size(node: Any, known: dict[int, int]) -> int:
 
 def parse_yaml(text: str, what: str) -> Any:
     try:
-        loader = _Loader(text)
+        # Text that is pasted from a page or a mail has no-break spaces where YAML needs plain ones.
+        loader = _Loader(re.sub("(?m)(^|(?<=[:,-]))[ \u00a0]+", lambda found: " " * len(found[0]), text))
         if _size(node := loader.get_single_node(), {}) > MOST_VALUES:
             raise JobError(
                 f"{what} has over {MOST_VALUES:,} values once its aliases are spelled out: use fewer."
@@ -55,7 +56,9 @@ def parse_yaml(text: str, what: str) -> Any:
     except RecursionError:
         raise JobError(f"{what} is nested too deeply, or holds itself.") from None
     except yaml.YAMLError as error:
-        raise JobError(f"{what} is not valid YAML: {error}") from None
+        raise JobError(
+            f"{what} is not valid YAML: {error}" + "\nIndent with spaces." * ("'\\t'" in str(error))
+        ) from None
 
 
 def load_job(path: Path, input: str | Path | None = None, output: str | Path | None = None) -> tuple[Job, str]:

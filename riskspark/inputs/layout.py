@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from riskspark.arrays import Floats, Ints, Mask
 from riskspark.errors import InputError, JobError, listing, suggest
 from riskspark.inputs.header import Header, loosely
-from riskspark.inputs.values import with_numbers, without
+from riskspark.inputs.values import spelling, with_numbers, without
 from riskspark.sections import PER_UNIT, Input, Source
 
 Route = tuple[str, ...]
@@ -139,6 +139,18 @@ class Layout:
     def position(self, ours: str) -> int:
         return self._header.index(self.theirs(ours))
 
+    def _missing_values(self, name: str) -> list[object]:
+        labels = self._header.labels.get(self.theirs(name), {})
+        return [labels.get(spelling(code), code) for code in self.missing[name]]
+
+    @property
+    def loose_matches(self) -> list[str]:
+        """As a note."""
+        names = [self.theirs(it) for it in self.chosen if not self.is_exact(it)]
+        return [f"These columns were read whatever their letter case and spacing: {listing(names)}."] * bool(
+            names
+        )
+
     def named(self, columns: Sequence[pa.Array], rows: int) -> dict[str, pa.Array]:
         """A batch of the columns at `positions`, under our names, with the constants filled in."""
         at = dict(zip(self.positions, columns, strict=True))
@@ -150,8 +162,8 @@ class Layout:
             if name in given:
                 column = pa.repeat(given[name], rows)
             else:
-                column = self._header.notation.standard(at[self.position(name)], name, self.position(name))
-            column = without(column, self.missing[name]) if name in self.missing else column
+                column = self._header.notation.standard(at[self.position(name)], name, self.position(name), at)
+            column = without(column, self._missing_values(name)) if name in self.missing else column
             unit = PER_UNIT[self.units.get(name, "years")]
             found[name] = column if unit == 1 else with_numbers(column, partial(_per, unit))
         return found

@@ -12,7 +12,7 @@ from riskspark.errors import InputError, listing, suggest
 from riskspark.inputs import values
 from riskspark.inputs.dialect import LOOKED_AT, header_row, is_empty
 from riskspark.inputs.frames import pandas_column
-from riskspark.inputs.header import Header, Notation, could_be_thousands
+from riskspark.inputs.header import Header, Notation, could_be_thousands, has_year_last
 from riskspark.sections import Reading
 
 MOST_BYTES = 2 << 30
@@ -44,7 +44,14 @@ def _text(cell: Any) -> str:
     )
 
 
-def _cells(cells: list[Any]) -> pa.Array:
+def _cells(cells: list[Any], where: str) -> pa.Array:
+    if any(isinstance(it, date) for it in cells) and any(
+        isinstance(it, str) and has_year_last(it) for it in cells
+    ):
+        raise InputError(
+            f"{where} mixes dates with text such as 28/03/2015, as when Excel has swapped day and month "
+            "wherever it could: import the source again with that column as text, or read the source itself."
+        )
     if all(type(cell) in (int, float) or cell == "" for cell in cells):
         return pa.array([None if cell == "" else float(cell) for cell in cells], pa.float64())
     return pa.array(list(map(_text, cells)), pa.string())
@@ -75,7 +82,9 @@ def _workbook(path: Path, options: Reading) -> Packaged:
     texts = [{cell for cell in column if isinstance(cell, str)} for column in zip(*rows[:20_000], strict=True)]
     notes = [f"Read {path} with {at} rows of title above its header."] * (at > 0)
     header = Header(names, Notation.of(options, texts, ";"), notes)
-    return Packaged(header, lambda wanted: [_cells([row[k] for row in rows]) for k in wanted])
+    return Packaged(
+        header, lambda wanted: [_cells([row[k] for row in rows], f"In {path}, {names[k]}") for k in wanted]
+    )
 
 
 def _statistical(path: Path, kind: str, options: Reading) -> Packaged:
@@ -92,7 +101,8 @@ def _statistical(path: Path, kind: str, options: Reading) -> Packaged:
             raise InputError(f"Cannot read {path} as a file of {kind}: {error!s:.200}") from None
 
     about = read(metadataonly=True)[1]
-    names, labels = about.column_names, about.variable_value_labels if options.value_labels else {}
+    names, given = about.column_names, about.variable_value_labels if options.value_labels else {}
+    labels = {name: {values.spelling(k): str(v) for k, v in own.items()} for name, own in given.items()}
 
     def columns(wanted: list[int]) -> list[pa.Array]:
         frame, found = read(usecols=[names[k] for k in wanted])[0], []
@@ -100,12 +110,9 @@ def _statistical(path: Path, kind: str, options: Reading) -> Packaged:
             column = pandas_column(frame, list(frame.columns).index(name))
             column = column.cast(pa.float32()) if about.readstat_variable_types[name] == "float" else column
             if name in labels:
-                codes, meant = (
-                    values.labels(column),
-                    {values.spelling(k): str(v) for k, v in labels[name].items()},
-                )
+                codes = values.labels(column)
                 column = pa.array(
-                    [meant.get(values.spelling(it), it) for it in codes.levels], pa.string()
+                    [labels[name].get(values.spelling(it), it) for it in codes.levels], pa.string()
                 ).take(codes.codes)
             found.append(column)
         return found
@@ -113,4 +120,6 @@ def _statistical(path: Path, kind: str, options: Reading) -> Packaged:
     notes = [f"Read the value labels of {listing(labels)}; value_labels: false reads their codes."] * bool(
         labels
     )
-    return Packaged(Header(names, Notation.of(options), notes), columns)
+    header = Header(names, Notation.of(options), notes)
+    header.labels = labels
+    return Packaged(header, columns)

@@ -89,7 +89,8 @@ def load_columns(
     ]
     if len(dict(named)) < len(named):
         raise InputError(f"{source} has two columns of one name: {listing(header)}.")
-    return source, {name: header.notation.standard(arrays[at], name, at) for name, at in named}
+    read = [at for name, at in named if name in wanted or not wanted]
+    return source, {name: header.notation.standard(arrays[at], name, at, read) for name, at in named}
 
 
 def inline(given: object, folder: Path, key: str) -> dict[str, list[Any]]:

@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -68,6 +69,19 @@ def _survey(path: Path, encoding: str) -> tuple[bool, bool]:
     return valid and not decoder.getstate()[0], odd
 
 
+def _has_line_breaks(path: Path, dialect: Dialect) -> bool:
+    found, between = False, len(dialect.header) - 1
+    for row, record in enumerate(csv_records(path, dialect), 1):
+        for text in (text for text in record if "\n" in text or "\r" in text):
+            found = True
+            if between > 1 and text.count(dialect.delimiter) == between * len(re.findall("\r\n?|\n", text)):
+                raise InputError(
+                    f"{path}: in row {row}, a field between two quotes holds what look like other rows. "
+                    "Remove a stray quote, or quote its field and double it."
+                )
+    return found
+
+
 def _start(path: Path) -> bytes:
     with _open(path) as file:
         return file.read(SAMPLE_BYTES)
@@ -102,10 +116,7 @@ def dialect_of(parts: Sequence[Path], options: Reading) -> Dialect:
         ):
             raise InputError(f"{part} does not have the same header as {name}: give every part the same.")
         if surveys[part][1] or encoding.startswith(("utf-16", "utf-32")):
-            multiline |= (
-                sum(any("\n" in text or "\r" in text for text in record) for record in csv_records(part, it))
-                > 0
-            )
+            multiline |= _has_line_breaks(part, it)
     header = first.header
     header.notation = header.notation.together_with([it.header.notation for _, it in found[1:]], name.parent)
     return replace(first, multiline=multiline or any("\n" in it or "\r" in it for it in header))

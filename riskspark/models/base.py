@@ -1,7 +1,7 @@
 """The two kinds of model. No statistic knows more of a model than what these return."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,9 @@ class _Named:
     """What every run with this model should tell its reader."""
 
     reads_pedigrees = False
+
+    _codes: Mapping[str, Sequence[float]] = {}
+    """By column, the numbers that are codes, such as 99 for unknown."""
 
     def describe(self) -> dict[str, Any]:
         """What the `runs` table records of this model. Must convert to JSON."""

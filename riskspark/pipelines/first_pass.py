@@ -10,14 +10,16 @@ import pyarrow as pa
 from riskspark.arrays import MOMENT, Ints, Mask
 from riskspark.batch import Batch, Prediction
 from riskspark.engine.base import Piece, Rows
+from riskspark.errors import JobError
 from riskspark.inputs import values
 from riskspark.inputs.cohort import Outcome, Times, choose_id, read_ids
-from riskspark.inputs.header import Header
+from riskspark.inputs.header import Header, loosely
 from riskspark.inputs.layout import Layout
 from riskspark.inputs.people import Joined, Rejections
 from riskspark.job import Job
 from riskspark.models.base import AnyModel
 from riskspark.models.hazards import Scores
+from riskspark.models.precomputed import Precomputed
 from riskspark.pipelines.families import Families
 from riskspark.pipelines.measurements import Measurements, at_landmark
 from riskspark.pipelines.rejected import accounted, opening
@@ -66,6 +68,15 @@ class FirstPass:
         self.columns, self.weighted = self._layout.positions, self.scorer.cohort.weighted
         self.notes = [*self.scorer.notes, *(self.families.notes if self.families else ())]
         self.notes += self.measurements.choose_values(self._layout) if self.measurements else []
+        offered = self.measurements.offered if self.measurements else ()
+        for model in models if self._landmark and self._landmark.value else ():
+            source = getattr(model, "base", model)
+            if isinstance(source, Precomputed) and not all(
+                loosely(str(it)) in offered for it in source.columns
+            ):
+                raise JobError(
+                    f"The risks of {model.name} run from entry: give those at each landmark in `measurements`."
+                )
         self._keeps_study, self._may_repeat = (
             fitting or job.imputes_causes,
             job.job == "fit" and not job.landmarks,

@@ -9,7 +9,7 @@ from riskspark.errors import JobError, LimitError
 from riskspark.job import Job
 from riskspark.pipelines.fit import FitRun
 from riskspark.pipelines.landmarks import LandmarkRun
-from riskspark.pipelines.limits import alarms, has_failed, watches_drift
+from riskspark.pipelines.limits import Baseline, alarms, baseline, has_failed, watches_drift
 from riskspark.pipelines.output import Output, checked_run_id, model_folder
 from riskspark.pipelines.page import page_path, stored_run, write_page
 from riskspark.pipelines.planning import PlanRun
@@ -36,7 +36,7 @@ def run_job(request: Request) -> Results:
     page, folder = page_path(job, request.folder, location, run_id, run.notes), model_folder(location, run_id)
     output = Output(run.engine.store(location), run_id, request.run_id is not None) if location else None
     try:
-        last = _last_run(job, output)
+        before = _drift_from(job, output, run_id)
         findings = run.findings(run_id)
         assert run.stage is not None
         findings.notes[:0] = run.all_notes()
@@ -47,9 +47,12 @@ def run_job(request: Request) -> Results:
 
         @cache
         def record() -> Row:
-            row = run.record(findings.notes) | {"mean_scores": _mean_scores(run.census)}
+            row = run.record(findings.notes) | {
+                "mean_scores": _mean_scores(run.census),
+                "rows_not_eligible": run.census.set_aside,
+            }
             own = FinishedRun(run_id, tables | {"runs": to_arrow("runs", [row])}, run.census.faults)
-            return row | alarms(job.limits, own, last)
+            return row | alarms(job.limits, own, before)
 
         if output:
             progress.info("Writing Delta tables to %s", location)
@@ -76,16 +79,13 @@ def run_job(request: Request) -> Results:
     return results
 
 
-def _last_run(job: Job, output: Output | None) -> FinishedRun | None:
-    """What drift is measured from. A run that failed a limit is passed over, so that a retry fails too."""
+def _drift_from(job: Job, output: Output | None, run_id: str) -> Baseline:
     if not any(map(watches_drift, job.limits)):
-        return None
+        return {}
     if output is None:
         raise JobError("A limit on change compares this run with the last in its `output`: give one.")
-    same = [
-        it for it in output.earlier if (it["name"], it["job"]) == (job.name, job.job) and not has_failed(it)
-    ]
-    return stored_run(output.store, same[-1]["run_id"], Counter()) if same else None
+    same = [it for it in output.earlier if (it["name"], it["job"]) == (job.name, job.job)]
+    return baseline(job.limits, same, run_id, lambda earlier: stored_run(output.store, earlier, Counter()))
 
 
 def _mean_scores(census: Census) -> str:

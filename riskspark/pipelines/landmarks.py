@@ -17,7 +17,10 @@ from riskspark.tables import Findings, Row
 
 
 def _fitted_at(entry: Any, request: Request) -> str | None:
-    if spelled_out(entry)[0] not in ("saved", ""):
+    kind, _, keys = spelled_out(entry)
+    if kind in ("recalibrated", "updated") and "model" in keys:
+        return _fitted_at(keys["model"], request)
+    if kind not in ("saved", ""):
         return None
     model = build_model(entry, request.folder)
     landmark = getattr(model, "provenance", {}).get("landmark")

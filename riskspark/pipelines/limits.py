@@ -1,8 +1,8 @@
 """A job's limits on its own numbers, and on their drift, so that a scheduler can raise the alarm."""
 
 import json
-from collections.abc import Iterator, Sequence
-from typing import Any, get_args
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import get_args
 
 from riskspark.errors import suggest
 from riskspark.inputs.values import spelling
@@ -12,6 +12,8 @@ from riskspark.tables import Row
 
 FAILED, WARNING = "Limit failed: ", "Warning: "
 _OF_THE_RUN = ("rows_in", "rows_scored", "rejected_share", "mean_score")
+Baseline = Mapping[str, tuple[float, str]]
+"""What drift is measured from: by the name of each number, its value and the run that had it."""
 
 
 def has_failed(record: Row) -> bool:
@@ -23,7 +25,14 @@ def _candidates(run: FinishedRun, limit: Limit) -> list[Row]:
     if limit.metric == "mean_score":
         return json.loads(record["mean_scores"] or "[]")
     if limit.metric in _OF_THE_RUN:
-        return [{"estimate": record.get(limit.metric, record["rows_rejected"] / record["rows_in"])}]
+        aside = record["rows_not_eligible"] or 0
+        return [
+            {
+                "estimate": record.get(
+                    limit.metric, (record["rows_rejected"] - aside) / max(record["rows_in"] - aside, 1)
+                )
+            }
+        ]
     if limit.metric != "oe":
         rows = run.rows("metrics", metric=limit.metric)
     else:
@@ -53,8 +62,8 @@ def _numbers(run: FinishedRun, limit: Limit) -> dict[str, Row]:
     return found
 
 
-def _breaches(limit: Limit, run: FinishedRun, last: FinishedRun | None) -> Iterator[str]:
-    now, before = _numbers(run, limit), _numbers(last, limit) if last else {}
+def _breaches(limit: Limit, run: FinishedRun, before: Baseline) -> Iterator[str]:
+    now = _numbers(run, limit)
     if not now:
         known = [*_OF_THE_RUN, "oe", *(it["metric"] for it in run.rows("metrics"))]
         hint = "" if limit.metric in known else suggest(limit.metric, known)
@@ -69,15 +78,15 @@ def _breaches(limit: Limit, run: FinishedRun, last: FinishedRun | None) -> Itera
             yield f"{said}, below {limit.at_least:g}."
         if limit.at_most is not None and low > limit.at_most:
             yield f"{said}, above {limit.at_most:g}."
-        if last and name in before:
-            old = before[name]["estimate"]
+        if name in before:
+            old, run_id = before[name]
             allowed = [
                 it * unit
                 for it, unit in ((limit.max_change, 1), (limit.max_relative_change, abs(old)))
                 if it is not None
             ]
             if allowed and abs(value - old) > min(allowed):
-                earlier = f"{old:.6g} in run {last.run_id}"
+                earlier = f"{old:.6g} in run {run_id}"
                 yield f"{name} went from {earlier} to {value:.6g}, by more than {min(allowed):.6g}."
 
 
@@ -85,23 +94,39 @@ def watches_drift(limit: Limit) -> bool:
     return limit.max_change is not None or limit.max_relative_change is not None
 
 
-def alarms(limits: Sequence[Limit], run: FinishedRun, last: FinishedRun | None) -> dict[str, Any]:
-    """The run's columns `alarms` and `notes`. `last` is the run to measure drift from."""
+def baseline(
+    limits: Sequence[Limit], earlier: Sequence[Row], run_id: str, read: Callable[[str], FinishedRun]
+) -> Baseline:
+    """From the job's earlier runs. One that failed a limit, or that is being retried, passes on its own."""
+    for run in reversed(earlier):
+        if not (has_failed(run) or (run["run_id"] == run_id and run.get("alarms"))):
+            last = read(run["run_id"])
+            return {
+                name: (row["estimate"], last.run_id)
+                for it in limits
+                if watches_drift(it)
+                for name, row in _numbers(last, it).items()
+            }
+        if run.get("drift_from"):
+            return json.loads(run["drift_from"])
+    return {}
+
+
+def alarms(limits: Sequence[Limit], run: FinishedRun, before: Baseline) -> Row:
+    """The columns of `runs` that limits decide."""
     lines = [
         (FAILED if it.action == "fail" else WARNING) + text
         for it in limits
-        for text in _breaches(it, run, last)
+        for text in _breaches(it, run, before)
     ]
-    unmeasured = [
-        it.metric
-        for it in limits
-        if watches_drift(it) and not (last and _numbers(last, it).keys() & _numbers(run, it).keys())
-    ]
+    unmeasured = dict.fromkeys(
+        it.metric for it in limits if watches_drift(it) and not before.keys() & _numbers(run, it).keys()
+    )
     notes = run.notes + [
-        f"No earlier run of this job has {name}, so its drift was not checked."
-        for name in dict.fromkeys(unmeasured)
+        f"No earlier run of this job has {name}, so its drift was not checked." for name in unmeasured
     ]
     return {
         "alarms": "\n".join(" ".join(line.splitlines()) for line in lines) or None,
+        "drift_from": json.dumps(before) if before else None,
         "notes": "\n".join(notes) or None,
     }

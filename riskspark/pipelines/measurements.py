@@ -38,10 +38,11 @@ class Measurements:
 
     def choose_values(self, cohort: Layout) -> list[str]:
         """Once the job has chosen its columns. Returns notes."""
-        self._used, self._missing = (
-            [name for name in cohort.chosen if loosely(name) in self.offered],
-            cohort.missing,
-        )
+        self._used = [name for name in cohort.chosen if loosely(name) in self.offered]
+        self._layout.missing = {name: codes for name, codes in cohort.missing.items() if name in self._used}
+        self._layout.units = {
+            name: it for name, it in cohort.units.items() if name in self._used
+        } | self._layout.units
         if not self._used:
             raise JobError(
                 f"Nothing reads a column of the measurements ({listing(self.offered)}): name yours with "
@@ -71,7 +72,7 @@ class Measurements:
         )
 
     def latest(self, lists: pa.Array, people: People, landmark: Floats) -> dict[str, pa.Array]:
-        """Each column's last value at or before the landmark; or else the cohort's own."""
+        """Each column's last value at or before the landmark; the cohort's own is as of entry."""
         own, person, ragged = unpacked(self._layout, lists)
         when, size = self._years_from_entry(own, person, people), len(people)
 
@@ -102,10 +103,9 @@ class Measurements:
         )
         past, found = when <= landmark[person] + TIE, {}
         for name in self._used:
-            text = values.texts(
-                values.without(own[name], self._missing[name]) if name in self._missing else own[name]
-            )
-            rows = np.flatnonzero(past & ~values.absent(text))
+            text, at_entry = values.texts(own[name]), values.texts(people._column(name))
+            newer = (when >= -TIE) | values.absent(at_entry)[person]
+            rows = np.flatnonzero(past & newer & ~values.absent(text))
             rows = rows[np.lexsort((when[rows], person[rows]))]
             last = np.full(size, -1)
             last[person[rows]] = rows
@@ -120,9 +120,7 @@ class Measurements:
                     rivals | (np.arange(len(person)) == last[person])
                 )
                 reject(tied, name, "two measurements at the same time differ: keep one")
-            found[name] = pc.coalesce(
-                text.take(pa.array(last, mask=last < 0)), values.texts(people._column(name))
-            )
+            found[name] = pc.coalesce(text.take(pa.array(last, mask=last < 0)), at_entry)
         if not self._has_entry_values:
             people.set_aside(np.bincount(person[past], minlength=size) == 0, "no measurement by the landmark")
         return found

@@ -24,6 +24,7 @@ from riskspark.pipelines.scoring import Scored
 from riskspark.pipelines.stored_models import resolved
 from riskspark.planning import budget, scenarios, treatments, trial
 from riskspark.planning.people import Outlook, Planned
+from riskspark.sections import Change
 from riskspark.statistic import Plan, carry_out, once, together
 from riskspark.tables import Findings
 from riskspark.validation.analyses import gathered
@@ -50,6 +51,7 @@ class PlanningPass(FirstPass):
         self._sources = {
             name: {k: (o.rate, o.risk) for k, o in it.outcomes.items()} for name, it in job.treatments.items()
         }
+        self._codes = {name: codes for model in models for name, codes in model._codes.items()}
         self._without_others = self.scorer.only(models)
         for name, changes in job.scenarios.items():
             self._check(name, changes)
@@ -80,7 +82,11 @@ class PlanningPass(FirstPass):
         times: Times,
     ) -> Scored:
         """A row that a scenario makes invalid is rejected, with the value that it was given."""
-        new, own = scenarios.changed(columns, self._scenarios[scenario]), deepcopy(rejections)
+        new, own = scenarios.changed(columns, self._scenarios[scenario], self._codes), deepcopy(rejections)
+        for name in (name for name, to in self._scenarios[scenario].items() if isinstance(to, Change)):
+            rejections.remarks[f"The scenario {scenario} left {name} as it was, that being no number"] = (
+                np.isnan(values.numbers(new[name])[0])
+            )
         scored = self._without_others.score({**columns, **new}, own, relatives, times)
         for index, (column, reason) in list(enumerate(own.faults))[len(rejections.faults) :]:
             shown = values.texts(new[column]) if column in new else None
@@ -112,7 +118,9 @@ class PlanningPass(FirstPass):
         for fitted in filter(None, map(scenarios.with_covariance, self._models)) if under else ():
             for scenario, changes in [(None, {}), *self._scenarios.items()]:
                 people = People(
-                    {**columns, **scenarios.changed(columns, changes)}, deepcopy(rejections), times.entry_age
+                    {**columns, **scenarios.changed(columns, changes, self._codes)},
+                    deepcopy(rejections),
+                    times.entry_age,
                 )
                 with np.errstate(all="ignore"):
                     read[fitted.name, scenario] = fitted.read(people)[kept]

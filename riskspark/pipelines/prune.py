@@ -1,5 +1,6 @@
 """Removing old and abandoned runs from an output."""
 
+import json
 from collections import Counter
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -7,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from riskspark.engine.base import Store
 from riskspark.errors import InputError, JobError, listing
 from riskspark.pipelines.output import KEPT, complete_runs, our_tables, remove_files, remove_runs
-from riskspark.tables import SCHEMAS
+from riskspark.tables import SCHEMAS, Row
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,11 @@ class Pruned:
         return "\n".join([*(lines or ["Nothing to remove."]), f"{len(self.kept):,} complete runs are left."])
 
 
+def _job_of(run: Row) -> object:
+    """A job without a name is known by its models."""
+    return run["job"], run["name"] or tuple(model["name"] for model in json.loads(run["settings"])["models"])
+
+
 def prune_output(store: Store, keep: int, abandoned_after_hours: float, dry_run: bool) -> Pruned:
     """A run without a row in `runs` may still be writing, so it is abandoned only once it has been quiet."""
     if keep < 1 or abandoned_after_hours < 0:
@@ -40,13 +46,13 @@ def prune_output(store: Store, keep: int, abandoned_after_hours: float, dry_run:
     ids = {run["run_id"] for run in runs}
     for run in reversed(runs):
         spare = run["run_id"].endswith(KEPT) and run["run_id"].removesuffix(KEPT) in ids
-        seen[run["name"], run["job"]] += not spare
-        (old if spare or seen[run["name"], run["job"]] > keep else kept).append(run["run_id"])
+        seen[_job_of(run)] += not spare
+        (old if spare or seen[_job_of(run)] > keep else kept).append(run["run_id"])
     quiet_since = datetime.now(UTC) - timedelta(hours=abandoned_after_hours)
     abandoned = sorted(run_id for run_id, when in written.items() if run_id not in ids and when <= quiet_since)
     if not dry_run:
         remove_runs(store, tables, [*old, *abandoned])
-        for run_id in (*old, *abandoned):
+        for run_id in (it for it in (*old, *abandoned) if it + KEPT not in kept):
             remove_files(store.location, run_id)
         for table in tables:
             store.vacuum(table)

@@ -209,9 +209,10 @@ class Run:
 
     def problem(self) -> str | None:
         census, limit = self.census, self.job.input.max_rejected
-        if (bad := census.rejected - census.set_aside) / census.rows > limit:
+        bad, rows = census.rejected - census.set_aside, census.rows - census.set_aside
+        if bad and bad / rows > limit:
             return (
-                f"{bad:,} of {census.rows:,} rows ({bad / census.rows:.2%}) were rejected, and max_rejected "
+                f"{bad:,} of {rows:,} rows ({bad / rows:.2%}) were rejected, and max_rejected "
                 "allows "
                 f"{100 * limit:g}%."
             )

@@ -50,13 +50,17 @@ class Scorer:
         for column in job.sampling.columns if job.sampling else ():
             layout.choose("sampling", (column,))
         layout.check_unused(STANDARD_COLUMNS)
-        self.notes = list(layout.notes)
+        self.notes = [*layout.notes, *layout.loose_matches]
         for model in models:
             if near := layout.near_misses(model.optional_columns):
                 self.notes.append(
                     f"{model.name} does not read {listing(near)}: rename or map any that it should."
                 )
         for model in models:
+            if (landmark := getattr(model, "provenance", {}).get("landmark")) and not job.landmarks:
+                self.notes.append(
+                    f"{model.name} was fitted at the landmark {landmark}: each row must be as of then."
+                )
             self.notes += [f"{model.name}: {note}." for note in (*model.notes, *_check_horizons(model, job))]
 
     def only(self, models: Sequence[AnyModel]) -> "Scorer":

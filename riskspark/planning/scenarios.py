@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from scipy import sparse
 
 from riskspark.arrays import Floats
+from riskspark.formulas.expressions import FLAGS, coded
 from riskspark.horizons import Horizon
 from riskspark.inputs import values
 from riskspark.models.base import AnyModel
@@ -22,16 +24,25 @@ from riskspark.validation.inference import normal, positive
 
 MOST_WITH_INTERVALS = 1_000
 """Groups of one column."""
+Codes = Mapping[str, Sequence[float]]
+"""By column, the numbers that stand for something else."""
 
 
-def changed(columns: Mapping[str, pa.Array], changes: Mapping[str, Any]) -> dict[str, pa.Array]:
-    return {name: _changed(columns[name], to) for name, to in changes.items()}
+def changed(columns: Mapping[str, pa.Array], changes: Mapping[str, Any], codes: Codes) -> dict[str, pa.Array]:
+    return {name: _changed(columns[name], to, codes.get(name, ())) for name, to in changes.items()}
 
 
-def _changed(column: pa.Array, to: Any) -> pa.Array:
+def _changed(column: pa.Array, to: Any, codes: Sequence[float]) -> pa.Array:
     if not isinstance(to, Change):
         return pa.repeat(to, len(column))
-    return values.with_numbers(column, lambda old: np.clip(old * to.times + to.add, to.at_least, to.at_most))
+
+    def change(old: Floats) -> Floats:
+        return np.where(np.isin(old, codes), old, np.clip(old * to.times + to.add, to.at_least, to.at_most))
+
+    if values.numbers(column)[1].any():
+        meant = pa.array(coded(values.labels(column), FLAGS | {"2+": 2.0}), from_pandas=True)
+        column = pc.coalesce(values.texts(meant), values.texts(column))
+    return values.with_numbers(column, change)
 
 
 def with_covariance(model: object) -> Proportional | None:

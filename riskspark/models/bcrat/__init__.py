@@ -37,6 +37,7 @@ class Bcrat(Model):
 
     name = "bcrat"
     columns = tuple(codes.COLUMNS.items())
+    _codes = codes.CODES
 
     def __init__(self, keys: Keys | None = None, folder: Path | None = None) -> None:
         pass

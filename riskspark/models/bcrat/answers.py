@@ -42,6 +42,7 @@ _RACE_VALUES: dict[object, int] = (
 
 UNKNOWN, NO_BIRTHS = 99.0, 98.0
 YOUNGEST_MOTHER = 8
+CODES = {name: (UNKNOWN, NO_BIRTHS) for pair in COLUMNS.items() for name in pair}
 
 
 class Answers(NamedTuple):

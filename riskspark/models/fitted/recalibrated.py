@@ -24,6 +24,7 @@ class Recalibrated(Saved):
         self.base, self.entry = base, entry
         self.columns, self.optional_columns = base.columns, base.optional_columns
         self.notes, self.reads_pedigrees = base.notes, base.reads_pedigrees
+        self._codes = base._codes
 
     def base_hazards(self, people: People) -> Hazards:
         assert isinstance(self.base, Model)

@@ -11,6 +11,7 @@ from pydantic import Field
 from riskspark.arrays import Floats
 from riskspark.inputs.people import People
 from riskspark.kernels.sums import accumulated
+from riskspark.models.bcrat.answers import CODES
 from riskspark.models.genetic.brca import WithBrca
 from riskspark.models.tyrer_cuzick import factors
 from riskspark.models.tyrer_cuzick.density import DENSITY_COLUMNS, Density
@@ -42,6 +43,8 @@ class TyrerCuzick(WithBrca):
 
     kind = "tyrer-cuzick"
     frequencies = (0.0006, 0.0010), (0.008, 0.006)
+
+    _codes = CODES
 
     def __init__(self, keys: Keys, folder: Path) -> None:
         super().__init__(keys, folder)
