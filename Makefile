@@ -11,7 +11,7 @@ demo: install  ## Validate BCRAT on a simulated cohort. ARGS="--engine local" ne
 test: install  ## ARGS="-m 'not spark'" runs the quick tests alone.
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
-test-slow: install  ## Every job on both kinds of cluster, Spark's driver killed, and installs from a wheel and git.
+test-slow: install  ## What is too long for CI; docs/development.md lists it.
 	OMP_NUM_THREADS=1 $(BIN)/pytest --slow $(ARGS)
 
 test-oldest:  ## The tests, on the oldest supported versions.

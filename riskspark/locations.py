@@ -4,9 +4,7 @@ import re
 from pathlib import Path
 
 _NAME_PART = r"(?:[A-Za-z_]\w*|`[^`]+`)"
-_FILE_ENDINGS = re.compile(
-    r"\.(csv|tsv|txt|gz|parquet|pq|delta|json|xls[xmb]?|ods|sas7bdat|xpt|dta|z?sav|zip)$", re.I
-)
+_FILE_ENDINGS = re.compile(r"\.(csv|tsv|txt|gz|parquet|pq|delta|json|xlsx?|sas7bdat|dta|sav|zip)$", re.I)
 
 
 def is_uri(location: str) -> bool:

@@ -82,7 +82,8 @@ def test_row_order_and_batch_size_change_nothing(results, monkeypatch):
 
 
 @pytest.mark.spark
-@pytest.mark.parametrize("partitions", [3, 40])
-def test_spark_gives_the_same_numbers_however_it_is_partitioned(results, spark, partitions):
+@pytest.mark.parametrize("partitions", [3, 7])
+def test_spark_gives_the_same_numbers_however_it_is_partitioned(results, spark, partitions, monkeypatch):
+    monkeypatch.setattr("riskspark.engine.spark.MOST_SUMMARIES", 4)
     people = spark.createDataFrame(pd.read_csv(FIXTURES / "cohort.csv")).repartition(partitions, "bmi")
     assert_same_numbers(results, run(people, "spark"))

@@ -22,10 +22,10 @@ CASES = [
 """Run in this process, where they share one Spark session."""
 
 COMMAND_CASE = "bcrat-grid"
-"""Run by check-case itself, through the installed command, which starts a Spark of its own."""
+"""Also run by check-case itself, through the installed command, which starts a Spark of its own."""
 
 
-@pytest.mark.parametrize("name", [*CASES, "mgus-fit in passes"])
+@pytest.mark.parametrize("name", [*CASES, COMMAND_CASE, "mgus-fit in passes"])
 def test_a_case_holds(shared, tmp_path, monkeypatch, engine, name):
     case, in_passes = shared / "cases" / name.split()[0], name.endswith("in passes")
     monkeypatch.setenv("RISKSPARK_DRIVER_BUDGET_MB", "0" * in_passes)
@@ -35,7 +35,9 @@ def test_a_case_holds(shared, tmp_path, monkeypatch, engine, name):
     assert ("fitted in passes" in str(riskspark.read_table(tmp_path, "runs").notes.item())) == in_passes
 
 
-@pytest.mark.parametrize("engine", ["local", pytest.param("spark", marks=pytest.mark.spark)])
+@pytest.mark.parametrize(
+    "engine", ["local", pytest.param("spark", marks=[pytest.mark.spark, pytest.mark.slow])]
+)
 def test_a_case_holds_through_the_installed_command(shared, engine):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     command = [sys.executable, shared / "check-case", "--engine", engine, shared / "cases" / COMMAND_CASE]

@@ -166,7 +166,13 @@ def test_the_entry_point_for_schedulers_returns_or_raises(tmp_path):
         cli.invoke(["run", str(tmp_path / "absent.yaml")])
 
 
-@pytest.mark.parametrize("job", sorted((ROOT / "conf").glob("*.yaml")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "job",
+    [
+        pytest.param(it, id=it.name, marks=[pytest.mark.slow] * (it.stem == "screening-intervals"))
+        for it in sorted((ROOT / "conf").glob("*.yaml"))
+    ],
+)
 def test_the_job_files_in_conf_run_as_they_are(tmp_path, job):
     assert riskspark.run(job, output=tmp_path, engine="local").runs.rows_scored.item() >= (
         2 if job.stem == "score-family" else 1000

@@ -104,7 +104,9 @@ def truth():
     return estimates(validate(people, MODELS, analyses="all", **SETTINGS), "overall").estimate
 
 
-@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize(
+    "design", ["cohort", "case_cohort", pytest.param("nested_case_control", marks=pytest.mark.slow)]
+)
 def test_intervals_cover(design, monkeypatch):
     monkeypatch.setattr("riskspark.validation.analyses.MOST_WITH_CURVES", REPLICATES)
     monkeypatch.setattr("riskspark.validation.analyses.curve_thresholds", lambda *_: [])

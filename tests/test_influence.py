@@ -150,7 +150,9 @@ def case_cohort(data, random):
     return data.assign(weight=np.where(data.event, 1, len(others) / 200)).iloc[drawn]
 
 
-@pytest.mark.parametrize("draw", [None, case_cohort, nested_case_control])
+@pytest.mark.parametrize(
+    "draw", [nested_case_control, *(pytest.param(it, marks=pytest.mark.slow) for it in (None, case_cohort))]
+)
 def test_intervals_cover(draw):
     woman, replicates, random = cohort(entry_age=[52.0], x=[0.5]), 200, np.random.default_rng(7)
     hazard = 0.03 * np.exp(0.35)

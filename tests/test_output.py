@@ -92,6 +92,13 @@ def test_a_table_that_is_not_ours_is_left_alone(tmp_path):
     assert DeltaTable(tmp_path / "scores").version() == 0
 
 
+def test_a_user_s_own_table_of_exams_is_in_no_other_job_s_way(tmp_path):
+    write_deltalake(tmp_path / "exams", pa.table({"person_id": [1], "run_id": ["a"]}))
+    score(PEOPLE, output=tmp_path, run_id="a")
+    assert riskspark.prune(tmp_path, 1, abandoned_after_hours=0).kept == ["a"]
+    assert DeltaTable(tmp_path / "exams").version() == 0
+
+
 def test_an_output_of_a_later_format_is_refused(tmp_path):
     score(PEOPLE, output=tmp_path)
     DeltaTable(tmp_path / "runs").update(new_values={"format_version": 2})

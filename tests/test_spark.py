@@ -93,6 +93,7 @@ def test_a_csv_at_a_uri(spark, tmp_path):
     assert pandas(results.rejected)[["person_id", "row"]].values.tolist() == [["2", 2]]
 
 
+@pytest.mark.slow
 def test_catalog_tables_in_and_out(spark):
     spark.sql("CREATE DATABASE registry")
     spark.createDataFrame(cohort(x=[1, 2])).write.format("delta").saveAsTable("registry.cohort")

@@ -34,7 +34,9 @@ def run_job(request: Request) -> Results:
     run = _prepared(request)
     location = run.output
     page, folder = page_path(job, request.folder, location, run_id, run.notes), model_folder(location, run_id)
-    output = Output(run.engine.store(location), run_id, request.run_id is not None) if location else None
+    output = (
+        Output(run.engine.store(location), run_id, request.run_id is not None, job.job) if location else None
+    )
     try:
         before = _drift_from(job, output, run_id)
         findings = run.findings(run_id)

@@ -58,12 +58,13 @@ def complete_runs(store: Store) -> list[Row]:
     return sorted((run for run in runs if run["status"] == "complete"), key=lambda run: run["finished_at"])
 
 
-def our_tables(store: Store) -> list[str]:
-    """Those that exist."""
+def our_tables(store: Store, needed: Collection[str] = ()) -> list[str]:
+    """Those that exist. A user's own table, such as their `exams`, is in the way only if its name is needed."""
     found = {table: columns for table in SCHEMAS if (columns := store.columns(table)) is not None}
-    for table in (it for it, columns in found.items() if not {"run_id", SCHEMAS[it].names[0]} <= set(columns)):
+    ours = [table for table, columns in found.items() if {"run_id", *SCHEMAS[table].names[:3]} <= set(columns)]
+    for table in (it for it in needed if it in found and it not in ours):
         raise SetupError(f"{store.location} has a table `{table}` that is not ours: choose another output.")
-    return list(found)
+    return ours
 
 
 def _side_by_side(work: Callable[[str], None], tables: Iterable[str]) -> None:
@@ -116,11 +117,11 @@ def _alone(location: str) -> Iterator[None]:
 class Output:
     """Opened before the work starts, so that an output that cannot be used fails at once."""
 
-    def __init__(self, store: Store, run_id: str, named: bool) -> None:
+    def __init__(self, store: Store, run_id: str, named: bool, job: str) -> None:
         """Only a run that is `named` can have been run before."""
         self.store, self._run_id, self._named = store, run_id, named
         self.earlier = complete_runs(store)
-        our_tables(store)
+        our_tables(store, JOB_TABLES[job])
 
     def _set_aside(self, runs: Mapping[str, Row]) -> None:
         """Delta has no commit across tables, so a copy stands in for the run while that is replaced."""
