@@ -71,6 +71,7 @@ def test_the_tasks_fill_a_schema_and_the_dashboard_shows_its_latest_complete_run
 def test_prune_on_spark(spark):
     spark.sql("CREATE DATABASE pruned")
     rows = spark.createDataFrame([("old", "a"), ("it's", "b")], "run_id string, person_id string")
+    rows = rows.selectExpr("*", "'m' AS model", "'5' AS horizon")
     rows.coalesce(1).write.format("delta").partitionBy("run_id").saveAsTable("pruned.scores")
     assert riskspark.prune("spark_catalog.pruned", 1, dry_run=True).abandoned == []
     assert riskspark.prune("spark_catalog.pruned", 1, abandoned_after_hours=0).abandoned == ["it's", "old"]
