@@ -1,11 +1,11 @@
 """Jobs on a real standalone cluster through spark-submit, and on a Spark Connect server."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 from types import SimpleNamespace
 
 import cluster
@@ -79,10 +79,13 @@ def quick(tmp_path):
 
 def test_a_standalone_cluster_gives_the_local_numbers_though_an_executor_is_killed(standalone, folder, quick):
     def kill_an_executor(_):
-        tasks = Path(f"/proc/{(folder / 'worker1.pid').read_text()}/task")
-        (executor,) = (int(pid) for it in tasks.glob("*/children") for pid in it.read_text().split())
-        os.kill(executor, signal.SIGKILL)
+        processes = subprocess.check_output(["ps", "-eww", "-o", "pid=,args="], text=True).splitlines()
+        executors = [it for it in processes if "CoarseGrainedExecutorBackend" in it and worker in it]
+        assert executors
+        for line in executors:
+            os.kill(int(line.split()[0]), signal.SIGKILL)
 
+    worker = re.search(r"Starting Spark worker (\S+)", (folder / "worker1.log").read_text())[1]
     code, printed = run(standalone, quick, quick.with_name("out"), "Validating: pass 2", kill_an_executor)
     assert code == 0 and "Lost executor" in printed, printed[-3000:]
     assert_as_local(quick, quick.with_name("out"))
