@@ -22,7 +22,7 @@ def test_the_demo_runs(tmp_path, source, extra):
         return ran.stdout
 
     run(sys.executable, "-m", "venv", "new")
-    place = f"git+{ROOT.as_uri()}"
+    place = f"git+file://localhost{ROOT}"  # an older pip refuses a URL with no host
     if source == "wheel":
         run("new/bin/pip", "wheel", "--no-deps", "--wheel-dir", "dist", ROOT)
         place = next(tmp_path.glob("dist/*.whl")).as_uri()
