@@ -207,12 +207,10 @@ def absolute_risk() -> Contest:
     ]
 
     def ours() -> Floats:
-        return np.concatenate(
-            [
-                integrate(h.factored, own, np.full(len(own), 5.0))[1][0]
-                for h, own in zip(hazards, entries, strict=True)
-            ]
-        )
+        risk = np.empty(len(entry))
+        for start, h, own in zip(starts, hazards, entries, strict=True):
+            risk[start : start + BATCH_ROWS] = integrate(h.factored, own, np.full(len(own), 5.0))[1][0]
+        return risk
 
     return Contest(
         ours, partial(timed, partial(numpy_peers.absolute_risk, ages, *rates, relative, entry, 5), 1)

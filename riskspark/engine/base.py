@@ -207,6 +207,11 @@ def rebatched(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array]]:
         yield [column.combine_chunks() for column in pa.Table.from_batches(waiting).columns]
 
 
+def repeats(numbers: Ints) -> Ints:
+    ordered = np.sort(numbers)
+    return np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
+
+
 def whole_keys(batches: Iterable[list[pa.Array]], key: int) -> Iterator[list[pa.Array]]:
     """Batches in the order of the column `key`, cut again so that no key but the blank is in two."""
     held: list[pa.Array] = []

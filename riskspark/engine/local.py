@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from riskspark.arrays import Ints
 from riskspark.engine.base import (
     Engine,
     Frame,
@@ -24,6 +25,7 @@ from riskspark.engine.base import (
     Work,
     by_relatives,
     rebatched,
+    repeats,
     whole_keys,
     with_run_id,
 )
@@ -96,16 +98,24 @@ class LocalTable(Table):
         return stage, summary
 
     def _repeated(self, key: int) -> pa.Array:
-        """The keys that occur more than once. This holds the whole key column in memory."""
-        keys = [_trimmed(batch.column(0)) for part in self._source.parts for batch in part.read([key])]
-        counts = pc.value_counts(pa.chunked_array(keys, pa.string()).cast(pa.large_string()))
+        """The keys that occur more than once. This holds a number for each row, and the text of a few."""
+
+        def keys() -> Iterator[pa.Array]:
+            return (batch.column(0) for part in self._source.parts for batch in part.read([key]))
+
+        twice = repeats(np.concatenate([np.zeros(0, np.int64), *map(_hashes, keys())]))
+        suspects = (
+            [_trimmed(it).filter(pd.Index(_hashes(it)).isin(twice)) for it in keys()] if len(twice) else []
+        )
+        counts = pc.value_counts(pa.chunked_array(suspects, pa.string()).cast(pa.large_string()))
         return counts.field("values").filter(pc.greater(counts.field("counts"), 1)).cast(pa.string())
 
     def _rows(self, columns: list[int], key: int, repeated: pa.Array) -> Iterator[Rows]:
         for part in self._source.parts:
             origins, position = Origins([0], [part.name], [1] if part.ordered else None), 0
             for *read, ragged in rebatched(part.read(columns)):
-                twice = pc.is_in(_trimmed(read[columns.index(key)]), repeated)
+                own = read[columns.index(key)]
+                twice = pc.is_in(_trimmed(own), repeated) if len(repeated) else pa.repeat(False, len(own))
                 flags = (flag.to_numpy(zero_copy_only=False) for flag in (twice, ragged))
                 yield Rows(read, next(flags), next(flags), position + np.arange(len(ragged)), origins)
                 position += len(ragged)
@@ -165,6 +175,10 @@ class _Joiner:
 
 def _trimmed(keys: pa.Array) -> pa.Array:
     return pc.utf8_trim(values.texts(keys), " ")
+
+
+def _hashes(keys: pa.Array) -> Ints:
+    return values.text_numbers(_trimmed(keys).fill_null(""))
 
 
 class LocalEngine(Engine):

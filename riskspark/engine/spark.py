@@ -14,22 +14,24 @@ from typing import Any
 import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.errors import PySparkException
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from riskspark.engine import workers
 from riskspark.engine.base import BATCH_ROWS, Engine, Frame, Piece, Related, S, Stage, Store, Table, Work
+from riskspark.engine.spark_keys import as_key, with_repeated
 from riskspark.engine.spark_reading import Source, open_source
 from riskspark.engine.spark_session import get_session, is_embedded, settings
 from riskspark.errors import InputError, SetupError
-from riskspark.inputs.values import WHOLE_FLOAT
 from riskspark.locations import is_catalog_name, is_uri
 from riskspark.sections import Input
 from riskspark.statistic import Statistic, merged
 
 MOST_SUMMARIES = 32
 """With more partitions than this, the executors merge their summaries before the driver collects them."""
+_NARROW = {"spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1)}
+"""At any other limit Spark measures a batch again after each row. Only for rows that hold no lists."""
 
 
 @contextmanager
@@ -90,16 +92,6 @@ class SparkStage(Stage):
             self._pieces.unpersist()
 
 
-def _as_key(frame: DataFrame, position: int) -> Column:
-    """As `values.as_keys` has it, but null for a blank."""
-    value = F.col(f"c{position}")
-    text = value.cast("string")
-    if dict(frame.dtypes)[f"c{position}"] in ("double", "float"):
-        whole = F.when(F.abs(value) < 2.0**53, value).cast("long")
-        text = F.when(F.isnan(value), None).when(whole == value, whole.cast("string")).otherwise(text)
-    return F.nullif(F.regexp_replace(F.trim(text), WHOLE_FLOAT, "$1"), F.lit(""))
-
-
 def _with_relatives(flagged: DataFrame, rows: DataFrame, related: Related) -> tuple[DataFrame, int]:
     """Adds the list of each row's related rows, and counts those that no row has."""
     assert isinstance(related.table, SparkTable)
@@ -107,17 +99,17 @@ def _with_relatives(flagged: DataFrame, rows: DataFrame, related: Related) -> tu
     if not layout.rows:
         raise InputError(f"{related.table.name} has no rows.")
     keyed = others.select(
-        _as_key(others, related.key).alias("family"), F.struct(*others.drop("position").columns).alias("row")
+        as_key(others, related.key).alias("family"), F.struct(*others.drop("position").columns).alias("row")
     )
     unmatched = keyed.select("family").join(
-        rows.select(_as_key(rows, related.own_key).alias("family")), "family", "left_anti"
+        rows.select(as_key(rows, related.own_key).alias("family")), "family", "left_anti"
     )
     lists = (
         keyed.repartition("family")
         .groupBy("family")
         .agg(F.collect_list("row").alias(f"relatives{len(flagged.columns)}"))
     )
-    joined = flagged.join(lists, _as_key(flagged, related.own_key) == F.col("family"), "left")
+    joined = flagged.join(lists, as_key(flagged, related.own_key) == F.col("family"), "left")
     return joined.drop("family"), unmatched.count()
 
 
@@ -136,24 +128,19 @@ class SparkTable(Table):
         grouped: bool = False,
     ) -> tuple[Stage, S | None]:
         rows, layout = self._source.select(columns)
-        keys = F.trim(F.col(f"c{key}")) if dict(rows.dtypes)[f"c{key}"] == "string" else F.col(f"c{key}")
-        # Shuffling first spares Spark a partial count, which shrinks nothing when nearly every key is unique.
-        counts = rows.select(keys.alias("key")).repartition("key").groupBy("key").count()
-        repeated = counts.where(F.col("count") > 1).select("key")
-        if grouped or repeated.isEmpty():
-            flagged = rows.withColumn("repeated", F.lit(False))
-        else:
-            joined = rows.join(repeated, keys == F.col("key"), "left")
-            flagged = joined.withColumn("repeated", F.col("key").isNotNull()).drop("key")
+        with _explained(), settings(rows.sparkSession, _NARROW):
+            flagged = (
+                rows.withColumn("repeated", F.lit(False)) if grouped else with_repeated(rows, key, layout.rows)
+            )
         unmatched = []
         for each in related:
             flagged, count = _with_relatives(flagged, rows, each)
             unmatched.append(count)
         if grouped:
             together = flagged.repartition(
-                max(layout.partitions, layout.rows // (4 * BATCH_ROWS), 1), _as_key(rows, key)
+                max(layout.partitions, layout.rows // (4 * BATCH_ROWS), 1), as_key(rows, key)
             )
-            flagged = together.sortWithinPartitions(_as_key(rows, key))
+            flagged = together.sortWithinPartitions(as_key(rows, key))
         elif not self._source.splits and layout.rows > 4 * BATCH_ROWS * layout.partitions:
             layout = replace(layout, partitions=layout.rows // (2 * BATCH_ROWS))
             flagged = flagged.repartition(layout.partitions, "position")
@@ -172,7 +159,8 @@ class SparkTable(Table):
         )
         stage.unmatched = unmatched
         try:
-            with settings(rows.sparkSession, {"spark.sql.inMemoryColumnarStorage.batchSize": "1"}):
+            one_by_one = {"spark.sql.inMemoryColumnarStorage.batchSize": "1"}
+            with settings(rows.sparkSession, one_by_one | ({} if related else _NARROW)):
                 counted = stage.collect(workers.Counted(statistic))
             if (counted[0] if counted else 0) != layout.rows:
                 raise InputError(f"{self.name} changed while it was read: run the job on a fixed copy.")

@@ -73,6 +73,7 @@ def _embedded(jars: Sequence[str]) -> SparkSession:
     conf = DELTA | {
         "spark.jars": ",".join(delta_jars(jars)),
         "spark.driver.memory": os.environ.get("RISKSPARK_DRIVER_MEMORY", f"{max(2, cores // 2)}g"),
+        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",  # a batch job minds throughput, not pauses
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.host": "127.0.0.1",
         "spark.ui.enabled": "false",

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.engine.base import Origins, Piece, Rows, Work, by_relatives, rebatched, whole_keys
+from riskspark.engine.base import Origins, Piece, Rows, Work, by_relatives, rebatched, repeats, whole_keys
 from riskspark.errors import RiskSparkError
 from riskspark.statistic import Statistic, merged
 from riskspark.tables import PER_PERSON, SCHEMAS
@@ -119,6 +120,25 @@ def scanning(
 
     scan.__dict__["run"] = run
     return scan
+
+
+def bucketing(buckets: int) -> Mapper:
+    """A column of hashes to runs of them as bytes, each with the bucket that all of its hashes are in."""
+
+    def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        starts = np.arange(1, buckets, dtype=np.uint64) * np.uint64((2**64 - 1) // buckets)
+        for (column,) in rebatched(batches):
+            hashes = np.sort(column.to_numpy().view(np.uint64))
+            runs = [run.tobytes() for run in np.split(hashes, np.searchsorted(hashes, starts))]
+            yield pa.record_batch({"hashes": runs, "bucket": np.arange(buckets, dtype=np.int32)})
+
+    return pack
+
+
+def any_twice(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """One row if these runs hold any hash twice."""
+    if len(repeats(np.frombuffer(b"".join(_blobs(rows)), np.int64))):
+        yield pa.record_batch({"twice": [True]})
 
 
 def _reducing(

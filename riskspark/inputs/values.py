@@ -114,7 +114,10 @@ def as_keys(column: pa.Array) -> pa.Array:
 
 def key_numbers(column: pa.Array) -> Ints:
     """A number for each id, to key its random draws by."""
-    keys = as_keys(column)
+    return text_numbers(as_keys(column))
+
+
+def text_numbers(keys: pa.Array) -> Ints:
     _, offsets, text = keys.buffers()
     at = np.frombuffer(offsets, np.int32)[keys.offset : keys.offset + len(keys) + 1]
     return hashed(np.frombuffer(text or b"", np.uint8), at)

@@ -84,16 +84,84 @@ def _span(
         band += 1
 
 
-@compiled
+BLOCK, SERIES_BELOW = 264, 0.5
+_SERIES = np.array([(-1) ** k / math.factorial(k + 1) for k in reversed(range(14))])
+"""Of (1 - exp(-x)) / x, exact to rounding below `SERIES_BELOW`."""
+
+
 def integrate(h: Factored, entry_age: Floats, years: Floats) -> tuple[Floats, Floats]:
     """Cumulative hazard and absolute risk over `years` from entry, each as [cause, person]."""
-    entry_age = _clock(h, entry_age)
-    hazard, risk = np.empty((2, len(years))), np.empty((2, len(years)))
-    for i in range(len(years)):
-        band = _interval_at(h.ages, entry_age[i])
-        found = _span(h, i, entry_age[i], 0.0, years[i], band, True)
-        hazard[0, i], hazard[1, i], risk[0, i], risk[1, i], _ = found
-    return hazard, risk
+    found, ends = np.empty((4, len(years))), np.append(h.ages[1:-1], np.inf)
+    clock = np.zeros(len(years)) if h.from_entry else entry_age
+    clock, years = (np.ascontiguousarray(it, dtype=np.float64) for it in (clock, years))
+    _integrate(h, ends, clock, years, found, np.empty(BLOCK, np.uint64), np.empty(_ROWS * BLOCK))
+    return found[:2], found[2:]
+
+
+_ROWS = 11
+_H1, _H2, _END, _START, _SHARE, _STAYING, _SURVIVAL, _HAZARD_1, _HAZARD_2, _RISK_1, _RISK_2 = range(
+    0, _ROWS * BLOCK, BLOCK
+)
+
+
+@compiled
+def _integrate(
+    h: Factored, ends: Floats, entry_age: Floats, years: Floats, found: Floats, band: Ints, v: Floats
+) -> None:
+    """The sum of `_span`, a band at a time for a block of people, so that the processor takes several at once.
+
+    `v` holds a row for each quantity. Unsigned indices spare the test for a negative one.
+    """
+    last, periods = np.uint64(len(ends) - 1), np.uint64(h.competing_relative.shape[1] - 1)
+    for first in range(0, len(years), BLOCK):
+        people = min(BLOCK, len(years) - first)
+        entry, span = entry_age[first:], years[first:]
+        for j in range(len(v)):
+            v[j] = 0.0
+        for j in range(people):
+            band[j], v[_SURVIVAL + j] = 0, 1.0
+        count = len(ends)
+        while count > 1:  # everyone's binary search in step, with no branch to mispredict
+            half, count = np.uint64(count >> 1), count - (count >> 1)
+            for j in range(people):
+                v[_END + j] = h.ages[band[j] + half]
+            for j in range(people):
+                band[j] += half * np.uint64(v[_END + j] <= entry[j])
+        going = 1
+        while going:
+            for j in range(people):
+                i, k = np.uint64(first + j), band[j]
+                row, period = np.uint64(h.stratum[i]), np.uint64(h.period[k])
+                v[_H1 + j] = h.disease[row, k] * h.relative[i, period]
+                v[_H2 + j] = h.competing[row, k] * h.competing_relative[i, min(period, periods)]
+                v[_END + j], band[j] = ends[k], min(k + np.uint64(1), last)
+            going = steep = 0
+            for j in range(people):
+                edge, start = v[_END + j] - entry[j], v[_START + j]
+                end = max(start, min(edge, span[j]))
+                step_1, step_2 = (
+                    (v[_H1 + j] * (end - start), v[_H2 + j] * (end - start)) if end > start else (0.0, 0.0)
+                )
+                total, share = step_1 + step_2, 0.0
+                for term in range(len(_SERIES)):
+                    share = share * total + _SERIES[term]
+                v[_H1 + j], v[_H2 + j], v[_START + j] = step_1, step_2, end
+                v[_SHARE + j], v[_STAYING + j] = share, 1 - total * share
+                going, steep = going + (edge < span[j]), steep + (total >= SERIES_BELOW)
+            for j in range(people if steep else 0):
+                total = v[_H1 + j] + v[_H2 + j]
+                if total >= SERIES_BELOW:
+                    v[_SHARE + j], v[_STAYING + j] = -math.expm1(-total) / total, math.exp(-total)
+            for j in range(people):
+                weight = v[_SURVIVAL + j] * v[_SHARE + j]
+                v[_HAZARD_1 + j] += v[_H1 + j]
+                v[_HAZARD_2 + j] += v[_H2 + j]
+                v[_RISK_1 + j] = min(v[_RISK_1 + j] + weight * v[_H1 + j], 1.0)
+                v[_RISK_2 + j] = min(v[_RISK_2 + j] + weight * v[_H2 + j], 1.0)
+                v[_SURVIVAL + j] *= v[_STAYING + j]
+        for measure in range(4):
+            for j in range(people):
+                found[measure, np.uint64(first + j)] = v[_HAZARD_1 + measure * BLOCK + j]
 
 
 # The last axis of `person_time`. The paired ones hold the disease, then the competing event.

@@ -46,6 +46,16 @@ def from_the_end(values: Floats) -> Floats:
     return np.cumsum(values[::-1], axis=0)[::-1]
 
 
+def ordering(keys: Ints) -> Ints:
+    """A stable argsort. Where each key has room for its position, a plain sort does it much faster."""
+    bits = len(keys).bit_length()
+    if not len(keys) or keys.min() < 0 or int(keys.max()).bit_length() + bits > 63:
+        return np.argsort(keys, kind="stable")
+    packed = keys.astype(np.int64) << bits | np.arange(len(keys))
+    packed.sort()
+    return packed & (1 << bits) - 1
+
+
 def patterns(columns: Floats) -> tuple[Floats, Ints]:
     """The distinct columns of [variable, person] in sorted order, and the one that each person has."""
     pattern = np.zeros(columns.shape[1], dtype=np.int64)
@@ -72,8 +82,8 @@ class Tally:
 
     @classmethod
     def of(cls, keys: Ints, sums: Floats, budget: int = 1 << 62, shift: int = 0) -> "Tally":
-        order = np.argsort(keys, kind="stable")
-        keys, sums = keys[order], sums[order]
+        order = ordering(keys)
+        keys, sums = keys[order], sums.take(order, axis=0)
         changed = keys[1:] ^ keys[:-1]
         dropped = 0
         while np.count_nonzero(changed >> dropped) >= budget:

@@ -12,6 +12,7 @@ import numpy as np
 from riskspark.arrays import Floats, Ints, ticks
 from riskspark.batch import Batch
 from riskspark.horizons import Horizon
+from riskspark.kernels.sums import ordering
 from riskspark.models.hazards import CohortHazards
 from riskspark.sampling import Design
 from riskspark.statistic import Plan, R, Statistic, in_step
@@ -58,7 +59,7 @@ class Sample:
             columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS}
             values = {key: _side_by_side([part.values[key] for part in parts]) for key in whole.values}
             whole = cls(**columns, values=values, hazards=None)
-        return whole[np.argsort(whole.time)]
+        return whole[ordering(whole.time)]
 
 
 def _take(array: Any, rows: Any) -> Any:
