@@ -17,8 +17,8 @@ test-slow: install  ## What is too long for CI; docs/development.md lists it.
 test-oldest:  ## The tests, on the oldest supported versions.
 	$(MAKE) test VENV=.venv-oldest CONSTRAINTS=constraints-oldest.txt
 
-bench: install  ## Each statistic beside its peer in R or NumPy. ARGS names some of them.
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/in_process.py $(ARGS)
+bench: install  ## Time it beside R, NumPy and Spark's floor. ARGS names some lines; see docs/speed.md.
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/bench.py $(ARGS)
 
 cluster-start: install  ## A standalone cluster and a Spark Connect server, on 127.0.0.1.
 	@$(BIN)/python scripts/cluster.py start

@@ -1,13 +1,9 @@
 """Each statistic beside its peer, on the same simulated data, in memory and with compiled code warm.
 
-    python benchmarks/in_process.py [WORK ...]
-
 Neither side's time includes reading or checking the data. Ours runs on one thread, in the batches of a job. The
 peers need R with survival, riskRegression, cmprsk and mice.
 """
 
-import subprocess
-import sys
 import tempfile
 import time
 import tracemalloc
@@ -20,6 +16,9 @@ from typing import Any
 import numpy as np
 import numpy_peers
 import pandas as pd
+import processes
+from agreement import agreed
+from workloads import followed, terms
 
 from riskspark.arrays import Floats
 from riskspark.batch import Batch, Prediction, Study
@@ -50,7 +49,7 @@ from riskspark.validation.population import Population
 from riskspark.validation.samples import CHUNK_ROWS, Sample, View, viewed
 from riskspark.validation.scores import proper_scores
 
-FIVE, WHOLE_COHORT, TERMS = Horizon("years", 5), Design(weighted=False), [f"x{k}" for k in range(1, 6)]
+FIVE, WHOLE_COHORT, TERMS = Horizon("years", 5), Design(weighted=False), terms(5)
 Timed = tuple[float, float, Floats]
 """Seconds, peak megabytes, and the answer."""
 
@@ -78,29 +77,9 @@ def timed(work: Callable[[], Any], runs: int) -> Timed:
 def in_r(work: str, data: pd.DataFrame) -> Timed:
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         data.to_csv(file.name, index=False)
-        printed = subprocess.check_output(
-            ["Rscript", Path(__file__).with_name("peers.R"), work, file.name], text=True
-        )
+        printed = processes.in_r(work, file.name).printed
     seconds, peak, *answer = map(float, printed.splitlines()[-1].split())
     return seconds, peak, np.array(answer)
-
-
-def cohort(rows: int) -> pd.DataFrame:
-    """Followed for whole days, as in a registry."""
-    random = np.random.default_rng(1)
-    x = random.normal(size=(5, rows))
-    relative = np.exp(np.linspace(0.1, 0.3, 5) @ x)
-    times = np.stack(
-        [random.uniform(2, 15, rows), random.exponential(250 / relative), random.exponential(100, rows)]
-    )
-    entry_age, follow_up = (
-        random.integers(45 * 365, 70 * 365, rows) / 365,
-        np.ceil(365 * times.min(axis=0)) / 365,
-    )
-    columns = {"entry_age": entry_age, "follow_up": follow_up, "event": times.argmin(axis=0).astype(np.int8)}
-    return pd.DataFrame(
-        columns | {"relative": relative, "risk": -np.expm1(-0.02 * relative)} | dict(zip(TERMS, x, strict=True))
-    )
 
 
 def passes(data: pd.DataFrame) -> Callable[[Plan[Any]], Any]:
@@ -139,7 +118,7 @@ def ranked(work: str, plan: Callable[[Population], Plan[Findings]], *metrics: st
         )
         return (yield from viewed(view, plan(population), CHUNK_ROWS))
 
-    run = passes(data := cohort(1_000_000))
+    run = passes(data := followed(1_000_000))
     peer = partial(in_r, work, data[["follow_up", "event", "risk"]])
     compared = [0, 1, 3] if "auc" in metrics else [0, 1]
     return Contest(
@@ -154,7 +133,7 @@ def _auc_and_brier(population: Population) -> Plan[Findings]:
 
 
 def poisson() -> Contest:
-    run = passes(data := cohort(100_000))
+    run = passes(data := followed(100_000))
 
     def ours() -> list[float]:
         found = run(joint_calibration("m", [risk_groups("m", [0.02])], [], WHOLE_COHORT))
@@ -164,7 +143,7 @@ def poisson() -> Contest:
 
 
 def regression(kind: str, rows: int, tolerance: float) -> Contest:
-    data = cohort(rows)
+    data = followed(rows)
     run = passes(data.assign(event=data.event % np.int8(2)) if kind == "cox" else data)  # coxph fits one cause
 
     def ours() -> Floats:
@@ -256,24 +235,11 @@ WORKS: dict[str, tuple[Callable[[], Contest], int]] = {
 """With the ratio that each aims for."""
 
 
-def main(names: list[str]) -> None:
-    print(
-        f"{'work':14}{'seconds':>9}{'MB':>6}{'peer, s':>9}{'MB':>6}{'ratio':>7}{'target':>7}  largest "
-        "relative gap"
-    )
-    for name in names or WORKS:
-        contest, target = WORKS[name][0](), WORKS[name][1]
-        (ours, memory, answer), (theirs, their_memory, wanted) = timed(contest.ours, 5), contest.peer()
-        gap = np.abs(answer / wanted - 1).max()
-        print(
-            ""
-            f"{name:14}{ours:9.3f}{memory:6.0f}{theirs:9.2f}{their_memory:6.0f}{theirs / ours:7.1f}{target:7}  "
-            f"{gap:.0e}",
-            flush=True,
-        )
-        if not gap <= contest.tolerance:
-            sys.exit(f"The answers differ: {answer[:10]} against {wanted[:10]}")
+def compare(name: str) -> None:
+    contest, target = WORKS[name][0](), WORKS[name][1]
+    (ours, memory, answer), (theirs, their_memory, wanted) = timed(contest.ours, 5), contest.peer()
+    print(f"{name}: {ours:.3f} s, {memory:.0f} MB; peer {theirs:.2f} s, {their_memory:.0f} MB")
+    print(f"  {theirs / ours:.1f} times as fast (target {target}); {agreed(answer, wanted, contest.tolerance)}")
 
 
-if __name__ == "__main__":
-    main(sys.argv[1:])
+LINES: dict[str, Callable[[], None]] = {name: partial(compare, name) for name in WORKS}

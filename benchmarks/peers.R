@@ -1,4 +1,4 @@
-# One peer of in_process.py: Rscript peers.R WORK DATA.csv. Prints its seconds, its peak heap in MB, and its answer.
+# One peer: Rscript peers.R WORK DATA.csv. Prints its seconds, its peak heap in MB, and its answer.
 suppressMessages(library(survival))
 arguments <- commandArgs(TRUE)
 d <- read.csv(arguments[2], stringsAsFactors = TRUE)
@@ -14,6 +14,7 @@ peers <- list(
     # On this many people its error of the AUC is a thousand times too small, so that is not compared.
     c(found$AUC$score$AUC, found$Brier$score$Brier, found$Brier$score$se)
   },
+  script = function() c(peers$c_index()[1], peers$auc_and_brier()[1:2]),
   poisson = function() {
     years <- survSplit(Surv(follow_up, event == 1) ~ relative + risk, d, cut = 1:30, episode = "year", event = "case")
     years$expected <- 0.004 * years$relative * (years$follow_up - years$tstart)
@@ -34,7 +35,7 @@ peers <- list(
     sapply(found, function(column) mean(as.integer(column)))
   }
 )
-if (arguments[1] == "auc_and_brier") suppressMessages({ library(prodlim); library(riskRegression) })
+if (arguments[1] %in% c("auc_and_brier", "script")) suppressMessages({ library(prodlim); library(riskRegression) })
 if (arguments[1] == "imputation") invisible(sapply(c("mice", "MASS"), requireNamespace, quietly = TRUE))
 invisible(gc(reset = TRUE))
 seconds <- system.time(answer <- peers[[arguments[1]]]())[["elapsed"]]

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that --help is instant."""
 
+import gc
 import logging
 import sys
 import time
@@ -349,6 +350,9 @@ def task() -> None:
 
 
 def main() -> None:
+    gc.set_threshold(
+        50_000
+    )  # by default, searching the libraries' objects for garbage is a tenth of a small job
     try:
         app(prog_name="riskspark")
     except RiskSparkError as error:

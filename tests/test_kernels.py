@@ -12,8 +12,9 @@ from scipy.linalg import expm
 
 from riskspark import Hazards
 from riskspark.kernels import hazards as kernel
+from riskspark.kernels.pairs import at_or_below
 from riskspark.kernels.random import uniform
-from riskspark.kernels.sums import Tally, patterns
+from riskspark.kernels.sums import Tally, ordering, patterns
 from riskspark.models.hazards import CohortHazards
 
 
@@ -69,6 +70,27 @@ def test_people_within_one_band_tie_exactly():
     entry = np.array([50.1, 50.2, 51.7, 53.3])
     _, risk = kernel.integrate(factored([50, 60], [0.01], [0.02], 4), entry, np.full(4, 5.0))
     assert len(set(risk[0])) == 1
+
+
+def test_a_risk_is_the_closed_form_to_rounding_whoever_else_is_in_the_batch():
+    relative = np.geomspace(1e-3, 30, 3 * kernel.BLOCK + 5)  # on both sides of where the series ends
+    entry = np.random.default_rng(1).uniform(20, 60, len(relative))
+
+    def risks(some):
+        h = factored(np.arange(20, 91, 10), [0.01] * 7, [0.002] * 7, len(entry[some]), relative=relative[some])
+        return kernel.integrate(h, entry[some], entry[some] / 3)[1][0]
+
+    total = 0.01 * relative + 0.002
+    exact = 0.01 * relative / total * -np.expm1(-total * entry / 3)
+    assert risks(slice(None)) == pytest.approx(exact, rel=2e-15, abs=0)
+    assert risks(slice(None)).tolist() == [risks(slice(i, i + 1)).item() for i in range(len(entry))]
+
+
+@given(*[st.lists(st.integers(0, 9) | st.integers(0, 2**62), max_size=30)] * 2)
+def test_the_quick_sort_and_search_equal_numpys(values, keys):
+    values, keys = np.unique(np.array(values, dtype=np.int64)), np.array(keys, dtype=np.int64)
+    assert ordering(keys).tolist() == np.argsort(keys, kind="stable").tolist()
+    assert at_or_below(values, keys).tolist() == np.searchsorted(values, keys, side="right").tolist()
 
 
 def test_person_time_puts_an_event_on_an_edge_in_the_interval_that_ends_there():

@@ -19,6 +19,7 @@ from support import (
 
 import riskspark
 from riskspark import RiskSparkError
+from riskspark.engine import spark_keys
 
 pytestmark = pytest.mark.spark
 
@@ -79,6 +80,15 @@ def test_the_sessions_settings_are_as_they_were(spark, tmp_path):
     score(spark.createDataFrame(cohort(x=[1])), output=tmp_path)
     assert spark.conf.get("spark.sql.maxConcurrentOutputFileWriters") == "0"
     assert spark.conf.get("spark.sql.inMemoryColumnarStorage.batchSize") == "10000"
+
+
+@pytest.mark.parametrize("last", ["z", " 7"])
+def test_a_large_tables_repeated_ids_are_found_by_their_hashes(spark, monkeypatch, last):
+    monkeypatch.setattr(spark_keys, "SCREENED_FROM", 0)
+    monkeypatch.setattr(spark_keys, "HASHES_AT_ONCE", 20)
+    rows = spark.createDataFrame(pd.DataFrame({"c0": [*map(str, range(50)), None, None, last]})).repartition(2)
+    flagged = spark_keys.with_repeated(rows, 0, 53).where("repeated").collect()
+    assert {row.c0 for row in flagged} == (set() if last == "z" else {"7", " 7"})
 
 
 def test_a_file_that_has_changed_is_read_afresh(spark, tmp_path):

@@ -21,7 +21,8 @@ from riskspark.inputs.values import as_keys
 from riskspark.sections import Input
 from riskspark.statistic import Statistic
 
-BATCH_ROWS = 65_536
+BATCH_ROWS = 65_000
+"""No power of two: the rows of an array would then compete for one part of the processor's cache."""
 BATCH_RELATIVES = 200_000
 WRITE_ATTEMPTS = 5
 """Two runs that create a table at once conflict; the loser writes again."""

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from riskspark.formulas.clock import Clock
 from riskspark.formulas.expressions import Variables
 from riskspark.formulas.formula import Formula
 from riskspark.inputs.strata import Strata
+from riskspark.kernels.pairs import at_or_below
 from riskspark.kernels.partial_likelihood import CASE, CENSORED_AT_SLOT, NO_EVENT, OTHER_EVENT, Cells
 
 TIME_BITS = 36
@@ -34,7 +35,7 @@ class Episodes(NamedTuple):
     final: Mask
 
     def only(self, kept: Mask) -> "Episodes":
-        return Episodes(*(part[kept] for part in self))  # type: ignore[arg-type]
+        return self if kept.all() else Episodes(*(part[kept] for part in self))  # type: ignore[arg-type]
 
 
 def episodes(start: Floats, stop: Floats, cuts: Sequence[float] | Floats) -> Episodes:
@@ -87,15 +88,16 @@ class Slots(ABC):
         """With the row of the batch that each is of."""
         study = study_of(batch)
         pieces, first, after, exposure = self._place(batch, self.strata.of(study.variables.labels, len(batch)))
-        row = pieces.row
-        variables = self._during(study.variables[row], pieces)
+        unsplit = len(pieces.row) == len(batch) and pieces.final.all()
+        row: Any = slice(None) if unsplit else pieces.row  # which copies nothing
+        variables = self._during(study.variables if unsplit else study.variables[row], pieces)
         x = [formula.matrix(variables) for formula in self.formulas]
         exposure = exposure * weight[row] * np.exp(sum(formula.offset(variables) for formula in self.formulas))
         happened = [~pieces.final, batch.event[row] == self.event, batch.event[row] != CENSORED]
         event = np.select(happened, [NO_EVENT, CASE, OTHER_EVENT], self._censored(pieces, after))
         codes = first.astype(np.int32), after.astype(np.int32), event.astype(np.int8), study.fold[row]
-        rows = np.ones(len(row), dtype=np.int32)
-        return Cells(x[0] if len(x) == 1 else np.hstack(x), *codes, exposure, weight[row], rows), row
+        rows = np.ones(len(first), dtype=np.int32)
+        return Cells(x[0] if len(x) == 1 else np.hstack(x), *codes, exposure, weight[row], rows), pieces.row
 
 
 class AtEventTimes(Slots):
@@ -110,9 +112,7 @@ class AtEventTimes(Slots):
     def _place(self, batch: Batch, stratum: Ints) -> tuple[Episodes, Ints, Ints, float]:
         pieces = episodes(*on_clock(batch, self.clock.scale), self.clock.cuts)
         own = stratum[pieces.row] << TIME_BITS
-        first, after = (
-            np.searchsorted(self.keys, own | ticks(it), "right") for it in (pieces.start, pieces.stop)
-        )
+        first, after = (at_or_below(self.keys, own | ticks(it)) for it in (pieces.start, pieces.stop))
         return pieces.only(kept := first < after), first[kept], after[kept], 1.0
 
     def _censored(self, pieces: Episodes, after: Ints) -> Ints:

@@ -207,7 +207,7 @@ class Expression:
     def __call__(self, variables: Variables) -> Floats:
         with np.errstate(all="ignore"):
             found = _evaluate(self._tree, variables.numbers.__getitem__, variables.labels.__getitem__)
-        return np.zeros(variables.rows) + found
+        return np.add(found, 0.0, out=np.empty(variables.rows))
 
     @property
     def words(self) -> list[tuple[str, str]]:

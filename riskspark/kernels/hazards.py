@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riskspark.arrays import TIE, Floats, Ints
-from riskspark.kernels.jit import compiled, inlined
+from riskspark.kernels.jit import called, compiled, inlined
 
 
 class Factored(NamedTuple):
@@ -309,13 +309,16 @@ class Steps(NamedTuple):
     height: Floats
     moments: Floats
     """[j, k]: the integral of (u - middle)^k / k! G(u) from the start of step j's window to knots[j]."""
+    windows: Ints
+    """Each window's first step."""
 
 
 def steps(knots: Floats, height: Floats) -> Steps:
     """Prepare the step function that starts at `knots[0] == 0` and ends at `knots[-1]`."""
     finer = np.union1d(knots, np.arange(0.0, knots[-1], WINDOW))
     height = height[np.searchsorted(knots, finer[:-1], side="right") - 1]
-    return Steps(finer, height, _running_moments(finer, height))
+    windows = np.searchsorted(finer, np.arange(finer[-1] // WINDOW + 2) * WINDOW)
+    return Steps(finer, height, _running_moments(finer, height), windows)
 
 
 @compiled
@@ -333,7 +336,7 @@ def _running_moments(knots: Floats, height: Floats) -> Floats:
     return moments
 
 
-@inlined
+@called
 def _decay(rate: float, width: float) -> float:
     """The integral of exp(-rate u) from 0 to `width`."""
     return -math.expm1(-rate * width) / rate if rate * width > 1e-17 else width
@@ -368,7 +371,6 @@ def weighted_risk(h: Factored, entry_age: Floats, years: Floats, g: Steps) -> Fl
     """The integral of hazard x survival x G over `years`, as [cause, person]. Brentnall & Cuzick 15."""
     entry_age = _clock(h, entry_age)
     risk = np.zeros((2, len(years)))
-    windows = np.searchsorted(g.knots, np.arange(g.knots[-1] // WINDOW + 2) * WINDOW)
     for i in range(len(years)):
         stop = min(years[i], g.knots[-1])
         band = _interval_at(h.ages, entry_age[i])
@@ -377,7 +379,7 @@ def weighted_risk(h: Factored, entry_age: Floats, years: Floats, g: Steps) -> Fl
             h1, h2, band_end = _piece(h, i, band, entry_age[i], stop)
             end = min(band_end, window * WINDOW)
             if end > start:
-                last = min(windows[window], len(g.height)) - 1
+                last = min(g.windows[window], len(g.height)) - 1
                 if end < g.knots[last]:
                     last = first + _interval_at(g.knots[first : last + 1], end)
                 weight = survival * _weighted_decay(g, h1 + h2, start, first, end, last)
@@ -388,5 +390,5 @@ def weighted_risk(h: Factored, entry_age: Floats, years: Floats, g: Steps) -> Fl
             if end == band_end:
                 band += 1
             if end == window * WINDOW:
-                first, window = windows[window], window + 1
+                first, window = g.windows[window], window + 1
     return risk

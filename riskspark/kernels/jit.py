@@ -16,6 +16,11 @@ def compiled(function: F) -> F:
         return numba.njit(nogil=True, error_model="numpy")(function)
 
 
+def called(function: F) -> F:
+    """For a large part that only compiled code calls: it is compiled once, and with no way in from Python."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")(function)
+
+
 def inlined(function: F) -> F:
     """Compile into each caller. Keep it in its callers' file: numba's cache watches only that file."""
     return numba.njit(inline="always", error_model="numpy")(function)

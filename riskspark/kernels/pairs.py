@@ -14,6 +14,13 @@ def positions(values: Floats, risks: Floats) -> Ints:
     return _positions((values + 0.0).view(np.int64), (risks + 0.0).view(np.int64))  # -0.0 becomes 0.0
 
 
+def at_or_below(values: Ints, keys: Ints) -> Ints:
+    """How many of the sorted, distinct `values` are no more than each key. All are at least 0."""
+    if len(values) > 8 * len(keys):
+        return np.searchsorted(values, keys, side="right")
+    return (_positions(values, keys) + 1) >> 1
+
+
 @compiled
 def _positions(values: Ints, keys: Ints) -> Ints:
     """A table of the leading bits narrows each search to a few neighbouring values."""

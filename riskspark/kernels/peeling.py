@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riskspark.arrays import Floats, Ints, Mask
-from riskspark.kernels.jit import compiled, inlined
+from riskspark.kernels.jit import called, compiled, inlined
 
 SOLVED, TOO_MANY_LOOPS, IMPOSSIBLE = range(3)
 _FATHER, _MOTHER, _CHILD = range(3)
@@ -68,7 +68,7 @@ class Graph(NamedTuple):
     """For each pedigree."""
 
 
-@compiled
+@called
 def _route(graph: Graph, k: int, reached: Mask, links: Ints, starts: Ints, room: Ints) -> int:
     """Fills in the links [person, role, loop or -1] of the target's relatives, outwards from her, by mating.
 
@@ -117,7 +117,7 @@ def _route(graph: Graph, k: int, reached: Mask, links: Ints, starts: Ints, room:
     return done
 
 
-@inlined
+@called
 def _rescale(values: Floats, first: int, rows: int) -> float:
     """Divides these rows by their sum, and returns its logarithm."""
     total = 0.0
@@ -173,7 +173,7 @@ def _to_child(rules: Inheritance, couple: Floats, message: Floats) -> None:
             message[rules.zygote[a, b]] += couple[pure[a], pure[b]]
 
 
-@compiled
+@called
 def _peel(
     rules: Inheritance,
     links: Ints,

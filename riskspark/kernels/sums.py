@@ -82,7 +82,8 @@ class Tally:
 
     @classmethod
     def of(cls, keys: Ints, sums: Floats, budget: int = 1 << 62, shift: int = 0) -> "Tally":
-        order = ordering(keys)
+        in_runs = np.count_nonzero(keys[1:] < keys[:-1]) < 8  # as when tallies are added; NumPy then merges
+        order = np.argsort(keys, kind="stable") if in_runs else ordering(keys)
         keys, sums = keys[order], sums.take(order, axis=0)
         changed = keys[1:] ^ keys[:-1]
         dropped = 0

@@ -8,7 +8,8 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # its `optimize` loads on first use
+from scipy import special
 
 from riskspark.arrays import Floats
 from riskspark.fitting.newton import Likelihood
@@ -63,7 +64,7 @@ def random_effects(observed: Floats, expected: Floats) -> tuple[float, float, fl
         reach = tau
         while tau and score(common - reach) * score(common + reach) > 0:
             reach *= 4
-        return optimize.brentq(score, common - reach, common + reach, xtol=1e-13) if tau else common
+        return scipy.optimize.brentq(score, common - reach, common + reach, xtol=1e-13) if tau else common
 
     @cache
     def profile(tau: float) -> Likelihood:
@@ -75,7 +76,9 @@ def random_effects(observed: Floats, expected: Floats) -> tuple[float, float, fl
     peaks = [0.0] + [LARGEST_TAU] * int(slopes[-1] > 0)
     for k in range(len(grid) - 1):
         if slopes[k] > 0 >= slopes[k + 1]:
-            peaks.append(optimize.brentq(lambda tau: profile(tau).score[1], grid[k], grid[k + 1], xtol=1e-13))
+            peaks.append(
+                scipy.optimize.brentq(lambda tau: profile(tau).score[1], grid[k], grid[k + 1], xtol=1e-13)
+            )
     tau = max(peaks, key=lambda tau: profile(tau).value)
     if tau == 0:
         return common, 1 / math.sqrt(observed.sum()), 0.0

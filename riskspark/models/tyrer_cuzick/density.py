@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy  # its `interpolate` loads on first use, which most jobs never make
 
 from riskspark.arrays import Floats
 from riskspark.errors import InputError, JobError, listing
@@ -31,7 +31,7 @@ def _knots(name: str) -> Floats:
 def fit_expected(age: Floats, bmi: Floats, density: Floats, smoothing: float = 0.0) -> dict[str, list[float]]:
     """The coefficients of an additive model by least squares, with a penalty on their second differences."""
     bases = {
-        n: BSpline.design_matrix(x.clip(KNOTS[n][0], KNOTS[n][-1]), _knots(n), 3).toarray()
+        n: scipy.interpolate.BSpline.design_matrix(x.clip(KNOTS[n][0], KNOTS[n][-1]), _knots(n), 3).toarray()
         for n, x in (("age", age), ("bmi", bmi))
     }
     size = bases["age"].shape[1]
@@ -57,7 +57,7 @@ def _read(people: People, measure: str, given: dict[str, Any]) -> Floats:
 
 def _unscaled(given: dict[str, Any], density: Floats, age: Floats, bmi: Floats) -> Floats:
     expected = sum(
-        BSpline(_knots(n), given[n], 3)(x.clip(KNOTS[n][0], KNOTS[n][-1]))
+        scipy.interpolate.BSpline(_knots(n), given[n], 3)(x.clip(KNOTS[n][0], KNOTS[n][-1]))
         for n, x in (("age", age), ("bmi", bmi))
     )
     limit = given.get("largest_residual", np.inf)
