@@ -12,6 +12,7 @@ from scipy.linalg import expm
 
 from riskspark import Hazards
 from riskspark.kernels import hazards as kernel
+from riskspark.kernels import peeling
 from riskspark.kernels.pairs import at_or_below
 from riskspark.kernels.random import uniform
 from riskspark.kernels.sums import Tally, ordering, patterns
@@ -91,6 +92,18 @@ def test_the_quick_sort_and_search_equal_numpys(values, keys):
     values, keys = np.unique(np.array(values, dtype=np.int64)), np.array(keys, dtype=np.int64)
     assert ordering(keys).tolist() == np.argsort(keys, kind="stable").tolist()
     assert at_or_below(values, keys).tolist() == np.searchsorted(values, keys, side="right").tolist()
+
+
+def test_a_family_without_a_likelihood_spoils_no_other():
+    first, none = np.arange(3), np.zeros(6, dtype=np.int64)
+    trios = peeling.Graph(
+        3 * first, first, np.array([[0, 1], [3, 4]]), np.array([-1, -1, 0, -1, -1, 1]), np.array([2, 5])
+    )
+    likelihood, priors = np.ones((6, 2)), peeling.hardy_weinberg(np.array([0.1]))[None]
+    likelihood[0] = np.nan
+    found, status, _ = peeling.posteriors(peeling.inheritance(1), trios, likelihood, priors, none, none)
+    assert status.tolist() == [peeling.IMPOSSIBLE, peeling.SOLVED]
+    assert found[1] == pytest.approx([0.81, 0.19], rel=1e-14)
 
 
 def test_person_time_puts_an_event_on_an_edge_in_the_interval_that_ends_there():

@@ -103,9 +103,9 @@ class LocalTable(Table):
         def keys() -> Iterator[pa.Array]:
             return (batch.column(0) for part in self._source.parts for batch in part.read([key]))
 
-        twice = repeats(np.concatenate([np.zeros(0, np.int64), *map(_hashes, keys())]))
+        twice = pd.Index(repeats(np.concatenate([np.zeros(0, np.int64), *map(_hashes, keys())])))
         suspects = (
-            [_trimmed(it).filter(pd.Index(_hashes(it)).isin(twice)) for it in keys()] if len(twice) else []
+            [_trimmed(it).filter(twice.get_indexer(_hashes(it)) >= 0) for it in keys()] if len(twice) else []
         )
         counts = pc.value_counts(pa.chunked_array(suspects, pa.string()).cast(pa.large_string()))
         return counts.field("values").filter(pc.greater(counts.field("counts"), 1)).cast(pa.string())

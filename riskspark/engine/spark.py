@@ -159,8 +159,10 @@ class SparkTable(Table):
         )
         stage.unmatched = unmatched
         try:
+            # Related rows are wide, and so are the summaries that executors merge.
+            narrow = not related and layout.partitions <= MOST_SUMMARIES and not grouped
             one_by_one = {"spark.sql.inMemoryColumnarStorage.batchSize": "1"}
-            with settings(rows.sparkSession, one_by_one | ({} if related else _NARROW)):
+            with settings(rows.sparkSession, one_by_one | (_NARROW if narrow else {})):
                 counted = stage.collect(workers.Counted(statistic))
             if (counted[0] if counted else 0) != layout.rows:
                 raise InputError(f"{self.name} changed while it was read: run the job on a fixed copy.")

@@ -23,6 +23,7 @@ DELTA = {
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
 OLDEST_JAVA = 17
+_JAVA_OPTIONS = ("JAVA_TOOL_OPTIONS", "_JAVA_OPTIONS", "JDK_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS")
 _embedded_sessions: WeakSet[SparkSession] = WeakSet()
 
 
@@ -73,7 +74,6 @@ def _embedded(jars: Sequence[str]) -> SparkSession:
     conf = DELTA | {
         "spark.jars": ",".join(delta_jars(jars)),
         "spark.driver.memory": os.environ.get("RISKSPARK_DRIVER_MEMORY", f"{max(2, cores // 2)}g"),
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",  # a batch job minds throughput, not pauses
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.host": "127.0.0.1",
         "spark.ui.enabled": "false",
@@ -88,6 +88,9 @@ def _embedded(jars: Sequence[str]) -> SparkSession:
         # Listing a table's files in its checksum costs each new table a query of its empty log.
         "spark.databricks.delta.allFilesInCrc.enabled": "false",
     }
+    # A batch job minds throughput, not pauses. But Java refuses to start if two collectors are named.
+    if not any(re.search(r"Use\w+GC", os.environ.get(name, "")) for name in _JAVA_OPTIONS):
+        conf["spark.driver.defaultJavaOptions"] = "-XX:+UseParallelGC"
     logging.getLogger("riskspark").info("Starting Spark")
     builder = SparkSession.builder.master("local[*]").appName("riskspark").config(map=dict(conf))
     log = Path(os.environ.get("RISKSPARK_SPARK_LOG") or scratch / "spark.log")

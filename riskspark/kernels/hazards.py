@@ -90,7 +90,7 @@ _SERIES = np.array([(-1) ** k / math.factorial(k + 1) for k in reversed(range(14
 
 
 def integrate(h: Factored, entry_age: Floats, years: Floats) -> tuple[Floats, Floats]:
-    """Cumulative hazard and absolute risk over `years` from entry, each as [cause, person]."""
+    """Cumulative hazard and absolute risk over finite `years` from entry, each as [cause, person]."""
     found, ends = np.empty((4, len(years))), np.append(h.ages[1:-1], np.inf)
     clock = np.zeros(len(years)) if h.from_entry else entry_age
     clock, years = (np.ascontiguousarray(it, dtype=np.float64) for it in (clock, years))
@@ -138,7 +138,7 @@ def _integrate(
             going = steep = 0
             for j in range(people):
                 edge, start = v[_END + j] - entry[j], v[_START + j]
-                end = max(start, min(edge, span[j]))
+                end = max(start, min(span[j], edge))
                 step_1, step_2 = (
                     (v[_H1 + j] * (end - start), v[_H2 + j] * (end - start)) if end > start else (0.0, 0.0)
                 )

@@ -124,11 +124,13 @@ def _rescale(values: Floats, first: int, rows: int) -> float:
     for row in range(first, first + rows):
         for g in range(values.shape[1]):
             total += values[row, g]
+    if not total > 0:  # and NaN must not reach the rows' padding, which the next family shares
+        return -np.inf
     share = 1 / max(total, 1e-300)
     for row in range(first, first + rows):
         for g in range(values.shape[1]):
             values[row, g] *= share
-    return -math.log(share) if total > 0 else -np.inf
+    return -math.log(share)
 
 
 @inlined
@@ -213,7 +215,7 @@ def _peel(
             for father in range(size):
                 for mother in range(size):
                     message[father if role == _FATHER else mother] += couple[father, mother]
-        for g in range(len(message)):
+        for g in range(size):
             known[nearest, g] *= message[g]
         scale += _rescale(known, nearest, 1)
     return scale

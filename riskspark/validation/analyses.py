@@ -12,7 +12,7 @@ from riskspark.batch import Batch
 from riskspark.horizons import Horizon
 from riskspark.job import Job
 from riskspark.kernels.sums import Tally
-from riskspark.models.base import AnyModel, Model
+from riskspark.models.base import AnyModel, Model, has_risk_at
 from riskspark.sampling import Design
 from riskspark.statistic import Plan, R, Total, once, ready, together
 from riskspark.tables import Findings, Row
@@ -72,7 +72,7 @@ class Analyses:
     def _horizons(self) -> dict[Horizon, list[str]]:
         """Each horizon in years, with the models that have a risk there."""
         found = {
-            horizon: [model.name for model in self.models if isinstance(model, Model) or model.covers(horizon)]
+            horizon: [model.name for model in self.models if has_risk_at(model, horizon)]
             for horizon in self.job.horizons
             if horizon.kind == "years"
         }
@@ -110,7 +110,8 @@ class Analyses:
         return found
 
     def _chunk_rows(self, events: Sample) -> int:
-        return max(CHUNK_ROWS, int((events.event == DISEASE).sum()))
+        """Each chunk takes a look at every case; but larger ones cost a worker's memory."""
+        return max(CHUNK_ROWS, int((events.event == DISEASE).sum()) // 3)
 
     def without_deciles(self) -> Plan[Findings]:
         if not set(self.wanted) - {"time_curves"}:
