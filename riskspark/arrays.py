@@ -28,3 +28,19 @@ CAUSES = ("disease", "competing")
 def ticks(years: Floats) -> Ints:
     """Times as whole numbers of `TIE`, so that tied times are equal."""
     return np.rint(years / TIE).astype(np.int64)
+
+
+def over(above: Floats | float, below: Floats) -> Floats:
+    """The quotient, or 0 where `below` is not positive."""
+    return np.divide(above, below, out=np.zeros(np.broadcast(above, below).shape), where=below > 0)
+
+
+def rounded(values: Floats, bits: int) -> Floats:
+    """To so many significant bits, so that values that are equal in exact arithmetic tie."""
+    fraction, power = np.frexp(values)
+    return np.ldexp(np.rint(fraction * 2.0**bits), power - bits)
+
+
+def risk_bits(risk: Floats) -> Ints:
+    """The bits of a non-negative float sort as the float does."""
+    return (risk + 0.0).view(np.int64)  # adding zero turns -0.0 into 0.0

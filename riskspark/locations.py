@@ -1,10 +1,14 @@
 """Where a table is: a path, a URI or a name in a catalog."""
 
 import re
+import uuid
 from pathlib import Path
 
 _NAME_PART = r"(?:[A-Za-z_]\w*|`[^`]+`)"
-_FILE_ENDINGS = re.compile(r"\.(csv|tsv|txt|gz|parquet|pq|delta|json|xlsx?|sas7bdat|dta|sav|zip)$", re.I)
+_FILE_ENDINGS = re.compile(
+    r"\.(csv|tsv|txt|gz|parquet|pq|delta|json|xls[xmb]?|sas7bdat|xpt|dta|z?sav|zip)$", re.I
+)
+"""Not .ods or .tab, which are common names of a schema and of a table."""
 
 
 def is_uri(location: str) -> bool:
@@ -31,3 +35,11 @@ def input_keys(location: str | Path) -> dict[str, str | None]:
 
 def output_location(output: str | Path, folder: Path) -> str:
     return output if isinstance(output, str) and is_catalog_name(output) else located(str(output), folder)
+
+
+def write_whole(path: Path, text: str) -> None:
+    """No reader finds the file half written."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    unfinished = path.with_name(f".{uuid.uuid4().hex}.unfinished")
+    unfinished.write_text(text, encoding="utf-8")
+    unfinished.replace(path)

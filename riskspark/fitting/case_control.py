@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +12,28 @@ from riskspark.arrays import DISEASE, Floats
 from riskspark.errors import JobError, listing
 from riskspark.fitting.attributable import OfSome, RegistryBaseline, without_age
 from riskspark.fitting.first_look import FirstLook, Look
+from riskspark.fitting.glm import Glm, Rows
 from riskspark.fitting.influence import Covariances, Influences
-from riskspark.fitting.logistic import LogisticInfluence, logistic_fit
+from riskspark.fitting.logistic import with_intercept
 from riskspark.fitting.newton import Fit
 from riskspark.fitting.partial import PartialLikelihood
-from riskspark.fitting.recipe import WHOLE, Context, Estimates, Fitted, Recipe
+from riskspark.fitting.recipe import AGE_OF_SELECTION, WHOLE, Context, Estimates, Fitted, Recipe
 from riskspark.fitting.slots import InSets, matched_sets
 from riskspark.fitting.source import DISTRIBUTED, Gather, Source
 from riskspark.formulas.clock import SUPPLIED, Clock, check_variables
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.reading import columns_of
 from riskspark.inputs.strata import Strata
+from riskspark.kernels.partial_likelihood import CASE, Cells
 from riskspark.keys import FormulaText
 from riskspark.models.fitted.literature import Literature, read_coefficients
 from riskspark.models.fitted.registry import Registry, RegistryKeys
+from riskspark.sampling import Design
 from riskspark.statistic import Plan, Total, once, ready, together
+
+
+def _with_intercept(centre: Floats, c: Cells) -> Rows:
+    return Rows(with_intercept(c.x.T, centre, len(c.x)), 1.0 * (c.event == CASE), np.ones(len(c.x), dtype=bool))
 
 
 class CaseControl(Recipe):
@@ -76,11 +84,12 @@ class CaseControl(Recipe):
             tallies = yield from PartialLikelihood.tally(source, WHOLE)
             solved = yield from PartialLikelihood(source, tallies, WHOLE, "breslow", None).solve(True)
             return solved.fit, solved.influence
-        fit = yield from logistic_fit(source)
+        glm = Glm("logistic", partial(_with_intercept, source.centre), len(source.centre) + 1, WHOLE)
+        fit, _ = yield from glm.fit(source, Design(weighted=False))
         slopes = Fit(
             fit.estimate[1:], fit.covariance[1:, 1:], fit.log_likelihood, fit.collinear[1:], fit.diverging[1:]
         )
-        return slopes, LogisticInfluence(source.slots, source.centre, fit)
+        return slopes, OfSome(partial(glm.influence, source.slots, fit), list(range(1, glm.terms)))
 
     def fit(self, look: list[Any], context: Context) -> Plan[list[Fitted]]:
         first, sets = look
@@ -110,7 +119,7 @@ class CaseControl(Recipe):
             0,
             Estimates("disease", names, fit.estimate, covariance, first.events[0], groups, fit.log_likelihood),
         )
-        found.notes += ["entry_age was taken as the age at diagnosis, or at selection as a control"]
+        found.notes += [AGE_OF_SELECTION]
         found.notes += [DISTRIBUTED] * (source.held is None)
         return [found]
 

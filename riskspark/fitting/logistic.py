@@ -1,20 +1,11 @@
 """Logistic regression, with an intercept first. Pfeiffer & Gail 5.14 and 5.20."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
-from scipy.special import expit
 
-from riskspark.arrays import Floats, Ints, Mask
-from riskspark.batch import Batch
-from riskspark.fitting.influence import by_person
-from riskspark.fitting.newton import Fit, Likelihood, maximise
-from riskspark.fitting.slots import Slots
-from riskspark.fitting.source import Source
-from riskspark.kernels.partial_likelihood import CASE, Cells
-from riskspark.statistic import Plan
+from riskspark.arrays import Floats, Mask
+from riskspark.fitting.newton import Likelihood
 
 IN_CACHE = 1024
 
@@ -40,32 +31,3 @@ def logistic_likelihood(
         information += rooted @ rooted.T
     value = float(weight @ (case * linear - np.maximum(linear, 0) - np.log1p(odds)))
     return Likelihood(value, design @ (weight * (case - risk)), information)
-
-
-def _likelihood(beta: Floats, centre: Floats, c: Cells) -> Likelihood:
-    return logistic_likelihood(beta, with_intercept(c.x.T, centre, len(c.x)), c.event == CASE, c.weight)
-
-
-def logistic_fit(source: Source) -> Plan[Fit]:
-    """The intercept is at the source's centre."""
-    size = len(source.centre) + 1
-    return maximise(
-        lambda beta: source.total(partial(_likelihood, beta, source.centre)),
-        np.zeros(size),
-        np.ones(size, bool),
-    )
-
-
-@dataclass(frozen=True)
-class LogisticInfluence:
-    """On the coefficients other than the intercept."""
-
-    slots: Slots
-    centre: Floats
-    fit: Fit
-
-    def __call__(self, batch: Batch, person: Ints, people: int) -> tuple[Floats, Floats]:
-        c, row = self.slots.cells(batch, np.ones(len(batch)))
-        x = with_intercept(c.x.T, self.centre, len(row)).T
-        score = x * ((c.event == CASE) - expit(x @ self.fit.estimate))[:, None]
-        return by_person(score, person[row], people) @ self.fit.covariance[:, 1:], np.zeros((people, 0))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from riskspark.arrays import Floats, Mask
-from riskspark.statistic import Plan
+from riskspark.statistic import Plan, carry_out, ready
 
 MOST_EVALUATIONS = 100
 CONVERGED = 1e-16
@@ -90,6 +90,14 @@ def maximise(
             moving = np.where(fitted, np.nan_to_num(np.abs(step) / np.sqrt(np.diag(covariance)), nan=np.inf), 0)
         diverging = fitted & (moving >= moving.max() / 10)
     return Fit(beta * np.nan, covariance * np.nan, np.nan, collinear, diverging)
+
+
+def maximise_at_hand(
+    evaluate: Callable[[Floats], Likelihood], start: Floats, tolerance: float = CONVERGED
+) -> Fit:
+    """Over all terms, of a likelihood that needs no pass."""
+    plan = maximise(lambda beta: ready(evaluate(beta)), start, np.ones(len(start), dtype=bool), tolerance)
+    return carry_out(plan, lambda _: None)
 
 
 def _independent(information: Floats, free: Mask) -> Mask:

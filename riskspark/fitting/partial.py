@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints, Mask
+from riskspark.arrays import Floats, Ints, Mask, over
 from riskspark.batch import Batch
 from riskspark.fitting.influence import by_person
 from riskspark.fitting.newton import Fit, Likelihood, maximise
@@ -143,7 +143,7 @@ class PartialLikelihood:
             kernel.before_each(state.steps),
             self._marked,
             state.more if self._marked else np.zeros((0, 0)),
-            np.divide(state.steps[:, 0], cases, out=np.zeros(len(cases)), where=cases > 0),
+            over(state.steps[:, 0], cases),
             weights.weight if weights else None,
             weights.influence(state.marked_sums, state.steps[:, :-1], state.more[:, :-1]) if weights else None,
         )

@@ -20,6 +20,7 @@ from riskspark.models.fitted.literature import Published
 from riskspark.sampling import Design
 from riskspark.statistic import Plan, ready
 
+AGE_OF_SELECTION = "entry_age was taken as the age at diagnosis, or at selection as a control"
 WHOLE = -1
 """The fold that the fit to everyone leaves out."""
 

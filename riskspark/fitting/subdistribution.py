@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.arrays import Floats, Mask
+from riskspark.arrays import Floats, Mask, over
 from riskspark.kernels.partial_likelihood import (
     CASE,
     CENSORED_AT_SLOT,
@@ -30,10 +30,6 @@ def _others(values: Floats, opens: Mask, later: bool) -> Floats:
     return found
 
 
-def _inverse(values: Floats) -> Floats:
-    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
-
-
 class Subdistribution:
     def __init__(self, at_risk: Floats, ending: Floats, opens: Mask, late_entry: bool) -> None:
         """`ending` is [event, slot]. cmprsk's G keeps a tied event in its risk set; with late entry, as in the
@@ -47,9 +43,9 @@ class Subdistribution:
         later_events = _others(events[:, None], opens, later=True)[:, 0] > 0
         self.emptied = np.flatnonzero(emptied & later_events)
         """The slots in which everyone had an event, though others enter later. There is then no W."""
-        surviving = np.where((events > 0) & ~emptied, self._after * _inverse(self._before), 1.0)
+        surviving = np.where((events > 0) & ~emptied, self._after * over(1, self._before), 1.0)
         self.weight = self._at_risk * np.exp(-_others(np.log(surviving)[:, None], opens, later=False)[:, 0])
-        self.per_weight = _inverse(self.weight)
+        self.per_weight = over(1, self.weight)
 
     def carried(self, competing: Floats) -> Floats:
         """What those with an earlier competing event add to each risk set, from their own sums [slot,
@@ -66,8 +62,8 @@ class Subdistribution:
         by_log_weight = steps[:, 1:] * carried[:, :1] - steps[:, :1] * carried[:, 1:]
         by_log_weight += onwards[:, :1] * competing[:, 1:] - onwards[:, 1:] * competing[:, :1]
         later = _others(by_log_weight, self._opens, later=True)
-        leaving, gap = _inverse(self._after), _inverse(self._after) - _inverse(self._before)
-        at_risk = by_log_weight * _inverse(self._at_risk)[:, None] - later * gap[:, None]
+        leaving, gap = over(1, self._after), over(1, self._after) - over(1, self._before)
+        at_risk = by_log_weight * over(1, self._at_risk)[:, None] - later * gap[:, None]
         by_event = np.stack([0 * gap, leaving, leaving, gap * (not self._late_entry)])
         return ThroughWeights(before_each(at_risk), later, by_event)
 

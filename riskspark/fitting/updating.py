@@ -15,7 +15,7 @@ from riskspark.fitting.first_look import FirstLook, Look
 from riskspark.fitting.glm import Glm, Rows
 from riskspark.fitting.logistic import with_intercept
 from riskspark.fitting.newton import Fit
-from riskspark.fitting.recipe import Context, Estimates, Fitted, Recipe
+from riskspark.fitting.recipe import AGE_OF_SELECTION, Context, Estimates, Fitted, Recipe
 from riskspark.fitting.slots import InSets
 from riskspark.fitting.source import DISTRIBUTED, Gather, Source
 from riskspark.formulas.clock import SUPPLIED, Clock, check_variables
@@ -159,9 +159,7 @@ class Updating(Recipe):
         )
         fitted[0].estimates = [replace(it, events=min(cases, others)) for it in fitted[0].estimates]
         fitted[0].notes += [DISTRIBUTED] * (source.held is None)
-        fitted[0].notes += ["entry_age was taken as the age at diagnosis, or at selection as a control"] * (
-            not followed
-        )
+        fitted[0].notes += [AGE_OF_SELECTION] * (not followed)
         if self._keys.method != "offset" and followed and cases > 0.1 * (cases + others):
             fitted[0].notes.append(
                 "its likelihood ratio takes the disease as rare, which it is not here: prefer offset"

@@ -94,6 +94,10 @@ def coded(labels: Labels, levels: Mapping[str, float], otherwise: float = np.nan
     return look_up(labels, [*blanks, *levels.items()], otherwise)
 
 
+def is_blank(labels: Labels) -> Mask:
+    return np.isnan(coded(labels, {}, 0))
+
+
 def parse(text: str) -> ast.expr:
     """`Any name` in backticks is a column, and ^ is a power."""
     quoted: dict[str, str] = {}

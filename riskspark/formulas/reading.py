@@ -8,7 +8,7 @@ import numpy as np
 
 from riskspark.arrays import Floats
 from riskspark.errors import InputError
-from riskspark.formulas.expressions import FLAGS, Variables, coded
+from riskspark.formulas.expressions import FLAGS, Variables, coded, is_blank
 from riskspark.formulas.factors import KNOT_QUANTILES, Factor
 from riskspark.formulas.formula import Formula
 from riskspark.inputs import values
@@ -40,11 +40,11 @@ def read_variables(
             if factor.levels:
                 people.category(name, factor.levels, missing=0 if missing else None)
             elif not missing:
-                people.reject(np.isnan(coded(labels[name], {}, 0)), name, "missing: fill it in")
+                people.reject(is_blank(labels[name]), name, "missing: fill it in")
     variables = Variables(len(people), numbers, labels)
     for factor in (factor for factor in factors if factor.kind != "C"):
         blank = [np.isnan(numbers[name]) for name in factor.numbers]
-        blank += [np.isnan(coded(labels[name], {}, 0)) for name in factor.labels]
+        blank += [is_blank(labels[name]) for name in factor.labels]
         unusable = ~(np.abs(factor.expression(variables)) < LARGEST) & ~np.any(blank, axis=0)
         for name, word in factor.expression.words:
             if spelling(word) in map(spelling, filter(None, labels[name].levels)):

@@ -63,6 +63,13 @@ class Rejections:
             self.shown |= {} if shown is None else {len(self.faults): shown}
             self.faults.append((column, reason))
 
+    def add_related(self, owner: Ints, column: str, reason: str, said: pa.Array) -> None:
+        """For faults in another table, each of the row `owner`. The least of a row's `said` is shown."""
+        first = pa.table({"owner": owner, "said": said}).group_by("owner").aggregate([("said", "min")])
+        at = np.full(len(self.fault), -1)
+        at[first["owner"].to_numpy()] = np.arange(len(first))
+        self.add(at >= 0, column, reason, first["said_min"].combine_chunks().take(pa.array(at, mask=at < 0)))
+
 
 class People:
     """One batch of people. Every array has a value for each of them, in the same order.

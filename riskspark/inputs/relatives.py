@@ -165,12 +165,7 @@ def _codes(*columns: pa.Array) -> tuple[list[Ints], pa.Array]:
 
 
 def reject_families(women: People, woman: Ints, column: str, reason: str, said: pa.Array) -> None:
-    """`said` shows the fault in each of these women's rows. The one that sorts first is reported."""
-    first = pa.table({"woman": woman, "said": said}).group_by("woman").aggregate([("said", "min")])
-    at = np.full(len(women), -1)
-    at[first["woman"].to_numpy()] = np.arange(len(first))
-    shown = first["said_min"].combine_chunks().take(pa.array(at, mask=at < 0))
-    women._rejections.add(at >= 0, f"pedigrees.{column}", reason, shown)
+    women._rejections.add_related(woman, f"pedigrees.{column}", reason, said)
 
 
 def _from_table(women: People, joined: Joined) -> tuple[Relatives, pa.Array]:

@@ -2,16 +2,13 @@
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints
+from riskspark.arrays import Floats, Ints, risk_bits
 from riskspark.kernels.jit import compiled
 
 
 def positions(values: Floats, risks: Floats) -> Ints:
-    """Where each risk lies among sorted, distinct `values`: 2k + 1 if it equals value k, 2k if just below it.
-
-    All are at least 0, so their bits sort as they do.
-    """
-    return _positions((values + 0.0).view(np.int64), (risks + 0.0).view(np.int64))  # -0.0 becomes 0.0
+    """Each risk's place among sorted, distinct `values`: 2k + 1 if it equals value k, 2k if just below it."""
+    return _positions(risk_bits(values), risk_bits(risks))
 
 
 def at_or_below(values: Ints, keys: Ints) -> Ints:

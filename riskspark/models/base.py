@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from riskspark.arrays import TIE, Floats
+from riskspark.errors import JobError
 from riskspark.horizons import Horizon
 from riskspark.inputs.people import People
 from riskspark.models.hazards import CohortHazards, Hazards, Scores, projected
@@ -52,7 +53,7 @@ class Model(_Named, ABC):
 
     def _risk(self, people: People, horizon: Horizon) -> Floats:
         """Absolute risk alone, for a model that builds on this one."""
-        given, years = self.hazards(people), horizon.years(people.entry_age, None)
+        given, years = checked_hazards(self, self.hazards(people)), horizon.years(people.entry_age, None)
         hazards = CohortHazards(given, people.entry_age)
         within = (people.entry_age >= hazards.first_age - TIE) & (
             people.entry_age + years <= hazards.last_age + TIE
@@ -78,3 +79,13 @@ class RiskModel(_Named, ABC):
 
 
 AnyModel = Model | RiskModel
+
+
+def has_risk_at(model: AnyModel, horizon: Horizon) -> bool:
+    return isinstance(model, Model) or model.covers(horizon)
+
+
+def checked_hazards(model: Model, given: object) -> Hazards:
+    if not isinstance(given, Hazards):
+        raise JobError(f"The model {model.name} must return riskspark.Hazards, not {type(given).__name__}.")
+    return given

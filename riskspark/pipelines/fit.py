@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from riskspark import __version__
-from riskspark.arrays import Floats
+from riskspark.arrays import rounded
 from riskspark.batch import Batch
 from riskspark.engine.base import Piece, Rows
 from riskspark.errors import InputError, JobError, listing
@@ -50,13 +50,10 @@ BUDGET_MB, BUDGET_VARIABLE = 512.0, "RISKSPARK_DRIVER_BUDGET_MB"
 def _with_ties_kept(batch: Batch) -> Batch:
     """A fit's last bits depend on the order of its sums. Without them, risks that are equal in exact arithmetic
     stay tied, and deciles are the same on any partitions."""
-
-    def rounded(risk: Floats) -> Floats:
-        fraction, power = np.frexp(risk)
-        return np.ldexp(np.rint(fraction * 2.0**36), power - 36)
-
     predictions = {
-        name: replace(it, risks=rounded(it.risks), later={h: rounded(risk) for h, risk in it.later.items()})
+        name: replace(
+            it, risks=rounded(it.risks, 36), later={h: rounded(risk, 36) for h, risk in it.later.items()}
+        )
         for name, it in batch.predictions.items()
     }
     return replace(batch, predictions=predictions)

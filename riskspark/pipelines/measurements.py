@@ -77,18 +77,8 @@ class Measurements:
         when, size = self._years_from_entry(own, person, people), len(people)
 
         def reject(rows: Mask, name: str, reason: str) -> None:
-            shown = values.texts(own[name]).filter(rows)
-            least = (
-                pa.table([person[rows], shown], ["person", "value"])
-                .group_by("person")
-                .aggregate([("value", "min")])
-            )
-            at = pc.index_in(pa.array(np.arange(size)), least["person"].combine_chunks())
-            bad, column = (
-                at.is_valid().to_numpy(zero_copy_only=False),
-                f"measurements.{self._layout.theirs(name)}",
-            )
-            people._rejections.add(bad, column, reason, least["value_min"].combine_chunks().take(at))
+            column, shown = f"measurements.{self._layout.theirs(name)}", values.texts(own[name]).filter(rows)
+            people._rejections.add_related(person[rows], column, reason, shown)
 
         reject(
             ragged,

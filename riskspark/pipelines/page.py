@@ -1,6 +1,5 @@
 """Where a run's HTML page goes, and reading a stored run back to rebuild it."""
 
-import uuid
 from collections import Counter
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from riskspark.engine import open_store
 from riskspark.engine.base import Store
 from riskspark.errors import InputError, JobError, SetupError
 from riskspark.job import Job
-from riskspark.locations import located, output_location
+from riskspark.locations import located, output_location, write_whole
 from riskspark.pipelines.output import complete_runs, find_run, on_disk, page_in
 from riskspark.pipelines.results import Results
 from riskspark.report.finished import Faults, FinishedRun
@@ -41,11 +40,9 @@ def page_path(job: Job, folder: Path, output: str | None, run_id: str, notes: li
 def write_page(run: FinishedRun, path: Path) -> None:
     from riskspark.report.page import page
 
-    html, unfinished = page(run), path.with_name(f".{uuid.uuid4().hex}.unfinished")
+    html = page(run)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        unfinished.write_text(html, encoding="utf-8")
-        unfinished.replace(path)
+        write_whole(path, html)
     except OSError as error:
         raise SetupError(f"Run {run.run_id} is complete, but its report cannot be written: {error}") from error
 

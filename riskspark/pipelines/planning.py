@@ -15,7 +15,7 @@ from riskspark.inputs import values
 from riskspark.inputs.cohort import Times
 from riskspark.inputs.people import Joined, People, Rejections
 from riskspark.job import Job
-from riskspark.models.base import AnyModel, Model
+from riskspark.models.base import AnyModel, Model, has_risk_at
 from riskspark.models.catalogue import build_model, check_names
 from riskspark.models.hazards import Scores
 from riskspark.pipelines.first_pass import FirstPass, Headers, ScoreRows
@@ -203,7 +203,7 @@ class PlanRun(Run):
     def _of(self, model: AnyModel) -> Plan[Findings]:
         job, horizons = (
             self.job,
-            [it for it in self.job.horizons if isinstance(model, Model) or model.covers(it)],
+            [it for it in self.job.horizons if has_risk_at(model, it)],
         )
         plans = [self._by_group(model, horizons)]
         for horizon in horizons:

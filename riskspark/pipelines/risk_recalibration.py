@@ -9,7 +9,7 @@ from riskspark.batch import Batch
 from riskspark.errors import JobError, listing
 from riskspark.fitting.recipe import Context, Estimates, Fitted, Recipe, study_of
 from riskspark.job import Job
-from riskspark.models.base import AnyModel, Model
+from riskspark.models.base import AnyModel, has_risk_at
 from riskspark.models.fitted.recalibrated import Relogited
 from riskspark.statistic import Plan, Several, Through, in_step, together
 from riskspark.validation.plan import validation
@@ -24,9 +24,7 @@ class RiskRecalibration(Recipe):
 
     def __init__(self, job: Job, base: AnyModel, entry: Any) -> None:
         self.base, self._entry = base, entry
-        unfit = [
-            h for h in job.horizons if h.kind != "years" or not (isinstance(base, Model) or base.covers(h))
-        ]
+        unfit = [h for h in job.horizons if h.kind != "years" or not has_risk_at(base, h)]
         if unfit:
             raise JobError(
                 f"method: logistic needs horizons in years that {base.name} has, not {listing(unfit)}."

@@ -15,7 +15,7 @@ from riskspark.inputs.layout import Layout
 from riskspark.inputs.people import Joined, People, Rejections
 from riskspark.job import Job
 from riskspark.kernels.hazards import integrate
-from riskspark.models.base import AnyModel, Model
+from riskspark.models.base import AnyModel, Model, checked_hazards, has_risk_at
 from riskspark.models.hazards import CohortHazards, Hazards, Scores, projected
 from riskspark.models.precomputed import Precomputed
 
@@ -135,9 +135,7 @@ class Scorer:
         return scored
 
     def _checked(self, model: Model, given: Hazards, times: Times, people: People) -> CohortHazards:
-        if not isinstance(given, Hazards):
-            raise JobError(f"The model {model.name} must return riskspark.Hazards, not {type(given).__name__}.")
-        hazards = CohortHazards(given, times.entry_age)
+        hazards = CohortHazards(checked_hazards(model, given), times.entry_age)
         reason = f"{model.name} gives this row no valid hazard: check {listing(self.reads[model.name]) or 'it'}"
         people.reject(~hazards.valid, None, reason)
 
@@ -173,7 +171,7 @@ def _choose_columns(model: AnyModel, layout: Layout) -> list[str]:
 
 
 def _check_horizons(model: AnyModel, job: Job) -> list[str]:
-    lacking = [] if isinstance(model, Model) else [h for h in job.horizons if not model.covers(h)]
+    lacking = [h for h in job.horizons if not has_risk_at(model, h)]
     if lacking and (lacking == job.horizons or (job.validates and job.horizons[0] in lacking)):
         add = "add its column under `risk`, or " * isinstance(model, Precomputed)
         raise JobError(

@@ -9,7 +9,7 @@ from riskspark.arrays import CENSORED, DISEASE, TIE, Floats, Ints, Mask
 from riskspark.batch import Study
 from riskspark.fitting.recipe import Recipe
 from riskspark.formulas.clock import SUPPLIED, Clock
-from riskspark.formulas.expressions import Variables, coded
+from riskspark.formulas.expressions import Variables, is_blank
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import columns_of, read_variables
 from riskspark.inputs import values
@@ -72,7 +72,7 @@ class StudyReader:
         labels = {**read.labels, **more.labels}
         for name in self._strata:
             labels[name] = values.labels(columns[name])
-            people.reject(np.isnan(coded(labels[name], {}, 0)), name, "missing: name the stratum")
+            people.reject(is_blank(labels[name]), name, "missing: name the stratum")
         for model, by in self._rates.items():
             by.read(people, f"the rates of {model} have no rows for this person: add them")
             labels |= {name: values.labels(columns[name]) for name in by.columns}

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskspark.arrays import Floats
+from riskspark.arrays import Floats, risk_bits
 from riskspark.horizons import Horizon
 from riskspark.kernels.sums import Tally, accumulated
 from riskspark.planning.people import Planned
 from riskspark.sections import Budget
 from riskspark.statistic import Plan, Total
 from riskspark.tables import Findings
-from riskspark.validation.groups import TALLY_ROWS, risk_bits
+from riskspark.validation.groups import TALLY_ROWS
 
 
 class Allocation(NamedTuple):

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from riskspark.arrays import Floats
+from riskspark.arrays import Floats, over
 from riskspark.formulas.expressions import FLAGS, coded
 from riskspark.horizons import Horizon
 from riskspark.inputs import values
@@ -49,15 +49,10 @@ def with_covariance(model: object) -> Proportional | None:
     return model if isinstance(model, Proportional) and model.uncertainty else None
 
 
-def _share(part: Floats, risk: Floats) -> Floats:
-    """Someone without risk has none to lose."""
-    return np.divide(part, risk, out=np.zeros(len(risk)), where=risk > 0)
-
-
 def _measures(model: str, horizon: Horizon, scenario: str, batch: Planned) -> Floats:
     it = batch.outlooks[model, horizon]
     reduction = it.risk - it.under[scenario]
-    return np.stack([it.risk, reduction, _share(reduction, it.risk)])
+    return np.stack([it.risk, reduction, over(reduction, it.risk)])  # someone without risk has none to lose
 
 
 def _gradients(
@@ -68,7 +63,7 @@ def _gradients(
     members = sparse.vstack(
         [sparse.csr_array((batch.weight, (by.codes(batch), people)), (len(by), len(batch))) for by in groupings]
     )
-    inverse = _share(np.ones(len(batch)), it.risk)
+    inverse = over(1, it.risk)
     (before, of_ratio), (after, of_ratio_after) = (
         np.split(
             model.summed_gradients(

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from riskspark.arrays import Floats
+from riskspark.arrays import Floats, over
 from riskspark.horizons import Horizon
 from riskspark.kernels.hazards import integrate
 from riskspark.kernels.sums import from_the_end, sum_by
@@ -27,7 +27,7 @@ def treated_risk(
     before, after = (
         integrate(it, entry_age, years)[1][0] for it in (h, h._replace(relative=h.relative * hazard_ratio))
     )
-    return risk * np.divide(after, before, out=np.zeros(len(risk)), where=before > 0)
+    return risk * over(after, before)
 
 
 def _sums(model: str, horizon: Horizon, thresholds: list[float], batch: Planned) -> Floats:

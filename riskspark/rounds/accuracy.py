@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.arrays import Floats, Mask
+from riskspark.arrays import Floats, Mask, risk_bits
 from riskspark.fitting.imputation.pooling import Pooled
 from riskspark.kernels.sums import Tally, from_the_end, sum_by, total_by
 from riskspark.tables import Findings
-from riskspark.validation.groups import risk_bits
 from riskspark.validation.inference import NEEDS_BOTH, Z, probability
 
 TALLY_ROWS = 1 << 17

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import OLDEST_AGE, Floats, Ints
+from riskspark.arrays import OLDEST_AGE, Floats, Ints, over
 from riskspark.errors import InputError, listing
 from riskspark.fitting.imputation.sample import Units
 from riskspark.fitting.imputation.variables import Variable
@@ -110,4 +110,4 @@ class Cells:
                 f"The standard population has nobody like {outside / exams.sum():.2%} of the exams, so they "
                 "are in no mean."
             )
-        return np.divide(self.size, exams, out=np.zeros(len(exams)), where=exams > 0)
+        return over(self.size, exams)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from riskspark.arrays import Floats, Ints, Mask
-from riskspark.formulas.expressions import FLAGS, coded
+from riskspark.formulas.expressions import FLAGS, coded, is_blank
 from riskspark.inputs import values
 from riskspark.inputs.cohort import date_in_days
 from riskspark.inputs.people import People
@@ -32,7 +32,7 @@ class Dated:
         days = values.days(self.columns["date"])[0]
         unusable = np.isnan(days) | self.ragged
         if "type" in self.columns:
-            unusable |= np.isnan(coded(values.labels(self.columns["type"]), {}, 0))
+            unusable |= is_blank(values.labels(self.columns["type"]))
         wanted = "a date such as 2015-03-28" + " and a type" * ("type" in self.columns)
         people.reject(
             np.isin(np.arange(len(people)), self.exam[unusable]),

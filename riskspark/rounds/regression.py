@@ -15,12 +15,12 @@ from riskspark.errors import JobError
 from riskspark.fitting.imputation.sample import Units
 from riskspark.fitting.influence import by_person
 from riskspark.fitting.logistic import logistic_likelihood, with_intercept
-from riskspark.fitting.newton import CONVERGED, Fit, Likelihood, maximise
+from riskspark.fitting.newton import CONVERGED, Fit, Likelihood, maximise, maximise_at_hand
 from riskspark.formulas.formula import Formula
 from riskspark.keys import FormulaText, Listed, Settings
 from riskspark.models.fitted.literature import Coefficients
 from riskspark.rounds.exams import COMPETING, OUTCOME, UNKNOWN
-from riskspark.statistic import Plan, Total, carry_out, once, ready
+from riskspark.statistic import Plan, Total, once
 
 RESPONSES = OUTCOME, COMPETING
 
@@ -94,14 +94,12 @@ class Regression:
         _, case, weight, _ = self.rows(sample)
         size, prior = len(self.centre) + 1, 1e-2
 
-        def evaluate(beta: Floats) -> Plan[Likelihood]:
-            return ready(
-                self._likelihood(beta, sample)
-                + Likelihood(-prior * float(beta @ beta) / 2, -prior * beta, prior * np.eye(size))
-            )
+        def evaluate(beta: Floats) -> Likelihood:
+            of_prior = Likelihood(-prior * float(beta @ beta) / 2, -prior * beta, prior * np.eye(size))
+            return self._likelihood(beta, sample) + of_prior
 
         level = np.append(logit((weight @ case + 0.5) / (weight.sum() + 1)), np.zeros(size - 1))
-        fit = carry_out(maximise(evaluate, level, np.ones(size, dtype=bool)), lambda _: None)
+        fit = maximise_at_hand(evaluate, level)
         return level if fit.diverging.any() else fit.estimate
 
     def fit(self, start: Floats, tolerance: float = CONVERGED) -> Plan[Fit]:

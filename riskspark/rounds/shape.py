@@ -10,9 +10,8 @@ import numpy as np
 from riskspark.arrays import Floats
 from riskspark.fitting.imputation.sample import Units
 from riskspark.fitting.logistic import logistic_likelihood
-from riskspark.fitting.newton import maximise
+from riskspark.fitting.newton import maximise_at_hand
 from riskspark.rounds.regression import Regression
-from riskspark.statistic import carry_out, ready
 from riskspark.tables import Findings
 from riskspark.validation.inference import chi_square
 
@@ -28,10 +27,9 @@ def _columns(x: Floats, powers: Sequence[float]) -> list[Floats]:
 
 
 def _deviance(design: Floats, start: Floats, rest: Sequence[Any]) -> float:
-    plan = maximise(
-        lambda beta: ready(logistic_likelihood(beta, design, *rest)), start, np.ones(len(start), bool), 1e-9
+    return (
+        -2 * maximise_at_hand(lambda beta: logistic_likelihood(beta, design, *rest), start, 1e-9).log_likelihood
     )
-    return -2 * carry_out(plan, lambda _: None).log_likelihood
 
 
 def _deviances(regression: Regression, column: str, shift: float, units: Units) -> Floats:

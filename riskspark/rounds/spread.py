@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints
+from riskspark.arrays import Floats, Ints, risk_bits
 from riskspark.fitting.imputation.sample import Units
 from riskspark.fitting.imputation.variables import Variable
 from riskspark.kernels.sums import Tally, sum_by
 from riskspark.rounds.cumulative import Scenario
 from riskspark.tables import Findings
-from riskspark.validation.groups import age_labels, risk_bits
+from riskspark.validation.groups import age_labels
 
 DROPPED_BITS, BIN_BITS = 42, 21
 """Risks within a thousandth of each other may share a bin, and a quartile is the mean of its bin."""

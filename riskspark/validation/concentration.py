@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints, Mask
+from riskspark.arrays import Floats, Ints, Mask, risk_bits
 from riskspark.kernels.sums import Tally
 from riskspark.statistic import Plan, Total
 from riskspark.tables import Findings
 from riskspark.validation.estimates import Estimate
-from riskspark.validation.groups import risk_bits
 from riskspark.validation.inference import NEEDS_BOTH, probability
 from riskspark.validation.outcomes import AtHorizon, Block, Means
 from riskspark.validation.roc import Placed, Ranking, curve_from_the_top, from_the_top

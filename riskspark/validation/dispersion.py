@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from riskspark.arrays import Floats, Ints
+from riskspark.arrays import Floats, Ints, over
 from riskspark.batch import Batch
 from riskspark.kernels.hazards import PEOPLE, person_time
 from riskspark.kernels.sums import total_by
@@ -56,7 +56,7 @@ class Dispersions(Statistic[Batch, _Summary, list[tuple[Floats, Floats]]]):
     def summarise(self, batch: Batch) -> _Summary:
         found, unit = [], self.design.unit_of(batch)
         for (person, group, o, e), (observed, expected) in zip(self.shares(batch), self.totals, strict=True):
-            ratio = np.divide(observed, expected, out=np.zeros(observed.shape), where=expected > 0)
+            ratio = over(observed, expected)
             column = (2 * group + np.arange(2)[:, None]).ravel()
             residuals = (o - np.nan_to_num(e) * ratio[group].T).ravel()
             terms = sparse.csr_array((residuals, (np.tile(person, 2), column)), (len(batch), ratio.size))

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints
+from riskspark.arrays import Floats, Ints, risk_bits
 from riskspark.batch import Batch
 from riskspark.errors import InputError
 from riskspark.inputs.values import level_order, range_labels
@@ -94,11 +94,6 @@ class Deciles(ByRisk):
 
     def quintiles(self) -> ByRisk:
         return ByRisk("quintile", list("12345"), self._cuts[1::2].tolist(), self._model, closed="right")
-
-
-def risk_bits(risk: Floats) -> Ints:
-    """The bits of a non-negative float sort as the float does."""
-    return (risk + 0.0).view(np.int64)  # adding zero turns -0.0 into 0.0
 
 
 def tally_risks(model: str, leading: int = 0, shift: int = 63) -> Total[Batch, Tally]:

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import expit, logit
 
 from riskspark.arrays import Floats, Mask
-from riskspark.fitting.newton import Fit, Likelihood, maximise
+from riskspark.fitting.newton import Fit, Likelihood, maximise_at_hand
 from riskspark.formulas.factors import natural_spline
 from riskspark.kernels.nodes import LEAST_VARIANCE, STEEPEST, Condensed
-from riskspark.statistic import Plan, Total, carry_out, ready, together
+from riskspark.statistic import Plan, Total, together
 from riskspark.tables import Findings
 from riskspark.validation.estimates import Estimate, as_point
 from riskspark.validation.inference import NEEDS_BOTH, normal, wald
@@ -70,19 +70,19 @@ def _fit(basis: _Basis, everyone: Condensed, cases: Condensed) -> Fit | None:
     columns = basis.columns(x)
     design, of_cases = np.array(columns), np.array(basis.columns(case_x)) @ case_weight
 
-    def evaluate(beta: Floats) -> Plan[Likelihood]:
+    def evaluate(beta: Floats) -> Likelihood:
         linear = basis.predictor(x, columns, beta)
         risk = expit(linear)
         too_steep = np.abs(np.diff(linear) / np.diff(x)).max() > STEEPEST
         value = -math.inf if too_steep else float(of_cases @ beta - weight @ np.logaddexp(0, linear))
         information = design * (weight * risk * (1 - risk)) @ design.T
-        return ready(Likelihood(value, of_cases - design @ (weight * risk), information))
+        return Likelihood(value, of_cases - design @ (weight * risk), information)
 
     start = np.zeros(len(columns))
     start[0] = logit(case_weight.sum() / weight.sum()) - (
         weight @ x / weight.sum() if basis.centre is None else 0
     )
-    fit = carry_out(maximise(evaluate, start, np.ones(len(start), dtype=bool)), lambda _: None)
+    fit = maximise_at_hand(evaluate, start)
     return None if fit.diverging.any() or fit.collinear.any() else fit
 
 

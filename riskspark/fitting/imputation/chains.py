@@ -13,14 +13,13 @@ from riskspark.arrays import Floats, Ints
 from riskspark.errors import InputError
 from riskspark.fitting.imputation.sample import Units
 from riskspark.fitting.imputation.variables import Variable
-from riskspark.fitting.newton import Likelihood, maximise
+from riskspark.fitting.newton import Likelihood, maximise_at_hand
 from riskspark.formulas.expressions import Variables
 from riskspark.formulas.formula import Formula
 from riskspark.kernels import chained as kernel
 from riskspark.kernels.chained import CONTINUOUS, NOMINAL, ORDINAL, SCORE_LIMIT, Coding
 from riskspark.kernels.random import stream
 from riskspark.kernels.sums import patterns, total_by
-from riskspark.statistic import Plan, carry_out, ready
 
 PRIOR = 0.1
 """The precision of a weak normal prior on every coefficient, which makes perfect prediction harmless."""
@@ -218,7 +217,7 @@ class Trainer:
         sums = kernel.ordinal_sums if design.variables[v].kind == "ordinal" else kernel.nominal_sums
         prior = np.where(np.arange(theta.size) < design.coding.size * theta.shape[1], PRIOR, PRIOR / 10)
 
-        def evaluate(flat: Floats) -> Plan[Likelihood]:
+        def evaluate(flat: Floats) -> Likelihood:
             nonlocal known, evaluations
             informed, evaluations = known is None or evaluations >= 3, evaluations + 1
             value, score, information = sums(
@@ -226,13 +225,11 @@ class Trainer:
             )
             if informed or known is None:
                 known = information + np.diag(prior)
-            return ready(Likelihood(value - float(prior @ flat**2) / 2, score.ravel() - prior * flat, known))
+            return Likelihood(value - float(prior @ flat**2) / 2, score.ravel() - prior * flat, known)
 
         if not theta.size:
             return theta, start
-        fit = carry_out(
-            maximise(evaluate, theta.ravel(), np.ones(theta.size, bool), tolerance=1.0), lambda _: None
-        )
+        fit = maximise_at_hand(evaluate, theta.ravel(), tolerance=1.0)
         if fit.diverging.any() or known is None:
             raise InputError(
                 f"The regression that imputes {design.variables[v].name} does not converge: merge its rare "

@@ -7,10 +7,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from riskspark.arrays import CAUSES, Floats
-from riskspark.errors import JobError
 from riskspark.horizons import Horizon
 from riskspark.inputs.people import People
-from riskspark.models.base import AnyModel, Model, RiskModel
+from riskspark.models.base import AnyModel, Model, RiskModel, checked_hazards
 from riskspark.models.fitted.registry import on_bands
 from riskspark.models.fitted.saved import Saved, array
 from riskspark.models.hazards import Hazards, Scores
@@ -28,12 +27,7 @@ class Recalibrated(Saved):
 
     def base_hazards(self, people: People) -> Hazards:
         assert isinstance(self.base, Model)
-        old = self.base.hazards(people)
-        if not isinstance(old, Hazards):
-            raise JobError(
-                f"The model {self.base.name} must return riskspark.Hazards, not {type(old).__name__}."
-            )
-        return old
+        return checked_hazards(self.base, self.base.hazards(people))
 
 
 class Rescaled(Recalibrated, Model):

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from riskspark.errors import InputError, SetupError
+from riskspark.locations import write_whole
 
 FORMAT, FORMAT_VERSION = "riskspark-model", 1
 NO_HAZARD = "it has no hazard of the disease"
@@ -62,11 +62,8 @@ class Saved(ABC):
     def save(self, path: str | Path) -> Path:
         """Write it as JSON, which any job can then list among its `models`."""
         path = Path(path)
-        unfinished = path.with_name(f".{uuid.uuid4().hex}.unfinished")
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            unfinished.write_text(self.to_json(), encoding="utf-8")
-            unfinished.replace(path)
+            write_whole(path, self.to_json())
         except OSError as error:
             raise SetupError(f"Cannot save the model {self.name} as {path}: {error.strerror}.") from error
         return path

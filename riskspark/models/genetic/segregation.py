@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.arrays import OLDEST_AGE, Floats, Ints, Mask
+from riskspark.arrays import OLDEST_AGE, Floats, Ints, Mask, rounded
 from riskspark.inputs import relatives as known
 from riskspark.inputs.pedigrees import SMALL_FAMILY, Pedigrees, read_pedigrees
 from riskspark.inputs.people import People
@@ -128,8 +128,7 @@ class Segregation(Model):
             status == peeling.IMPOSSIBLE, "family_id", "its gene tests break Mendel's laws: check them"
         )
         self._note(people, pedigrees, linked)
-        fraction, exponent = np.frexp(weights)  # families that differ only in their ids must tie exactly
-        weights = np.ldexp(np.rint(fraction * 2.0**38), exponent - 38)
+        weights = rounded(weights, 38)  # families that differ only in their ids must tie exactly
         yearly = self.adjusted(people, self._mixture(weights))
         found = Hazards(self.ages, np.ones(len(self.ages) - 1), self.competing, relative=yearly)
         at_entry = weights * np.exp(-_at(self.genes.breast, np.nan_to_num(people.entry_age).clip(0, YEARS))[1])
