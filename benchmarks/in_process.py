@@ -236,10 +236,16 @@ WORKS: dict[str, tuple[Callable[[], Contest], int]] = {
 
 
 def compare(name: str) -> None:
+    """A shared machine's speed wanders, so the two take turns. The round with the middle ratio is shown."""
     contest, target = WORKS[name][0](), WORKS[name][1]
-    (ours, memory, answer), (theirs, their_memory, wanted) = timed(contest.ours, 5), contest.peer()
+    rounds = sorted(
+        ((timed(contest.ours, 5), contest.peer()) for _ in range(3)), key=lambda it: it[1][0] / it[0][0]
+    )
+    low, ratio, high = (theirs[0] / ours[0] for ours, theirs in rounds)
+    (ours, memory, answer), (theirs, their_memory, wanted) = rounds[1]
     print(f"{name}: {ours:.3f} s, {memory:.0f} MB; peer {theirs:.2f} s, {their_memory:.0f} MB")
-    print(f"  {theirs / ours:.1f} times as fast (target {target}); {agreed(answer, wanted, contest.tolerance)}")
+    gap = agreed(answer, wanted, contest.tolerance)
+    print(f"  {ratio:.1f} times as fast ({low:.1f} to {high:.1f}; target {target}); {gap}")
 
 
 LINES: dict[str, Callable[[], None]] = {name: partial(compare, name) for name in WORKS}

@@ -12,39 +12,32 @@ import numpy as np
 
 from riskspark.arrays import Floats, Ints, Mask
 from riskspark.kernels.jit import called, compiled, inlined
+from riskspark.kernels.rows import WIDTH, Row, all_of, put, row, shifted, summed, zeros
 
 SOLVED, TOO_MANY_LOOPS, IMPOSSIBLE = range(3)
 _FATHER, _MOTHER, _CHILD = range(3)
-_WIDTH = 32
-"""Rows of genotypes are filled up with zeros to this length, which fills whole vector registers."""
 
 
 class Inheritance(NamedTuple):
-    """Unlinked loci with two alleles. A genotype's base-3 digits count its variants; a gamete's are bits."""
+    """Unlinked loci with two alleles. A genotype's base-3 digits count its variants; its rows end in zeros."""
 
-    pure: Ints
-    """For each gamete, the genotype that passes on no other."""
-    mixed: Ints
-    """[k, 3]: each other genotype, and two before it that pass on its gametes between them."""
-    zygote: Ints
-    """[gamete, gamete]"""
     carried: Ints
     """For each genotype, the loci with a variant, as bits."""
+    carrying: Floats
+    """[carried loci, genotype]: 1 where they match."""
+    common: Floats
+    """[locus, genotype]: the chance of passing on the common allele."""
+    variant: Floats
 
 
 def inheritance(loci: int) -> Inheritance:
-    assert 3**loci <= _WIDTH
-    places = 3 ** np.arange(loci)
-    digits = np.arange(3**loci)[:, None] // places % 3
-    bits = np.arange(2**loci)[:, None] >> np.arange(loci) & 1
-    mixed = np.argsort((digits == 1).sum(axis=1), kind="stable")[2**loci :]
-    step = places[(digits[mixed] == 1).argmax(axis=1)]
-    tables = (
-        2 * bits @ places,
-        np.column_stack([mixed, mixed - step, mixed + step]),
-        (bits[:, None] + bits) @ places,
-    )
-    return Inheritance(*(it.astype(np.uint8) for it in (*tables, (digits > 0) @ 2 ** np.arange(loci))))
+    size = 3**loci
+    assert size <= WIDTH
+    digits = np.arange(size) // 3 ** np.arange(loci)[:, None] % 3
+    carried = 2 ** np.arange(loci) @ (digits > 0)
+    carrying, common, variant = zeros(2**loci), zeros(loci), zeros(loci)
+    carrying[carried, np.arange(size)], common[:, :size], variant[:, :size] = 1, 1 - digits / 2, digits / 2
+    return Inheritance(carried, carrying, common, variant)
 
 
 def hardy_weinberg(frequencies: Floats) -> Floats:
@@ -117,62 +110,66 @@ def _route(graph: Graph, k: int, reached: Mask, links: Ints, starts: Ints, room:
     return done
 
 
-@called
+@inlined
 def _rescale(values: Floats, first: int, rows: int) -> float:
     """Divides these rows by their sum, and returns its logarithm."""
-    total = 0.0
-    for row in range(first, first + rows):
-        for g in range(values.shape[1]):
-            total += values[row, g]
-    if not total > 0:  # and NaN must not reach the rows' padding, which the next family shares
-        return -np.inf
+    sums = all_of(0.0)
+    for k in range(first, first + rows):
+        sums = sums + row(values, k)
+    total = summed(sums)
     share = 1 / max(total, 1e-300)
-    for row in range(first, first + rows):
-        for g in range(values.shape[1]):
-            values[row, g] *= share
-    return -math.log(share)
+    for k in range(first, first + rows):
+        put(values, k, row(values, k) * all_of(share))
+    return -math.log(share) if total > 0 else -np.inf
 
 
 @inlined
-def _times_child(rules: Inheritance, known: Floats, child: int, couple: Floats, table: Floats) -> None:
-    """Multiplies [father's genotype, mother's] by the chance of what is known of a child and beyond."""
-    pure, mixed = rules.pure, rules.mixed
-    for a in range(len(pure)):
-        for b in range(len(pure)):
-            table[pure[a], pure[b]] = known[child, rules.zygote[a, b]]
-    for k in range(len(mixed)):
-        mother, one, other = mixed[k, 0], mixed[k, 1], mixed[k, 2]
-        for a in range(len(pure)):
-            father = pure[a]
-            table[father, mother] = (table[father, one] + table[father, other]) / 2
-    for k in range(len(mixed)):
-        father, one, other = mixed[k, 0], mixed[k, 1], mixed[k, 2]
-        for mother in range(couple.shape[1]):
-            table[father, mother] = (table[one, mother] + table[other, mother]) / 2
-    for father in range(len(couple)):
-        for mother in range(couple.shape[1]):
-            couple[father, mother] *= table[father, mother]
+def _fewer(values: Row, locus: int) -> Row:
+    """For each genotype, the value of that with one variant fewer at the locus."""
+    return shifted(values, 1) if locus == 0 else shifted(values, 3) if locus == 1 else shifted(values, 9)
 
 
 @inlined
-def _to_child(rules: Inheritance, couple: Floats, message: Floats) -> None:
-    """The steps of `_times_child` in reverse. It uses up `couple`."""
-    pure, mixed = rules.pure, rules.mixed
-    for k in range(len(mixed) - 1, -1, -1):
-        for side in range(1, 3):
-            father, one = mixed[k, 0], mixed[k, side]
-            for mother in range(couple.shape[1]):
-                couple[one, mother] += couple[father, mother] / 2
-    for k in range(len(mixed) - 1, -1, -1):
-        mother, one, other = mixed[k, 0], mixed[k, 1], mixed[k, 2]
-        for a in range(len(pure)):
-            father = pure[a]
-            half = couple[father, mother] / 2
-            couple[father, one] += half
-            couple[father, other] += half
-    for a in range(len(pure)):
-        for b in range(len(pure)):
-            message[rules.zygote[a, b]] += couple[pure[a], pure[b]]
+def _more(values: Row, locus: int) -> Row:
+    return shifted(values, -1) if locus == 0 else shifted(values, -3) if locus == 1 else shifted(values, -9)
+
+
+@inlined
+def _times_child(rules: Inheritance, child: Row, couple: Floats, table: Floats) -> None:
+    """Multiplies [father's genotype, mother's] by the chance of what is known of a child and beyond.
+
+    One locus at a time, the child's digit turns into the mother's, and the father's is added to the rows.
+    """
+    put(table, 0, child)
+    place = 1
+    for locus in range(len(rules.common)):
+        common, variant = row(rules.common, locus), row(rules.variant, locus)
+        for father in range(place):
+            own = row(table, father)
+            none, both = common * own + variant * _fewer(own, locus), common * _more(own, locus) + variant * own
+            one = (none + both) * all_of(0.5)
+            if 3 * place < len(couple):
+                put(table, father, none)
+                put(table, father + place, one)
+                put(table, father + 2 * place, both)
+            else:
+                put(couple, father, row(couple, father) * none)
+                put(couple, father + place, row(couple, father + place) * one)
+                put(couple, father + 2 * place, row(couple, father + 2 * place) * both)
+        place *= 3
+
+
+@inlined
+def _to_child(rules: Inheritance, couple: Floats) -> None:
+    """The reverse: from the chances of the parents' genotypes, those of a child's, in the first row."""
+    place = len(couple)
+    for locus in range(len(rules.common) - 1, -1, -1):
+        common, variant, place = row(rules.common, locus), row(rules.variant, locus), place // 3
+        for father in range(place):
+            half = row(couple, father + place) * all_of(0.5)
+            none, both = row(couple, father) + half, row(couple, father + 2 * place) + half
+            same = common * none + variant * both
+            put(couple, father, same + _more(variant * none, locus) + _fewer(common * both, locus))
 
 
 @called
@@ -182,41 +179,40 @@ def _peel(
     starts: Ints,
     known: Floats,
     people: int,
-    work: tuple[Floats, Floats, Floats],
+    work: tuple[Floats, Floats],
 ) -> float:
-    """Multiplies each mating's message into `known`, whose rows past the people's are the loops' cut ends."""
-    couple, table, message = work
+    """Multiplies each mating's message into `known`, whose rows past the people's are the loops' cut ends.
+
+    Its last row is all ones.
+    """
+    couple, table = work
     size, scale = len(couple), 0.0
     for mating in range(len(starts) - 2, -1, -1):
-        for father in range(size):
-            for mother in range(couple.shape[1]):
-                couple[father, mother] = 1.0
+        father = mother = len(known) - 1
         for link in range(starts[mating] + 1, starts[mating + 1]):
             member = links[link, 0] if links[link, 2] < 0 else people + links[link, 2]
-            if links[link, 1] == _CHILD:
-                _times_child(rules, known, member, couple, table)
-            elif links[link, 1] == _FATHER:
-                for father in range(size):
-                    own = known[member, father]
-                    for mother in range(couple.shape[1]):
-                        couple[father, mother] *= own
-            else:
-                for father in range(size):
-                    for mother in range(couple.shape[1]):
-                        couple[father, mother] *= known[member, mother]
-            if (link - starts[mating]) % 6 == 0:
-                scale += _rescale(couple, 0, size)
-        nearest, role = links[starts[mating], 0], links[starts[mating], 1]
-        for g in range(len(message)):
-            message[g] = 0.0
-        if role == _CHILD:
-            _to_child(rules, couple, message)
-        else:
-            for father in range(size):
-                for mother in range(size):
-                    message[father if role == _FATHER else mother] += couple[father, mother]
+            father = member if links[link, 1] == _FATHER else father
+            mother = member if links[link, 1] == _MOTHER else mother
+        hers, children = row(known, mother), 0
         for g in range(size):
-            known[nearest, g] *= message[g]
+            put(couple, g, all_of(known[father, g]) * hers)
+        for link in range(starts[mating] + 1, starts[mating + 1]):
+            if links[link, 1] == _CHILD:
+                member = links[link, 0] if links[link, 2] < 0 else people + links[link, 2]
+                _times_child(rules, row(known, member), couple, table)
+                children += 1
+                if children % 4 == 0:
+                    scale += _rescale(couple, 0, size)
+        nearest, role = links[starts[mating], 0], links[starts[mating], 1]
+        if role == _CHILD:
+            _to_child(rules, couple)
+        elif role == _FATHER:
+            for g in range(size):
+                couple[0, g] = summed(row(couple, g))
+        else:
+            for g in range(1, size):
+                put(couple, 0, row(couple, 0) + row(couple, g))
+        put(known, nearest, row(known, nearest) * row(couple, 0))
         scale += _rescale(known, nearest, 1)
     return scale
 
@@ -231,11 +227,11 @@ def posteriors(
     size, reached = len(rules.carried), np.zeros(len(likelihood), dtype=bool)
     edges = int((2 * np.diff(graph.mating_starts) + np.diff(graph.starts)).max(initial=0))
     route = np.empty((edges, 3), np.int64), np.zeros(edges + 1, np.int64), np.empty((edges, 8), np.int64)
-    work = np.zeros((size, _WIDTH)), np.zeros((size, _WIDTH)), np.zeros(_WIDTH)
+    work = zeros(size), zeros(size)
     found, status = np.zeros((len(graph.target), likelihood.shape[1])), np.full(len(graph.target), SOLVED)
-    priors, ancestry = np.vstack([priors, np.ones(size)]), np.where(graph.born_of < 0, ancestry, len(priors))
-    known = np.zeros((2 * edges, _WIDTH))
-    _each(rules, graph, likelihood, priors, ancestry, most_loops, route, work, known, found, status, reached)
+    known, shares = zeros(2 * edges + 1), zeros(len(priors) + 1)
+    shares[:-1, :size], shares[-1, :size], known[-1, :size] = priors, 1, 1
+    _each(rules, graph, likelihood, shares, ancestry, most_loops, route, work, known, found, status, reached)
     total = found.sum(axis=1)
     status[(status == SOLVED) & ~(total > 0)] = IMPOSSIBLE
     return found / np.where(total > 0, total, np.nan)[:, None], status, reached
@@ -250,7 +246,7 @@ def _each(
     ancestry: Ints,
     most_loops: Ints,
     route: tuple[Ints, Ints, Ints],
-    work: tuple[Floats, Floats, Floats],
+    work: tuple[Floats, Floats],
     known: Floats,
     found: Floats,
     status: Ints,
@@ -269,14 +265,19 @@ def _each(
             continue
         for case in range(cases):
             for i in range(people):
-                person, prior = np.uint64(first + i), np.uint64(ancestry[first + i])
-                for g in range(size):
-                    known[i, g] = likelihood[person, rules.carried[g]] * priors[prior, g]
+                person, own = np.uint64(first + i), all_of(0.0)
+                for c in range(len(rules.carrying)):
+                    own = own + all_of(likelihood[person, c]) * row(rules.carrying, c)
+                put(
+                    known,
+                    i,
+                    own * row(priors, ancestry[person] if graph.born_of[person] < 0 else len(priors) - 1),
+                )
             digits = case
             for loop in range(loops):
-                for g in range(size):
-                    known[people + loop, g] = g == digits % size
-                    known[room[loop, 0], g] *= known[people + loop, g]
+                put(known, people + loop, all_of(0.0))
+                known[people + loop, digits % size] = 1
+                put(known, room[loop, 0], row(known, room[loop, 0]) * row(known, people + loop))
                 digits //= size
             scale = _peel(rules, links, starts[: matings + 1], known, people, work)
             if scale > -np.inf:
