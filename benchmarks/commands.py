@@ -80,11 +80,15 @@ def _gap(work: str, rows: int) -> str:
 
 
 def on_spark(work: str, rows: int, target: float | None = None) -> None:
-    """Where there is a target, the answer is checked against the local engine's."""
-    least, ours = floor(JOBS[work][0], rows), job(work, rows, "spark")
+    """With a target: the middle of three rounds, and the answer checked against the local engine's."""
+    data = JOBS[work][0]
+    rounds = [(floor(data, rows), job(work, rows, "spark"))]
+    rounds += [(floor.__wrapped__(data, rows), _run(work, rows, "spark")) for _ in range(2 if target else 0)]
+    ratios = [ours.taken.seconds / least.seconds for least, ours in rounds]
+    least, ours = rounds[np.argsort(ratios)[len(ratios) // 2]]
     print(f"{work}, {rows:,} rows, Spark: {ours}\n  floor: {least}")
-    aim = f" (target {target}); {_gap(work, rows)}" if target else ""
-    print(f"  {ours.taken.seconds / least.seconds:.2f} times the floor{aim}")
+    aim = f" ({min(ratios):.2f} to {max(ratios):.2f}; target {target}); {_gap(work, rows)}" if target else ""
+    print(f"  {np.median(ratios):.2f} times the floor{aim}")
 
 
 def precomputed() -> None:

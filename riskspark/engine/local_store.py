@@ -1,5 +1,6 @@
 """Delta tables written by deltalake, in a folder or at a URI."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,6 +16,9 @@ from riskspark.engine.spool import Spool
 from riskspark.errors import SetupError
 from riskspark.locations import is_catalog_name
 from riskspark.tables import SCHEMAS
+
+# A run is one partition, so a second writer would idle; and while one idles, deltalake reads ahead without end.
+os.environ.setdefault("DELTARS_MAX_CONCURRENT_WRITERS", "1")
 
 
 def _one_of(run_ids: Sequence[str]) -> str:

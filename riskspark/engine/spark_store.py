@@ -107,9 +107,7 @@ class SparkStore(Store):
         texts = [field.name for field in frame.schema if isinstance(field.dataType, StringType)]
         name, frame = self._name(table), frame.withColumns({it: F.col(it).cast("string") for it in texts})
         writer = frame.write.format("delta").partitionBy("run_id").option("mergeSchema", "true")
-        if (
-            table == "scores"
-        ):  # each file spans the range of every risk, so noting it would let no query skip one
+        if table == "scores":  # each file spans every risk's range, so noting it lets no query skip a file
             writer = writer.option("delta.dataSkippingNumIndexedCols", "3")
         if not self._in_catalog:
             writer.mode("overwrite").option("replaceWhere", f"run_id = '{run_id}'").save(name)
