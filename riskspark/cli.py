@@ -350,9 +350,8 @@ def task() -> None:
 
 
 def main() -> None:
-    gc.set_threshold(
-        50_000
-    )  # by default, searching the libraries' objects for garbage is a tenth of a small job
+    # By default, searching the libraries' objects for garbage is a tenth of a small job.
+    gc.set_threshold(50_000)
     try:
         app(prog_name="riskspark")
     except RiskSparkError as error:

@@ -84,9 +84,8 @@ def fitted(tmp_path_factory):
 
 
 def test_cross_validation_equals_refitting_by_hand():
-    models = [
-        it for it in MODELS if "spline" not in it.get("formula", "")
-    ]  # knots are those of the whole cohort
+    # Knots are those of the whole cohort.
+    models = [it for it in MODELS if "spline" not in it.get("formula", "")]
     results = fit(
         DATA,
         [*models, FIXTURE_MODEL],

@@ -71,9 +71,8 @@ def test_the_regressions_likelihoods_are_r_s(run):
     covariance = np.linalg.inv(information[np.ix_(used, used)])
     assert value == pytest.approx(answer(run, "log_likelihood")[0], rel=1e-10)
     assert score.ravel()[used] @ covariance @ score.ravel()[used] < 1e-7
-    np.testing.assert_allclose(
-        np.sqrt(np.diag(covariance)), answer(run, "se"), rtol=1e-3
-    )  # R's Hessian is numerical
+    # R's Hessian is numerical.
+    np.testing.assert_allclose(np.sqrt(np.diag(covariance)), answer(run, "se"), rtol=1e-3)
 
 
 def test_real_exams_agree_with_mice_within_monte_carlo_error(shared):

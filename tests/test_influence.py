@@ -127,9 +127,8 @@ def test_pooled_steps_keep_risks_and_errors(monkeypatch):
     )
     assert any("too many event times to keep each step" in note for note in notes)
     np.testing.assert_allclose(pooled.absolute_risk_se, exact.absolute_risk_se, rtol=0.01)
-    np.testing.assert_allclose(
-        pooled.cumulative_hazard, exact.cumulative_hazard, rtol=1e-12
-    )  # on the bands' edges
+    # These are on the bands' edges.
+    np.testing.assert_allclose(pooled.cumulative_hazard, exact.cumulative_hazard, rtol=1e-12)
     np.testing.assert_allclose(pooled.absolute_risk, exact.absolute_risk, rtol=0.005)
 
 

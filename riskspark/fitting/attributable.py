@@ -93,9 +93,8 @@ class RegistryBaseline:
         self.registry = registry
         self.source = "reference" if keys.from_reference else keys.attributable_risk or default
         if keys.reference is not None:
-            Reference.load(
-                keys.reference, folder, recipe.formulas[0], registry.strata
-            )  # to fail before any pass
+            # To fail before any pass.
+            Reference.load(keys.reference, folder, recipe.formulas[0], registry.strata)
 
     def _cuts(self, predictor: Predictor, clock: Clock) -> Sequence[float]:
         """By default where the relative risks jump; each ten years, if they change smoothly."""

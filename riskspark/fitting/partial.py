@@ -126,9 +126,8 @@ class PartialLikelihood:
         state, self._state = self._state, None
         assert state is not None
         with np.errstate(invalid="ignore"):
-            hazard = state.steps[:, 0] - state.steps[:, 1:-1] @ (
-                fit.estimate - state.beta
-            )  # for the last, tiny step
+            # The second term allows for the last, tiny Newton step.
+            hazard = state.steps[:, 0] - state.steps[:, 1:-1] @ (fit.estimate - state.beta)
         sound = with_influence and not fit.diverging.any()
         influence = self._influence(fit, state) if sound else None
         return Solved(fit, hazard, self._tallies.cases, self._tallies.entering > 0, influence)

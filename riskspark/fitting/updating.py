@@ -229,9 +229,8 @@ class Updating(Recipe):
         if method in ("offset", "shrinkage"):  # 8.25 and 8.27
             ratio, own = (None, list(range(size))) if method == "offset" else (effect, [])
             terms = ["intercept", *(markers.names if own else ["shrinkage"]), *given.names]
-            shift = (
-                0.0 if followed else np.log(share) - centre[-1]
-            )  # so that the intercept starts near its answer
+            # So that the intercept starts near its answer.
+            shift = 0.0 if followed else np.log(share) - centre[-1]
             glm = Glm(
                 "poisson" if followed else "logistic",
                 partial(_of_outcome, own + others, ratio, centre, shift),

@@ -68,10 +68,8 @@ def finished_run(results: Results | str | Path, run_id: str | None, ratio: str |
 
 def stored_run(store: Store, run_id: str, faults: Faults) -> FinishedRun:
     def read(table: str) -> pa.Table:
-        parts = [
-            SCHEMAS[table].empty_table(),
-            *store.batches(table, run_id),
-        ]  # an earlier release has fewer columns
+        # An earlier release has fewer columns.
+        parts = [SCHEMAS[table].empty_table(), *store.batches(table, run_id)]
         return pa.concat_tables(parts, promote_options="permissive").select(SCHEMAS[table].names)
 
     names = JOB_TABLES[read("runs")["job"][0].as_py()]

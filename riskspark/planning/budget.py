@@ -40,10 +40,9 @@ class Lorenz:
             return Allocation(0.0, np.nan, budget, budget)
         spent = cost + people
         with np.errstate(all="ignore"):
-            low = np.argmax(np.where(spent > 0, cases / spent, 0))  # the tangent from treating nobody
-            high = np.argmin(
-                np.where(spent < 1 - 1e-12, (1 - cases) / (1 - spent), np.inf)
-            )  # and from treating all
+            # The tangents from treating nobody, and from treating all.
+            low = np.argmax(np.where(spent > 0, cases / spent, 0))
+            high = np.argmin(np.where(spent < 1 - 1e-12, (1 - cases) / (1 - spent), np.inf))
         if cost and budget < spent[low]:
             g, p, m = budget / spent[low], people[low], 0.0
         elif cost and budget > spent[high]:

@@ -23,9 +23,8 @@ def _flow(run: FinishedRun) -> list[Part]:
 
     ranked = sorted(run.faults.items(), key=lambda item: (-max(item[1], least - 1), str(item[0])))
     reasons = [[f"{column or 'the row'}: {reason}", count(rows)] for (column, reason), rows in ranked]
-    revealing = any(
-        0 < rows < least for rows in (scored, *run.faults.values())
-    )  # by subtraction from the totals
+    # A small count could be found by subtraction from the totals.
+    revealing = any(0 < rows < least for rows in (scored, *run.faults.values()))
     rows = [["Rows read", "hidden" if revealing else count(record["rows_in"])]]
     rows += [["Rejected", "hidden" if revealing and rejected >= least else count(rejected)]]
     rows += [["Scored" if record["job"] == "score" else "Analysed", count(scored)]]

@@ -146,9 +146,8 @@ class AtHorizon:
         at_risk = accumulated(later * self._greenwood - steps / self._at_risk)
         at_event = (at_risk[1:] - later * self._per_stayer)[self._time] + self._per_event[self._time] * f
         influence = np.concatenate([at_event, at_risk[self._censored_slot]])
-        coefficients = (
-            self.per_survivor * gradient
-        )  # a survivor's influence is linear in the terms, the first being 1
+        # A survivor's influence is linear in the terms, the first being 1.
+        coefficients = self.per_survivor * gradient
         coefficients[0] += at_risk[-1] - self.per_survivor * of_survivors / (self._survivor_weight or 1)
         variance = self._own @ influence**2 + quadratic(sums.spread.own, coefficients)
         if design.units:

@@ -25,9 +25,8 @@ def without_the_unknown_gene(hazard: Floats) -> Floats:
     """Equation 6: the S0 for which (1 - b) S0 + b S0^exp(g) is this hazard's survival, by Newton's method."""
     share, ratio, wanted = UNKNOWN_GENE_CARRIERS, UNKNOWN_GENE_HAZARD_RATIO, accumulated(hazard)
     baseline = np.zeros_like(wanted)
-    for _ in range(
-        40
-    ):  # the mixture's cumulative hazard is concave in the baseline's, so this rises to the root
+    # The mixture's cumulative hazard is concave in the baseline's, so this rises to the root.
+    for _ in range(40):
         extra = share * np.exp((1 - ratio) * baseline)
         mixed = baseline - np.log1p(share * np.expm1((1 - ratio) * baseline))
         baseline += (wanted - mixed) * (1 - share + extra) / (1 - share + ratio * extra)
