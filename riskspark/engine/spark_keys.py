@@ -33,7 +33,8 @@ def with_repeated(rows: DataFrame, key: int, count: int) -> DataFrame:
     # Shuffling first spares Spark a partial count, which shrinks nothing when nearly every key is unique.
     counts = rows.select(keys.alias("key")).repartition("key").groupBy("key").count()
     repeated = counts.where(F.col("count") > 1).select("key")
-    if repeated.isEmpty() if count < SCREENED_FROM else not _may_repeat(rows, keys, count):
+    suspect = _may_repeat(rows, keys, count) if count >= SCREENED_FROM else not repeated.isEmpty()
+    if not suspect:
         return rows.withColumn("repeated", F.lit(False))
     joined = rows.join(repeated, keys == F.col("key"), "left")
     return joined.withColumn("repeated", F.col("key").isNotNull()).drop("key")

@@ -62,7 +62,8 @@ class Subdistribution:
         by_log_weight = steps[:, 1:] * carried[:, :1] - steps[:, :1] * carried[:, 1:]
         by_log_weight += onwards[:, :1] * competing[:, 1:] - onwards[:, 1:] * competing[:, :1]
         later = _others(by_log_weight, self._opens, later=True)
-        leaving, gap = over(1, self._after), over(1, self._after) - over(1, self._before)
+        leaving = over(1, self._after)
+        gap = leaving - over(1, self._before)
         at_risk = by_log_weight * over(1, self._at_risk)[:, None] - later * gap[:, None]
         by_event = np.stack([0 * gap, leaving, leaving, gap * (not self._late_entry)])
         return ThroughWeights(before_each(at_risk), later, by_event)

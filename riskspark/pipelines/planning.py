@@ -201,10 +201,8 @@ class PlanRun(Run):
         )
 
     def _of(self, model: AnyModel) -> Plan[Findings]:
-        job, horizons = (
-            self.job,
-            [it for it in self.job.horizons if has_risk_at(model, it)],
-        )
+        job = self.job
+        horizons = [it for it in job.horizons if has_risk_at(model, it)]
         plans = [self._by_group(model, horizons)]
         for horizon in horizons:
             own = [budget.allocation(model.name, horizon, job.budget)] if job.budget else []
