@@ -1,0 +1,38 @@
+"""The example jobs give the tables, notes and count of passes that the released version gave."""
+
+import json
+
+import pandas as pd
+import pytest
+from promises import released
+from promises.released import FROZEN
+
+FROZEN_JOBS = (*released.PYTHON_JOBS, *released.EXAMPLE_JOBS)
+SLOW_JOBS = ("screening-intervals",)
+ROW_COUNTS = ("rows_in", "rows_scored", "rows_rejected", "rows_not_eligible", "score_rows")
+
+
+def job_parameter(name):
+    return pytest.param(name, marks=pytest.mark.slow) if name in SLOW_JOBS else name
+
+
+@pytest.mark.parametrize("name", [job_parameter(name) for name in FROZEN_JOBS])
+def test_a_job_gives_what_the_release_gave(name, tmp_path):
+    results = released.run_job(name, tmp_path)
+    folder = FROZEN / "jobs" / name
+
+    tables = released.frozen_tables(results)
+    for path in sorted(folder.glob("*.parquet")):
+        frozen = pd.read_parquet(path)
+        # A later release may add columns. The order of adding may move the last digits of a sum.
+        table = tables[path.stem][frozen.columns]
+        pd.testing.assert_frame_equal(table, frozen, obj=path.stem, rtol=1e-7, atol=1e-10)
+
+    record = released.frozen_record(results)
+    frozen = json.loads((folder / "run.json").read_text())
+    assert {name: record[name] for name in ROW_COUNTS} == {name: frozen[name] for name in ROW_COUNTS}
+    assert record["passes"] <= frozen["passes"]
+    assert record["notes"] == frozen["notes"]
+    assert set(record["settings_keys"]) >= set(frozen["settings_keys"])
+    for column, total in frozen["score_totals"].items():
+        assert record["score_totals"][column] == pytest.approx(total, rel=1e-9)
