@@ -20,36 +20,36 @@ import processes
 from agreement import agreed
 from workloads import followed, terms
 
-from riskspark.arrays import Floats
-from riskspark.batch import Batch, Prediction, Study
+from riskspark.core.arrays import Floats
+from riskspark.core.horizons import Horizon
+from riskspark.core.result_rows import ResultRows
+from riskspark.core.statistic import Computation, compute, merged, once, together
 from riskspark.engine.base import BATCH_ROWS
-from riskspark.fitting.cohort import KEYS, CohortRecipe
-from riskspark.fitting.imputation.chains import Design as Chained
-from riskspark.fitting.imputation.chains import Incomplete, Trainer
-from riskspark.fitting.imputation.sample import DrawSample, Units
-from riskspark.fitting.imputation.variables import Variable
-from riskspark.fitting.recipe import Context
+from riskspark.fitting.cohort import KEYS, CohortFitter
+from riskspark.fitting.fitter import FitContext
 from riskspark.formulas.expressions import Variables
-from riskspark.horizons import Horizon
+from riskspark.imputation.chains import ImputationDesign as Chained
+from riskspark.imputation.chains import Incomplete, Trainer
+from riskspark.imputation.sample import DrawSample, Units
+from riskspark.imputation.settings import Imputation
+from riskspark.imputation.variables import Variable
 from riskspark.kernels import peeling
 from riskspark.kernels.hazards import integrate
 from riskspark.models.hazards import CohortHazards, Hazards
-from riskspark.sampling import Design
-from riskspark.sections import Imputation
-from riskspark.statistic import Plan, carry_out, merged, once, together
-from riskspark.tables import Findings
-from riskspark.validation import roc
-from riskspark.validation.analyses import gathered
-from riskspark.validation.concordance import c_index
-from riskspark.validation.events import Events, LongestFollowUp
-from riskspark.validation.groups import risk_groups
-from riskspark.validation.joint import joint_calibration
-from riskspark.validation.outcomes import AtHorizon
-from riskspark.validation.population import Population
-from riskspark.validation.samples import CHUNK_ROWS, Sample, View, viewed
-from riskspark.validation.scores import proper_scores
+from riskspark.statistics.analyses import gathered
+from riskspark.statistics.batch import Batch, Prediction, Study
+from riskspark.statistics.calibration.joint import joint_calibration
+from riskspark.statistics.discrimination import roc
+from riskspark.statistics.discrimination.concordance import c_index
+from riskspark.statistics.discrimination.scores import proper_scores
+from riskspark.statistics.events import Events, LongestFollowUp
+from riskspark.statistics.groups import risk_groups
+from riskspark.statistics.outcomes import AtHorizon
+from riskspark.statistics.population import Population
+from riskspark.statistics.samples import CHUNK_ROWS, Sample, View, viewed
+from riskspark.statistics.sampling import SamplingDesign
 
-FIVE, WHOLE_COHORT, TERMS = Horizon("years", 5), Design(weighted=False), terms(5)
+FIVE, WHOLE_COHORT, TERMS = Horizon("years", 5), SamplingDesign(weighted=False), terms(5)
 Timed = tuple[float, float, Floats]
 """Seconds, peak megabytes, and the answer."""
 
@@ -82,7 +82,7 @@ def in_r(work: str, data: pd.DataFrame) -> Timed:
     return seconds, peak, np.array(answer)
 
 
-def passes(data: pd.DataFrame) -> Callable[[Plan[Any]], Any]:
+def passes(data: pd.DataFrame) -> Callable[[Computation[Any]], Any]:
     batches = []
     for start in range(0, len(data), BATCH_ROWS):
         part = {name: it.to_numpy() for name, it in data[start : start + BATCH_ROWS].items()}
@@ -100,7 +100,7 @@ def passes(data: pd.DataFrame) -> Callable[[Plan[Any]], Any]:
             batch.memo.clear()
         return merged(statistic, map(statistic.summarise, batches))
 
-    return partial(carry_out, fold=fold)
+    return partial(compute, fold=fold)
 
 
 def columns(rows: list[dict[str, Any]], key: str, *names: str) -> list[float]:
@@ -109,8 +109,8 @@ def columns(rows: list[dict[str, Any]], key: str, *names: str) -> list[float]:
     ]
 
 
-def ranked(work: str, plan: Callable[[Population], Plan[Findings]], *metrics: str) -> Contest:
-    def whole() -> Plan[Findings]:
+def ranked(work: str, plan: Callable[[Population], Computation[ResultRows]], *metrics: str) -> Contest:
+    def whole() -> Computation[ResultRows]:
         events, longest = yield from together(once(Events(False)), once(LongestFollowUp([])))
         view = View(WHOLE_COHORT, [], FIVE, ["m"])
         population = Population(
@@ -126,7 +126,7 @@ def ranked(work: str, plan: Callable[[Population], Plan[Findings]], *metrics: st
     )
 
 
-def _auc_and_brier(population: Population) -> Plan[Findings]:
+def _auc_and_brier(population: Population) -> Computation[ResultRows]:
     at = AtHorizon(population, FIVE, ["m"])
     _, counted = yield from together(at.weigh(), roc.count_survivors(at))
     return (yield from gathered(roc.auc(at, roc.placed(at, counted)), proper_scores(at)))
@@ -147,10 +147,10 @@ def regression(kind: str, rows: int, tolerance: float) -> Contest:
     run = passes(data.assign(event=data.event % np.int8(2)) if kind == "cox" else data)  # coxph fits one cause
 
     def ours() -> Floats:
-        recipe = CohortRecipe(kind, KEYS[kind](formula=" + ".join(TERMS)), Path(), ())
-        found = run(recipe.fit(run(recipe.look()), Context(WHOLE_COHORT, rows, 0, False, 2**29)))[0].estimates[
+        recipe = CohortFitter(kind, KEYS[kind](formula=" + ".join(TERMS)), Path(), ())
+        found = run(recipe.fit(run(recipe.look()), FitContext(WHOLE_COHORT, rows, 0, False, 2**29)))[
             0
-        ]
+        ].estimates[0]
         return np.append(found.estimate, np.sqrt(np.diag(found.covariance)))
 
     return Contest(ours, partial(in_r, kind, data), tolerance)

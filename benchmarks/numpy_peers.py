@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import Floats
+from riskspark.core.arrays import Floats
 
 PARENTS = [None, None, None, None, (0, 1), (2, 3), (0, 1), (2, 3), (4, 5), (4, 5), (4, 5), (4, 5)]
 """Four grandparents, the parents, an aunt on each side, and four sisters. The last is the woman to assess."""

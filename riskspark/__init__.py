@@ -11,11 +11,11 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Hazards": "models.hazards",
-    "LimitError": "errors",
+    "LimitError": "core.errors",
     "Model": "models.base",
     "People": "inputs.people",
     "Results": "pipelines.results",
-    "RiskSparkError": "errors",
+    "RiskSparkError": "core.errors",
     "check": "api",
     "fit": "api",
     "plan": "api",
@@ -74,7 +74,7 @@ if TYPE_CHECKING:
         validate,
         write_report,
     )
-    from riskspark.errors import LimitError, RiskSparkError
+    from riskspark.core.errors import LimitError, RiskSparkError
     from riskspark.inputs.people import People
     from riskspark.models.base import Model
     from riskspark.models.hazards import Hazards

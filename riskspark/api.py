@@ -8,19 +8,19 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from riskspark.core.errors import JobError
+from riskspark.core.locations import input_keys
 from riskspark.engine import is_spark_frame, open_store
 from riskspark.engine.base import Frame
-from riskspark.errors import JobError
-from riskspark.inputs.job_file import load_job
-from riskspark.job import Job
-from riskspark.locations import input_keys
+from riskspark.inputs.settings import Input
+from riskspark.output.prune import Pruned, prune_output
+from riskspark.output.runs import find_run
+from riskspark.pipelines.job import Job
+from riskspark.pipelines.job_file import load_job
 from riskspark.pipelines.jobs import check_job, run_job
-from riskspark.pipelines.output import find_run
-from riskspark.pipelines.page import rebuild_page
-from riskspark.pipelines.prune import Pruned, prune_output
+from riskspark.pipelines.reporting.stored import rebuild_page
 from riskspark.pipelines.results import Check, Results
 from riskspark.pipelines.run import Request
-from riskspark.sections import Input
 from riskspark.simulation.cohort import SCREENED, Truth, cohort_chunks
 from riskspark.simulation.exams import RISK, registry_chunks
 from riskspark.simulation.families import family_chunks
@@ -373,7 +373,7 @@ def risk_column(
     """
     if not is_spark_frame(data):
         raise JobError("risk_column needs a Spark DataFrame; for pandas, use riskspark.score.")
-    from riskspark.pipelines.column import risks_as_column
+    from riskspark.pipelines.cohort.column import risks_as_column
 
     keys = {"models": [model], "horizons": [horizon], "columns": columns, "constants": constants}
     return risks_as_column(_request("score", data, None, None, **keys))

@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.text import Text
 
 from riskspark import __version__
-from riskspark.errors import InputError, JobError, LimitError, RiskSparkError
+from riskspark.core.errors import InputError, JobError, LimitError, RiskSparkError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 simulate = typer.Typer(no_args_is_help=True, help="Write simulated data whose truth is known.")
@@ -145,7 +145,7 @@ def _without_job_file(
     kind: str, file: str, model: list[str], column: list[str] | None, reading: str | None, **keys: Any
 ) -> None:
     from riskspark import api
-    from riskspark.inputs.job_file import parse_yaml
+    from riskspark.pipelines.job_file import parse_yaml
 
     columns: dict[str, str | None] = {}
     for pair in column or ():
@@ -305,7 +305,7 @@ def show(
     limit: Annotated[int | None, typer.Option(min=1, help="The most rows to print; 50 without --csv.")] = None,
 ) -> None:
     """Print a table of a finished run."""
-    from riskspark.pipelines.show import show_table
+    from riskspark.pipelines.reporting.show import show_table
 
     show_table(output, table, run_id, limit or (None if csv else 50), csv, sys.stdout)
 

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from riskspark.core.errors import JobError
 from riskspark.engine import open_engine
 from riskspark.engine.export import check_destination, export
-from riskspark.errors import JobError
-from riskspark.job import Job
+from riskspark.pipelines.job import Job
 from riskspark.pipelines.jobs import run_job
+from riskspark.pipelines.reporting.summary import WIDTH
 from riskspark.pipelines.run import Request
-from riskspark.report.summary import WIDTH
 from riskspark.simulation.families import TRUTH, family_chunks
 
 progress = logging.getLogger("riskspark")

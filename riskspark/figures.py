@@ -8,11 +8,11 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from riskspark.errors import JobError
-from riskspark.horizons import Horizon
-from riskspark.pipelines.page import finished_run
+from riskspark.core.errors import JobError
+from riskspark.core.horizons import Horizon
+from riskspark.pipelines.reporting.stored import finished_run
 from riskspark.pipelines.results import Results
-from riskspark.report import model_figures, time_figures
+from riskspark.pipelines.validate.report import model_figures, time_figures
 from riskspark.report.finished import FinishedRun
 
 __all__ = ["absolute_risk", "concentration", "deciles", "decision", "follow_up", "forest", "roc"]

@@ -1,9 +1,12 @@
 import gc
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from riskspark.core.limits import changed_limits
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -53,6 +56,13 @@ def shared():
     if not folder.is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("../shared is not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def set_limits():
+    """Call it to change some of the `Limits` for the rest of the test, as in `set_limits(batch_rows=7)`."""
+    with ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(changed_limits(**changes))
 
 
 @pytest.fixture(scope="session")

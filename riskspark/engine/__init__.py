@@ -5,9 +5,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from riskspark.core.errors import JobError, SetupError
+from riskspark.core.limits import Limits
+from riskspark.core.locations import is_catalog_name, output_location
 from riskspark.engine.base import Engine, Store
-from riskspark.errors import JobError, SetupError
-from riskspark.locations import is_catalog_name, output_location
 
 
 def is_spark_frame(data: object) -> bool:
@@ -16,7 +17,9 @@ def is_spark_frame(data: object) -> bool:
     )
 
 
-def open_engine(name: str | None, data: Any = None, delta_jars: Sequence[str] = ()) -> Engine:
+def open_engine(
+    name: str | None, data: Any = None, delta_jars: Sequence[str] = (), limits: Limits | None = None
+) -> Engine:
     """By default a DataFrame runs where it lives, and anything else on Spark if that is installed."""
     if name not in (None, "spark", "local"):
         raise JobError(f"The engine is 'spark' or 'local', not {name!r}.")

@@ -1,6 +1,6 @@
 """The operations that an engine offers. Everything else is written once against these.
 
-A job reads its input once. `Table.scan` maps each batch of rows to a `Piece` and keeps the pieces in a
+A job reads its input once. `Table.scan` maps each batch of rows to a `ProcessedBatch` and keeps the pieces in a
 `Stage`; the per-person tables are written from there, and every later pass folds over it.
 """
 
@@ -15,11 +15,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.arrays import Ints, Mask
+from riskspark.core.arrays import Ints, Mask
+from riskspark.core.statistic import Statistic
 from riskspark.inputs.header import Header
+from riskspark.inputs.settings import Input
 from riskspark.inputs.values import as_keys
-from riskspark.sections import Input
-from riskspark.statistic import Statistic
 
 BATCH_ROWS = 65_000
 """No power of two: the rows of an array would then compete for one part of the processor's cache."""
@@ -51,7 +51,7 @@ class Origins:
 
 
 @dataclass(frozen=True)
-class Rows:
+class InputRows:
     """A batch of the input, and what only the engine can know about it."""
 
     columns: list[pa.Array]
@@ -64,12 +64,14 @@ class Rows:
     relatives: Sequence[pa.Array] = ()
     """By related table, each row's list of its rows: their columns, and last whether the record is ragged."""
 
-    def __getitem__(self, rows: Mask) -> "Rows":
+    def __getitem__(self, rows: Mask) -> "InputRows":
         own, relatives = (
             [column.filter(rows) for column in self.columns],
             [lists.filter(rows) for lists in self.relatives],
         )
-        return Rows(own, self.repeated[rows], self.ragged[rows], self.positions[rows], self.origins, relatives)
+        return InputRows(
+            own, self.repeated[rows], self.ragged[rows], self.positions[rows], self.origins, relatives
+        )
 
 
 @dataclass(frozen=True)
@@ -84,17 +86,17 @@ class Related:
 
 
 @dataclass(frozen=True)
-class Piece:
+class ProcessedBatch:
     tables: dict[str, pa.Table]
     """This batch's rows of each per-person table."""
     batch: Any
     """What later passes see; None for nothing."""
-    census: Any
+    row_counts: Any
     passing: Any = None
     """What this pass's statistic sees in place of `batch`. It is not kept."""
 
 
-Work = Callable[[Rows], Piece]
+Work = Callable[[InputRows], ProcessedBatch]
 
 
 class Stage(ABC):
@@ -104,7 +106,7 @@ class Stage(ABC):
     """How many rows of each related table went to no row."""
 
     @abstractmethod
-    def fold(self, statistic: Statistic[Any, S, Any]) -> S:
+    def aggregate(self, statistic: Statistic[Any, S, Any]) -> S:
         """One pass over the pieces' batches; returns the merged summary."""
 
     @abstractmethod
@@ -133,7 +135,7 @@ class Table(ABC):
         columns: list[int],
         key: int,
         work: Work,
-        statistic: Statistic[Piece, S, Any],
+        statistic: Statistic[ProcessedBatch, S, Any],
         related: Sequence[Related],
         grouped: bool = False,
     ) -> tuple[Stage, S | None]:

@@ -9,7 +9,7 @@ import pyarrow.csv as pacsv
 import pyarrow.parquet as pq
 from deltalake import write_deltalake
 
-from riskspark.errors import JobError, SetupError
+from riskspark.core.errors import JobError, SetupError
 from riskspark.inputs.files import format_of
 
 

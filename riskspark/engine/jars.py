@@ -15,7 +15,7 @@ from pathlib import Path
 import pyspark
 from pyspark.find_spark_home import _find_spark_home
 
-from riskspark.errors import SetupError
+from riskspark.core.errors import SetupError
 
 FETCH_SECONDS = 300
 progress = logging.getLogger("riskspark")

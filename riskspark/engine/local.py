@@ -10,14 +10,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.arrays import Ints
+from riskspark.core.arrays import Ints
+from riskspark.core.errors import InputError, SetupError
+from riskspark.core.statistic import Statistic, merged
 from riskspark.engine.base import (
     Engine,
     Frame,
+    InputRows,
     Origins,
-    Piece,
+    ProcessedBatch,
     Related,
-    Rows,
     S,
     Stage,
     Store,
@@ -29,13 +31,11 @@ from riskspark.engine.base import (
     whole_keys,
     with_run_id,
 )
-from riskspark.engine.local_reading import Source, open_source
+from riskspark.engine.local_reading import LocalSource, open_source
 from riskspark.engine.local_store import LocalStore
 from riskspark.engine.spool import Spool
-from riskspark.errors import InputError, SetupError
 from riskspark.inputs import values
-from riskspark.sections import Input
-from riskspark.statistic import Statistic, merged
+from riskspark.inputs.settings import Input
 
 
 class LocalStage(Stage):
@@ -43,7 +43,7 @@ class LocalStage(Stage):
         self._batches = Spool()
         self.tables: dict[str, Spool] = {}
 
-    def keep(self, piece: Piece) -> Piece:
+    def keep(self, piece: ProcessedBatch) -> ProcessedBatch:
         if piece.batch is not None:
             self._batches.append(piece.batch)
         for name, rows in piece.tables.items():
@@ -52,7 +52,7 @@ class LocalStage(Stage):
             self.tables[name].append(rows)
         return piece
 
-    def fold(self, statistic: Statistic[Any, S, Any]) -> S:
+    def aggregate(self, statistic: Statistic[Any, S, Any]) -> S:
         self.passes += 1
         total = merged(statistic, map(statistic.summarise, self._batches))
         assert total is not None
@@ -76,7 +76,7 @@ class LocalStage(Stage):
 
 
 class LocalTable(Table):
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: LocalSource) -> None:
         self._source = source
         self.name, self.header, self.identity = source.name, source.header, source.identity
 
@@ -85,7 +85,7 @@ class LocalTable(Table):
         columns: list[int],
         key: int,
         work: Work,
-        statistic: Statistic[Piece, S, Any],
+        statistic: Statistic[ProcessedBatch, S, Any],
         related: Sequence[Related],
         grouped: bool = False,
     ) -> tuple[Stage, S | None]:
@@ -110,17 +110,17 @@ class LocalTable(Table):
         counts = pc.value_counts(pa.chunked_array(suspects, pa.string()).cast(pa.large_string()))
         return counts.field("values").filter(pc.greater(counts.field("counts"), 1)).cast(pa.string())
 
-    def _rows(self, columns: list[int], key: int, repeated: pa.Array) -> Iterator[Rows]:
+    def _rows(self, columns: list[int], key: int, repeated: pa.Array) -> Iterator[InputRows]:
         for part in self._source.parts:
             origins, position = Origins([0], [part.name], [1] if part.ordered else None), 0
             for *read, ragged in rebatched(part.read(columns)):
                 own = read[columns.index(key)]
                 twice = pc.is_in(_trimmed(own), repeated) if len(repeated) else pa.repeat(False, len(own))
                 flags = (flag.to_numpy(zero_copy_only=False) for flag in (twice, ragged))
-                yield Rows(read, next(flags), next(flags), position + np.arange(len(ragged)), origins)
+                yield InputRows(read, next(flags), next(flags), position + np.arange(len(ragged)), origins)
                 position += len(ragged)
 
-    def _by_key(self, columns: list[int], key: int) -> Iterator[Rows]:
+    def _by_key(self, columns: list[int], key: int) -> Iterator[InputRows]:
         """This holds the columns in memory, to sort them."""
         parts, at = self._source.parts, columns.index(key)
         read = [list(part.read(columns)) for part in parts]
@@ -136,7 +136,7 @@ class LocalTable(Table):
         table = table.take(order).append_column("position", pa.array(order))
         for *own, ragged, positions in whole_keys(rebatched(table.to_batches()), at):
             flags = ragged.to_numpy(zero_copy_only=False)
-            yield Rows(own, np.zeros_like(flags), flags, positions.to_numpy(), origins)
+            yield InputRows(own, np.zeros_like(flags), flags, positions.to_numpy(), origins)
 
 
 class _Joiner:
@@ -157,7 +157,7 @@ class _Joiner:
         self._lists = pa.ListArray.from_arrays(np.append(0, np.cumsum(self._counts)).astype(np.int32), rows)
         self._used = np.zeros(len(self._counts), dtype=bool)
 
-    def joined(self, rows: Rows) -> Iterator[Rows]:
+    def joined(self, rows: InputRows) -> Iterator[InputRows]:
         keys = values.as_keys(rows.columns[self._at]).to_numpy(zero_copy_only=False)
         at = np.where(keys == "", -1, self._keys.get_indexer(keys))
         self._used[at[at >= 0]] = True
@@ -167,7 +167,9 @@ class _Joiner:
                 *(it[some] for it in rows.relatives),
                 self._lists.take(pa.array(at[some], mask=at[some] < 0)),
             ]
-            yield Rows(own, rows.repeated[some], rows.ragged[some], rows.positions[some], rows.origins, lists)
+            yield InputRows(
+                own, rows.repeated[some], rows.ragged[some], rows.positions[some], rows.origins, lists
+            )
 
     def unmatched(self) -> int:
         return int(self._counts[~self._used].sum())

@@ -16,17 +16,17 @@ import pyarrow.dataset as ds
 from deltalake import DeltaTable
 from deltalake.exceptions import DeltaError
 
+from riskspark.core.errors import InputError, SetupError
+from riskspark.core.locations import is_uri
 from riskspark.engine.base import BATCH_ROWS
-from riskspark.errors import InputError, SetupError
 from riskspark.inputs import values
 from riskspark.inputs.dialect import Dialect
 from riskspark.inputs.files import PACKAGED, Files, check_options, find_files, format_of
 from riskspark.inputs.frames import pandas_column
 from riskspark.inputs.header import Header, Notation
 from riskspark.inputs.packaged import read_packaged
+from riskspark.inputs.settings import Input
 from riskspark.inputs.text_files import csv_records, dialect_of
-from riskspark.locations import is_uri
-from riskspark.sections import Input
 
 
 @dataclass(frozen=True)
@@ -38,18 +38,18 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Source:
+class LocalSource:
     name: str
     header: Header
     identity: dict[str, Any]
     parts: list[Part]
 
 
-def open_source(source: Input, data: pd.DataFrame | None) -> Source:
+def open_source(source: Input, data: pd.DataFrame | None) -> LocalSource:
     if data is not None:
         check_options(source, "a table")
         name, header = "pandas DataFrame", Header(map(str, data.columns), Notation.of(source))
-        return Source(name, header, {}, [Part(name, partial(_pandas_batches, data))])
+        return LocalSource(name, header, {}, [Part(name, partial(_pandas_batches, data))])
     assert source.path
     if is_uri(source.path) and (source.format or format_of(source.path) or "delta") != "delta":
         raise SetupError(f"From a URI the local engine reads only Delta tables: use Spark for {source.path}.")
@@ -57,7 +57,7 @@ def open_source(source: Input, data: pd.DataFrame | None) -> Source:
     check_options(source, files.format)
     if files.format in PACKAGED:
         found = read_packaged(files.parts[0], files.format, source)
-        return Source(
+        return LocalSource(
             source.path,
             found.header,
             files.identity(),
@@ -66,7 +66,7 @@ def open_source(source: Input, data: pd.DataFrame | None) -> Source:
     if files.format == "csv":
         dialect = dialect_of(files.parts, source)
         parts = [Part(str(path), partial(_csv_batches, path, dialect)) for path in files.parts]
-        return Source(source.path, dialect.header, files.identity(), parts)
+        return LocalSource(source.path, dialect.header, files.identity(), parts)
     typed = _open_delta(source.path) if files.format == "delta" else _open_parquet(source.path, files)
     typed.header.notation = Notation.of(source)
     return typed
@@ -113,7 +113,7 @@ def _csv_batches(path: Path, dialect: Dialect, columns: list[int]) -> Iterator[p
         yield _batch(map(pa.array, fields), pa.array([len(record) != width for record in chunk]))
 
 
-def _open_parquet(path: str, files: Files) -> Source:
+def _open_parquet(path: str, files: Files) -> LocalSource:
     partitions = {"partitioning": "hive", "partition_base_dir": path} if files.partitioned else {}
     dataset = ds.dataset(list(map(str, files.parts)), format="parquet", **partitions)
     header = Header(dataset.schema.names)
@@ -124,7 +124,7 @@ def _open_parquet(path: str, files: Files) -> Source:
             yield _batch(batch.columns)
 
     parts = [Part(fragment.path, partial(batches, fragment)) for fragment in dataset.get_fragments()]
-    return Source(path, header, files.identity(), parts)
+    return LocalSource(path, header, files.identity(), parts)
 
 
 def delta_columns(table: DeltaTable) -> list[str]:
@@ -143,7 +143,7 @@ def _plain(column: pa.Array) -> pa.Array:
     return column.cast(pa.string()) if pa.types.is_string_view(column.type) else column
 
 
-def _open_delta(path: str) -> Source:
+def _open_delta(path: str) -> LocalSource:
     try:
         table = DeltaTable(path)
     except (DeltaError, OSError) as error:
@@ -154,4 +154,6 @@ def _open_delta(path: str) -> Source:
         for batch in delta_batches(table, [header[position] for position in columns], None):
             yield _batch(batch.columns)
 
-    return Source(path, header, {"format": "delta", "version": table.version()}, [Part(path, batches, False)])
+    return LocalSource(
+        path, header, {"format": "delta", "version": table.version()}, [Part(path, batches, False)]
+    )

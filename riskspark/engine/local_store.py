@@ -10,12 +10,12 @@ import pyarrow as pa
 from deltalake import DeltaTable, write_deltalake
 from deltalake.exceptions import DeltaError
 
+from riskspark.core.errors import SetupError
+from riskspark.core.locations import is_catalog_name
 from riskspark.engine.base import WRITE_ATTEMPTS, Frame, Stage, Store, with_run_id
 from riskspark.engine.local_reading import delta_batches, delta_columns
 from riskspark.engine.spool import Spool
-from riskspark.errors import SetupError
-from riskspark.locations import is_catalog_name
-from riskspark.tables import SCHEMAS
+from riskspark.output.tables import SCHEMAS
 
 # A run is one partition, so a second writer would idle; and while one idles, deltalake reads ahead without end.
 os.environ.setdefault("DELTARS_MAX_CONCURRENT_WRITERS", "1")

@@ -10,11 +10,11 @@ from typing import TypeVar
 import pyarrow as pa
 from deltalake.exceptions import DeltaError
 
+from riskspark.core.errors import SetupError
 from riskspark.engine.base import Frame, Stage, Store
 from riskspark.engine.local_store import LocalStore
 from riskspark.engine.spark_store import SparkStore
-from riskspark.errors import SetupError
-from riskspark.tables import PER_PERSON
+from riskspark.output.tables import PER_PERSON
 
 R = TypeVar("R")
 

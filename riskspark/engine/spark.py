@@ -18,15 +18,26 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from riskspark.core.errors import InputError, SetupError
+from riskspark.core.locations import is_catalog_name, is_uri
+from riskspark.core.statistic import Statistic, merged
 from riskspark.engine import workers
-from riskspark.engine.base import BATCH_ROWS, Engine, Frame, Piece, Related, S, Stage, Store, Table, Work
+from riskspark.engine.base import (
+    BATCH_ROWS,
+    Engine,
+    Frame,
+    ProcessedBatch,
+    Related,
+    S,
+    Stage,
+    Store,
+    Table,
+    Work,
+)
 from riskspark.engine.spark_keys import as_key, with_repeated
-from riskspark.engine.spark_reading import Source, open_source
+from riskspark.engine.spark_reading import SparkSource, open_source
 from riskspark.engine.spark_session import get_session, is_embedded, settings
-from riskspark.errors import InputError, SetupError
-from riskspark.locations import is_catalog_name, is_uri
-from riskspark.sections import Input
-from riskspark.statistic import Statistic, merged
+from riskspark.inputs.settings import Input
 
 MOST_SUMMARIES = 32
 """With more partitions than this, the executors merge their summaries before the driver collects them."""
@@ -69,7 +80,7 @@ class SparkStage(Stage):
         with _explained():
             return merged(statistic, (workers.unpickled(row.summary) for row in found.collect()))
 
-    def fold(self, statistic: Statistic[Any, S, Any]) -> S:
+    def aggregate(self, statistic: Statistic[Any, S, Any]) -> S:
         self.passes += 1 if self._cached else 2
         batches = self._pieces.select("batch").dropna()
         total = self.collect(statistic, batches.mapInArrow(workers.folding(statistic), "summary binary"))
@@ -114,7 +125,7 @@ def _with_relatives(flagged: DataFrame, rows: DataFrame, related: Related) -> tu
 
 
 class SparkTable(Table):
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: SparkSource) -> None:
         self._source = source
         self.name, self.header, self.identity = source.name, source.header, source.identity
 
@@ -123,7 +134,7 @@ class SparkTable(Table):
         columns: list[int],
         key: int,
         work: Work,
-        statistic: Statistic[Piece, S, Any],
+        statistic: Statistic[ProcessedBatch, S, Any],
         related: Sequence[Related],
         grouped: bool = False,
     ) -> tuple[Stage, S | None]:

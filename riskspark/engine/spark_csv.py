@@ -6,9 +6,9 @@ from dataclasses import replace
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from riskspark.errors import InputError
+from riskspark.core.errors import InputError
 from riskspark.inputs.dialect import SAMPLE_BYTES, UNKNOWN_CODE_PAGE, Dialect, known_encoding, work_out
-from riskspark.sections import Reading
+from riskspark.inputs.settings import Reading
 
 _OPTIONS = {
     "escape": '"',

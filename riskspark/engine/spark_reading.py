@@ -16,29 +16,29 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from riskspark.core.errors import InputError
+from riskspark.core.locations import is_uri
 from riskspark.engine.base import Origins
 from riskspark.engine.spark_csv import SparkCsv, dialect_at
 from riskspark.engine.spark_session import delta_needed
-from riskspark.errors import InputError
 from riskspark.inputs.dialect import Dialect
 from riskspark.inputs.files import PACKAGED, Files, check_options, find_files, format_of
 from riskspark.inputs.frames import pandas_column
 from riskspark.inputs.header import Header, Notation
 from riskspark.inputs.packaged import Packaged, read_packaged
+from riskspark.inputs.settings import Input
 from riskspark.inputs.text_files import dialect_of
-from riskspark.locations import is_uri
-from riskspark.sections import Input
 
 
 @dataclass(frozen=True)
-class Layout:
+class SparkLayout:
     rows: int
     partitions: int
     origins: Origins
 
 
 @dataclass(frozen=True)
-class Source:
+class SparkSource:
     name: str
     header: Header
     frame: Callable[[list[int]], DataFrame]
@@ -52,7 +52,7 @@ class Source:
     splits: bool = True
     """Otherwise each file is read by one task."""
 
-    def select(self, columns: list[int]) -> tuple[DataFrame, Layout]:
+    def select(self, columns: list[int]) -> tuple[DataFrame, SparkLayout]:
         """The columns, then `ragged` and `position`. Counts the rows in the JVM."""
         frame = self.frame(columns)
         ordered = "file" in frame.columns or "position" in frame.columns
@@ -73,7 +73,7 @@ class Source:
         frame = frame.where(~F.col("position").isin(titles)) if titles else frame
         starts, sources, first_rows = zip(*sorted(places), strict=True) if places else ((), (), ())
         origins = Origins(starts, sources, first_rows) if ordered else Origins([0], [self.name], None)
-        layout = Layout(before.total(), len({block.partition for block in blocks}), origins)
+        layout = SparkLayout(before.total(), len({block.partition for block in blocks}), origins)
         return frame.select(*[f"c{position}" for position in columns], "ragged", "position"), layout
 
 
@@ -96,11 +96,11 @@ def _with_files(frame: DataFrame, columns: int) -> DataFrame:
     return placed.toDF(*names, *frame.columns[columns:], "file", "block")
 
 
-def _of_frame(name: str, frame: DataFrame, identity: dict[str, Any]) -> Source:
-    return Source(name, Header(frame.columns), lambda columns: _by_position(frame), identity)
+def _of_frame(name: str, frame: DataFrame, identity: dict[str, Any]) -> SparkSource:
+    return SparkSource(name, Header(frame.columns), lambda columns: _by_position(frame), identity)
 
 
-def open_source(session: Callable[[], SparkSession], source: Input, data: Any) -> Source:
+def open_source(session: Callable[[], SparkSession], source: Input, data: Any) -> SparkSource:
     """A local file is inspected before Spark starts, so that a wrong path or header fails at once."""
     if not (data is None or isinstance(data, pd.DataFrame | DataFrame)):
         raise InputError(f"The data must be a DataFrame, a path or a table name, not {type(data).__name__}.")
@@ -113,7 +113,7 @@ def open_source(session: Callable[[], SparkSession], source: Input, data: Any) -
     return found
 
 
-def _opened(session: Callable[[], SparkSession], source: Input, data: Any) -> Source:
+def _opened(session: Callable[[], SparkSession], source: Input, data: Any) -> SparkSource:
     if data is not None or source.table:
         check_options(source, "a table")
     if isinstance(data, pd.DataFrame):
@@ -140,25 +140,25 @@ def _opened(session: Callable[[], SparkSession], source: Input, data: Any) -> So
 
 def _from_driver(
     session: Callable[[], SparkSession], name: str, whole: Packaged, identity: dict[str, Any]
-) -> Source:
+) -> SparkSource:
     def frame(columns: list[int]) -> DataFrame:
         arrays = {f"c{k}": _for_spark(it) for k, it in zip(columns, whole.columns(columns), strict=True)}
         table = pa.table({**arrays, "position": np.arange(len(arrays[f"c{columns[0]}"]))})
         return session().createDataFrame(table)
 
-    return Source(name, whole.header, frame, identity)
+    return SparkSource(name, whole.header, frame, identity)
 
 
 def _of_csv(
     session: Callable[[], SparkSession], name: str, paths: list[str], dialect: Dialect, identity: dict[str, Any]
-) -> Source:
+) -> SparkSource:
     csv = SparkCsv(dialect, name)
 
     def frame(columns: list[int]) -> DataFrame:
         return csv.cleaned(_with_files(csv.read(session(), paths), len(dialect.header)), columns)
 
     whole = csv.multiline or any(path.endswith(".gz") for path in paths)
-    return Source(name, dialect.header, frame, identity, csv.leading_records, splits=not whole)
+    return SparkSource(name, dialect.header, frame, identity, csv.leading_records, splits=not whole)
 
 
 def _for_spark(column: pa.Array) -> pa.Array:
@@ -178,7 +178,7 @@ def quoted(name: str) -> str:
     return ".".join(f"`{inside or bare.replace('`', '``')}`" for inside, bare in parts)
 
 
-def _open_table(spark: SparkSession, table: str) -> Source:
+def _open_table(spark: SparkSession, table: str) -> SparkSource:
     name = quoted(table)
     frame, identity = spark.read.table(name), {}
     with suppress(Exception):  # a view or a table that is not Delta has no versions
@@ -188,7 +188,7 @@ def _open_table(spark: SparkSession, table: str) -> Source:
     return _of_frame(table, frame, identity)
 
 
-def _open_delta(spark: SparkSession, path: str) -> Source:
+def _open_delta(spark: SparkSession, path: str) -> SparkSource:
     with delta_needed():
         spark.read.format("delta").load(path).schema  # noqa: B018  (Spark Connect resolves lazily)
     version = _latest_version(spark, f"delta.`{path.replace('`', '``')}`")
@@ -196,7 +196,7 @@ def _open_delta(spark: SparkSession, path: str) -> Source:
     return _of_frame(path, frame, {"format": "delta", "version": version})
 
 
-def _open_files(session: Callable[[], SparkSession], path: str, files: Files, options: Input) -> Source:
+def _open_files(session: Callable[[], SparkSession], path: str, files: Files, options: Input) -> SparkSource:
     paths = [literal_path(part) for part in files.parts]
     if any(part.name[0] in "._" for part in files.parts):
         raise InputError(f"Spark skips files whose names start with '.' or '_': rename {path}.")
@@ -213,10 +213,10 @@ def _open_files(session: Callable[[], SparkSession], path: str, files: Files, op
         if kind == "bigint" and name in stored.names and pa.types.is_timestamp(stored.field(name).type):
             # pandas writes nanoseconds, which Spark reads only as integers.
             placed = placed.withColumn(f"c{position}", F.timestamp_micros(F.expr(f"c{position} div 1000")))
-    return Source(path, Header(frame.columns), lambda at: placed, files.identity())
+    return SparkSource(path, Header(frame.columns), lambda at: placed, files.identity())
 
 
-def _open_uri(spark: SparkSession, uri: str, kind: str, options: Input) -> Source:
+def _open_uri(spark: SparkSession, uri: str, kind: str, options: Input) -> SparkSource:
     if kind == "delta":
         return _open_delta(spark, uri)
     if kind in PACKAGED:
@@ -225,7 +225,7 @@ def _open_uri(spark: SparkSession, uri: str, kind: str, options: Input) -> Sourc
         )
     if kind == "parquet":
         frame = spark.read.parquet(uri)
-        return Source(
+        return SparkSource(
             uri, Header(frame.columns), lambda at: _with_files(frame, len(frame.columns)), {"format": kind}
         )
     return _of_csv(lambda: spark, uri, [uri], dialect_at(spark, uri, options), {"format": kind})

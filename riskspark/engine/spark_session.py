@@ -15,8 +15,8 @@ from weakref import WeakSet
 
 from pyspark.sql import SparkSession
 
+from riskspark.core.errors import SetupError
 from riskspark.engine.jars import delta_jars
-from riskspark.errors import SetupError
 
 DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",

@@ -12,12 +12,12 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 from pyspark.sql.types import StringType
 
+from riskspark.core.errors import SetupError
+from riskspark.core.locations import is_catalog_name
 from riskspark.engine.base import BATCH_ROWS, WRITE_ATTEMPTS, Frame, Stage, Store, with_run_id
 from riskspark.engine.spark_reading import quoted
 from riskspark.engine.spark_session import delta_needed, settings
-from riskspark.errors import SetupError
-from riskspark.locations import is_catalog_name
-from riskspark.tables import PER_PERSON
+from riskspark.output.tables import PER_PERSON
 
 _ABSENT = ("PATH_NOT_FOUND", "DELTA_PATH_DOES_NOT_EXIST", "DELTA_TABLE_NOT_FOUND", "DELTA_MISSING_DELTA_TABLE")
 _CONFLICTS = ("DELTA_CONCURRENT", "DELTA_PROTOCOL_CHANGED", "DELTA_METADATA_CHANGED", "ALREADY_EXISTS")

@@ -9,10 +9,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.engine.base import Origins, Piece, Rows, Work, by_relatives, rebatched, repeats, whole_keys
-from riskspark.errors import RiskSparkError
-from riskspark.statistic import Statistic, merged
-from riskspark.tables import PER_PERSON, SCHEMAS
+from riskspark.core.errors import RiskSparkError
+from riskspark.core.statistic import Statistic, merged
+from riskspark.engine.base import (
+    InputRows,
+    Origins,
+    ProcessedBatch,
+    Work,
+    by_relatives,
+    rebatched,
+    repeats,
+    whole_keys,
+)
+from riskspark.output.tables import PER_PERSON, SCHEMAS
 
 SUMMARY = pa.schema([("summary", pa.binary())])
 STAGE = pa.schema(
@@ -28,12 +37,12 @@ Mapper = Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 
 
 @dataclass(frozen=True)
-class Counted(Statistic[tuple[int, Piece], tuple[int, Any], None]):
+class Counted(Statistic[tuple[int, ProcessedBatch], tuple[int, Any], None]):
     """A statistic of pieces beside the number of input rows that they came from."""
 
-    inner: Statistic[Piece, Any, Any]
+    inner: Statistic[ProcessedBatch, Any, Any]
 
-    def summarise(self, batch: tuple[int, Piece]) -> tuple[int, Any]:
+    def summarise(self, batch: tuple[int, ProcessedBatch]) -> tuple[int, Any]:
         return batch[0], self.inner.summarise(batch[1])
 
     def merge(self, left: tuple[int, Any], right: tuple[int, Any]) -> tuple[int, Any]:
@@ -56,7 +65,7 @@ def _summary(schema: pa.Schema, total: Any) -> Iterator[pa.RecordBatch]:
         yield _filling(schema, "summary", pa.array([packed.getvalue().to_pybytes()], pa.binary()))
 
 
-def _staged(piece: Piece) -> Iterator[pa.RecordBatch]:
+def _staged(piece: ProcessedBatch) -> Iterator[pa.RecordBatch]:
     for name, table in piece.tables.items():
         for part in table.to_batches(max(1, ROW_BYTES * len(table) // max(table.nbytes, 1))):
             nested = pa.ListArray.from_arrays([0, len(part)], pa.concat_arrays([part.to_struct_array()]))
@@ -98,7 +107,12 @@ def _with_relatives(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array
 
 
 def scanning(
-    work: Work, statistic: Statistic[Piece, Any, Any], origins: Origins, run: str, joined: int, key: int | None
+    work: Work,
+    statistic: Statistic[ProcessedBatch, Any, Any],
+    origins: Origins,
+    run: str,
+    joined: int,
+    key: int | None,
 ) -> Mapper:
     """Input rows to stage rows, the last of which holds the partition's summary. `key` is to group them by."""
     counted = Counted(statistic)
@@ -111,7 +125,7 @@ def scanning(
                 batch, relatives = batch[: len(batch) - joined], batch[len(batch) - joined :]
                 *columns, ragged, positions, repeated = batch
                 known = [part.to_numpy(zero_copy_only=False) for part in (repeated, ragged, positions)]
-                piece = work(Rows(columns, known[0], known[1], known[2], origins, relatives))
+                piece = work(InputRows(columns, known[0], known[1], known[2], origins, relatives))
                 total = merged(counted, [total, counted.summarise((len(ragged), piece))])
                 yield from _staged(piece)
         except RiskSparkError as error:

@@ -6,21 +6,21 @@ from pathlib import Path
 
 import numpy as np
 
-from riskspark.arrays import DISEASE, MOMENT, Floats
-from riskspark.batch import Batch
-from riskspark.errors import listing
-from riskspark.fitting.first_look import on_clock
+from riskspark.core.arrays import DISEASE, MOMENT, Floats
+from riskspark.core.errors import listing
+from riskspark.core.statistic import Computation
+from riskspark.fitting.data_summary import on_clock
+from riskspark.fitting.fitter import WHOLE, Estimates, FitContext, Fitted, Fitter, study_of
 from riskspark.fitting.influence import Covariances, Influences
 from riskspark.fitting.ratios import Parts, Ratio, Summed
-from riskspark.fitting.recipe import WHOLE, Context, Estimates, Fitted, Recipe, study_of
-from riskspark.fitting.slots import episodes
-from riskspark.formulas.clock import Clock
+from riskspark.fitting.risk_sets import episodes
 from riskspark.formulas.formula import Predictor
+from riskspark.formulas.time_scale import TimeScale
 from riskspark.inputs.strata import Strata
 from riskspark.inputs.values import range_labels
 from riskspark.models.fitted.reference import Reference
 from riskspark.models.fitted.registry import Registry, RegistryKeys, through
-from riskspark.statistic import Plan
+from riskspark.statistics.batch import Batch
 
 
 def age_bands(cuts: Sequence[float], strata: Strata | None = None) -> list[str]:
@@ -48,7 +48,7 @@ class _Unattributed(Ratio):
 
     source: str
     predictor: Predictor
-    clock: Clock
+    clock: TimeScale
     strata: Strata
     cuts: Sequence[float]
     groups: int
@@ -72,7 +72,7 @@ class _Unattributed(Ratio):
         )
         years = pieces.stop - pieces.start if self.source == "cohort" else np.ones(len(relative))
         above, below = (1 / relative, years) if self.source == "cases" else (years, years * relative)
-        group = stratum * (len(self.cuts) + 1) + Clock("age", tuple(self.cuts)).period(pieces.stop)
+        group = stratum * (len(self.cuts) + 1) + TimeScale("age", tuple(self.cuts)).period(pieces.stop)
         return Parts(
             pieces.row,
             group,
@@ -87,7 +87,7 @@ class RegistryBaseline:
     """The part of a recipe that has `rates`."""
 
     def __init__(
-        self, recipe: Recipe, kind: str, keys: RegistryKeys, registry: Registry, folder: Path, default: str
+        self, recipe: Fitter, kind: str, keys: RegistryKeys, registry: Registry, folder: Path, default: str
     ) -> None:
         self._recipe, self._kind, self._keys, self._folder = recipe, kind, keys, folder
         self.registry = registry
@@ -96,7 +96,7 @@ class RegistryBaseline:
             # To fail before any pass.
             Reference.load(keys.reference, folder, recipe.formulas[0], registry.strata)
 
-    def _cuts(self, predictor: Predictor, clock: Clock) -> Sequence[float]:
+    def _cuts(self, predictor: Predictor, clock: TimeScale) -> Sequence[float]:
         """By default where the relative risks jump; each ten years, if they change smoothly."""
         if self._keys.attributable_risk_ages is not None:
             return self._keys.attributable_risk_ages
@@ -106,12 +106,12 @@ class RegistryBaseline:
     def fit(
         self,
         predictor: Predictor,
-        clock: Clock,
-        context: Context,
+        clock: TimeScale,
+        context: FitContext,
         left_out: int,
         covariance: Floats,
         influence: Influences | None,
-    ) -> Plan[Fitted]:
+    ) -> Computation[Fitted]:
         """`influence` gives that on the coefficients, if the rows are the study that they come from."""
         keys, strata, size = self._keys, self.registry.strata, len(predictor.beta)
         intervals = keys.risk_intervals and left_out == WHOLE

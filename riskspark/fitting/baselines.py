@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.arrays import TIE, Floats, Ints
-from riskspark.fitting.first_look import Look
+from riskspark.core.arrays import TIE, Floats, Ints
+from riskspark.fitting.data_summary import DataSummary
 from riskspark.fitting.partial import Solved
-from riskspark.fitting.slots import AtEventTimes, InBands, Slots
-from riskspark.formulas.clock import Clock
+from riskspark.fitting.risk_sets import AtEventTimes, InBands, Slots
+from riskspark.formulas.time_scale import TimeScale
 from riskspark.kernels.sums import total_by
 from riskspark.models.fitted.baseline import Baseline, Uncertainty
 
@@ -30,7 +30,7 @@ class Frame:
     steps: bool
 
     @classmethod
-    def of_events(cls, look: Look, causes: int, clock: Clock) -> "Frame":
+    def of_events(cls, look: DataSummary, causes: int, clock: TimeScale) -> "Frame":
         times = np.unique(np.concatenate([each for it in look.followed for each in it.times[:causes]]))
         span = np.array([[it.first * (clock.scale == "age"), it.last] for it in look.followed])
         if len(times) <= min(MOST_STEPS, MOST_HEIGHTS // len(span)):

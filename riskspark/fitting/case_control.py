@@ -8,35 +8,37 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import DISEASE, Floats
-from riskspark.errors import JobError, listing
+from riskspark.core.arrays import DISEASE, Floats
+from riskspark.core.errors import JobError, listing
+from riskspark.core.settings import FormulaText
+from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.fitting.attributable import OfSome, RegistryBaseline, without_age
-from riskspark.fitting.first_look import FirstLook, Look
-from riskspark.fitting.glm import Glm, Rows
+from riskspark.fitting.data_summary import DataSummary, SummariseData
+from riskspark.fitting.fitter import AGE_OF_SELECTION, WHOLE, Estimates, FitContext, Fitted, Fitter
+from riskspark.fitting.glm import Glm, GlmRows
 from riskspark.fitting.influence import Covariances, Influences
-from riskspark.fitting.logistic import with_intercept
-from riskspark.fitting.newton import Fit
 from riskspark.fitting.partial import PartialLikelihood
-from riskspark.fitting.recipe import AGE_OF_SELECTION, WHOLE, Context, Estimates, Fitted, Recipe
-from riskspark.fitting.slots import InSets, matched_sets
-from riskspark.fitting.source import DISTRIBUTED, Gather, Source
-from riskspark.formulas.clock import SUPPLIED, Clock, check_variables
+from riskspark.fitting.risk_sets import InSets, matched_sets
+from riskspark.fitting.source import DISTRIBUTED, Gather, RegressionRows
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.reading import columns_of
+from riskspark.formulas.time_scale import SUPPLIED, TimeScale, check_variables
 from riskspark.inputs.strata import Strata
 from riskspark.kernels.partial_likelihood import CASE, Cells
-from riskspark.keys import FormulaText
 from riskspark.models.fitted.literature import Literature, read_coefficients
 from riskspark.models.fitted.registry import Registry, RegistryKeys
-from riskspark.sampling import Design
-from riskspark.statistic import Plan, Total, once, ready, together
+from riskspark.statistics.regression.logistic import with_intercept
+from riskspark.statistics.regression.newton import Fit
+from riskspark.statistics.sampling import SamplingDesign
 
 
-def _with_intercept(centre: Floats, c: Cells) -> Rows:
-    return Rows(with_intercept(c.x.T, centre, len(c.x)), 1.0 * (c.event == CASE), np.ones(len(c.x), dtype=bool))
+def _with_intercept(centre: Floats, c: Cells) -> GlmRows:
+    return GlmRows(
+        with_intercept(c.x.T, centre, len(c.x)), 1.0 * (c.event == CASE), np.ones(len(c.x), dtype=bool)
+    )
 
 
-class CaseControl(Recipe):
+class CaseControl(Fitter):
     outcome = "event"
 
     class Keys(RegistryKeys):
@@ -75,23 +77,23 @@ class CaseControl(Recipe):
                 "sample of it."
             )
 
-    def look(self) -> Plan[list[Any]]:
+    def look(self) -> Computation[list[Any]]:
         sets = once(Total(matched_sets)) if self.matched_set else ready([np.zeros(1, dtype=np.int64)])
-        return together(once(FirstLook(self.formulas, "age")), sets)
+        return together(once(SummariseData(self.formulas, "age")), sets)
 
-    def _solve(self, source: Source) -> Plan[tuple[Fit, Influences | None]]:
+    def _solve(self, source: RegressionRows) -> Computation[tuple[Fit, Influences | None]]:
         if self.matched_set:
             tallies = yield from PartialLikelihood.tally(source, WHOLE)
             solved = yield from PartialLikelihood(source, tallies, WHOLE, "breslow", None).solve(True)
             return solved.fit, solved.influence
         glm = Glm("logistic", partial(_with_intercept, source.centre), len(source.centre) + 1, WHOLE)
-        fit, _ = yield from glm.fit(source, Design(weighted=False))
+        fit, _ = yield from glm.fit(source, SamplingDesign(weighted=False))
         slopes = Fit(
             fit.estimate[1:], fit.covariance[1:, 1:], fit.log_likelihood, fit.collinear[1:], fit.diverging[1:]
         )
         return slopes, OfSome(partial(glm.influence, source.slots, fit), list(range(1, glm.terms)))
 
-    def fit(self, look: list[Any], context: Context) -> Plan[list[Fitted]]:
+    def fit(self, look: list[Any], context: FitContext) -> Computation[list[Fitted]]:
         first, sets = look
         if not 0 < first.events[0] < context.rows:
             raise self.fault("it needs cases and controls: check the column event, and input.events.")
@@ -99,7 +101,10 @@ class CaseControl(Recipe):
             raise self.fault(
                 "matched sets take no weights: hide the column with input.columns: {weight: null}."
             )
-        clock, formulas = Clock.of("age", self.formulas, *first.span), list(map(first.seen.fix, self.formulas))
+        clock, formulas = (
+            TimeScale.of("age", self.formulas, *first.span),
+            list(map(first.seen.fix, self.formulas)),
+        )
         slots = InSets(formulas, clock, Strata(), DISEASE, np.unique(np.concatenate(sets)))
         source = yield Gather(slots, context.rows, context.budget)
         fit, influence = yield from self._solve(source)
@@ -112,7 +117,7 @@ class CaseControl(Recipe):
         predictor, kept = without_age(Predictor(formulas[0], fit.estimate[:size], source.centre[:size]))
         own = covariance[np.ix_(kept, kept)], OfSome(influence, kept)
         found = yield from self._registry.fit(
-            predictor, Clock.of("age", formulas[:1], *first.span), context, WHOLE, *own
+            predictor, TimeScale.of("age", formulas[:1], *first.span), context, WHOLE, *own
         )
         groups = formulas[0].groups()
         found.estimates.insert(
@@ -124,7 +129,7 @@ class CaseControl(Recipe):
         return [found]
 
 
-class FromLiterature(Recipe):
+class FromLiterature(Fitter):
     def __init__(self, keys: Literature.Keys, folder: Path) -> None:
         self._literature = it = Literature(keys, folder)
         self._ready = it.by_reference() if keys.from_reference else None
@@ -134,17 +139,17 @@ class FromLiterature(Recipe):
             self._registry = RegistryBaseline(self, "relative_risks", keys, it.registry, folder, "cohort")
             self.outcome = "weight" if self._registry.source == "population" else "follow_up"
 
-    def look(self) -> Plan[Look | None]:
-        return ready(None) if self._ready else once(FirstLook(self.formulas, "age"))
+    def look(self) -> Computation[DataSummary | None]:
+        return ready(None) if self._ready else once(SummariseData(self.formulas, "age"))
 
-    def fit(self, look: Look, context: Context) -> Plan[list[Fitted]]:
+    def fit(self, look: DataSummary, context: FitContext) -> Computation[list[Fitted]]:
         covariance: Floats
         if self._ready:
             model, covariance = self._ready
             predictor, fitted = model.predictors[0], [Fitted(model) for _ in context.left_out]
         else:
             predictor, covariance = self._literature.predictor(look.seen)
-            clock = Clock.of("age", [predictor.formula], *self._literature.registry.edges[[0, -1]])
+            clock = TimeScale.of("age", [predictor.formula], *self._literature.registry.edges[[0, -1]])
             fitted = yield from together(
                 *(self._registry.fit(predictor, clock, context, k, covariance, None) for k in context.left_out)
             )

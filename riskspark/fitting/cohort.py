@@ -11,27 +11,27 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.linalg import block_diag
 
-from riskspark.arrays import CAUSES, CENSORED, TIE, Floats
-from riskspark.batch import Batch
-from riskspark.errors import JobError, listing
+from riskspark.core.arrays import CAUSES, CENSORED, TIE, Floats
+from riskspark.core.errors import JobError, listing
+from riskspark.core.settings import FormulaText, Listed, Settings
+from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.fitting import baselines
 from riskspark.fitting.attributable import OfSome, RegistryBaseline, age_bands, at_zero, without_age
 from riskspark.fitting.baselines import Frame
-from riskspark.fitting.first_look import FirstLook, Look, on_clock
+from riskspark.fitting.data_summary import DataSummary, SummariseData, on_clock
+from riskspark.fitting.fitter import WHOLE, Estimates, FitContext, Fitted, Fitter, study_of
 from riskspark.fitting.influence import Covariances
 from riskspark.fitting.partial import PartialLikelihood, Solved, Ties
-from riskspark.fitting.recipe import WHOLE, Context, Estimates, Fitted, Recipe, study_of
-from riskspark.fitting.slots import TIME_BITS, AtEventTimes, InBands, Slots
-from riskspark.fitting.source import DISTRIBUTED, Gather, Source
-from riskspark.fitting.subdistribution import Subdistribution
-from riskspark.formulas.clock import Clock, TimeScale, check_variables
+from riskspark.fitting.risk_sets import TIME_BITS, AtEventTimes, InBands, Slots
+from riskspark.fitting.source import DISTRIBUTED, Gather, RegressionRows
+from riskspark.fitting.subdistribution import SubdistributionWeights
 from riskspark.formulas.formula import Formula, Predictor
-from riskspark.keys import FormulaText, Listed, Settings
+from riskspark.formulas.time_scale import TimeScale, TimeScaleName, check_variables
 from riskspark.models.fitted import proportional
 from riskspark.models.fitted.literature import positions, read_coefficients
 from riskspark.models.fitted.registry import Cuts, Registry, RegistryKeys, through
 from riskspark.models.fitted.saved import NO_HAZARD
-from riskspark.statistic import Plan, Total, once, ready, together
+from riskspark.statistics.batch import Batch
 
 MOST_SUMS = 30_000_000
 """Event times by terms."""
@@ -39,14 +39,14 @@ MOST_SUMS = 30_000_000
 
 class FineGrayKeys(Settings):
     formula: FormulaText
-    time_scale: TimeScale = "follow_up"
+    time_scale: TimeScaleName = "follow_up"
     strata: Listed[str] = Field(default_factory=list)
     risk_intervals: bool = False
     published: Any = None
 
 
 class _CauseKeys(FineGrayKeys, RegistryKeys):
-    time_scale: TimeScale = "age"
+    time_scale: TimeScaleName = "age"
     competing_formula: FormulaText | None = None
     robust: bool = False
 
@@ -70,7 +70,7 @@ class PiecewiseKeys(_CauseKeys):
 KEYS: dict[str, type[FineGrayKeys]] = {"piecewise": PiecewiseKeys, "cox": CoxKeys, "fine_gray": FineGrayKeys}
 
 
-def outside(scale: TimeScale, first: float, last: float, batch: Batch) -> Floats:
+def outside(scale: TimeScaleName, first: float, last: float, batch: Batch) -> Floats:
     """The rows, person-years and events that lie outside these times."""
     start, stop = on_clock(batch, scale)
     years = batch.follow_up - (np.clip(stop, first, last) - np.clip(start, first, last))
@@ -103,7 +103,7 @@ def _repeats(batch: Batch) -> int:
 
 @dataclass(frozen=True)
 class _Cause:
-    source: Source
+    source: RegressionRows
     solved: list[Solved]
     """With everyone, then without each fold."""
 
@@ -113,7 +113,7 @@ class _Cause:
         )
 
 
-class CohortRecipe(Recipe):
+class CohortFitter(Fitter):
     def __init__(self, kind: str, keys: FineGrayKeys, folder: Path, categories: Collection[str]) -> None:
         self._kind, self._keys, self._fine_gray = kind, keys, kind == "fine_gray"
         texts = [keys.formula]
@@ -122,7 +122,7 @@ class CohortRecipe(Recipe):
         self.formulas = [Formula.parse(text, categories) for text in texts]
         for formula in self.formulas:
             check_variables(formula, keys.time_scale)
-            if self._fine_gray and formula.steps(Clock(keys.time_scale).variable) != []:
+            if self._fine_gray and formula.steps(TimeScale(keys.time_scale).variable) != []:
                 raise JobError("A fine_gray model's terms cannot change with time: use cox or piecewise.")
         self.published = (
             {} if keys.published is None else read_coefficients(keys.published, folder, "published")
@@ -136,10 +136,10 @@ class CohortRecipe(Recipe):
             )
             self.by = self.registry.registry.strata
 
-    def look(self) -> Plan[Look]:
+    def look(self) -> Computation[DataSummary]:
         keys = self._keys
         look, repeats = yield from together(
-            once(FirstLook(self.formulas, keys.time_scale, keys.strata, self._kind != "piecewise")),
+            once(SummariseData(self.formulas, keys.time_scale, keys.strata, self._kind != "piecewise")),
             once(Total(_repeats)) if self._fine_gray else ready(0),
         )
         if repeats:
@@ -148,14 +148,14 @@ class CohortRecipe(Recipe):
             )
         return look
 
-    def _slots(self, look: Look, notes: list[str]) -> tuple[list[Slots], Frame]:
+    def _slots(self, look: DataSummary, notes: list[str]) -> tuple[list[Slots], Frame]:
         keys = self._keys
         if not look.events[0]:
             raise self.fault("nobody has the disease: check the column event, and input.events.")
         formulas = self.formulas[: 1 + bool(look.events[1])]
         if len(formulas) < len(self.formulas) and getattr(keys, "competing_formula", None):
             raise self.fault("nobody has a competing event: remove competing_formula, or check input.events.")
-        clock, breaks = Clock.of(keys.time_scale, formulas, *look.span), None
+        clock, breaks = TimeScale.of(keys.time_scale, formulas, *look.span), None
         if isinstance(keys, PiecewiseKeys):
             width = 5.0 if keys.time_scale == "age" else 1.0
             breaks = np.array(keys.breaks) if keys.breaks else default_breaks(*look.span, width)
@@ -184,13 +184,15 @@ class CohortRecipe(Recipe):
             look, len(slots), clock
         )
 
-    def _solve(self, source: Source, left_out: int, late_entry: bool) -> Plan[Solved]:
+    def _solve(self, source: RegressionRows, left_out: int, late_entry: bool) -> Computation[Solved]:
         slots, weights = source.slots, None
         tallies, cause = (yield from PartialLikelihood.tally(source, left_out)), CAUSES[slots.event - 1]
         if not tallies.cases.any():
             raise self.fault(f"the {cause} fit has no events: check its breaks, or use fewer folds.", left_out)
         if self._fine_gray and isinstance(slots, AtEventTimes):
-            weights = Subdistribution(tallies.at_risk(slots.opens), tallies.ending, slots.opens, late_entry)
+            weights = SubdistributionWeights(
+                tallies.at_risk(slots.opens), tallies.ending, slots.opens, late_entry
+            )
             for slot in weights.emptied[-1:]:
                 raise self.fault(
                     f"at {slots.times[slot] * TIE:.6g} years everyone at risk had an event, and others enter "
@@ -203,13 +205,13 @@ class CohortRecipe(Recipe):
         self.check(solved.fit, slots.formulas[0].names, cause, left_out)
         return solved
 
-    def _cause(self, slots: Slots, context: Context, causes: int, late_entry: bool) -> Plan[_Cause]:
+    def _cause(self, slots: Slots, context: FitContext, causes: int, late_entry: bool) -> Computation[_Cause]:
         source = yield Gather(slots, context.rows, context.budget / causes)
         return _Cause(
             source, (yield from source.in_waves([self._solve(source, k, late_entry) for k in context.left_out]))
         )
 
-    def fit(self, look: Look, context: Context) -> Plan[list[Fitted]]:
+    def fit(self, look: DataSummary, context: FitContext) -> Computation[list[Fitted]]:
         notes: list[str] = []
         (slots, frame), scale = self._slots(look, notes), self._keys.time_scale
         late_entry = self._fine_gray and (scale == "age" or context.start_stop)
@@ -234,12 +236,12 @@ class CohortRecipe(Recipe):
         )
         return fitted
 
-    def _has_band_rows(self, frame: Frame, look: Look | Slots) -> bool:
+    def _has_band_rows(self, frame: Frame, look: DataSummary | Slots) -> bool:
         return frame.span is None and frame.cells * len(look.strata) <= baselines.MOST_BLOCKS
 
     def _covariances(
-        self, causes: list[_Cause], frame: Frame | None, context: Context
-    ) -> Plan[tuple[Floats, list[Floats]]]:
+        self, causes: list[_Cause], frame: Frame | None, context: FitContext
+    ) -> Computation[tuple[Floats, list[Floats]]]:
         """That of all coefficients and blocks; and each cause's to report, which is the model's where that
         holds."""
         whole, design = [cause.solved[0] for cause in causes], context.design
@@ -280,7 +282,9 @@ class CohortRecipe(Recipe):
             fit.log_likelihood,
         )
 
-    def _on_rates(self, cause: _Cause, covariance: Floats, context: Context, left_out: int) -> Plan[Fitted]:
+    def _on_rates(
+        self, cause: _Cause, covariance: Floats, context: FitContext, left_out: int
+    ) -> Computation[Fitted]:
         (predictor, kept), influence = without_age(cause.predictor(left_out)), cause.solved[0].influence
         assert self.registry and influence
         clock, own = cause.source.slots.clock, covariance[np.ix_(kept, kept)]
@@ -321,7 +325,7 @@ class CohortRecipe(Recipe):
                 )
         return found
 
-    def _baseline_notes(self, frame: Frame, look: Look) -> list[str]:
+    def _baseline_notes(self, frame: Frame, look: DataSummary) -> list[str]:
         notes, age = [], self._keys.time_scale == "age"
         if frame.span is not None and not frame.steps:
             days = 365.25 * np.diff(frame.times).max()

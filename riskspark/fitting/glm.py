@@ -8,21 +8,21 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from riskspark.arrays import Floats, Ints, Mask
-from riskspark.batch import Batch
+from riskspark.core.arrays import Floats, Ints, Mask
+from riskspark.core.statistic import Computation, ready
+from riskspark.fitting.fitter import WHOLE
 from riskspark.fitting.influence import Covariances, by_person
-from riskspark.fitting.logistic import logistic_likelihood
-from riskspark.fitting.newton import Fit, Likelihood, maximise
-from riskspark.fitting.poisson import poisson_likelihood
-from riskspark.fitting.recipe import WHOLE
-from riskspark.fitting.slots import Slots
-from riskspark.fitting.source import Source
+from riskspark.fitting.risk_sets import Slots
+from riskspark.fitting.source import RegressionRows
 from riskspark.kernels.partial_likelihood import Cells
-from riskspark.sampling import Design
-from riskspark.statistic import Plan, ready
+from riskspark.statistics.batch import Batch
+from riskspark.statistics.regression.logistic import logistic_likelihood
+from riskspark.statistics.regression.newton import Fit, Likelihood, maximise
+from riskspark.statistics.regression.poisson import poisson_likelihood
+from riskspark.statistics.sampling import SamplingDesign
 
 
-class Rows(NamedTuple):
+class GlmRows(NamedTuple):
     design: Floats
     """[term, cell]"""
     y: Floats
@@ -33,11 +33,11 @@ class Rows(NamedTuple):
 @dataclass(frozen=True)
 class Glm:
     family: Literal["normal", "logistic", "poisson"]
-    rows: Callable[[Cells], Rows]
+    rows: Callable[[Cells], GlmRows]
     terms: int
     left_out: int
 
-    def _weighted(self, c: Cells) -> tuple[Rows, Floats]:
+    def _weighted(self, c: Cells) -> tuple[GlmRows, Floats]:
         rows = self.rows(c)
         return rows, c.weight * (rows.counted & (c.fold != self.left_out))
 
@@ -65,14 +65,14 @@ class Glm:
             (people, 0)
         )
 
-    def fit(self, source: Source, design: Design) -> Plan[tuple[Fit, float]]:
+    def fit(self, source: RegressionRows, design: SamplingDesign) -> Computation[tuple[Fit, float]]:
         """With the residuals' standard deviation, if it is linear. The first term must be the intercept."""
         start, free, variance = np.zeros(self.terms), np.ones(self.terms, bool), 1.0
         if self.family == "normal":
             sums = yield from source.total(self._moments)
             squares, products, total, people = sums[:-2, :-1], sums[-2, :-1], sums[-2, -1], sums[-1, 0]
 
-            def least_squares(beta: Floats) -> Plan[Likelihood]:
+            def least_squares(beta: Floats) -> Computation[Likelihood]:
                 return ready(
                     Likelihood(
                         float(beta @ (products - squares @ beta / 2)), products - squares @ beta, squares

@@ -7,11 +7,11 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from riskspark.arrays import Floats, Ints
-from riskspark.batch import Batch
-from riskspark.fitting.recipe import study_of
-from riskspark.sampling import Design, Spread
-from riskspark.statistic import Statistic
+from riskspark.core.arrays import Floats, Ints
+from riskspark.core.statistic import Statistic
+from riskspark.fitting.fitter import study_of
+from riskspark.statistics.batch import Batch
+from riskspark.statistics.sampling import SamplingDesign, Spread
 
 AT_ONCE = 16_384
 
@@ -44,7 +44,7 @@ class Covariances(Statistic[Batch, _Sums, tuple[Floats, Floats]]):
     """
 
     parts: Sequence[Influences]
-    design: Design
+    design: SamplingDesign
 
     def summarise(self, batch: Batch) -> _Sums:
         _, first, person = np.unique(study_of(batch).person, return_index=True, return_inverse=True)

@@ -11,17 +11,17 @@ from typing import Literal
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints, Mask, over
-from riskspark.batch import Batch
+from riskspark.core.arrays import Floats, Ints, Mask, over
+from riskspark.core.statistic import Computation
 from riskspark.fitting.influence import by_person
-from riskspark.fitting.newton import Fit, Likelihood, maximise
-from riskspark.fitting.slots import Slots
-from riskspark.fitting.source import Source
-from riskspark.fitting.subdistribution import Subdistribution, ThroughWeights
+from riskspark.fitting.risk_sets import Slots
+from riskspark.fitting.source import RegressionRows
+from riskspark.fitting.subdistribution import SubdistributionWeights, ThroughWeights
 from riskspark.kernels import partial_likelihood as kernel
 from riskspark.kernels.partial_likelihood import CASE, OTHER_EVENT, Cells
 from riskspark.kernels.sums import accumulated, total_by
-from riskspark.statistic import Plan
+from riskspark.statistics.batch import Batch
+from riskspark.statistics.regression.newton import Fit, Likelihood, maximise
 
 Ties = Literal["efron", "breslow"]
 
@@ -90,7 +90,12 @@ class Solved:
 
 class PartialLikelihood:
     def __init__(
-        self, source: Source, tallies: Tallies, left_out: int, ties: Ties, weights: Subdistribution | None
+        self,
+        source: RegressionRows,
+        tallies: Tallies,
+        left_out: int,
+        ties: Ties,
+        weights: SubdistributionWeights | None,
     ) -> None:
         self._source, self._tallies, self._left_out, self._weights = source, tallies, left_out, weights
         efron = ties == "efron" and tallies.cases.max() > 1
@@ -99,10 +104,10 @@ class PartialLikelihood:
         self._state: _State | None = None
 
     @staticmethod
-    def tally(source: Source, left_out: int) -> Plan[Tallies]:
+    def tally(source: RegressionRows, left_out: int) -> Computation[Tallies]:
         return source.total(partial(_tallies, len(source.slots.keys), left_out, source.centre))
 
-    def _evaluate(self, beta: Floats) -> Plan[Likelihood]:
+    def _evaluate(self, beta: Floats) -> Computation[Likelihood]:
         source, cases, weights = self._source, self._tallies.ending[CASE], self._weights
         at, opens = (self._left_out, beta, source.centre), source.slots.opens
         self._state = None
@@ -120,7 +125,7 @@ class PartialLikelihood:
         varies = np.diag(second - squares) > 1e-11 * np.diag(second) + 1e-22 * source.centre**2 * cases.sum()
         return Likelihood(value, self._tallies.x - cases @ means, (second - squares) * np.outer(varies, varies))
 
-    def solve(self, with_influence: bool) -> Plan[Solved]:
+    def solve(self, with_influence: bool) -> Computation[Solved]:
         size = len(self._source.centre)
         fit = yield from maximise(self._evaluate, np.zeros(size), np.ones(size, dtype=bool))
         state, self._state = self._state, None

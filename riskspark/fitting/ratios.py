@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints
-from riskspark.batch import Batch
-from riskspark.fitting.recipe import study_of
+from riskspark.core.arrays import Floats, Ints
+from riskspark.core.statistic import Computation, Total
+from riskspark.fitting.fitter import study_of
 from riskspark.kernels.sums import sum_by
-from riskspark.statistic import Plan, Total
+from riskspark.statistics.batch import Batch
 
 
 class Parts(NamedTuple):
@@ -36,7 +36,7 @@ class Ratio(ABC):
         weighted[2] = values[2] * counted
         return sum_by(group, self.groups, weighted)
 
-    def total(self, left_out: int) -> Plan["Summed"]:
+    def total(self, left_out: int) -> Computation["Summed"]:
         return Summed(self, (yield Total(partial(self._sums, left_out))))
 
 

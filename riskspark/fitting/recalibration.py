@@ -8,24 +8,24 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from riskspark.arrays import CAUSES, DISEASE, MOMENT, OLDEST_AGE, Floats
-from riskspark.batch import Batch
-from riskspark.errors import JobError, listing
+from riskspark.core.arrays import CAUSES, DISEASE, MOMENT, OLDEST_AGE, Floats
+from riskspark.core.errors import JobError, listing
+from riskspark.core.statistic import Computation, Total, once, together
 from riskspark.fitting.attributable import age_bands
 from riskspark.fitting.cohort import default_breaks, first_gap, outside, outside_note
-from riskspark.fitting.first_look import FirstLook, Look
+from riskspark.fitting.data_summary import DataSummary, SummariseData
+from riskspark.fitting.fitter import WHOLE, Estimates, FitContext, Fitted, Fitter
 from riskspark.fitting.influence import Covariances
 from riskspark.fitting.ratios import Parts, Ratio, Summed
-from riskspark.fitting.recipe import WHOLE, Context, Estimates, Fitted, Recipe
-from riskspark.fitting.slots import episodes
-from riskspark.formulas.clock import TimeScale
+from riskspark.fitting.risk_sets import episodes
+from riskspark.formulas.time_scale import TimeScaleName
 from riskspark.kernels.hazards import integrate
 from riskspark.kernels.sums import accumulated
 from riskspark.models.base import AnyModel, Model
 from riskspark.models.fitted.recalibrated import Rescaled
 from riskspark.models.fitted.registry import Cuts, RateKeys, Registry, on_bands
 from riskspark.models.genetic.segregation import Segregation
-from riskspark.statistic import Plan, Total, once, together
+from riskspark.statistics.batch import Batch
 
 Measure = Literal["events", "years", "hazard", "relative", "per_relative", "registry"]
 
@@ -108,7 +108,7 @@ def _traits(model: str, batch: Batch) -> Floats:
     )
 
 
-class Recalibration(Recipe):
+class Recalibration(Fitter):
     base: AnyModel
 
     def __init__(self, keys: RecalibrationKeys, folder: Path, base: AnyModel, entry: Any) -> None:
@@ -123,10 +123,10 @@ class Recalibration(Recipe):
         self._source = keys.attributable_risk or ("cohort" if keys.method == "scale" else "cases")
         self.outcome = "weight" if self._source == "population" else "follow_up"
 
-    def look(self) -> Plan[list[Any]]:
-        return together(once(FirstLook((), "age")), once(Total(partial(_traits, self.base.name))))
+    def look(self) -> Computation[list[Any]]:
+        return together(once(SummariseData((), "age")), once(Total(partial(_traits, self.base.name))))
 
-    def _ratios(self, look: Look, has_competing: bool) -> dict[str, _ByBand]:
+    def _ratios(self, look: DataSummary, has_competing: bool) -> dict[str, _ByBand]:
         """By the `fit` that reports them."""
         keys, registry, found = self._keys, self._registry, {}
         edges = np.array(keys.breaks or [0.0, OLDEST_AGE])
@@ -152,12 +152,12 @@ class Recalibration(Recipe):
         measures: Any = ("per_relative", "events") if self._source == "cases" else ("years", "relative")
         return found | {"one_minus_attributable_risk": ratio(bands, *measures)}
 
-    def fit(self, look: list[Any], context: Context) -> Plan[list[Fitted]]:
+    def fit(self, look: list[Any], context: FitContext) -> Computation[list[Fitted]]:
         first, (has_competing, from_entry) = look
         if from_entry and (self._registry or self._keys.method != "scale"):
             raise self.fault(f"{self.base.name} runs on time since entry, so use method: scale without rates.")
         ratios = self._ratios(first, bool(has_competing))
-        scale: TimeScale = "follow_up" if from_entry else "age"
+        scale: TimeScaleName = "follow_up" if from_entry else "age"
         left, *sums = yield from together(
             once(Total(partial(outside, scale, *next(iter(ratios.values())).edges[[0, -1]]))),
             *(together(*(ratio.total(k) for ratio in ratios.values())) for k in context.left_out),

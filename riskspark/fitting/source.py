@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from riskspark.arrays import Floats
-from riskspark.batch import Batch
-from riskspark.fitting.slots import Slots
+from riskspark.core.arrays import Floats
+from riskspark.core.statistic import Computation, Statistic, Total, together
+from riskspark.fitting.risk_sets import Slots
 from riskspark.kernels.partial_likelihood import Cells, collapsed
-from riskspark.statistic import Plan, Statistic, Total, together
+from riskspark.statistics.batch import Batch
 
 WORTH_MERGING = 0.9
 """Cells are merged across batches if merging within them leaves less than this share."""
@@ -33,17 +33,17 @@ def _of_batch(slots: Slots, term: Callable[[Cells], S], batch: Batch) -> S:
 
 
 @dataclass(frozen=True)
-class Source:
+class RegressionRows:
     slots: Slots
     centre: Floats
     """The mean of each column."""
     held: Cells | None
 
-    def total(self, term: Callable[[Cells], S]) -> Plan[S]:
+    def total(self, term: Callable[[Cells], S]) -> Computation[S]:
         """The sum of a function of cells, which costs a pass unless they are held."""
         return term(self.held) if self.held else (yield Total(partial(_of_batch, self.slots, term)))
 
-    def in_waves(self, plans: Sequence[Plan[S]]) -> Plan[list[S]]:
+    def in_waves(self, plans: Sequence[Computation[S]]) -> Computation[list[S]]:
         """As `together`, but no more at once than keeps a pass's summary small."""
         each = 16 * len(self.slots.keys) * (len(self.centre) + 3)
         size, found = max(SUMMARY_BYTES // each, 1), []
@@ -70,7 +70,7 @@ _Gathered = tuple[Floats, int, list[Cells] | None]
 
 
 @dataclass(frozen=True)
-class Gather(Statistic[Batch, _Gathered, Source]):
+class Gather(Statistic[Batch, _Gathered, RegressionRows]):
     slots: Slots
     rows: int
     budget: float
@@ -95,6 +95,6 @@ class Gather(Statistic[Batch, _Gathered, Source]):
         sums, rows, parts = summary
         return sums, rows, self._within_share(parts and [_as_one(parts)], rows)
 
-    def finish(self, summary: _Gathered) -> Source:
+    def finish(self, summary: _Gathered) -> RegressionRows:
         sums, _, parts = summary
-        return Source(self.slots, sums[1:] / (sums[0] or 1), _as_one(parts) if parts else None)
+        return RegressionRows(self.slots, sums[1:] / (sums[0] or 1), _as_one(parts) if parts else None)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.arrays import Floats, Mask, over
+from riskspark.core.arrays import Floats, Mask, over
 from riskspark.kernels.partial_likelihood import (
     CASE,
     CENSORED_AT_SLOT,
@@ -30,7 +30,7 @@ def _others(values: Floats, opens: Mask, later: bool) -> Floats:
     return found
 
 
-class Subdistribution:
+class SubdistributionWeights:
     def __init__(self, at_risk: Floats, ending: Floats, opens: Mask, late_entry: bool) -> None:
         """`ending` is [event, slot]. cmprsk's G keeps a tied event in its risk set; with late entry, as in the
         survival package, events come first."""

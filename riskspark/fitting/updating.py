@@ -8,26 +8,26 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from riskspark.arrays import DISEASE, Floats, Ints
-from riskspark.batch import Batch
-from riskspark.errors import JobError, listing
-from riskspark.fitting.first_look import FirstLook, Look
-from riskspark.fitting.glm import Glm, Rows
-from riskspark.fitting.logistic import with_intercept
-from riskspark.fitting.newton import Fit
-from riskspark.fitting.recipe import AGE_OF_SELECTION, Context, Estimates, Fitted, Recipe
-from riskspark.fitting.slots import InSets
-from riskspark.fitting.source import DISTRIBUTED, Gather, Source
-from riskspark.formulas.clock import SUPPLIED, Clock, check_variables
+from riskspark.core.arrays import DISEASE, Floats, Ints
+from riskspark.core.errors import JobError, listing
+from riskspark.core.settings import FormulaText, Settings
+from riskspark.core.statistic import Computation, once, together
+from riskspark.fitting.data_summary import DataSummary, SummariseData
+from riskspark.fitting.fitter import AGE_OF_SELECTION, Estimates, FitContext, Fitted, Fitter
+from riskspark.fitting.glm import Glm, GlmRows
+from riskspark.fitting.risk_sets import InSets
+from riskspark.fitting.source import DISTRIBUTED, Gather, RegressionRows
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import columns_of
+from riskspark.formulas.time_scale import SUPPLIED, TimeScale, check_variables
 from riskspark.inputs.strata import Strata
 from riskspark.kernels.hazards import integrate
 from riskspark.kernels.partial_likelihood import CASE, NO_EVENT, Cells
-from riskspark.keys import FormulaText, Settings
 from riskspark.models.base import AnyModel, Model
 from riskspark.models.fitted.updated import Effect, MarkerColumn, MarkerRatio, Updated
-from riskspark.statistic import Plan, once, together
+from riskspark.statistics.batch import Batch
+from riskspark.statistics.regression.logistic import with_intercept
+from riskspark.statistics.regression.newton import Fit
 
 NO_HAZARD = 1e-100
 
@@ -75,21 +75,21 @@ def _survey(c: Cells) -> Floats:
     return np.append(counts, ((c.x != 0) & (c.x != 1)).sum(axis=0))
 
 
-def _of_marker(it: MarkerColumn, centre: Floats, normal: bool, among: bool | None, c: Cells) -> Rows:
+def _of_marker(it: MarkerColumn, centre: Floats, normal: bool, among: bool | None, c: Cells) -> GlmRows:
     """Among the cases or the non-cases; or among all, with a last term for being a case."""
     case, design = c.event == CASE, with_intercept(c.x[:, list(it.given)].T, centre[list(it.given)], len(c.x))
     y, counted = c.x[:, it.column] - normal * centre[it.column], it.counts(c.x)
     return (
-        Rows(np.vstack([design, case]), y, counted)
+        GlmRows(np.vstack([design, case]), y, counted)
         if among is None
-        else Rows(design, y, counted & (case == among))
+        else GlmRows(design, y, counted & (case == among))
     )
 
 
-def _of_outcome(columns: list[int], ratio: Effect | None, centre: Floats, shift: float, c: Cells) -> Rows:
+def _of_outcome(columns: list[int], ratio: Effect | None, centre: Floats, shift: float, c: Cells) -> GlmRows:
     design = with_intercept(c.x[:, columns].T, centre[columns], len(c.x))
     design = design if ratio is None else np.insert(design, 1, ratio(c.x), axis=0)
-    return Rows(design, 1.0 * (c.event == CASE), np.ones(len(c.x), bool), c.x[:, -1] + shift)
+    return GlmRows(design, 1.0 * (c.event == CASE), np.ones(len(c.x), bool), c.x[:, -1] + shift)
 
 
 def _level_sums(effect: Effect, followed: bool, left_out: int, c: Cells) -> Floats:
@@ -100,7 +100,7 @@ def _level_sums(effect: Effect, followed: bool, left_out: int, c: Cells) -> Floa
     return np.array([weight @ ((c.event == CASE) / factor), weight @ (c.event == CASE)])
 
 
-class Updating(Recipe):
+class Updating(Fitter):
     base: AnyModel
 
     def __init__(self, keys: UpdateKeys, base: AnyModel, entry: Any, categories: Collection[str]) -> None:
@@ -138,13 +138,13 @@ class Updating(Recipe):
                     f"{listing(twice)} is in {base.name} or in `given` already, so it is no new marker."
                 )
 
-    def look(self) -> Plan[Look]:
-        return once(FirstLook(self.formulas, "age"))
+    def look(self) -> Computation[DataSummary]:
+        return once(SummariseData(self.formulas, "age"))
 
-    def fit(self, look: Look, context: Context) -> Plan[list[Fitted]]:
+    def fit(self, look: DataSummary, context: FitContext) -> Computation[list[Fitted]]:
         formulas, followed = list(map(look.seen.fix, self.formulas)), self.outcome == "follow_up"
         slots = _WithHazard(
-            formulas, Clock("age"), Strata(), DISEASE, np.zeros(1, np.int64), self.base.name, followed
+            formulas, TimeScale("age"), Strata(), DISEASE, np.zeros(1, np.int64), self.base.name, followed
         )
         source = yield Gather(slots, context.rows, context.budget)
         impossible, cases, others, *unbinary = yield from source.total(_survey)
@@ -167,8 +167,8 @@ class Updating(Recipe):
         return fitted
 
     def _regress(
-        self, glm: Glm, terms: list[str], what: str, source: Source, context: Context
-    ) -> Plan[tuple[Fit, float]]:
+        self, glm: Glm, terms: list[str], what: str, source: RegressionRows, context: FitContext
+    ) -> Computation[tuple[Fit, float]]:
         fit, sd = yield from glm.fit(source, context.design)
         self.check(fit, terms, what, glm.left_out)
         if not sd:
@@ -176,8 +176,8 @@ class Updating(Recipe):
         return fit, sd
 
     def _ratio(
-        self, it: MarkerColumn, normal: bool, source: Source, context: Context, left_out: int
-    ) -> Plan[tuple[MarkerRatio, list[Estimates]]]:
+        self, it: MarkerColumn, normal: bool, source: RegressionRows, context: FitContext, left_out: int
+    ) -> Computation[tuple[MarkerRatio, list[Estimates]]]:
         names, centre = [name for formula in source.slots.formulas for name in formula.names], source.centre
         groups: dict[str, bool | None] = (
             {"non-cases": False, "cases": True} if self._keys.method == "separate" else {"all": None}
@@ -210,8 +210,13 @@ class Updating(Recipe):
         ), estimates
 
     def _fit(
-        self, source: Source, unbinary: Sequence[float], share: float, context: Context, left_out: int
-    ) -> Plan[Fitted]:
+        self,
+        source: RegressionRows,
+        unbinary: Sequence[float],
+        share: float,
+        context: FitContext,
+        left_out: int,
+    ) -> Computation[Fitted]:
         (markers, given), method, centre = source.slots.formulas, self._keys.method, source.centre
         size, followed, found = len(markers.columns), self.outcome == "follow_up", list[Estimates]()
         others, effect = list(range(size, size + len(given.columns))), Effect()

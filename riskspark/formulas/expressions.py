@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints, Mask
-from riskspark.errors import JobError, listing, suggest
+from riskspark.core.arrays import Floats, Ints, Mask
+from riskspark.core.errors import JobError, listing, suggest
 from riskspark.inputs.people import look_up
 from riskspark.inputs.values import MISSING_WORDS, Labels, spelling
 

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from riskspark.arrays import Floats
-from riskspark.errors import JobError, listing
+from riskspark.core.arrays import Floats
+from riskspark.core.errors import JobError, listing
 from riskspark.formulas.expressions import WHOLE_FACTORS, Expression, Variables, coded, constant, parse
 from riskspark.inputs.values import range_labels, spelling
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import Floats
-from riskspark.errors import JobError
+from riskspark.core.arrays import Floats
+from riskspark.core.errors import JobError
 from riskspark.formulas.expressions import Variables
 from riskspark.formulas.factors import Factor
 

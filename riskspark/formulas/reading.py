@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import Floats
-from riskspark.errors import InputError
+from riskspark.core.arrays import Floats
+from riskspark.core.errors import InputError
 from riskspark.formulas.expressions import FLAGS, Variables, coded, is_blank
 from riskspark.formulas.factors import KNOT_QUANTILES, Factor
 from riskspark.formulas.formula import Formula
@@ -36,7 +36,7 @@ def read_variables(
         for name in (name for name in factor.numbers if name not in numbers):
             numbers[name] = _number(people, name, missing)
         for name in factor.labels:
-            labels[name] = values.labels(people._column(name))
+            labels[name] = values.labels(people.raw_column(name))
             if factor.levels:
                 people.category(name, factor.levels, missing=0 if missing else None)
             elif not missing:
@@ -48,7 +48,7 @@ def read_variables(
         unusable = ~(np.abs(factor.expression(variables)) < LARGEST) & ~np.any(blank, axis=0)
         for name, word in factor.expression.words:
             if spelling(word) in map(spelling, filter(None, labels[name].levels)):
-                people._rejections.seen |= {(f"value {word}", name)}
+                people.rejections.seen |= {(f"value {word}", name)}
         if factor.kind == "offset":
             far = np.abs(factor.expression(variables)) > LARGEST_OFFSET
             people.reject(
@@ -60,12 +60,12 @@ def read_variables(
 
 
 def _number(people: People, name: str, missing: bool) -> Floats:
-    found, wordy = values.numbers(column := people._column(name))
-    people._rejections.seen |= {("numbers", name)} if not np.isnan(found).all() else set()
+    found, wordy = values.numbers(column := people.raw_column(name))
+    people.rejections.seen |= {("numbers", name)} if not np.isnan(found).all() else set()
     if wordy.any():
         found[wordy] = coded(values.labels(column.filter(wordy)), FLAGS)
         wordy &= np.isnan(found)
-        people._rejections.seen |= {("words", name)} if wordy.any() else set()
+        people.rejections.seen |= {("words", name)} if wordy.any() else set()
         people.reject(wordy, name, "not a number: write digits, yes or no; for a category, put C() around it")
     if not missing:
         people.reject(np.isnan(found), name, "missing: fill it in")

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from riskspark.errors import InputError, listing
+from riskspark.core.errors import InputError, listing
+from riskspark.core.result_rows import Row
 from riskspark.inputs.dialect import decoded
 from riskspark.inputs.values import MISSING_WORDS
-from riskspark.tables import Row
 
 _FIRST_LINE = re.compile(r"##CanRisk|BOADICEA import pedigree file", re.I)
 _OLD_NAMES = {"1stbrca": "bc1", "2ndbrca": "bc2", "ovca": "oc"}

@@ -7,13 +7,23 @@ from typing import Any, Literal
 import numpy as np
 import pyarrow as pa
 
-from riskspark.arrays import CENSORED, COMPETING, DISEASE, OLDEST_AGE, TIE, UNKNOWN_CAUSE, Floats, Ints, Mask
-from riskspark.errors import InputError, JobError, listing
+from riskspark.core.arrays import (
+    CENSORED,
+    COMPETING,
+    DISEASE,
+    OLDEST_AGE,
+    TIE,
+    UNKNOWN_CAUSE,
+    Floats,
+    Ints,
+    Mask,
+)
+from riskspark.core.errors import InputError, JobError, listing
 from riskspark.inputs import values
-from riskspark.inputs.layout import Layout, Route
+from riskspark.inputs.column_map import ColumnMap, Route
 from riskspark.inputs.people import People, Rejections, look_up
-from riskspark.job import METHODS, Job
-from riskspark.sections import Events
+from riskspark.inputs.settings import Events
+from riskspark.pipelines.job import Job
 
 ID_ROUTES = (("person_id",), ("ID",))
 ENTRY_ROUTES = (("entry_age",), ("T1",), ("entry_date", "birth_date"))
@@ -51,7 +61,7 @@ class Times:
         return Times(**{name: part[rows] for name, part in vars(self).items() if part is not None})
 
 
-def choose_id(layout: Layout, job: Job) -> str:
+def choose_id(layout: ColumnMap, job: Job) -> str:
     (name,) = layout.choose("every job", *ID_ROUTES)
     if name in job.input.constants:
         raise JobError(f"{name} cannot be a constant: each person needs their own.")
@@ -72,7 +82,7 @@ def read_ids(column: pa.Array, name: str, rejections: Rejections) -> pa.Array:
 class CohortReader:
     """Chooses the time and outcome columns on the driver, and reads them on the executors."""
 
-    def __init__(self, layout: Layout, job: Job, outcome: Outcome | None = None) -> None:
+    def __init__(self, layout: ColumnMap, job: Job, outcome: Outcome | None = None) -> None:
         outcome = outcome or ("follow_up" if job.job == "validate" else "none")
         followed, purpose = outcome == "follow_up", "validation" if job.job == "validate" else "the fit"
         self.followed = followed
@@ -103,7 +113,7 @@ class CohortReader:
         self._units_unstated &= not {"follow_up", "stop"} & layout.units.keys()
         if followed and self.exit == ("T2",):
             layout.notes.append("T2 was taken as the age at which follow-up ended, not an age to project to.")
-        wants_potential = job.validates and "potential_follow_up" in (job.methods or METHODS)
+        wants_potential = job.validates and (job.methods is None or "potential_follow_up" in job.methods)
         if wants_potential and layout.has("potential_follow_up"):
             self.has_potential = bool(layout.choose(purpose, ("potential_follow_up",)))
         self.weighted = outcome != "none" and _choose_weight(layout, job)
@@ -227,7 +237,7 @@ def _read_events(people: People, column: pa.Array, codes: dict[object, int]) -> 
     return event
 
 
-def _choose_weight(layout: Layout, job: Job) -> bool:
+def _choose_weight(layout: ColumnMap, job: Job) -> bool:
     """A column `weight` that the job maps to another name is not a sampling weight.
 
     Nor is one in another letter case. If the ids' column shows that to be the file's habit, the job must say.

@@ -9,9 +9,9 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from statistics import median
 
-from riskspark.errors import InputError
+from riskspark.core.errors import InputError
 from riskspark.inputs.header import Header, Notation, looks_like_data
-from riskspark.sections import Reading
+from riskspark.inputs.settings import Reading
 
 SAMPLE_BYTES, LOOKED_AT = 1 << 20, 60
 """Numbers and dates are judged by the start of the file; the delimiter and header by its first records."""

@@ -8,8 +8,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from riskspark.errors import InputError, JobError, listing
-from riskspark.sections import Reading
+from riskspark.core.errors import InputError, JobError, listing
+from riskspark.inputs.settings import Reading
 
 _ENDINGS = {
     "csv": [f".{text}{packed}" for text in ("csv", "tsv", "tab", "txt") for packed in ("", ".gz")],

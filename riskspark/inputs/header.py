@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.errors import InputError, listing
-from riskspark.sections import Reading
+from riskspark.core.errors import InputError, listing
+from riskspark.inputs.settings import Reading
 
 _EITHER = r"^\s*[+-]?[1-9][0-9]{0,2}MARK[0-9]{3}\s*$"
 """Three digits after the mark may be decimals or thousands."""

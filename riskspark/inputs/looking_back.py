@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from riskspark.arrays import DAYS_PER_YEAR, Floats
+from riskspark.core.arrays import DAYS_PER_YEAR, Floats
 from riskspark.inputs.people import People
 from riskspark.inputs.relatives import CANCERS, NO, UNKNOWN, YES, Relatives, read_days
 
 
 def _entry_days(women: People, rows: Relatives) -> Floats:
     entry, her = read_days(women, "entry_date"), rows.is_her
-    if women._validating:
+    if women.validating:
         by_her_birth = np.full(len(entry), np.nan)
         by_her_birth[rows.woman[her]] = rows.born[her] + women.entry_age[rows.woman[her]] * DAYS_PER_YEAR
         entry = np.where(np.isnan(entry), by_her_birth, entry)
@@ -17,7 +17,7 @@ def _entry_days(women: People, rows: Relatives) -> Floats:
 
 
 def look_back(women: People, rows: Relatives) -> None:
-    entry, her, validating = _entry_days(women, rows), rows.is_her, women._validating
+    entry, her, validating = _entry_days(women, rows), rows.is_her, women.validating
     then = np.where(her, women.entry_age[rows.woman], (entry - rows.born) / DAYS_PER_YEAR)
     for k, cancer in enumerate(CANCERS):
         onset, affected, day = rows.onset[k], rows.affected[k] == YES, rows.diagnosed_on[k]

@@ -8,12 +8,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from riskspark.errors import InputError, listing, suggest
+from riskspark.core.errors import InputError, listing, suggest
 from riskspark.inputs import values
 from riskspark.inputs.dialect import LOOKED_AT, header_row, is_empty
 from riskspark.inputs.frames import pandas_column
 from riskspark.inputs.header import Header, Notation, could_be_thousands, has_year_last
-from riskspark.sections import Reading
+from riskspark.inputs.settings import Reading
 
 MOST_BYTES = 2 << 30
 

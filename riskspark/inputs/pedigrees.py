@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from riskspark.arrays import Ints, Mask
+from riskspark.core.arrays import Ints, Mask
 from riskspark.inputs.looking_back import look_back
 from riskspark.inputs.people import People
 from riskspark.inputs.relatives import FEMALE, MALE, UNKNOWN, YES, Relatives, read_relatives, reject_families
@@ -95,7 +95,7 @@ class _Links:
 
     def _refuse(self, rows: Mask, column: str, reason: str) -> None:
         if (names := self._names) is not None and (
-            rows := rows & self._women._rejections.accepted[self._rows.woman]
+            rows := rows & self._women.rejections.accepted[self._rows.woman]
         ).any():
             reject_families(
                 self._women,
@@ -121,7 +121,7 @@ def read_pedigrees(women: People) -> Pedigrees:
     rows, names = read_relatives(women)
     look_back(women, rows)
     links, count = _Links(women, rows, names), len(women)
-    kept = women._rejections.accepted[rows.woman]
+    kept = women.rejections.accepted[rows.woman]
     distinct = np.flatnonzero(kept & (links.twin == np.arange(len(kept))))
     children = distinct[(rows.father[distinct] >= 0) | (rows.mother[distinct] >= 0)]
 
@@ -135,7 +135,7 @@ def read_pedigrees(women: People) -> Pedigrees:
         np.stack(sides, axis=1),
     )
     strangers, stranger = np.unique(unlisted[parents < 0], return_inverse=True)
-    rejected = np.flatnonzero(~women._rejections.accepted)
+    rejected = np.flatnonzero(~women.rejections.accepted)
     woman = np.concatenate([rows.woman[distinct], strangers // (3 * links.codes), rejected])
     place = np.argsort(np.argsort(woman, kind="stable"))
 

@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from riskspark.arrays import Floats, Ints, Mask
-from riskspark.errors import InputError, JobError, listing
+from riskspark.core.arrays import Floats, Ints, Mask
+from riskspark.core.errors import InputError, JobError, listing
+from riskspark.core.row_counts import NOT_ELIGIBLE
 from riskspark.inputs import values
 
-NOT_ELIGIBLE = "not eligible: "
 _YES = ("yes", "y", "true", "ja", "oui", "si", "sí", "sì", "sim", "wahr", "vrai", "verdadero", "vero")
 _NO = ("no", "n", "false", "nein", "nee", "nej", "non", "não", "falsch", "faux", "falso")
 
@@ -86,8 +86,8 @@ class People:
         pedigrees: Joined | None = None,
         validating: bool = False,
     ) -> None:
-        self._columns, self._pedigrees, self._validating = columns, pedigrees, validating
-        self._rejections = rejections
+        self._columns, self.pedigrees, self.validating = columns, pedigrees, validating
+        self.rejections = rejections
         self.entry_age = entry_age
         """Age in years at which each person's risk starts."""
 
@@ -98,25 +98,25 @@ class People:
         """Whether the input has this column, of those that the model declares."""
         return column in self._columns
 
-    def _column(self, name: str) -> pa.Array:
+    def raw_column(self, name: str) -> pa.Array:
         if name not in self._columns:
             raise JobError(f"A model reads the column {name!r} without declaring it: add it to its `columns`.")
         return self._columns[name]
 
     def reject(self, rows: ArrayLike, column: str | None, reason: str) -> None:
         """Send the rows where `rows` is true to `rejected`. The first reason given for a row stands."""
-        self._rejections.add(rows, column, reason)
+        self.rejections.add(rows, column, reason)
 
     def set_aside(self, rows: ArrayLike, reason: str) -> None:
         """As `reject`, for sound rows that are no part of the analysis.
 
         They do not count against max_rejected.
         """
-        self._rejections.add(rows, None, NOT_ELIGIBLE + reason)
+        self.rejections.add(rows, None, NOT_ELIGIBLE + reason)
 
     def note(self, rows: ArrayLike, remark: str) -> None:
         """Count the rows where `rows` is true in the run's notes, under this remark. They are still scored."""
-        remarks = self._rejections.remarks
+        remarks = self.rejections.remarks
         remarks[remark] = np.asarray(rows, dtype=bool) | remarks.get(remark, False)
 
     def number(
@@ -133,11 +133,11 @@ class People:
         An empty value becomes `missing`, or rejects the row if that is None. `words` gives the numbers
         that texts such as "never" stand for.
         """
-        numbers, unreadable = values.numbers(self._column(column))
+        numbers, unreadable = values.numbers(self.raw_column(column))
         empty = np.isnan(numbers) & ~unreadable
         outside = (numbers < low) | (numbers > high)
         if words and unreadable.any():
-            meant = look_up(values.labels(self._column(column).filter(unreadable)), words.items(), np.inf)
+            meant = look_up(values.labels(self.raw_column(column).filter(unreadable)), words.items(), np.inf)
             numbers[unreadable] = np.where(np.isinf(meant), np.nan, meant)
             unreadable[unreadable] = np.isinf(meant)
         also = f", or one of {listing(words)}" if words else ""
@@ -165,7 +165,7 @@ class People:
         empty, unknown = -1, -2
         taken = set(map(values.spelling, levels))
         blanks = [(word, empty) for word in values.MISSING_WORDS if word not in taken]
-        codes = look_up(values.labels(self._column(column)), [*blanks, *coded], unknown).astype(np.int64)
+        codes = look_up(values.labels(self.raw_column(column)), [*blanks, *coded], unknown).astype(np.int64)
         mend = f"write one of {listing(levels)}"
         self.reject(codes == unknown, column, f"not a known value: {mend}")
         if missing is None:

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from riskspark.arrays import Floats
-from riskspark.errors import InputError, listing, suggest
+from riskspark.core.arrays import Floats
+from riskspark.core.errors import InputError, listing, suggest
 from riskspark.inputs import values
 from riskspark.inputs.small_tables import load_columns
 from riskspark.inputs.strata import Strata

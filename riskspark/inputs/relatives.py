@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.arrays import DAYS_PER_YEAR, OLDEST_AGE, Floats, Ints, Mask
+from riskspark.core.arrays import DAYS_PER_YEAR, OLDEST_AGE, Floats, Ints, Mask
 from riskspark.inputs import values
 from riskspark.inputs.people import Joined, People, Rejections
 
@@ -86,7 +86,7 @@ class Relatives:
 def read_days(people: People, name: str) -> Floats:
     if not people.has(name):
         return np.full(len(people), np.nan)
-    days, unreadable = values.days(people._column(name))
+    days, unreadable = values.days(people.raw_column(name))
     people.reject(unreadable, name, values.NOT_A_DATE)
     return days
 
@@ -165,7 +165,7 @@ def _codes(*columns: pa.Array) -> tuple[list[Ints], pa.Array]:
 
 
 def reject_families(women: People, woman: Ints, column: str, reason: str, said: pa.Array) -> None:
-    women._rejections.add_related(woman, f"pedigrees.{column}", reason, said)
+    women.rejections.add_related(woman, f"pedigrees.{column}", reason, said)
 
 
 def _from_table(women: People, joined: Joined) -> tuple[Relatives, pa.Array]:
@@ -200,7 +200,7 @@ def _from_table(women: People, joined: Joined) -> tuple[Relatives, pa.Array]:
 def _from_answers(women: People, without: Mask) -> list[Relatives]:
     """Herself, her mother and her full sisters. Person k is the k-th asked about; the father has no row."""
     parts, answered = [], np.zeros(len(women), dtype=bool)
-    nobody, undated = People({}, women._rejections, women.entry_age), np.full(len(women), np.nan)
+    nobody, undated = People({}, women.rejections, women.entry_age), np.full(len(women), np.nan)
     for person, relative in enumerate([*ASKED_ABOUT, "her"]):
         if relative == "her" or any(women.has(f"{relative}_{name}") for name in _HISTORY):
             recorded = _own_answers(nobody) | _history(women, f"{relative}_", undated)
@@ -246,7 +246,7 @@ def _add_her_own(women: People, found: Relatives) -> None:
 
 def read_relatives(women: People) -> tuple[Relatives, pa.Array | None]:
     """Also the ids that the table's codes stand for."""
-    table, names = _from_table(women, women._pedigrees) if women._pedigrees else (None, None)
+    table, names = _from_table(women, women.pedigrees) if women.pedigrees else (None, None)
     without = ~np.isin(np.arange(len(women)), table.woman if table else [])
     parts = [*filter(None, [table]), *_from_answers(women, without)]
     whole = {name: np.concatenate([vars(part)[name] for part in parts], axis=-1) for name in vars(parts[0])}

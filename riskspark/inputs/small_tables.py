@@ -8,16 +8,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from riskspark.errors import InputError, JobError, listing
+from riskspark.core.errors import InputError, JobError, listing
+from riskspark.core.locations import is_uri, located
+from riskspark.core.settings import Location
 from riskspark.inputs import values
 from riskspark.inputs.files import PACKAGED, check_options, find_files
 from riskspark.inputs.frames import pandas_column
 from riskspark.inputs.header import Header, Notation, looks_like_data
 from riskspark.inputs.packaged import read_packaged
+from riskspark.inputs.settings import Reading
 from riskspark.inputs.text_files import csv_records, dialect_of
-from riskspark.keys import Location
-from riskspark.locations import is_uri, located
-from riskspark.sections import Reading
 
 MOST_BYTES = 512 << 20
 

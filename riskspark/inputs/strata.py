@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.arrays import Ints
+from riskspark.core.arrays import Ints
 from riskspark.inputs.people import People, look_up
 from riskspark.inputs.values import Labels, distinct, spelling
 from riskspark.kernels.sums import patterns

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from riskspark.errors import InputError
+from riskspark.core.errors import InputError
 from riskspark.inputs.dialect import SAMPLE_BYTES, Dialect, is_empty, known_encoding, work_out
-from riskspark.sections import Reading
+from riskspark.inputs.settings import Reading
 
 CHUNK_BYTES = 1 << 24
 

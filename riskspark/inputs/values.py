@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.arrays import DAYS_PER_YEAR, Floats, Ints, Mask
+from riskspark.core.arrays import DAYS_PER_YEAR, Floats, Ints, Mask
 from riskspark.kernels.random import hashed
 
 MISSING_WORDS = ("", "na", "n/a", "nan", "-nan", "+nan", "null", ".", "#n/a", "#null!", "<na>", "\\n")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints, Mask
+from riskspark.core.arrays import Floats, Ints, Mask
 from riskspark.kernels.jit import compiled, inlined
 
 NOMINAL, ORDINAL, CONTINUOUS = range(3)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskspark.arrays import TIE, Floats, Ints
+from riskspark.core.arrays import TIE, Floats, Ints
 from riskspark.kernels.jit import called, compiled, inlined
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints
+from riskspark.core.arrays import Floats, Ints
 from riskspark.kernels.jit import compiled
 from riskspark.kernels.sums import Tally
 

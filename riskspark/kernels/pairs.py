@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints, risk_bits
+from riskspark.core.arrays import Floats, Ints, risk_bits
 from riskspark.kernels.jit import compiled
 
 

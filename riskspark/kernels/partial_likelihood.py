@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints, Mask
+from riskspark.core.arrays import Floats, Ints, Mask
 from riskspark.kernels.jit import compiled, inlined
 from riskspark.kernels.sums import accumulated
 

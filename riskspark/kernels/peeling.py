@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints, Mask
+from riskspark.core.arrays import Floats, Ints, Mask
 from riskspark.kernels.jit import called, compiled, inlined
 from riskspark.kernels.rows import WIDTH, Row, all_of, put, row, shifted, summed, zeros
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riskspark.arrays import TIE, Floats, Ints
+from riskspark.core.arrays import TIE, Floats, Ints
 from riskspark.kernels.jit import compiled, inlined
 
 

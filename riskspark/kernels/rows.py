@@ -16,7 +16,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from riskspark.arrays import Floats
+from riskspark.core.arrays import Floats
 
 WIDTH = 32
 Row: TypeAlias = Any

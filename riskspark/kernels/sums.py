@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints
+from riskspark.core.arrays import Floats, Ints
 from riskspark.kernels.jit import compiled
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import TIE, Floats
-from riskspark.errors import JobError
-from riskspark.horizons import Horizon
+from riskspark.core.arrays import TIE, Floats
+from riskspark.core.errors import JobError
+from riskspark.core.horizons import Horizon
 from riskspark.inputs.people import People
 from riskspark.models.hazards import CohortHazards, Hazards, Scores, projected
 
@@ -28,7 +28,7 @@ class _Named:
 
     reads_pedigrees = False
 
-    _codes: Mapping[str, Sequence[float]] = {}
+    special_codes: Mapping[str, Sequence[float]] = {}
     """By column, the numbers that are codes, such as 99 for unknown."""
 
     def describe(self) -> dict[str, Any]:
@@ -60,7 +60,7 @@ class Model(_Named, ABC):
         )
         reason = f"{self.name} has no hazard for this row up to the horizon {horizon}: check its age and values"
         people.reject(~(hazards.valid & within), None, reason)
-        risk, rows = np.full(len(people), np.nan), people._rejections.accepted
+        risk, rows = np.full(len(people), np.nan), people.rejections.accepted
         risk[rows] = projected(given, hazards[rows], rows, people.entry_age[rows], years[rows])["absolute_risk"]
         return risk
 

@@ -6,16 +6,16 @@ from copy import copy
 from pathlib import Path
 from typing import Any
 
-from riskspark.errors import InputError, JobError, listing, suggest
+from riskspark.core.errors import InputError, JobError, listing, suggest
+from riskspark.core.locations import is_uri, located
+from riskspark.core.settings import Location, Settings
 from riskspark.inputs.dialect import decoded
 from riskspark.inputs.small_tables import inline
-from riskspark.keys import Location, Settings
-from riskspark.locations import is_uri, located
 from riskspark.models.base import AnyModel, Model, RiskModel
 from riskspark.models.bcrat import Bcrat
 from riskspark.models.fitted.literature import Literature
 from riskspark.models.fitted.proportional import CauseSpecific, Subdistribution
-from riskspark.models.fitted.recalibrated import Relogited, Rescaled
+from riskspark.models.fitted.recalibrated import LogisticRecalibration, Rescaled
 from riskspark.models.fitted.saved import NO_HAZARD, Saved, read_document
 from riskspark.models.fitted.updated import Updated
 from riskspark.models.genetic.brca import BrcaMendelian
@@ -36,7 +36,7 @@ TYPES: dict[str, Any] = {
 A key of the type `Any` is a table."""
 FITTED = ("piecewise", "cox", "fine_gray", "case_control", "relative_risks", "recalibrated", "updated")
 _FORMS: dict[str, Any] = {"hazards": CauseSpecific, "subdistribution": Subdistribution}
-_ON_A_BASE: dict[str, Any] = {"rescaled": Rescaled, "logistic": Relogited, "updated": Updated}
+_ON_A_BASE: dict[str, Any] = {"rescaled": Rescaled, "logistic": LogisticRecalibration, "updated": Updated}
 
 
 class SavedKeys(Settings):
@@ -59,7 +59,7 @@ def build_models(entries: Sequence[Any], folder: Path) -> list[AnyModel]:
     return models
 
 
-def spelled_out(entry: Any) -> tuple[str, str | None, dict[str, Any]]:
+def parse_model_entry(entry: Any) -> tuple[str, str | None, dict[str, Any]]:
     """An entry's type, its name if it gives one, and its other keys. An instance has no type."""
     if isinstance(entry, Model | RiskModel):
         return "", entry.name or type(entry).__name__, {}
@@ -79,7 +79,7 @@ def spelled_out(entry: Any) -> tuple[str, str | None, dict[str, Any]]:
 
 
 def build_model(entry: Any, folder: Path) -> AnyModel:
-    kind, name, keys = spelled_out(entry)
+    kind, name, keys = parse_model_entry(entry)
     where, model = f"models.{name or kind}", copy(entry)
     if kind in TYPES:
         model = TYPES[kind](TYPES[kind].Keys.parse(keys, where), folder)
@@ -104,7 +104,7 @@ def build_model(entry: Any, folder: Path) -> AnyModel:
 
 def self_contained(entry: Any, model: AnyModel, folder: Path) -> dict[str, Any]:
     """An entry for the same model that needs no other file; for the user's own class, only its name."""
-    kind, _, keys = spelled_out(entry)
+    kind, _, keys = parse_model_entry(entry)
     if isinstance(model, Saved):
         return {"type": "saved", "definition": json.loads(model.to_json())}
     if not kind:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from riskspark.arrays import Floats, Ints, Mask
-from riskspark.errors import JobError
+from riskspark.core.arrays import Floats, Ints, Mask
+from riskspark.core.errors import JobError
 from riskspark.kernels.hazards import Factored, integrate
 
 LARGEST_RELATIVE = 1e100

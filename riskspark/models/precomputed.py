@@ -5,9 +5,9 @@ from typing import Any
 
 from pydantic import Field
 
-from riskspark.horizons import Horizon
+from riskspark.core.horizons import Horizon
+from riskspark.core.settings import HorizonKey, Settings
 from riskspark.inputs.people import People
-from riskspark.keys import HorizonKey, Settings
 from riskspark.models.base import RiskModel
 from riskspark.models.hazards import Scores
 

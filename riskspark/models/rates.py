@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from riskspark.arrays import Floats
-from riskspark.errors import listing
+from riskspark.core.arrays import Floats
+from riskspark.core.errors import listing
+from riskspark.core.settings import Listed, Settings, Value
 from riskspark.formulas.expressions import FLAGS
 from riskspark.inputs.people import People
 from riskspark.inputs.rate_table import read_rate_table
-from riskspark.keys import Listed, Settings, Value
 from riskspark.models.base import Model
 from riskspark.models.hazards import Hazards
 

@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
-from riskspark.errors import listing
+from riskspark.core.errors import listing
+from riskspark.core.statistic import Statistic
 from riskspark.formulas.formula import Formula
 from riskspark.pipelines.run import Request, Run
-from riskspark.statistic import Statistic
 
 R = TypeVar("R")
 
@@ -30,7 +30,7 @@ class FormulaRun(Run, ABC):
         """With the `categories` that are known by now."""
 
     def scan(self, statistic: Statistic[Any, Any, Any]) -> Any:
-        summary, seen = super().scan(statistic), self.census.seen
+        summary, seen = super().scan(statistic), self.row_counts.seen
         self._seen |= seen
         wordy = {column for what, column in seen if what == "words" and ("numbers", column) not in seen}
         bare = {it.column for formula in self.formulas() for it in formula.factors if it.kind == "number"}

@@ -4,22 +4,23 @@ import json
 from collections import Counter
 from functools import cache, partial
 
-from riskspark.batch import Census
-from riskspark.errors import JobError, LimitError
-from riskspark.job import Job
-from riskspark.pipelines.fit import FitRun
+from riskspark.core.errors import JobError, LimitError
+from riskspark.core.result_rows import Row
+from riskspark.core.row_counts import RowCounts
+from riskspark.output.disclosure import hide_small_counts
+from riskspark.output.runs import Output, checked_run_id, model_folder
+from riskspark.output.tables import JOB_TABLES, PER_PERSON, to_arrow
+from riskspark.pipelines.alarms import Baseline, alarms, baseline, has_failed, watches_drift
+from riskspark.pipelines.fit.steps import FitRun
+from riskspark.pipelines.job import Job
 from riskspark.pipelines.landmarks import LandmarkRun
-from riskspark.pipelines.limits import Baseline, alarms, baseline, has_failed, watches_drift
-from riskspark.pipelines.output import Output, checked_run_id, model_folder
-from riskspark.pipelines.page import page_path, stored_run, write_page
-from riskspark.pipelines.planning import PlanRun
+from riskspark.pipelines.plan.steps import PlanRun
+from riskspark.pipelines.reporting.stored import page_path, stored_run, write_page
 from riskspark.pipelines.results import Check, Results
 from riskspark.pipelines.run import Request, Run, progress
-from riskspark.pipelines.screening import ScreeningRun
+from riskspark.pipelines.screening.steps import ScreeningRun
 from riskspark.pipelines.stored_models import write_models
 from riskspark.report.finished import FinishedRun
-from riskspark.tables import JOB_TABLES, PER_PERSON, Row, to_arrow
-from riskspark.validation.disclosure import hide_small_counts
 
 _KINDS = {"score": Run, "validate": Run, "fit": FitRun, "screening": ScreeningRun, "plan": PlanRun}
 
@@ -50,15 +51,15 @@ def run_job(request: Request) -> Results:
         @cache
         def record() -> Row:
             row = run.record(findings.notes) | {
-                "mean_scores": _mean_scores(run.census),
-                "rows_not_eligible": run.census.set_aside,
+                "mean_scores": _mean_scores(run.row_counts),
+                "rows_not_eligible": run.row_counts.set_aside,
             }
-            own = FinishedRun(run_id, tables | {"runs": to_arrow("runs", [row])}, run.census.faults)
+            own = FinishedRun(run_id, tables | {"runs": to_arrow("runs", [row])}, run.row_counts.faults)
             return row | alarms(job.limits, own, before)
 
         if output:
             progress.info("Writing Delta tables to %s", location)
-            known = tables | ({} if run.census.rejected else {"rejected": to_arrow("rejected", [])})
+            known = tables | ({} if run.row_counts.rejected else {"rejected": to_arrow("rejected", [])})
             output.write(
                 {name: known.get(name, run.stage) for name in JOB_TABLES[job.job] if name != "runs"}, record
             )
@@ -67,13 +68,13 @@ def run_job(request: Request) -> Results:
         run.release()
         raise
     per_person = partial((output.store if output else run.stage).frame, run_id=run_id)
-    finished = FinishedRun(run_id, tables | {"runs": to_arrow("runs", [record()])}, run.census.faults)
+    finished = FinishedRun(run_id, tables | {"runs": to_arrow("runs", [record()])}, run.row_counts.faults)
     if folder:
         write_models(run.saved, folder)
     if page:
         progress.info("Writing the report")
         write_page(finished, page)
-    results = Results(finished, location, page, per_person, run.census, run.saved, folder)
+    results = Results(finished, location, page, per_person, run.row_counts, run.saved, folder)
     if has_failed(record()):
         raise LimitError(
             "\n".join([f"Run {run_id} is complete, but outside its limits.", *finished.alarms[:20]]), results
@@ -90,12 +91,12 @@ def _drift_from(job: Job, output: Output | None, run_id: str) -> Baseline:
     return baseline(job.limits, same, run_id, lambda earlier: stored_run(output.store, earlier, Counter()))
 
 
-def _mean_scores(census: Census) -> str:
+def _mean_scores(row_counts: RowCounts) -> str:
     names = ("model", "horizon", "landmark")
     return json.dumps(
         [
             dict(zip(names, key, strict=True)) | {"estimate": total / people}
-            for key, (total, people) in census.risks.items()
+            for key, (total, people) in row_counts.risks.items()
             if people
         ]
     )
@@ -110,4 +111,4 @@ def check_job(request: Request) -> Check:
     finally:
         run.release()
     nowhere = ["The job has no `output`, so running it needs --output."] * (not run.output)
-    return Check(run.problem(), run.census, examples, run.all_notes() + nowhere)
+    return Check(run.problem(), run.row_counts, examples, run.all_notes() + nowhere)

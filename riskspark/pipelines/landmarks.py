@@ -7,17 +7,17 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
-from riskspark.batch import Census
+from riskspark.core.errors import InputError, JobError
+from riskspark.core.result_rows import ResultRows, Row
+from riskspark.core.row_counts import RowCounts
 from riskspark.engine.base import Stage
-from riskspark.errors import InputError, JobError
-from riskspark.models.catalogue import build_model, spelled_out
+from riskspark.models.catalogue import build_model, parse_model_entry
 from riskspark.pipelines.run import Request, Run, progress
 from riskspark.pipelines.stored_models import resolved
-from riskspark.tables import Findings, Row
 
 
 def _fitted_at(entry: Any, request: Request) -> str | None:
-    kind, _, keys = spelled_out(entry)
+    kind, _, keys = parse_model_entry(entry)
     if kind in ("recalibrated", "updated") and "model" in keys:
         return _fitted_at(keys["model"], request)
     if kind not in ("saved", ""):
@@ -60,8 +60,8 @@ class LandmarkRun:
         self.stage: Stage | None = None
 
     @property
-    def census(self) -> Census:
-        return sum((run.census for run in self._runs.values()), Census())
+    def row_counts(self) -> RowCounts:
+        return sum((run.row_counts for run in self._runs.values()), RowCounts())
 
     def _gather(self, run: Run) -> None:
         assert run.stage is not None
@@ -80,8 +80,8 @@ class LandmarkRun:
         each = ((landmark, run.problem()) for landmark, run in self._runs.items())
         return next((f"At the landmark {landmark}: {problem}" for landmark, problem in each if problem), None)
 
-    def findings(self, run_id: str) -> Findings:
-        found = Findings()
+    def findings(self, run_id: str) -> ResultRows:
+        found = ResultRows()
         for landmark, run in self._runs.items():
             with _at(landmark):
                 own = run.findings(run_id)

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from riskspark.batch import Census
+from riskspark.core.errors import JobError
+from riskspark.core.row_counts import RowCounts
 from riskspark.engine.base import Frame, with_run_id
-from riskspark.errors import JobError
+from riskspark.pipelines.reporting.summary import check_summary, run_summary
 from riskspark.report.finished import FinishedRun
-from riskspark.report.summary import check_summary, run_summary
 
 
 class _Displayed:
@@ -32,7 +32,7 @@ class Results(_Displayed):
         output: str | None,
         report: Path | None,
         per_person: Callable[[str], Frame],
-        census: Census,
+        row_counts: RowCounts,
         models: Sequence[Any] = (),
         model_folder: Path | None = None,
     ) -> None:
@@ -44,7 +44,7 @@ class Results(_Displayed):
         """Where the Delta tables were written, if anywhere."""
         self.report = report
         """Where the HTML page was written, if anywhere."""
-        self._run, self._per_person, self._census = run, per_person, census
+        self._run, self._per_person, self._row_counts = run, per_person, row_counts
 
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self._run.tables:
@@ -98,7 +98,7 @@ class Results(_Displayed):
         return self._run.alarms
 
     def __repr__(self) -> str:
-        return run_summary(self._run, self._census, self.output, self.report, self._model_folder)
+        return run_summary(self._run, self._row_counts, self.output, self.report, self._model_folder)
 
 
 class _NoSuchTable(JobError, AttributeError):
@@ -108,14 +108,18 @@ class _NoSuchTable(JobError, AttributeError):
 class Check(_Displayed):
     """What is wrong with a job's rows."""
 
-    def __init__(self, problem: str | None, census: Census, rejected: pd.DataFrame, notes: list[str]) -> None:
+    def __init__(
+        self, problem: str | None, row_counts: RowCounts, rejected: pd.DataFrame, notes: list[str]
+    ) -> None:
         self.ok = problem is None
         """Whether few enough rows are rejected for the job to run."""
-        self.rows_in, self.rows_rejected = census.rows, census.rejected
+        self.rows_in, self.rows_rejected = row_counts.rows, row_counts.rejected
         self.rejected = rejected
         """Up to 1,000 of the rejected rows."""
         self.notes = notes
-        self._problem, self._census = problem, census
+        self._problem, self._row_counts = problem, row_counts
 
     def __repr__(self) -> str:
-        return check_summary(self._problem, self._census, self.rejected.head(10).to_dict("records"), self.notes)
+        return check_summary(
+            self._problem, self._row_counts, self.rejected.head(10).to_dict("records"), self.notes
+        )

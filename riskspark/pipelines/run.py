@@ -12,27 +12,28 @@ from pathlib import Path
 from typing import Any
 
 from riskspark import __version__
-from riskspark.batch import Census
+from riskspark.core.errors import InputError, JobError, SetupError
+from riskspark.core.locations import located, output_location
+from riskspark.core.result_rows import ResultRows, Row
+from riskspark.core.row_counts import RowCounts
+from riskspark.core.statistic import Several, Statistic, compute, merged
 from riskspark.engine import open_engine
-from riskspark.engine.base import Engine, Piece, Related, Stage, Table, Work
-from riskspark.errors import InputError, JobError, SetupError
-from riskspark.fitting.imputation.causes import impute_causes
-from riskspark.fitting.imputation.sets import in_each
+from riskspark.engine.base import Engine, ProcessedBatch, Related, Stage, Table, Work
 from riskspark.formulas.formula import Formula
+from riskspark.imputation.causes import impute_causes
+from riskspark.imputation.sets import in_each
 from riskspark.inputs.cohort import IN_MONTHS, RAREST_AGE
-from riskspark.job import Job
-from riskspark.locations import located, output_location
 from riskspark.models.base import AnyModel
 from riskspark.models.catalogue import build_models
-from riskspark.pipelines.families import open_inputs, source_from
-from riskspark.pipelines.first_pass import FirstPass, Headers
+from riskspark.output.tables import FORMAT_VERSION
+from riskspark.pipelines.cohort.families import open_inputs, source_from
+from riskspark.pipelines.cohort.row_scorer import Headers, RowScorer
+from riskspark.pipelines.cohort.study import StudyReader
+from riskspark.pipelines.job import Job
+from riskspark.pipelines.reporting.summary import fault_lines
 from riskspark.pipelines.stored_models import resolved
-from riskspark.pipelines.study import StudyReader
-from riskspark.report.summary import fault_lines
-from riskspark.statistic import Several, Statistic, carry_out, merged
-from riskspark.tables import FORMAT_VERSION, Findings, Row
-from riskspark.validation.imputed import pooled_findings
-from riskspark.validation.plan import choose_analyses, choose_methods, column_levels, validation
+from riskspark.statistics.imputed_results import pooled_results
+from riskspark.statistics.validation import choose_analyses, choose_methods, column_levels, validation
 
 progress = logging.getLogger("riskspark")
 EVENTS_AT_ONCE = 2_000_000
@@ -57,21 +58,26 @@ class Request:
     """Its tables, which the runs at several landmarks share so as to read one version of each."""
 
     def open_engine(self) -> Engine:
-        return open_engine(self.engine, self.data, [located(jar, self.folder) for jar in self.job.delta_jars])
+        return open_engine(
+            self.engine,
+            self.data,
+            [located(jar, self.folder) for jar in self.job.delta_jars],
+            self.job.size_limits,
+        )
 
 
 @dataclass(frozen=True)
-class _WithCensus(Statistic[Piece, tuple[Census, Any], None]):
+class _WithCensus(Statistic[ProcessedBatch, tuple[RowCounts, Any], None]):
     inner: Statistic[Any, Any, Any]
 
-    def summarise(self, batch: Piece) -> tuple[Census, Any]:
+    def summarise(self, batch: ProcessedBatch) -> tuple[RowCounts, Any]:
         seen = batch.batch if batch.passing is None else batch.passing
-        return batch.census, None if seen is None else self.inner.summarise(seen)
+        return batch.row_counts, None if seen is None else self.inner.summarise(seen)
 
-    def merge(self, left: tuple[Census, Any], right: tuple[Census, Any]) -> tuple[Census, Any]:
+    def merge(self, left: tuple[RowCounts, Any], right: tuple[RowCounts, Any]) -> tuple[RowCounts, Any]:
         return left[0] + right[0], merged(self.inner, [left[1], right[1]])
 
-    def finish(self, summary: tuple[Census, Any]) -> None:
+    def finish(self, summary: tuple[RowCounts, Any]) -> None:
         return None
 
 
@@ -108,7 +114,7 @@ class Run:
         self.recorded: dict[str, Any] = {}
         """What `runs.settings` has beyond the job's keys."""
         self.stage: Stage | None = None
-        self.census, self.activity, self._earlier_passes = Census(), "Validating", 0
+        self.row_counts, self.activity, self._earlier_passes = RowCounts(), "Validating", 0
         self.read_again(self._first_pass())
         self.weighted = self.first_pass.weighted
         self.saved: list[Any] = []
@@ -131,14 +137,14 @@ class Run:
     def _build(self) -> list[AnyModel]:
         return build_models(self.entries, self.request.folder)
 
-    def _first_pass(self) -> FirstPass:
+    def _first_pass(self) -> RowScorer:
         reader = StudyReader(self.job, [], self._of_causes()) if self.job.imputes_causes else None
-        return FirstPass(self.job, self.models, self.headers, reader)
+        return RowScorer(self.job, self.models, self.headers, reader)
 
     def _of_causes(self) -> list[Formula]:
         return [Formula.parse(self.job.unknown_cause.auxiliary)]
 
-    def read_again(self, first_pass: FirstPass, work: Work | None = None) -> None:
+    def read_again(self, first_pass: RowScorer, work: Work | None = None) -> None:
         """The next pass will be over the input, with this `work`; by default `first_pass` itself."""
         self._earlier_passes += self.stage.passes if self.stage else 0
         self.release()
@@ -156,7 +162,7 @@ class Run:
         assert self.stage is not None
         notes = [*self.first_pass.notes, *self.notes, *self._unmatched(self.stage.unmatched)]
         remarks = [
-            f"{text}: {rows:,} of the scored rows." for text, rows in sorted(self.census.remarks.items())
+            f"{text}: {rows:,} of the scored rows." for text, rows in sorted(self.row_counts.remarks.items())
         ]
         return list(dict.fromkeys(notes + remarks))
 
@@ -181,58 +187,58 @@ class Run:
         )
         if summary is None:
             raise InputError(f"{self.table.name} has no rows.")
-        self.census = summary[0]
+        self.row_counts = summary[0]
         return summary[1]
 
     def check(self) -> None:
         self.scan(Several(column_levels(self.job)))
 
-    def validation(self) -> Findings:
+    def validation(self) -> ResultRows:
         self.activity = "Validating"
         job = self.job
         plan = partial(validation, job, self.models, self.analyses, self.methods, self.weighted)
         if not job.imputes_causes:
-            return carry_out(plan(), self.fold)
-        causes = carry_out(impute_causes(self._of_causes(), job.unknown_cause.sets, job.seed), self.fold)
+            return compute(plan(), self.aggregate)
+        causes = compute(impute_causes(self._of_causes(), job.unknown_cause.sets, job.seed), self.aggregate)
         self.notes += causes.notes
         if not causes.sets:
-            return carry_out(plan(), self.fold)
+            return compute(plan(), self.aggregate)
         size = max(int(EVENTS_AT_ONCE // causes.counts[1:].sum()), 1)
         waves = (causes.sets[start : start + size] for start in range(0, len(causes.sets), size))
-        return pooled_findings([it for wave in waves for it in carry_out(in_each(wave, plan), self.fold)])
+        return pooled_results([it for wave in waves for it in compute(in_each(wave, plan), self.aggregate)])
 
-    def findings(self, run_id: str) -> Findings:
+    def findings(self, run_id: str) -> ResultRows:
         if self.job.job == "validate":
             return self.validation()
-        self.fold(Several([]))
-        return Findings()
+        self.aggregate(Several([]))
+        return ResultRows()
 
     def problem(self) -> str | None:
-        census, limit = self.census, self.job.input.max_rejected
-        bad, rows = census.rejected - census.set_aside, census.rows - census.set_aside
+        row_counts, limit = self.row_counts, self.job.input.max_rejected
+        bad, rows = row_counts.rejected - row_counts.set_aside, row_counts.rows - row_counts.set_aside
         if bad and bad / rows > limit:
             return (
                 f"{bad:,} of {rows:,} rows ({bad / rows:.2%}) were rejected, and max_rejected "
                 "allows "
                 f"{100 * limit:g}%."
             )
-        if (old := census.remarks[IN_MONTHS]) >= max(0.1 * census.rows, 10):
+        if (old := row_counts.remarks[IN_MONTHS]) >= max(0.1 * row_counts.rows, 10):
             return (
-                f"{old:,} of {census.rows:,} people were followed past age {RAREST_AGE:g}, so follow-up is "
+                f"{old:,} of {row_counts.rows:,} people were followed past age {RAREST_AGE:g}, so follow-up is "
                 "surely not "
                 "in years: say what it is in, as in input.units: {follow_up: months}."
             )
-        if census.rejected == census.rows and self.job.job != "score":
+        if row_counts.rejected == row_counts.rows and self.job.job != "score":
             return f"Every row was rejected, so there is nothing to {self.job.job.replace('screening', 'fit')}."
         return None
 
-    def fold(self, statistic: Statistic[Any, Any, Any]) -> Any:
+    def aggregate(self, statistic: Statistic[Any, Any, Any]) -> Any:
         if self.stage is not None:
             progress.info("%s: pass %d", self.activity, self._earlier_passes + self.stage.passes + 1)
-            return self.stage.fold(statistic)
+            return self.stage.aggregate(statistic)
         summary = self.scan(statistic)
         if problem := self.problem():
-            lines = fault_lines(self.census, 5)
+            lines = fault_lines(self.row_counts, 5)
             raise InputError(
                 "\n".join([problem + " The commonest reasons:" * bool(lines), *lines, *self.table.header.notes])
                 + "\nNothing was written."
@@ -269,9 +275,9 @@ class Run:
                 self.table.identity
                 | {name: it.identity for name, it in {"pedigrees": self.pedigrees, **self.dated}.items() if it}
             ),
-            "rows_in": self.census.rows,
-            "rows_scored": self.census.rows - self.census.rejected,
-            "rows_rejected": self.census.rejected,
+            "rows_in": self.row_counts.rows,
+            "rows_scored": self.row_counts.rows - self.row_counts.rejected,
+            "rows_rejected": self.row_counts.rejected,
             "passes": self._earlier_passes + self.stage.passes,
             "notes": "\n".join(notes) or None,
             "format_version": FORMAT_VERSION,

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from riskspark.core.errors import InputError, listing, suggest
+from riskspark.core.locations import output_location
+from riskspark.core.settings import Location, Settings
 from riskspark.engine import open_engine
 from riskspark.engine.base import Engine
-from riskspark.errors import InputError, listing, suggest
-from riskspark.keys import Location, Settings
-from riskspark.locations import output_location
 from riskspark.models.fitted.saved import Saved
-from riskspark.pipelines.output import KEPT, complete_runs, on_disk
+from riskspark.output.runs import KEPT, complete_runs, on_disk
 
 
 class _InOutput(Settings):

@@ -13,10 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from riskspark.arrays import Floats
+from riskspark.core.arrays import Floats
+from riskspark.core.result_rows import Row
 from riskspark.report.text import printable
 from riskspark.report.words import turned
-from riskspark.tables import Row
 
 INK, GREY = "#1d2733", "#8a939e"
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")

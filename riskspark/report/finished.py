@@ -8,17 +8,17 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.errors import JobError, listing, suggest
-from riskspark.horizons import Horizon
-from riskspark.tables import Row
+from riskspark.core.errors import JobError, listing, suggest
+from riskspark.core.horizons import Horizon
+from riskspark.core.result_rows import Row
 
-Faults = Counter[tuple[str | None, str]]
+RejectionCounts = Counter[tuple[str | None, str]]
 """Rejected rows by column and reason."""
 
 
 class FinishedRun:
     def __init__(
-        self, run_id: str, tables: Mapping[str, pa.Table], faults: Faults, ratio: str | None = None
+        self, run_id: str, tables: Mapping[str, pa.Table], faults: RejectionCounts, ratio: str | None = None
     ) -> None:
         self.run_id, self.tables, self.faults = run_id, tables, faults
         (self.record,) = tables["runs"].to_pylist()

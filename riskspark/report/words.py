@@ -2,7 +2,7 @@
 
 import math
 
-from riskspark.tables import Row
+from riskspark.core.result_rows import Row
 
 METRICS = {
     "observed_risk": "observed risk",

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.special import ndtri
 
-from riskspark.arrays import CENSORED, COMPETING, DAYS_PER_YEAR, DISEASE, Floats, Ints
-from riskspark.errors import JobError
+from riskspark.core.arrays import CENSORED, COMPETING, DAYS_PER_YEAR, DISEASE, Floats, Ints
+from riskspark.core.errors import JobError
 from riskspark.inputs.people import People, Rejections
 from riskspark.kernels.hazards import Factored, integrate, time_to_reach
 from riskspark.kernels.random import uniform

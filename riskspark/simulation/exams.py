@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import expit, logit
 
-from riskspark.arrays import DAYS_PER_YEAR, Floats, Ints
-from riskspark.errors import JobError
+from riskspark.core.arrays import DAYS_PER_YEAR, Floats, Ints
+from riskspark.core.errors import JobError
 from riskspark.inputs.values import years_between
 from riskspark.kernels.random import uniform
 from riskspark.simulation.cohort import chunks_of_ids

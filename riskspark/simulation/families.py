@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import ndtri
 
-from riskspark.arrays import Floats, Ints
+from riskspark.core.arrays import Floats, Ints
 from riskspark.inputs.people import People, Rejections
 from riskspark.kernels.random import uniform
 from riskspark.kernels.sums import accumulated

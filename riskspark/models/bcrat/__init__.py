@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints
+from riskspark.core.arrays import Floats, Ints
+from riskspark.core.settings import Settings
 from riskspark.inputs.people import People
-from riskspark.keys import Settings
 from riskspark.models.base import Model
 from riskspark.models.bcrat import answers as codes
 from riskspark.models.bcrat.answers import Answers, read_answers, read_race
@@ -37,7 +37,7 @@ class Bcrat(Model):
 
     name = "bcrat"
     columns = tuple(codes.COLUMNS.items())
-    _codes = codes.CODES
+    special_codes = codes.CODES
 
     def __init__(self, keys: Keys | None = None, folder: Path | None = None) -> None:
         pass

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints
+from riskspark.core.arrays import Floats, Ints
 from riskspark.inputs.people import People
 
 COLUMNS = {

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import CAUSES, Floats, Ints
+from riskspark.core.arrays import CAUSES, Floats, Ints
 from riskspark.models.fitted.saved import array
 
 STEP_WIDTH, STEP_GAP = 2.0**-21, 2.0**-25

@@ -9,17 +9,17 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from riskspark.arrays import Floats
-from riskspark.errors import InputError, JobError, listing, suggest
-from riskspark.formulas.clock import Clock, check_variables
+from riskspark.core.arrays import Floats
+from riskspark.core.errors import InputError, JobError, listing, suggest
+from riskspark.core.locations import located
+from riskspark.core.settings import FormulaText, Settings
 from riskspark.formulas.factors import Factor
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.reading import Seen
+from riskspark.formulas.time_scale import TimeScale, check_variables
 from riskspark.inputs import values
 from riskspark.inputs.dialect import decoded
 from riskspark.inputs.small_tables import load_columns, names_a_file
-from riskspark.keys import FormulaText, Settings
-from riskspark.locations import located
 from riskspark.models.fitted.proportional import CauseSpecific
 from riskspark.models.fitted.reference import Reference
 from riskspark.models.fitted.registry import Registry, RegistryKeys
@@ -181,7 +181,7 @@ class Literature:
         self.formula = self._coefficients.formula
         check_variables(self.formula, "age")
         self.registry = Registry.read(keys, keys.by, folder)
-        self.clock = Clock.of("age", [self.formula], *self.registry.edges[[0, -1]])
+        self.clock = TimeScale.of("age", [self.formula], *self.registry.edges[[0, -1]])
 
     def predictor(self, seen: Seen) -> tuple[Predictor, Floats]:
         """With the coefficients' covariance."""

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from riskspark.arrays import CAUSES, TIE, Floats, Ints, Mask
-from riskspark.errors import listing
-from riskspark.formulas.clock import SUPPLIED, VARIABLES, Clock
+from riskspark.core.arrays import CAUSES, TIE, Floats, Ints, Mask
+from riskspark.core.errors import listing
+from riskspark.core.horizons import Horizon
 from riskspark.formulas.expressions import Variables
 from riskspark.formulas.formula import Predictor
 from riskspark.formulas.reading import columns_of, read_variables
-from riskspark.horizons import Horizon
+from riskspark.formulas.time_scale import SUPPLIED, VARIABLES, TimeScale
 from riskspark.inputs.people import People
 from riskspark.inputs.strata import Strata
 from riskspark.kernels.projection import Grid, project, quadratic_forms, sensitivities
@@ -49,7 +49,7 @@ class _Read:
 @dataclass(eq=False, repr=False)
 class Proportional(Saved):
     kind: str
-    clock: Clock
+    clock: TimeScale
     strata: Strata
     predictors: Sequence[Predictor]
     """The disease's, then the competing event's if it has a hazard."""
@@ -159,7 +159,7 @@ class Proportional(Saved):
 
     @classmethod
     def from_document(cls, given: Mapping[str, Any]) -> "Proportional":
-        clock = Clock(given["time_scale"], tuple(sorted(array(given["cuts"], -1).tolist())))
+        clock = TimeScale(given["time_scale"], tuple(sorted(array(given["cuts"], -1).tolist())))
         if clock.scale not in VARIABLES:
             raise ValueError("its time_scale is unknown")
         strata = Strata(given["strata"]["columns"], list(map(tuple, given["strata"]["values"])))
@@ -180,7 +180,7 @@ class CauseSpecific(Proportional, Model):
         read, (edges, rates) = self.read(people), self._rates
         period, relative = self.clock.period(edges[1:]), read.relative[:, 0]
         competing = read.relative[:, 1] if len(self.predictors) > 1 and self._formulas[1].factors else None
-        unknown = np.isnan(relative).any(axis=1) & people._rejections.accepted
+        unknown = np.isnan(relative).any(axis=1) & people.rejections.accepted
         if self.reference and unknown.any():
             people.note(unknown, f"{self.name} averaged missing risk factors over its reference population")
             some, relative = read[unknown], relative[:, period]
@@ -220,6 +220,6 @@ class Subdistribution(Proportional, RiskModel):
         people.reject(read.start + years > last + TIE, None, f"{beyond}: choose a nearer one")
         invalid = ~(read.relative < LARGEST_RELATIVE).all(axis=(1, 2))
         people.reject(invalid, None, f"{self.name} gives this row no valid risk: check {listing(self.columns)}")
-        accepted = people._rejections.accepted
+        accepted = people.rejections.accepted
         scores = self._project(read, np.where(accepted, years, 0.0))
         return {name: each for name, each in scores.items() if name.startswith("absolute_risk")}

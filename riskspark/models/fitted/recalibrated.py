@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from riskspark.arrays import CAUSES, Floats
-from riskspark.horizons import Horizon
+from riskspark.core.arrays import CAUSES, Floats
+from riskspark.core.horizons import Horizon
 from riskspark.inputs.people import People
 from riskspark.models.base import AnyModel, Model, RiskModel, checked_hazards
 from riskspark.models.fitted.registry import on_bands
@@ -23,7 +23,7 @@ class Recalibrated(Saved):
         self.base, self.entry = base, entry
         self.columns, self.optional_columns = base.columns, base.optional_columns
         self.notes, self.reads_pedigrees = base.notes, base.reads_pedigrees
-        self._codes = base._codes
+        self.special_codes = base.special_codes
 
     def base_hazards(self, people: People) -> Hazards:
         assert isinstance(self.base, Model)
@@ -78,7 +78,7 @@ class Rescaled(Recalibrated, Model):
         return cls(base, given["model"], edges, changes)
 
 
-class Relogited(Recalibrated, RiskModel):
+class LogisticRecalibration(Recalibrated, RiskModel):
     """At each horizon, the logit of risk is an intercept plus a slope times that of the base model."""
 
     def __init__(self, base: AnyModel, entry: Any, lines: Mapping[Horizon, tuple[float, float]]) -> None:
@@ -100,7 +100,7 @@ class Relogited(Recalibrated, RiskModel):
         return {"form": "logistic", "horizons": lines, "model": self.entry}
 
     @classmethod
-    def from_document(cls, given: Mapping[str, Any], base: AnyModel) -> "Relogited":
+    def from_document(cls, given: Mapping[str, Any], base: AnyModel) -> "LogisticRecalibration":
         lines = {
             Horizon.parse(h): (float(it["intercept"]), float(it["slope"]))
             for h, it in given["horizons"].items()

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from riskspark.arrays import Floats, Ints, Mask
-from riskspark.errors import InputError, listing, suggest
-from riskspark.formulas.clock import VARIABLES, Clock
+from riskspark.core.arrays import Floats, Ints, Mask
+from riskspark.core.errors import InputError, listing, suggest
 from riskspark.formulas.expressions import Variables
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.reading import columns_of, read_variables
+from riskspark.formulas.time_scale import VARIABLES, TimeScale
 from riskspark.inputs.people import People, Rejections
 from riskspark.inputs.small_tables import load_columns
 from riskspark.inputs.strata import Strata
@@ -84,7 +84,13 @@ class Reference:
         return cls(Variables(rows, numbers, labels), array(given["stratum"], rows).astype(np.int64), weight)
 
     def unattributed(
-        self, predictor: Predictor, clock: Clock, stratum: int, edges: Floats, incidence: Floats, errors: bool
+        self,
+        predictor: Predictor,
+        clock: TimeScale,
+        stratum: int,
+        edges: Floats,
+        incidence: Floats,
+        errors: bool,
     ) -> tuple[Floats, Floats, Floats]:
         """1 - AR in each band, among those still free of the disease at its start. Pfeiffer & Gail 5.7.
 
@@ -124,7 +130,7 @@ class Reference:
     def averaged(
         self,
         predictor: Predictor,
-        clock: Clock,
+        clock: TimeScale,
         people: Variables,
         stratum: Ints,
         start: Floats,
@@ -179,7 +185,7 @@ class _Split:
     lacking."""
 
     predictor: Predictor
-    clock: Clock
+    clock: TimeScale
     lacking: Mask
 
     def __call__(self, variables: Variables) -> Sequence[Floats]:

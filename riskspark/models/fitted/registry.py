@@ -9,13 +9,13 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 from scipy.linalg import block_diag
 
-from riskspark.arrays import OLDEST_AGE, Floats, Ints
-from riskspark.errors import InputError
-from riskspark.formulas.clock import Clock
+from riskspark.core.arrays import OLDEST_AGE, Floats, Ints
+from riskspark.core.errors import InputError
+from riskspark.core.settings import Listed, Settings, increasing
 from riskspark.formulas.formula import Formula, Predictor
+from riskspark.formulas.time_scale import TimeScale
 from riskspark.inputs.rate_table import read_rate_table
 from riskspark.inputs.strata import Strata
-from riskspark.keys import Listed, Settings, increasing
 from riskspark.models.fitted.baseline import Baseline, Uncertainty
 from riskspark.models.fitted.proportional import CauseSpecific
 from riskspark.models.fitted.reference import Reference
@@ -92,7 +92,7 @@ class Registry:
     def model(
         self,
         kind: str,
-        clock: Clock,
+        clock: TimeScale,
         predictor: Predictor,
         group: Ints,
         shares: Floats,
@@ -114,7 +114,7 @@ class Registry:
         )
 
     def by_reference(
-        self, kind: str, clock: Clock, predictor: Predictor, reference: Reference, covariance: Floats | None
+        self, kind: str, clock: TimeScale, predictor: Predictor, reference: Reference, covariance: Floats | None
     ) -> CauseSpecific:
         """As iCARE has it. `covariance`, that of the coefficients, asks for intervals."""
         fine = self.yearly().cut(clock.cuts)

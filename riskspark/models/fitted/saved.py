@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.errors import InputError, SetupError
-from riskspark.locations import write_whole
+from riskspark.core.errors import InputError, SetupError
+from riskspark.core.locations import write_whole
 
 FORMAT, FORMAT_VERSION = "riskspark-model", 1
 NO_HAZARD = "it has no hazard of the disease"

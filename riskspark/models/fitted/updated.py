@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import Floats, Mask
-from riskspark.formulas.clock import SUPPLIED, Clock
+from riskspark.core.arrays import Floats, Mask
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import columns_of, read_variables
+from riskspark.formulas.time_scale import SUPPLIED, TimeScale
 from riskspark.inputs.people import People
 from riskspark.models.base import AnyModel, Model
 from riskspark.models.fitted.recalibrated import Recalibrated
@@ -85,7 +85,7 @@ class Updated(Recalibrated, Model):
 
     def hazards(self, people: People) -> Hazards:
         new = copy(self.base_hazards(people))
-        variables = read_variables(self.formulas, people, Clock("age").supplied(people.entry_age))
+        variables = read_variables(self.formulas, people, TimeScale("age").supplied(people.entry_age))
         x, markers = np.hstack([it.matrix(variables) for it in self.formulas]), self.formulas[0]
         for at in (it.column for it in self.effect.ratios if it.sd is None):
             name = markers.factors[markers.columns[at][0][0]].reads[0]

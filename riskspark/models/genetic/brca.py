@@ -8,12 +8,12 @@ from typing import Annotated, Any, Literal, get_args
 import numpy as np
 from pydantic import Field
 
-from riskspark.arrays import Floats
-from riskspark.errors import InputError, listing
+from riskspark.core.arrays import Floats
+from riskspark.core.errors import InputError, listing
+from riskspark.core.settings import Settings
 from riskspark.inputs.rate_table import RateTable, read_rate_table
 from riskspark.inputs.relatives import CANCERS, TESTED
 from riskspark.kernels.sums import accumulated
-from riskspark.keys import Settings
 from riskspark.models.genetic.segregation import YEARS, Genes, Segregation
 
 PARAMETERS = json.loads((files(__package__) / "parameters.json").read_text(encoding="utf-8"))

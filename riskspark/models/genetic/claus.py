@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from riskspark.keys import Settings
+from riskspark.core.settings import Settings
 from riskspark.models.genetic.segregation import YEARS, Genes, Segregation
 
 ALLELE_FREQUENCY = 0.0033

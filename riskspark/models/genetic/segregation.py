@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.arrays import OLDEST_AGE, Floats, Ints, Mask, rounded
+from riskspark.core.arrays import OLDEST_AGE, Floats, Ints, Mask, rounded
 from riskspark.inputs import relatives as known
 from riskspark.inputs.pedigrees import SMALL_FAMILY, Pedigrees, read_pedigrees
 from riskspark.inputs.people import People

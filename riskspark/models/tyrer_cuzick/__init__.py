@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from riskspark.arrays import Floats
+from riskspark.core.arrays import Floats
 from riskspark.inputs.people import People
 from riskspark.kernels.sums import accumulated
 from riskspark.models.bcrat.answers import CODES
@@ -43,7 +43,7 @@ class TyrerCuzick(WithBrca):
     kind = "tyrer-cuzick"
     frequencies = (0.0006, 0.0010), (0.008, 0.006)
 
-    _codes = CODES
+    special_codes = CODES
 
     def __init__(self, keys: Keys, folder: Path) -> None:
         super().__init__(keys, folder)

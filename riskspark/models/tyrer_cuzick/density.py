@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy  # its `interpolate` loads on first use, which most jobs never make
 
-from riskspark.arrays import Floats
-from riskspark.errors import InputError, JobError, listing
+from riskspark.core.arrays import Floats
+from riskspark.core.errors import InputError, JobError, listing
 from riskspark.inputs.people import People, Rejections
 from riskspark.inputs.small_tables import load_columns
 from riskspark.models.tyrer_cuzick.factors import body_mass_index, optional

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from riskspark.arrays import Floats, Ints
+from riskspark.core.arrays import Floats, Ints
 from riskspark.inputs.people import People
 from riskspark.inputs.relatives import YES, YES_OR_NO
 from riskspark.models.bcrat import answers

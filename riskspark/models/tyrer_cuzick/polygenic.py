@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.arrays import Floats
-from riskspark.errors import InputError, JobError, listing
+from riskspark.core.arrays import Floats
+from riskspark.core.errors import InputError, JobError, listing
 from riskspark.inputs import values
 from riskspark.inputs.people import People, Rejections
 from riskspark.inputs.small_tables import load_columns

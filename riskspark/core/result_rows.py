@@ -1,0 +1,25 @@
+"""What a statistic returns."""
+
+from collections import defaultdict
+from typing import Any
+
+Row = dict[str, Any]
+
+
+class ResultRows:
+    """Rows for the aggregate tables, and notes for the reader of the run."""
+
+    def __init__(self) -> None:
+        self.rows: dict[str, list[Row]] = defaultdict(list)
+        self.notes: list[str] = []
+
+    def add(self, table: str, **row: Any) -> None:
+        self.rows[table].append(row)
+
+    def include(self, *others: "ResultRows", **shared: Any) -> "ResultRows":
+        """Take over other findings, with `shared` columns set in each of their rows."""
+        for other in others:
+            for table, rows in other.rows.items():
+                self.rows[table] += [row | shared for row in rows]
+            self.notes += other.notes
+        return self

@@ -1,0 +1,128 @@
+"""What a fit job asks of each model that it makes, and what it gets back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from riskspark.core.arrays import CAUSES, Floats
+from riskspark.core.errors import InputError, listing
+from riskspark.core.limits import Limits, default_limits
+from riskspark.core.statistic import Computation, ready
+from riskspark.formulas.formula import Formula
+from riskspark.inputs.cohort import Outcome
+from riskspark.inputs.strata import Strata
+from riskspark.models.base import AnyModel
+from riskspark.models.fitted.literature import Published
+from riskspark.statistics.batch import Batch, Study
+from riskspark.statistics.pooling import Pooled
+from riskspark.statistics.regression.newton import Fit
+from riskspark.statistics.sampling import SamplingDesign
+
+AGE_OF_SELECTION = "entry_age was taken as the age at diagnosis, or at selection as a control"
+WHOLE = -1
+"""The fold that the fit to everyone leaves out."""
+
+
+def study_of(batch: Batch) -> Study:
+    assert batch.study is not None
+    return batch.study
+
+
+@dataclass(frozen=True)
+class FitContext:
+    design: SamplingDesign
+    rows: int
+    folds: int
+    start_stop: bool
+    budget: float
+    """The bytes of cells that one model may bring to the driver."""
+    limits: Limits = field(default_factory=default_limits)
+
+    @property
+    def left_out(self) -> range:
+        return range(WHOLE, self.folds)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Rows of the table `coefficients` that share a `fit`."""
+
+    fit: str
+    terms: Sequence[str]
+    estimate: Floats
+    covariance: Floats
+    events: Floats | float | None = None
+    """The events behind the fit, or behind each term, unweighted."""
+    groups: Mapping[str, list[int]] = field(default_factory=dict)
+    """The terms to test together."""
+    log_likelihood: float | None = None
+    null: Floats | float | None = 0.0
+    """What each term's test is against; None for no test."""
+    rubin: Pooled | None = None
+
+    @property
+    def is_regression(self) -> bool:
+        return self.fit in CAUSES and self.events is not None
+
+    def pooled(self, rubin: Pooled) -> "Estimates":
+        return replace(
+            self, estimate=rubin.estimate, covariance=rubin.covariance, log_likelihood=None, rubin=rubin
+        )
+
+
+@dataclass
+class Fitted:
+    model: Any
+    """`Saved`, and a model."""
+    estimates: list[Estimates] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+class Fitter(ABC):
+    name: str
+    outcome: Outcome = "follow_up"
+    formulas: Sequence[Formula] = ()
+    label_columns: Sequence[str] = ()
+    by: Strata = Strata()
+    """The strata of its rates, which every row must be in."""
+    base: AnyModel | None = None
+    """A model whose predictions it needs in each batch."""
+    matched_set: str | None = None
+    published: Mapping[str, Published] = {}
+
+    def look(self) -> Computation[Any]:
+        """Its share of the first pass."""
+        return ready(None)
+
+    @abstractmethod
+    def fit(self, look: Any, context: FitContext) -> Computation[list[Fitted]]:
+        """The model of everyone, then one without each fold."""
+
+    def fault(self, message: str, left_out: int = WHOLE) -> InputError:
+        where = f", without fold {left_out + 1}" * (left_out != WHOLE)
+        return InputError(f"The model {self.name}{where}: {message}")
+
+    def check(self, fit: Fit, terms: Sequence[str], what: str, left_out: int) -> None:
+        if fault := fault_of(fit, terms, what):
+            raise self.fault(fault, left_out)
+
+
+def fault_of(fit: Fit, terms: Sequence[str], what: str) -> str | None:
+    """Why some term has no finite estimate, if so."""
+    instead = " Or give the competing event fewer terms, with competing_formula." * (what == "competing")
+    mend = f"take it out, or merge its levels.{instead}"
+    if fit.collinear.any():
+        names = listing(np.array(terms)[fit.collinear])
+        return (
+            f"in the {what} fit, {names} is constant, or is a combination of the baseline and earlier terms: "
+            f"{mend}"
+        )
+    if fit.diverging.any():
+        names = listing([it for it in np.array(terms)[fit.diverging] if it != "intercept"] or ["some term"])
+        return (
+            f"the {what} fit does not converge, as {names} separates those with the event from the rest: {mend}"
+        )
+    return None

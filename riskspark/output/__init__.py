@@ -1,0 +1,1 @@
+"""What a run stores: the tables' columns, the order of commits, and disclosure control."""

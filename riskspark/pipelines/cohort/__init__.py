@@ -1,0 +1,1 @@
+"""What the jobs on a cohort share: reading, checking and scoring its rows."""

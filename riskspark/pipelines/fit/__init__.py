@@ -1,0 +1,1 @@
+"""The fit job: models estimated from the input."""

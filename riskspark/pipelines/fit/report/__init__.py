@@ -1,0 +1,1 @@
+"""The fit job's part of the report."""

@@ -1,0 +1,1 @@
+"""The plan job's part of the report."""

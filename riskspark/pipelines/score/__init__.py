@@ -1,0 +1,1 @@
+"""The score job: each person's absolute risk."""

@@ -1,0 +1,1 @@
+"""The screening job's part of the report."""

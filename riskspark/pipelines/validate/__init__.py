@@ -1,0 +1,1 @@
+"""The validate job: each model's predictions against what happened."""

@@ -1,0 +1,1 @@
+"""The validate job's part of the report."""

@@ -1,0 +1,1 @@
+"""Whether a model predicts as many events as were observed."""

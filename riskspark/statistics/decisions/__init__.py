@@ -1,0 +1,1 @@
+"""What follows from acting on a model's risks."""

@@ -1,0 +1,1 @@
+"""Whether a model gives higher risks to those who get the disease."""

@@ -1,0 +1,1 @@
+"""The Newton solver, and the likelihoods that both validation and fitting maximise."""

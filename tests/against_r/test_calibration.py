@@ -1,0 +1,89 @@
+"""Every calibration statistic against R, on the simulated cohort of fixtures/make_calibration.R."""
+
+import pandas as pd
+import pytest
+from support import FIXTURE_MODEL, FIXTURES, assert_same_numbers, oe, one, rows
+
+import riskspark
+from riskspark.statistics.calibration import joint, slope
+from riskspark.statistics.settings import METHODS
+
+SETTINGS = {
+    "group_by": ["site"],
+    "methods": METHODS,
+    "calibration_covariates": {"sex": "categorical", "bmi": "numeric"},
+}
+
+
+def run(data=FIXTURES / "cohort.csv", engine="local"):
+    return riskspark.validate(data, FIXTURE_MODEL, engine=engine, **SETTINGS)
+
+
+@pytest.fixture(scope="module")
+def results():
+    return run()
+
+
+def assert_agrees(table, fixture, keys, rel):
+    blanks = dict.fromkeys(keys, "")
+    joined = fixture.fillna(blanks).merge(table.fillna(blanks), on=keys, how="left", suffixes=("_r", ""))
+    assert len(joined) == len(fixture)
+    for column in fixture.columns.difference(keys):
+        known = joined[joined[f"{column}_r"].notna()]
+        assert known[column].tolist() == pytest.approx(known[f"{column}_r"].tolist(), rel=rel, abs=0), column
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_observed_expected_and_intervals(results, method):
+    fixture = rows(pd.read_csv(FIXTURES / "calibration.csv"), method=method)
+    assert len(fixture) >= 46
+    assert_agrees(results.calibration, fixture, ["cause", "method", "grouping", "group_order"], 1e-9)
+
+
+def test_poisson_regressions(results):
+    assert_agrees(results.coefficients, pd.read_csv(FIXTURES / "coefficients.csv"), ["fit", "term"], 1e-6)
+
+
+def test_likelihood_ratio_and_heterogeneity_tests(results):
+    fixture = pd.read_csv(FIXTURES / "metrics.csv")
+    assert_agrees(results.metrics, fixture[fixture.df.notna()], ["metric", "grouping", "term"], 1e-9)
+
+
+def test_random_effects_against_glmer(results):
+    fixture = pd.read_csv(FIXTURES / "metrics.csv")
+    # glmer takes its Hessian by finite differences.
+    assert_agrees(results.metrics, fixture[fixture.df.isna()], ["metric", "grouping", "term"], 1e-5)
+
+
+def test_follow_up_beyond_the_last_age_is_counted(results):
+    people = pd.read_csv(FIXTURES / "cohort.csv")
+    beyond = (people.entry_age + people.follow_up - 85).round(6)
+    cut = people[beyond > 0]
+    assert one(results.metrics, metric="cut_people").estimate == len(cut) > 0
+    assert one(results.metrics, metric="cut_person_years").estimate == pytest.approx(beyond[beyond > 0].sum())
+    assert rows(results.metrics, metric="cut_events").estimate.tolist() == [sum(cut.event == k) for k in (1, 2)]
+    assert oe(results).person_years.item() == pytest.approx(people.follow_up.sum() - beyond[beyond > 0].sum())
+    assert any(f"{len(cut)} people was cut" in note for note in results.notes)
+
+
+def test_regressions_made_in_passes_equal_those_made_on_the_driver(results, monkeypatch):
+    monkeypatch.setattr(joint, "MOST_CELLS", 10)
+    monkeypatch.setattr(slope, "STEEPEST", -1.0)
+    in_passes = run()
+    assert in_passes.runs.passes.item() > results.runs.passes.item() + 3
+    assert_same_numbers(results, in_passes)
+
+
+def test_row_order_and_batch_size_change_nothing(results, monkeypatch):
+    monkeypatch.setattr("riskspark.engine.base.BATCH_ROWS", 97)
+    monkeypatch.setattr("riskspark.statistics.groups.TALLY_ROWS", 8)
+    shuffled = pd.read_csv(FIXTURES / "cohort.csv").sample(frac=1, random_state=3)
+    assert_same_numbers(results, run(shuffled))
+
+
+@pytest.mark.spark
+@pytest.mark.parametrize("partitions", [3, 7])
+def test_spark_gives_the_same_numbers_however_it_is_partitioned(results, spark, partitions, monkeypatch):
+    monkeypatch.setattr("riskspark.engine.spark.MOST_SUMMARIES", 4)
+    people = spark.createDataFrame(pd.read_csv(FIXTURES / "cohort.csv")).repartition(partitions, "bmi")
+    assert_same_numbers(results, run(people, "spark"))
