@@ -15,6 +15,7 @@ _HOMES = {
     "Model": "models.base",
     "People": "inputs.people",
     "Results": "pipelines.results",
+    "RiskModel": "models.base",
     "RiskSparkError": "core.errors",
     "check": "api",
     "fit": "api",
@@ -38,6 +39,7 @@ __all__ = [
     "Model",
     "People",
     "Results",
+    "RiskModel",
     "RiskSparkError",
     "check",
     "figures",
@@ -76,7 +78,7 @@ if TYPE_CHECKING:
     )
     from riskspark.core.errors import LimitError, RiskSparkError
     from riskspark.inputs.people import People
-    from riskspark.models.base import Model
+    from riskspark.models.base import Model, RiskModel
     from riskspark.models.hazards import Hazards
     from riskspark.pipelines.results import Results
 

@@ -175,18 +175,10 @@ class Job(ValidationSettings):
             raise ValueError(f"a {self.job} job cannot use {listing(unused)}: remove it, or run job: {other}")
         if self.measurements and not self.landmarks:
             raise ValueError("measurements need `landmarks`, the times to look back from; [0] is entry")
-        if self.landmarks and (self.start_stop or self.min_cell_count):
-            raise ValueError(
-                "landmarks cannot go with start_stop, or with min_cell_count, as the difference between two "
-                "landmarks would reveal a small count"
-            )
+        if self.landmarks and self.start_stop:
+            raise ValueError("landmarks cannot go with start_stop")
         if self.folds == 1:
             raise ValueError("folds is 2 or more, or 0 for none")
-        if self.quintiles and (self.min_cell_count or "quintile" in self.group_by):
-            raise ValueError(
-                "quintiles cannot go with min_cell_count, as they would reveal hidden deciles, or with a "
-                "column named quintile"
-            )
         if self.job in ("score", "plan"):
             unused = ["input.events"] * (self.input.events is not None)
             if self.input.end_of_follow_up and Horizon("exit") not in self.horizons:

@@ -149,6 +149,8 @@ class ValidationSettings(RunSettings):
         for key, users in _USED_BY.items():
             if key in self.model_fields_set and not set(users) & set(self.wanted):
                 raise ValueError(f"{key} is for {' or '.join(users)}: add that to analyses, or remove the key")
+        if self.quintiles and "quintile" in self.group_by:
+            raise ValueError("quintiles cannot go with a column named quintile")
         for column in [*self.group_by, *self.calibration_covariates]:
             if column in (*BUILT_IN_GROUPINGS, "all", "intercept", "year_1", "year_trend"):
                 raise ValueError(

@@ -74,8 +74,8 @@ def test_regressions_made_in_passes_equal_those_made_on_the_driver(results, monk
     assert_same_numbers(results, in_passes)
 
 
-def test_row_order_and_batch_size_change_nothing(results, monkeypatch):
-    monkeypatch.setattr("riskspark.engine.base.BATCH_ROWS", 97)
+def test_row_order_and_batch_size_change_nothing(results, monkeypatch, set_limits):
+    set_limits(batch_rows=97)
     monkeypatch.setattr("riskspark.statistics.groups.TALLY_ROWS", 8)
     shuffled = pd.read_csv(FIXTURES / "cohort.csv").sample(frac=1, random_state=3)
     assert_same_numbers(results, run(shuffled))
@@ -83,7 +83,7 @@ def test_row_order_and_batch_size_change_nothing(results, monkeypatch):
 
 @pytest.mark.spark
 @pytest.mark.parametrize("partitions", [3, 7])
-def test_spark_gives_the_same_numbers_however_it_is_partitioned(results, spark, partitions, monkeypatch):
-    monkeypatch.setattr("riskspark.engine.spark.MOST_SUMMARIES", 4)
+def test_spark_gives_the_same_numbers_however_it_is_partitioned(results, spark, partitions, set_limits):
+    set_limits(summaries_on_driver=4)
     people = spark.createDataFrame(pd.read_csv(FIXTURES / "cohort.csv")).repartition(partitions, "bmi")
     assert_same_numbers(results, run(people, "spark"))

@@ -83,9 +83,9 @@ def test_the_sessions_settings_are_as_they_were(spark, tmp_path):
 
 
 @pytest.mark.parametrize("last", ["z", " 7"])
-def test_a_large_tables_repeated_ids_are_found_by_their_hashes(spark, monkeypatch, last):
-    monkeypatch.setattr(spark_keys, "SCREENED_FROM", 0)
-    monkeypatch.setattr(spark_keys, "HASHES_AT_ONCE", 20)
+def test_a_large_tables_repeated_ids_are_found_by_their_hashes(spark, set_limits, last):
+    set_limits(hash_keys_from_rows=0)
+    set_limits(hashes_at_once=20)
     rows = spark.createDataFrame(pd.DataFrame({"c0": [*map(str, range(50)), None, None, last]})).repartition(2)
     flagged = spark_keys.with_repeated(rows, 0, 53).where("repeated").collect()
     assert {row.c0 for row in flagged} == (set() if last == "z" else {"7", " 7"})

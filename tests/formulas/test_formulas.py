@@ -6,7 +6,6 @@ import pytest
 from support import assert_same_numbers, estimates, fit, fixture_cohort, reasons, score
 
 import riskspark
-from riskspark.engine import base
 
 DATA = fixture_cohort()
 
@@ -117,7 +116,7 @@ def test_bad_rows_are_rejected_in_fitting_and_in_scoring():
     assert reasons(unseen) == {"1": "site: not a known value: write one of A, B, C, D, E, F, G"}
 
 
-def test_levels_and_knots_do_not_depend_on_the_batches(monkeypatch):
+def test_levels_and_knots_do_not_depend_on_the_batches(set_limits):
     data = DATA.assign(
         grade=np.where(DATA.person_id > 600, ["1.0", "2.0", "10.0"] * 400, ["1", "2", "10"] * 400)
     )
@@ -126,7 +125,7 @@ def test_levels_and_knots_do_not_depend_on_the_batches(monkeypatch):
     knots = whole.models["m"].predictors[0].formula.factors[2].knots
     assert knots == list(np.quantile(DATA.bmi, [0.05, 0.35, 0.65, 0.95], method="inverted_cdf"))
     assert list(estimates(whole, column="term")[6:8]) == ["grade[2]", "grade[10]"]
-    monkeypatch.setattr(base, "BATCH_ROWS", 97)
+    set_limits(batch_rows=97)
     parts = cox("C(site) + C(grade) + spline(bmi)", data.sort_values("site"), **keys)
     assert_same_numbers(whole, parts, ("coefficients", "metrics", "curves"))
     pd.testing.assert_series_equal(

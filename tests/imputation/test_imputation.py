@@ -19,7 +19,6 @@ from support import (
 )
 
 import riskspark
-from riskspark.engine import base
 from riskspark.fitting.fitter import Estimates
 from riskspark.fitting.tables import regression_results
 from riskspark.kernels import chained
@@ -187,14 +186,14 @@ def test_a_sample_drawn_by_outcome_gives_the_same_answer_within_monte_carlo_erro
     np.testing.assert_allclose(estimates(sampled, column="se"), estimates(whole, column="se"), rtol=0.2)
 
 
-def test_neither_the_order_nor_the_batches_nor_the_missing_codes_matter(monkeypatch):
+def test_neither_the_order_nor_the_batches_nor_the_missing_codes_matter(set_limits):
     data, keys = (
         incomplete(1500, 3),
         {"imputation": {"sets": 3, "sweeps": 2, "sample": 1000}, "intervals": 2, "folds": 2},
     )
     first = riskspark.screening(data, {"formula": FORMULA}, **keys)
     assert len(curve(first, "imputation_trace", "dose")) == 3 * 2
-    monkeypatch.setattr(base, "BATCH_ROWS", 400)
+    set_limits(batch_rows=400)
     coded = data.fillna({"flag": 9, "dose": -99, "kind": "Unknown"})[::-1]
     assert_same_numbers(
         first,

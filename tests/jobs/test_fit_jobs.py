@@ -27,7 +27,6 @@ from support import (
 
 import riskspark
 from riskspark import RiskSparkError
-from riskspark.engine import base
 from riskspark.inputs.values import key_numbers
 from riskspark.kernels.random import uniform
 
@@ -125,8 +124,8 @@ def test_folds_share_passes_and_the_answer_is_the_driver_s():
     assert_same_numbers(held, many, ("coefficients", "calibration", "metrics"))
 
 
-def test_rows_that_are_alike_fit_a_budget_that_the_rows_would_not(monkeypatch):
-    monkeypatch.setattr(base, "BATCH_ROWS", 5000)
+def test_rows_that_are_alike_fit_a_budget_that_the_rows_would_not(set_limits):
+    set_limits(batch_rows=5000)
     many = pd.concat([DATA] * 25).assign(person_id=range(25 * len(DATA)))
     model = {"type": "piecewise", "formula": "C(sex) + C(site)", "breaks": [40, 60, 100]}
     results, once = fit(many, model, driver_budget_mb=0.2), fit(DATA, model)
@@ -212,8 +211,8 @@ def test_wald_tests_against_published_coefficients():
     assert "without the published error" in found.note
 
 
-def test_start_stop_faults_reject_the_person(monkeypatch):
-    monkeypatch.setattr(base, "BATCH_ROWS", 7)
+def test_start_stop_faults_reject_the_person(set_limits):
+    set_limits(batch_rows=7)
     good = DATA[:300].assign(start=0, stop=DATA.follow_up)[
         ["person_id", "entry_age", "start", "stop", "event", "x"]
     ]

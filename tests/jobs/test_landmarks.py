@@ -169,7 +169,6 @@ def test_a_family_is_read_as_of_the_landmark():
         ({"landmarks": None}, "measurements need `landmarks`"),
         ({"landmarks": "exit"}, "is not a landmark"),
         ({"landmarks": 9}, "At the landmark 9: Every row was rejected"),
-        ({"min_cell_count": 5}, "would reveal a small count"),
         ({"models": flat()}, r"Nothing reads a column of the measurements \(density\)"),
     ],
 )

@@ -24,7 +24,6 @@ from support import (
 
 import riskspark
 from riskspark import RiskSparkError
-from riskspark.engine import base
 from riskspark.pipelines.plan.budget import Lorenz
 
 LIFESTYLE = flat(0.004, 0.01, coefficients={"alcohol": 0.2, "bmi": 0.02})
@@ -288,7 +287,7 @@ def test_a_wrong_plan_says_what_to_write(keys, message):
         plan(population(20), **keys)
 
 
-def test_any_engine_and_batches_give_the_same_plan(engine, monkeypatch):
+def test_any_engine_and_batches_give_the_same_plan(engine, set_limits):
     data = fixture_cohort().query("entry_age < 65")
     model = fit(
         data, {"type": "piecewise", "formula": "x", "breaks": [20, 60, 110], "risk_intervals": True}
@@ -302,7 +301,7 @@ def test_any_engine_and_batches_give_the_same_plan(engine, monkeypatch):
         "group_by": "sex",
     }
     first = plan(data, model, **keys)
-    monkeypatch.setattr(base, "BATCH_ROWS", 100)
+    set_limits(batch_rows=100)
     second = plan(data[::-1], model, engine=engine, **keys)
     assert_same_numbers(first, second, ("metrics", "curves"))
     ordered = [

@@ -6,7 +6,6 @@ from scipy.special import expit
 from support import assert_same_numbers, cohort, estimates, fit, flat, metric, oe, one, score, validate
 
 from riskspark import RiskSparkError
-from riskspark.engine import base
 
 EVENTS = {"censored": 0, "disease": 1, "competing": 2, "unknown": 9}
 TRUTH = flat(0.04, 0.05, coefficients={"x": 0.7})
@@ -91,10 +90,10 @@ def test_a_recalibration_counts_its_share_of_them():
     assert factor.lower < np.log(2) < factor.upper
 
 
-def test_the_draws_follow_the_id_on_any_engine(engine, monkeypatch):
+def test_the_draws_follow_the_id_on_any_engine(engine, set_limits):
     data, keys = people(600, 4), {"events": EVENTS, "unknown_cause": {"sets": 3}, "analyses": "discrimination"}
     first = validate(data, TRUTH, **keys)
-    monkeypatch.setattr(base, "BATCH_ROWS", 70)
+    set_limits(batch_rows=70)
     assert_same_numbers(first, validate(data[::-1], TRUTH, engine=engine, **keys))
 
 

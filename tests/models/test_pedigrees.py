@@ -61,7 +61,7 @@ def test_a_broken_pedigree_rejects_that_family_with_the_reason(engine):
 
 
 @pytest.mark.spark
-def test_both_engines_join_families_alike_whatever_the_ids_types(spark, tmp_path, monkeypatch):
+def test_both_engines_join_families_alike_whatever_the_ids_types(spark, tmp_path, set_limits):
     women, relatives = riskspark.simulate_families(700)
     women = women.assign(family_id=women.family_id.where(women.index > 1))  # floats, for the blanks
     relatives.sample(frac=1, random_state=1).rename(columns={"sex": "Sex"}).to_csv(
@@ -72,7 +72,7 @@ def test_both_engines_join_families_alike_whatever_the_ids_types(spark, tmp_path
         "analyses": "discrimination",
     }
     on_spark = validate(spark.createDataFrame(women).repartition(3), ["tyrer-cuzick", "claus"], **keys)
-    monkeypatch.setattr("riskspark.engine.base.BATCH_RELATIVES", 1000)
+    set_limits(batch_relatives=1000)
     local = validate(women, ["tyrer-cuzick", "claus"], **keys)
     assert_same_numbers(on_spark, local)
     assert on_spark.notes == local.notes

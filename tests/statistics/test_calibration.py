@@ -267,11 +267,11 @@ def test_pooled_and_prediction_intervals_cover_in_simulation():
     assert covered / trials == pytest.approx([0.95, 0.95], abs=3 * math.sqrt(0.95 * 0.05 / trials))
 
 
-def test_a_case_in_a_year_of_zero_hazard_counts_however_the_rows_are_batched(monkeypatch):
+def test_a_case_in_a_year_of_zero_hazard_counts_however_the_rows_are_batched(set_limits):
     rates = pd.DataFrame({"start_age": [0, 60], "end_age": [60, 120], "hazard": [0, 0.02]})
     people = followed(600, entry_age=np.linspace(50, 70, 600))
     whole = validate(people, {"type": "rates", "rates": rates})
-    monkeypatch.setattr("riskspark.engine.base.BATCH_ROWS", 50)
+    set_limits(batch_rows=50)
     assert_same_numbers(whole, validate(people, {"type": "rates", "rates": rates}))
     assert np.isfinite(one(whole.coefficients, term="year_1").se)
 
