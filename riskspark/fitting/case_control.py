@@ -40,6 +40,7 @@ def _with_intercept(centre: Floats, c: Cells) -> GlmRows:
 
 class CaseControl(Fitter):
     outcome = "event"
+    takes_start_stop = False
 
     class Keys(RegistryKeys):
         formula: FormulaText
@@ -50,6 +51,7 @@ class CaseControl(Fitter):
 
     def __init__(self, keys: Keys, folder: Path, categories: Collection[str]) -> None:
         self.matched_set = keys.matched_set
+        self.can_be_imputed = not (keys.matched_set or keys.risk_intervals)
         self.formulas = [Formula.parse(text, categories) for text in (keys.formula, keys.adjust_for)]
         for formula in self.formulas:
             check_variables(formula, "age")
@@ -134,6 +136,7 @@ class FromLiterature(Fitter):
         self._literature = it = Literature(keys, folder)
         self._ready = it.by_reference() if keys.from_reference else None
         self.outcome = "none"
+        self.can_be_imputed = not keys.risk_intervals
         if not self._ready:
             self.formulas, self.by = [it.formula], it.registry.strata
             self._registry = RegistryBaseline(self, "relative_risks", keys, it.registry, folder, "cohort")

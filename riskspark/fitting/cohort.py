@@ -116,6 +116,7 @@ class _Cause:
 class CohortFitter(Fitter):
     def __init__(self, kind: str, keys: FineGrayKeys, folder: Path, categories: Collection[str]) -> None:
         self._kind, self._keys, self._fine_gray = kind, keys, kind == "fine_gray"
+        self.can_be_imputed = not keys.risk_intervals
         texts = [keys.formula]
         if isinstance(keys, _CauseKeys) and keys.rates is None:
             texts.append(keys.competing_formula or keys.formula)

@@ -1,15 +1,18 @@
 """What a fit job asks of each model that it makes, and what it gets back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from riskspark.core.arrays import CAUSES, Floats
 from riskspark.core.errors import InputError, listing
+from riskspark.core.horizons import Horizon
 from riskspark.core.limits import Limits, default_limits
+from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, ready
 from riskspark.formulas.formula import Formula
 from riskspark.inputs.cohort import Outcome
@@ -20,6 +23,7 @@ from riskspark.statistics.batch import Batch, Study
 from riskspark.statistics.pooling import Pooled
 from riskspark.statistics.regression.newton import Fit
 from riskspark.statistics.sampling import SamplingDesign
+from riskspark.statistics.settings import Sampling
 
 AGE_OF_SELECTION = "entry_age was taken as the age at diagnosis, or at selection as a control"
 WHOLE = -1
@@ -81,25 +85,68 @@ class Fitted:
     notes: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class FitterSetup:
+    """What a fitter may need of its job, beside its own keys."""
+
+    folder: Path
+    """The folder that the paths in its keys start from."""
+    base_model: Callable[[Any], AnyModel]
+    """Builds the model of an entry that is nested under the key `model`."""
+    categories: Collection[str] = ()
+    """The columns that a formula takes as categories without C(), because they hold only words."""
+    horizons: Sequence[Horizon] = ()
+    sampling: Sampling | None = None
+    limits: Limits = field(default_factory=default_limits)
+
+
 class Fitter(ABC):
+    """One kind of fit. Its attributes tell the fit job what to read for it, and what it can be used with."""
+
     name: str
     outcome: Outcome = "follow_up"
+    """How much of each row's outcome it needs. A fit to a case-control study needs only the "event"."""
     formulas: Sequence[Formula] = ()
     label_columns: Sequence[str] = ()
+    """The columns that stratify its own baseline."""
     by: Strata = Strata()
     """The strata of its rates, which every row must be in."""
     base: AnyModel | None = None
     """A model whose predictions it needs in each batch."""
     matched_set: str | None = None
     published: Mapping[str, Published] = {}
+    """Coefficients from the literature, to test its own against."""
+    takes_start_stop: bool = True
+    """Whether a person may have several rows."""
+    needs_horizons: bool = False
+    """Whether it needs its base model's risks at the job's horizons."""
+    can_be_imputed: bool = True
+    """Whether its models of several completed sets can be pooled into one."""
+
+    @property
+    def is_case_control(self) -> bool:
+        """Whether its rows are cases and controls, who have no follow-up to score or to validate."""
+        return self.outcome == "event"
+
+    def depends_on_imputation(self, causes_are_imputed: bool) -> bool:
+        """Say whether it must be fitted to each completed set, or gives the same model on all of them."""
+        return bool(self.formulas) or (causes_are_imputed and self.base is not None)
+
+    def summarise_data(self) -> Computation[Any]:
+        """Take its share of the first pass, and refuse data that are past a limit or cannot be fitted."""
+        return self.look()
 
     def look(self) -> Computation[Any]:
-        """Its share of the first pass."""
+        """Take its share of the first pass."""
         return ready(None)
 
     @abstractmethod
     def fit(self, look: Any, context: FitContext) -> Computation[list[Fitted]]:
         """The model of everyone, then one without each fold."""
+
+    def validate_out_of_fold(self, fitted: Sequence[Fitted], context: FitContext) -> Computation[ResultRows]:
+        """Judge each fold of a case-control study by the model that `fit` made without it."""
+        return ready(ResultRows())
 
     def fault(self, message: str, left_out: int = WHOLE) -> InputError:
         where = f", without fold {left_out + 1}" * (left_out != WHOLE)

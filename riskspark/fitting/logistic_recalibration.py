@@ -21,6 +21,8 @@ def _without(left_out: int, batch: Batch) -> Batch:
 
 class RiskRecalibration(Fitter):
     base: AnyModel
+    takes_start_stop = False
+    needs_horizons = True
 
     def __init__(self, job: ValidationSettings, base: AnyModel, entry: Any) -> None:
         self.base, self._entry = base, entry

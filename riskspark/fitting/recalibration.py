@@ -110,6 +110,7 @@ def _traits(model: str, batch: Batch) -> Floats:
 
 class Recalibration(Fitter):
     base: AnyModel
+    takes_start_stop = False
 
     def __init__(self, keys: RecalibrationKeys, folder: Path, base: AnyModel, entry: Any) -> None:
         self._keys, self.base, self._entry = keys, base, entry

@@ -102,6 +102,8 @@ def _level_sums(effect: Effect, followed: bool, left_out: int, c: Cells) -> Floa
 
 class Updating(Fitter):
     base: AnyModel
+    takes_start_stop = False
+    can_be_imputed = False
 
     def __init__(self, keys: UpdateKeys, base: AnyModel, entry: Any, categories: Collection[str]) -> None:
         self._keys, self.base, self._entry = keys, base, entry
