@@ -26,6 +26,7 @@ from riskspark.statistics.risk_sets import AT_END, BEYOND, FindRiskSets, RiskSet
 from riskspark.statistics.samples import Sample
 from riskspark.statistics.sampling import SamplingDesign, Spread, Terms
 
+CASES_AND_NON_CASES = "the people, the cases and the non-cases"
 SLICE_ROWS = 1 << 14
 FEWEST_FOLLOWED = 10
 TOO_FEW = "unreliable: a handful who were followed beyond the horizon stand for many; choose an earlier one"

@@ -10,19 +10,63 @@ import numpy as np
 from scipy.special import expit, logit
 
 from riskspark.core.arrays import Floats, Mask
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total, together
 from riskspark.formulas.factors import natural_spline
 from riskspark.kernels.nodes import LEAST_VARIANCE, STEEPEST, Condensed
 from riskspark.statistics.estimates import Estimate, as_point
 from riskspark.statistics.inference import NEEDS_BOTH, normal, wald
-from riskspark.statistics.outcomes import AtHorizon, Block, Means, Survivors
+from riskspark.statistics.outcomes import CASES_AND_NON_CASES, AtHorizon, Block, Means, Survivors
 from riskspark.statistics.regression.newton import Fit, Likelihood, maximise_at_hand
 from riskspark.statistics.samples import Sample
 
 CURVE_POINTS = 30
 _KNOTS = ((200, (0.05, 0.35, 0.65, 0.95)), (50, (0.1, 0.5, 0.9)), (0, ()))
 """With at least so many cases and so many non-cases, the spline has knots near these quantiles."""
+
+LOGISTIC_IN_THE_LARGE = define_metric(
+    MetricSpec(
+        name="logistic_in_the_large",
+        label="logistic intercept, slope fixed at 1",
+        definition="The a of logit P(case) = a + logit(risk). It is 0 for a calibrated model.",
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+LOGISTIC_INTERCEPT = define_metric(
+    MetricSpec(
+        name="logistic_intercept",
+        label="logistic intercept",
+        definition="The a of logit P(case) = a + b logit(risk). It is 0 for a calibrated model.",
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+LOGISTIC_SLOPE = define_metric(
+    MetricSpec(
+        name="logistic_slope",
+        label="logistic slope",
+        definition=(
+            "The b of logit P(case) = a + b logit(risk). It is 1 for a calibrated model, and below 1 if the "
+            "risks are too extreme."
+        ),
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+SMOOTH_CALIBRATION = define_metric(
+    MetricSpec(
+        name="calibration_smooth",
+        label="smooth calibration curve",
+        definition=(
+            "The observed risk (y) against the predicted risk (x), from a logistic regression on a natural "
+            "cubic spline of logit(risk)."
+        ),
+        table="curves",
+        lowest=0.0,
+        highest=1.0,
+        scale="logit",
+        reveals=CASES_AND_NON_CASES,
+    )
+)
 
 
 def _logits(risk: Floats) -> tuple[Floats, Mask]:

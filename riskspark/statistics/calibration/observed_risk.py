@@ -10,17 +10,98 @@ import numpy as np
 
 from riskspark.core.arrays import CAUSES, COMPETING, DISEASE, TIE, Floats, Ints
 from riskspark.core.horizons import Horizon
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Computation, Total, once, together
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.estimates import as_point, quadratic
 from riskspark.statistics.groups import Grouping
 from riskspark.statistics.inference import NO_VARIANCE, TAIL, TOO_LATE, chi_square, positive
+from riskspark.statistics.outcomes import CASES_AND_NON_CASES
 from riskspark.statistics.risk_sets import AT_END, Curve, FindRiskSets, place
 from riskspark.statistics.samples import CHUNK_ROWS, Sample, View, in_groups, viewed
 from riskspark.statistics.sampling import SamplingDesign, Spread
 
 NO_RISK = 1e-100
+
+OBSERVED_RISK = define_metric(
+    MetricSpec(
+        name="observed_risk",
+        label="observed risk",
+        definition="The Aalen-Johansen estimate of the absolute risk of the disease by the horizon.",
+        lowest=0.0,
+        highest=1.0,
+        scale="log",
+        reveals=CASES_AND_NON_CASES,
+        as_percentage=True,
+    )
+)
+PREDICTED_RISK = define_metric(
+    MetricSpec(
+        name="predicted_risk",
+        label="mean predicted risk",
+        definition="The mean of the model's absolute risks over the horizon.",
+        lowest=0.0,
+        highest=1.0,
+        scale="log",
+        reveals="the people",
+        as_percentage=True,
+    )
+)
+OBSERVED_TO_PREDICTED = define_metric(
+    MetricSpec(
+        name="observed_to_predicted",
+        label="observed to predicted risk",
+        definition="The observed risk divided by the mean predicted risk.",
+        lowest=0.0,
+        scale="log",
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+POISSON_CHI_SQUARE = define_metric(
+    MetricSpec(
+        name="poisson_chi_square",
+        label="Poisson chi-square",
+        definition="The sum over the groups of (O - E)^2 / E, each term divided by its design effect.",
+        lowest=0.0,
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+BINOMIAL_CHI_SQUARE = define_metric(
+    MetricSpec(
+        name="binomial_chi_square",
+        label="binomial chi-square",
+        definition=(
+            "The sum over the groups of (O - E)^2 / V, where V is the sum of r (1 - r) over the group's "
+            "risks r. Each term is divided by its design effect."
+        ),
+        lowest=0.0,
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+HOSMER_LEMESHOW = define_metric(
+    MetricSpec(
+        name="hosmer_lemeshow",
+        label="Hosmer-Lemeshow",
+        definition="The sum over the groups of (O - E)^2 / (E (1 - E / n)), each divided by its design effect.",
+        lowest=0.0,
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+CALIBRATION_BY_DECILE = define_metric(
+    MetricSpec(
+        name="calibration_by_decile",
+        label="calibration by decile",
+        definition=(
+            "The observed risk (y) against the mean predicted risk (x) in each decile of predicted risk."
+        ),
+        table="curves",
+        lowest=0.0,
+        highest=1.0,
+        scale="log",
+        reveals=f"{CASES_AND_NON_CASES} in the decile",
+    )
+)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ import numpy as np
 
 from riskspark.core.arrays import CAUSES, COMPETING, DISEASE, TIE, Floats, Ints, ticks
 from riskspark.core.horizons import Horizon
+from riskspark.core.metrics import MetricSpec, Scale, define_metric
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.statistics.batch import Batch
@@ -34,6 +35,130 @@ _OBSERVED = {
     "absolute_risk": "absolute_risk",
 }
 """Each expected curve, and the observed one that it is set against."""
+
+_PEOPLE = "the people"
+_EVENTS_SO_FAR = "the people, and the events before and after the point, in all and within its year"
+
+
+def _define_curve(
+    name: str, label: str, definition: str, reveals: str, highest: float = math.inf, scale: Scale = "log"
+) -> MetricSpec:
+    """Define a curve through follow-up time. None of them is ever negative."""
+    return define_metric(
+        MetricSpec(
+            name=name,
+            label=label,
+            definition=definition,
+            table="curves",
+            lowest=0.0,
+            highest=highest,
+            scale=scale,
+            reveals=reveals,
+        )
+    )
+
+
+OBSERVED_IN_YEAR = _define_curve(
+    "observed_in_year",
+    "observed events in the year",
+    "The number of events in follow-up year x.",
+    "the people, and the events in the year",
+    scale="natural",
+)
+OBSERVED_COUNT = _define_curve(
+    "observed_count", "observed events", "The number of events by time x.", _EVENTS_SO_FAR, scale="natural"
+)
+OBSERVED_HAZARD = _define_curve(
+    "observed_hazard",
+    "observed cumulative hazard",
+    "The Nelson-Aalen estimate of the cumulative hazard by time x.",
+    _EVENTS_SO_FAR,
+)
+OBSERVED_NET_RISK = _define_curve(
+    "observed_net_risk",
+    "observed net risk",
+    "One minus the Kaplan-Meier estimate at time x, with events of the other cause censored.",
+    _EVENTS_SO_FAR,
+    highest=1.0,
+)
+OBSERVED_ABSOLUTE_RISK = _define_curve(
+    "observed_absolute_risk",
+    "observed absolute risk",
+    "The Aalen-Johansen estimate of the absolute risk by time x.",
+    _EVENTS_SO_FAR,
+    highest=1.0,
+)
+
+EXPECTED_IN_YEAR = _define_curve(
+    "expected_in_year",
+    "expected events in the year",
+    "The model's hazard, summed over the time that people were at risk in follow-up year x.",
+    _PEOPLE,
+    scale="natural",
+)
+EXPECTED_COUNT = _define_curve(
+    "expected_count",
+    "expected events",
+    "The model's hazard, summed over the time that people were at risk up to time x.",
+    _PEOPLE,
+    scale="natural",
+)
+EXPECTED_HAZARD = _define_curve(
+    "expected_hazard",
+    "expected cumulative hazard",
+    "The model's mean hazard among those at risk, integrated up to time x.",
+    _PEOPLE,
+)
+EXPECTED_NET_RISK_AT_ENTRY = _define_curve(
+    "expected_net_risk_at_entry",
+    "expected net risk, of everyone at entry",
+    "The mean over everyone of 1 - exp(-H), where H is the person's cumulative hazard from entry to time x.",
+    _PEOPLE,
+    highest=1.0,
+)
+EXPECTED_NET_RISK_AT_RISK = _define_curve(
+    "expected_net_risk_at_risk",
+    "expected net risk, of those at risk",
+    "It is 1 - exp(-H), where H is the expected cumulative hazard.",
+    _PEOPLE,
+    highest=1.0,
+)
+EXPECTED_ABSOLUTE_RISK = _define_curve(
+    "expected_absolute_risk",
+    "expected absolute risk",
+    "The mean over everyone of the model's absolute risk from entry to time x.",
+    _PEOPLE,
+    highest=1.0,
+)
+
+
+@dataclass(frozen=True)
+class CurvePair:
+    """An expected curve, the observed curve that it is set against, and their ratio."""
+
+    observed: MetricSpec
+    expected: MetricSpec
+    ratio: MetricSpec
+
+
+def _define_pair(ratio_name: str, observed: MetricSpec, expected: MetricSpec) -> CurvePair:
+    """Define the ratio of an observed curve to an expected one."""
+    ratio = _define_curve(
+        ratio_name,
+        f"O/E of {expected.label.removeprefix('expected ')}",
+        f"The curve `{observed.name}` divided by the curve `{expected.name}`.",
+        _EVENTS_SO_FAR,
+    )
+    return CurvePair(observed, expected, ratio)
+
+
+CURVE_PAIRS = (
+    _define_pair("oe_count", OBSERVED_COUNT, EXPECTED_COUNT),
+    _define_pair("oe_hazard", OBSERVED_HAZARD, EXPECTED_HAZARD),
+    _define_pair("oe_net_risk_at_entry", OBSERVED_NET_RISK, EXPECTED_NET_RISK_AT_ENTRY),
+    _define_pair("oe_net_risk_at_risk", OBSERVED_NET_RISK, EXPECTED_NET_RISK_AT_RISK),
+    _define_pair("oe_absolute_risk", OBSERVED_ABSOLUTE_RISK, EXPECTED_ABSOLUTE_RISK),
+)
 
 
 class OneModel(View):

@@ -8,15 +8,115 @@ import numpy as np
 
 from riskspark.core.arrays import Mask
 from riskspark.core.horizons import Horizon
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Computation, together
 from riskspark.statistics.groups import risk_groups
 from riskspark.statistics.inference import NEEDS_BOTH, proportion, wald
-from riskspark.statistics.outcomes import AtHorizon, Block
+from riskspark.statistics.outcomes import CASES_AND_NON_CASES, AtHorizon, Block
 from riskspark.statistics.samples import Sample
 
 WARNING = "can favour a miscalibrated model, or one with a useless marker: judge calibration first"
 _DOWN, _SAME, _UP = range(3)
+
+_MOVED = f"{CASES_AND_NON_CASES}, and those who change risk group"
+_IN_THE_CELL = f"{CASES_AND_NON_CASES}, and those in this pair of risk groups"
+
+NRI = define_metric(
+    MetricSpec(
+        name="nri",
+        label="NRI",
+        definition="The net reclassification improvement over `risk_groups`: `nri_cases` plus `nri_non_cases`.",
+        lowest=-2.0,
+        highest=2.0,
+        reveals=_MOVED,
+    )
+)
+NRI_CASES = define_metric(
+    MetricSpec(
+        name="nri_cases",
+        label="NRI among cases",
+        definition=(
+            "The share of cases whom the model moves to a higher risk group, less the share moved lower."
+        ),
+        lowest=-1.0,
+        highest=1.0,
+        reveals=_MOVED,
+    )
+)
+NRI_NON_CASES = define_metric(
+    MetricSpec(
+        name="nri_non_cases",
+        label="NRI among non-cases",
+        definition="The share of non-cases who are moved to a lower risk group, less the share moved higher.",
+        lowest=-1.0,
+        highest=1.0,
+        reveals=_MOVED,
+    )
+)
+CONTINUOUS_NRI = define_metric(
+    MetricSpec(
+        name="continuous_nri",
+        label="continuous NRI (Pfeiffer & Gail 7.10)",
+        definition="The share of cases whose risk rises, less the share of non-cases whose risk rises.",
+        lowest=-1.0,
+        highest=1.0,
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+CATEGORY_FREE_NRI = define_metric(
+    MetricSpec(
+        name="category_free_nri",
+        label="category-free NRI (Pencina)",
+        definition=(
+            "The share whose risk rises less the share whose risk falls, in cases less that in non-cases."
+        ),
+        lowest=-2.0,
+        highest=2.0,
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+IDI = define_metric(
+    MetricSpec(
+        name="idi",
+        label="IDI",
+        definition="The integrated discrimination improvement: the mean rise in risk of cases less non-cases.",
+        lowest=-2.0,
+        highest=2.0,
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+RECLASSIFIED_CASES = define_metric(
+    MetricSpec(
+        name="reclassified_cases",
+        label="cases",
+        definition=(
+            "The estimated number of cases in `from_group` by the reference and `to_group` by this model."
+        ),
+        lowest=0.0,
+        reveals=_IN_THE_CELL,
+    )
+)
+RECLASSIFIED_NON_CASES = define_metric(
+    MetricSpec(
+        name="reclassified_non_cases",
+        label="non-cases",
+        definition="The estimated number of non-cases who are moved from `from_group` to `to_group`.",
+        lowest=0.0,
+        reveals=_IN_THE_CELL,
+    )
+)
+RECLASSIFIED_RISK = define_metric(
+    MetricSpec(
+        name="reclassified_risk",
+        label="observed risk",
+        definition="The observed risk of those in `from_group` by the reference and `to_group` by this model.",
+        lowest=0.0,
+        highest=1.0,
+        reveals=_IN_THE_CELL,
+        as_percentage=True,
+    )
+)
 
 
 def _blocks(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,16 +10,127 @@ import numpy as np
 
 from riskspark.core.arrays import Floats, Mask
 from riskspark.core.horizons import Horizon
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Computation
 from riskspark.kernels.sums import from_the_end
 from riskspark.statistics.estimates import Estimate
 from riskspark.statistics.inference import proportion
-from riskspark.statistics.outcomes import AtHorizon, Block, Means
+from riskspark.statistics.outcomes import CASES_AND_NON_CASES, AtHorizon, Block, Means
 from riskspark.statistics.samples import Sample
 from riskspark.statistics.settings import Costs
 
 CURVE_POINTS = 50
+
+_TWO_BY_TWO = "the cases and the non-cases on each side of the threshold"
+
+
+def _define_share(name: str, label: str, definition: str) -> MetricSpec:
+    """Define a measure that is a share of some of the people in a threshold's two-by-two table."""
+    return define_metric(
+        MetricSpec(
+            name=name,
+            label=label,
+            definition=definition,
+            lowest=0.0,
+            highest=1.0,
+            reveals=_TWO_BY_TWO,
+            as_percentage=True,
+        )
+    )
+
+
+SENSITIVITY = _define_share("sensitivity", "sensitivity", "The share of cases with a risk above the threshold.")
+SPECIFICITY = _define_share(
+    "specificity", "specificity", "The share of non-cases with a risk at or below the threshold."
+)
+PPV = _define_share(
+    "ppv", "PPV", "The positive predictive value: the share of those above the threshold who are cases."
+)
+NPV = _define_share(
+    "npv", "NPV", "The negative predictive value: the share of those not above the threshold who are non-cases."
+)
+MISCLASSIFICATION = _define_share(
+    "misclassification", "misclassification", "The share of people who are false positives or false negatives."
+)
+SHARE_ABOVE_THRESHOLD = _define_share(
+    "share_above_threshold", "people above it", "The share of people with a risk above the threshold."
+)
+NET_BENEFIT = define_metric(
+    MetricSpec(
+        name="net_benefit",
+        label="net benefit",
+        definition=(
+            "TP - FP t / (1 - t), where TP and FP are the shares of people who are true and false positives "
+            "when those with a risk above t are treated."
+        ),
+        highest=1.0,
+        reveals=_TWO_BY_TWO,
+    )
+)
+NET_BENEFIT_TREAT_ALL = define_metric(
+    MetricSpec(
+        name="net_benefit_treat_all",
+        label="net benefit, treat all",
+        definition="The net benefit of treating everyone: p - (1 - p) t / (1 - t), for the observed risk p.",
+        highest=1.0,
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+NET_BENEFIT_TREAT_NONE = define_metric(
+    MetricSpec(
+        name="net_benefit_treat_none",
+        label="net benefit, treat none",
+        definition="The net benefit of treating nobody, which is 0.",
+        highest=1.0,
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+NET_BENEFIT_CURVE = define_metric(replace(NET_BENEFIT, table="curves"))
+TREAT_ALL_CURVE = define_metric(replace(NET_BENEFIT_TREAT_ALL, table="curves"))
+TREAT_NONE_CURVE = define_metric(replace(NET_BENEFIT_TREAT_NONE, table="curves"))
+BEST_THRESHOLD = define_metric(
+    MetricSpec(
+        name="best_threshold",
+        label="best threshold",
+        definition="The threshold at which a calibrated model has the lowest expected cost, given the `costs`.",
+        lowest=0.0,
+        highest=1.0,
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+EXPECTED_COST = define_metric(
+    MetricSpec(
+        name="expected_cost",
+        label="expected cost",
+        definition="The mean cost for a person, of assessing everyone and treating those above the threshold.",
+        reveals=_TWO_BY_TWO,
+    )
+)
+EXPECTED_COST_TREAT_ALL = define_metric(
+    MetricSpec(
+        name="expected_cost_treat_all",
+        label="expected cost, treat all",
+        definition="The mean cost for a person, of treating everyone without an assessment.",
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+EXPECTED_COST_TREAT_NONE = define_metric(
+    MetricSpec(
+        name="expected_cost_treat_none",
+        label="expected cost, treat none",
+        definition="The mean cost for a person, of assessing and treating nobody.",
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+EXPECTED_COST_PERFECT = define_metric(
+    MetricSpec(
+        name="expected_cost_perfect",
+        label="expected cost, perfect model",
+        definition="The mean cost for a person, of assessing everyone and treating exactly the cases.",
+        reveals=CASES_AND_NON_CASES,
+    )
+)
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,88 @@ from typing import Any
 import numpy as np
 
 from riskspark.core.arrays import Floats, Ints, Mask, risk_bits
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total
 from riskspark.kernels.sums import Tally
 from riskspark.statistics.discrimination.roc import Placed, Ranking, curve_from_the_top, from_the_top
 from riskspark.statistics.estimates import Estimate
 from riskspark.statistics.inference import NEEDS_BOTH, probability
-from riskspark.statistics.outcomes import AtHorizon, Block, Means
+from riskspark.statistics.outcomes import CASES_AND_NON_CASES, AtHorizon, Block, Means
 from riskspark.statistics.samples import Sample
 
 TALLY_ROWS = 1 << 13
+
+PCF = define_metric(
+    MetricSpec(
+        name="pcf",
+        label="PCF",
+        definition=(
+            "The proportion of cases followed: the share of the cases who are among the share `threshold` "
+            "of people at highest risk."
+        ),
+        lowest=0.0,
+        highest=1.0,
+        reveals=f"{CASES_AND_NON_CASES}, and the cases who are and are not followed",
+        as_percentage=True,
+    )
+)
+PNF = define_metric(
+    MetricSpec(
+        name="pnf",
+        label="PNF",
+        definition=(
+            "The proportion needed to follow: the share of people, from the highest risk down, who include "
+            "the share `threshold` of the cases."
+        ),
+        lowest=0.0,
+        highest=1.0,
+        reveals=CASES_AND_NON_CASES,
+        as_percentage=True,
+    )
+)
+INTEGRATED_PCF = define_metric(
+    MetricSpec(
+        name="ipcf",
+        label="integrated PCF",
+        definition="The integral of PCF(p) over p from `threshold` to 1.",
+        lowest=0.0,
+        highest=1.0,
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+INTEGRATED_PNF = define_metric(
+    MetricSpec(
+        name="ipnf",
+        label="integrated PNF",
+        definition="The integral of PNF(q) over q from `threshold` to 1.",
+        lowest=0.0,
+        highest=1.0,
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+PCF_CURVE = define_metric(
+    MetricSpec(
+        name="pcf",
+        label="PCF curve",
+        definition="The share of cases (y) against the share of people (x) at or above each risk.",
+        table="curves",
+        lowest=0.0,
+        highest=1.0,
+        reveals="the cases and the non-cases on each side of the point",
+    )
+)
+PREDICTIVENESS = define_metric(
+    MetricSpec(
+        name="predictiveness",
+        label="predictiveness curve",
+        definition="A risk (y) near each percentile, against the exact share of people at or below it (x).",
+        table="curves",
+        lowest=0.0,
+        highest=1.0,
+        reveals="the people on each side of the point",
+    )
+)
 
 
 def _tally(key: Any, sample: Sample) -> Tally:

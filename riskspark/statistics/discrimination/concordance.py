@@ -15,6 +15,7 @@ from scipy import sparse
 
 from riskspark.core.arrays import DISEASE, OLDEST_AGE, Floats, Ints, ticks
 from riskspark.core.horizons import Horizon
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Statistic, Total
 from riskspark.kernels.hazards import integrate
@@ -29,6 +30,43 @@ from riskspark.statistics.samples import Sample, View
 from riskspark.statistics.sampling import SamplingDesign, Spread, Terms
 
 NO_PAIRS = "no case has anyone to be compared with"
+
+C_INDEX = define_metric(
+    MetricSpec(
+        name="c_index",
+        label="Harrell's C",
+        definition=(
+            "Among the pairs of a case and someone still at risk when she is diagnosed, the share in which "
+            "the case has the higher risk. A tie counts a half, and competing events are censored."
+        ),
+        lowest=0.0,
+        highest=1.0,
+        reveals="the cases",
+    )
+)
+AGE_SPECIFIC_C_INDEX = define_metric(
+    MetricSpec(
+        name="age_specific_c_index",
+        label="age-specific C",
+        definition=(
+            "The concordance in one band of attained age, in which each case is paired with those at risk "
+            "at her age of diagnosis."
+        ),
+        lowest=0.0,
+        highest=1.0,
+        reveals="the cases in the band",
+    )
+)
+POOLED_C_INDEX = define_metric(
+    MetricSpec(
+        name="pooled_c_index",
+        label="age-specific C, pooled",
+        definition="The mean of the age-specific C over the bands, each weighted by its pairs.",
+        lowest=0.0,
+        highest=1.0,
+        reveals="the cases",
+    )
+)
 
 
 @dataclass(frozen=True)

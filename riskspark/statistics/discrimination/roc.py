@@ -13,6 +13,7 @@ import numpy as np
 
 from riskspark.core.arrays import TIE, Floats, Ints, Mask
 from riskspark.core.horizons import Horizon
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total, together
 from riskspark.kernels.pairs import positions
@@ -20,10 +21,54 @@ from riskspark.kernels.sums import accumulated, total_by
 from riskspark.statistics.estimates import Estimate
 from riskspark.statistics.groups import age_labels
 from riskspark.statistics.inference import NEEDS_BOTH, probability
-from riskspark.statistics.outcomes import AtHorizon, Block, Means, Survivors
+from riskspark.statistics.outcomes import CASES_AND_NON_CASES, AtHorizon, Block, Means, Survivors
 from riskspark.statistics.samples import Sample
 
 CURVE_POINTS = 100
+
+AUC = define_metric(
+    MetricSpec(
+        name="auc",
+        label="AUC",
+        definition=(
+            "The chance that a case by the horizon has a higher risk than a non-case. A tie counts a half."
+        ),
+        lowest=0.0,
+        highest=1.0,
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+AGE_SPECIFIC_AUC = define_metric(
+    MetricSpec(
+        name="age_specific_auc",
+        label="age-specific AUC",
+        definition="The AUC among the people in one band of entry age.",
+        lowest=0.0,
+        highest=1.0,
+        reveals=f"{CASES_AND_NON_CASES}, and those in the band",
+    )
+)
+AGE_STRATIFIED_AUC = define_metric(
+    MetricSpec(
+        name="age_stratified_auc",
+        label="age-stratified AUC",
+        definition="The mean of the AUCs in the bands of entry age, each weighted by its share of the cases.",
+        lowest=0.0,
+        highest=1.0,
+        reveals=CASES_AND_NON_CASES,
+    )
+)
+ROC_CURVE = define_metric(
+    MetricSpec(
+        name="roc",
+        label="ROC curve",
+        definition="The share of cases (y) against the share of non-cases (x) at or above each risk.",
+        table="curves",
+        lowest=0.0,
+        highest=1.0,
+        reveals="the cases and the non-cases on each side of the point",
+    )
+)
 
 
 @dataclass(frozen=True)
