@@ -83,6 +83,10 @@ class CaseControl(Fitter):
         sets = once(Total(matched_sets)) if self.matched_set else ready([np.zeros(1, dtype=np.int64)])
         return together(once(SummariseData(self.formulas, "age")), sets)
 
+    def check_data(self, look: list[Any]) -> None:
+        for formula in self.formulas:
+            look[0].seen.fix(formula)
+
     def _solve(self, source: RegressionRows) -> Computation[tuple[Fit, Influences | None]]:
         if self.matched_set:
             tallies = yield from PartialLikelihood.tally(source, WHOLE)
@@ -144,6 +148,10 @@ class FromLiterature(Fitter):
 
     def look(self) -> Computation[DataSummary | None]:
         return ready(None) if self._ready else once(SummariseData(self.formulas, "age"))
+
+    def check_data(self, look: DataSummary) -> None:
+        if not self._ready:
+            self._literature.predictor(look.seen)
 
     def fit(self, look: DataSummary, context: FitContext) -> Computation[list[Fitted]]:
         covariance: Floats

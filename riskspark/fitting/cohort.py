@@ -149,10 +149,15 @@ class CohortFitter(Fitter):
             )
         return look
 
+    def check_data(self, look: DataSummary) -> None:
+        self._slots(look, [])
+
     def _slots(self, look: DataSummary, notes: list[str]) -> tuple[list[Slots], Frame]:
         keys = self._keys
         if not look.events[0]:
             raise self.fault("nobody has the disease: check the column event, and input.events.")
+        if keys.risk_intervals and not self.registry and len(look.strata) > baselines.MOST_BLOCKS:
+            raise self.fault(f"risk_intervals takes at most {baselines.MOST_BLOCKS} strata: merge some.")
         formulas = self.formulas[: 1 + bool(look.events[1])]
         if len(formulas) < len(self.formulas) and getattr(keys, "competing_formula", None):
             raise self.fault("nobody has a competing event: remove competing_formula, or check input.events.")
@@ -248,8 +253,6 @@ class CohortFitter(Fitter):
         whole, design = [cause.solved[0] for cause in causes], context.design
         parts: list[Any] = [it.influence for it in whole]
         if frame:
-            if len(parts[0].slots.strata) > baselines.MOST_BLOCKS:
-                raise self.fault(f"risk_intervals takes at most {baselines.MOST_BLOCKS} strata: merge some.")
             parts = [
                 part.in_blocks(frame.blocks(part.slots, it)) for part, it in zip(parts, whole, strict=True)
             ]

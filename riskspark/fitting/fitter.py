@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from riskspark.core.arrays import CAUSES, Floats
-from riskspark.core.errors import InputError, listing
+from riskspark.core.errors import InputError, JobError, listing
 from riskspark.core.horizons import Horizon
 from riskspark.core.limits import Limits, default_limits
 from riskspark.core.result_rows import ResultRows
@@ -134,7 +134,16 @@ class Fitter(ABC):
 
     def summarise_data(self) -> Computation[Any]:
         """Take its share of the first pass, and refuse data that are past a limit or cannot be fitted."""
-        return self.look()
+        summary = yield from self.look()
+        try:
+            self.check_data(summary)
+        except JobError as error:
+            raise self.fault(str(error)) from None
+        return summary
+
+    def check_data(self, look: Any) -> None:
+        """Refuse what the first pass shows cannot be fitted."""
+        return
 
     def look(self) -> Computation[Any]:
         """Take its share of the first pass."""

@@ -143,6 +143,10 @@ class Updating(Fitter):
     def look(self) -> Computation[DataSummary]:
         return once(SummariseData(self.formulas, "age"))
 
+    def check_data(self, look: DataSummary) -> None:
+        for formula in self.formulas:
+            look.seen.fix(formula)
+
     def fit(self, look: DataSummary, context: FitContext) -> Computation[list[Fitted]]:
         formulas, followed = list(map(look.seen.fix, self.formulas)), self.outcome == "follow_up"
         slots = _WithHazard(
