@@ -114,7 +114,7 @@ class RegistryBaseline:
     ) -> Computation[Fitted]:
         """`influence` gives that on the coefficients, if the rows are the study that they come from."""
         keys, strata, size = self._keys, self.registry.strata, len(predictor.beta)
-        intervals = keys.risk_intervals and left_out == WHOLE
+        intervals = keys.risk_intervals
         reference = (
             None
             if keys.reference is None
@@ -140,8 +140,10 @@ class RegistryBaseline:
                 left_out,
             )
         joint, estimates = np.zeros((size + len(names),) * 2), []
-        if left_out == WHOLE:
-            found, _ = yield Covariances([influence, summed] if influence else [summed], context.design)
+        if left_out == WHOLE or intervals:
+            found, _ = yield Covariances(
+                [influence, summed] if influence else [summed], context.design
+            ).without(left_out)
             joint[:size, :size] = covariance
             joint[-len(found) :, -len(found) :] = found
             joint = through(joint, ratio.by_term(summed))

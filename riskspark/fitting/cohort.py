@@ -207,7 +207,9 @@ class CohortFitter(Fitter):
                     left_out,
                 )
         ties: Ties = self._keys.ties if isinstance(self._keys, CoxKeys) else "breslow"
-        solved = yield from PartialLikelihood(source, tallies, left_out, ties, weights).solve(left_out == WHOLE)
+        solved = yield from PartialLikelihood(source, tallies, left_out, ties, weights).solve(
+            left_out == WHOLE or self._keys.risk_intervals
+        )
         self.check(solved.fit, slots.formulas[0].names, cause, left_out)
         return solved
 
@@ -228,13 +230,18 @@ class CohortFitter(Fitter):
             *(self._cause(each, context, len(slots), late_entry) for each in slots),
         )
         blocked = not self.registry and (self._keys.risk_intervals or self._has_band_rows(frame, look))
-        joint, covariances = yield from self._covariances(causes, frame if blocked else None, context)
+        uncertain = context.left_out if self._keys.risk_intervals else [WHOLE]
+        by_fold = yield from together(
+            *(self._covariances(causes, frame if blocked else None, context, k) for k in uncertain)
+        )
+        by_fold += by_fold[:1] * (len(context.left_out) - len(by_fold))
+        covariances = by_fold[0][1]
         if self.registry:
             fitted = yield from together(
-                *(self._on_rates(causes[0], covariances[0], context, k) for k in context.left_out)
+                *(self._on_rates(causes[0], by_fold[k + 1][1][0], context, k) for k in context.left_out)
             )
         else:
-            fitted = [self._on_own_baseline(causes, frame, k, joint) for k in context.left_out]
+            fitted = [self._on_own_baseline(causes, frame, k, by_fold[k + 1][0]) for k in context.left_out]
             notes += self._baseline_notes(frame, look)
         fitted[0].estimates[:0] = [self._estimates(*each) for each in zip(causes, covariances, strict=True)]
         fitted[0].notes += (
@@ -246,11 +253,11 @@ class CohortFitter(Fitter):
         return frame.span is None and frame.cells * len(look.strata) <= baselines.MOST_BLOCKS
 
     def _covariances(
-        self, causes: list[_Cause], frame: Frame | None, context: FitContext
+        self, causes: list[_Cause], frame: Frame | None, context: FitContext, left_out: int
     ) -> Computation[tuple[Floats, list[Floats]]]:
         """That of all coefficients and blocks; and each cause's to report, which is the model's where that
         holds."""
-        whole, design = [cause.solved[0] for cause in causes], context.design
+        whole, design = [cause.solved[left_out + 1] for cause in causes], context.design
         parts: list[Any] = [it.influence for it in whole]
         if frame:
             parts = [
@@ -260,7 +267,7 @@ class CohortFitter(Fitter):
         own = [np.s_[end - len(it.fit.estimate) : end] for it, end in zip(whole, ends, strict=True)]
         by_model, robust = [it.fit.covariance for it in whole], getattr(self._keys, "robust", True)
         if robust or design.weighted or (frame and self._keys.risk_intervals):
-            joint, in_cohort = yield Covariances(parts, design)
+            joint, in_cohort = yield Covariances(parts, design).without(left_out)
         else:
             levels = [
                 1 / np.add.reduceat(it.cases, p.edges[:-1]) for p, it in zip(parts, whole, strict=True) if frame
@@ -289,10 +296,15 @@ class CohortFitter(Fitter):
     def _on_rates(
         self, cause: _Cause, covariance: Floats, context: FitContext, left_out: int
     ) -> Computation[Fitted]:
-        (predictor, kept), influence = without_age(cause.predictor(left_out)), cause.solved[0].influence
-        assert self.registry and influence
+        (predictor, kept), influence = (
+            without_age(cause.predictor(left_out)),
+            cause.solved[left_out + 1].influence,
+        )
+        assert self.registry
         clock, own = cause.source.slots.clock, covariance[np.ix_(kept, kept)]
-        return self.registry.fit(predictor, clock, context, left_out, own, OfSome(influence, kept))
+        return self.registry.fit(
+            predictor, clock, context, left_out, own, influence and OfSome(influence, kept)
+        )
 
     def _on_own_baseline(self, causes: list[_Cause], frame: Frame, left_out: int, joint: Floats) -> Fitted:
         slots, solved = [it.source.slots for it in causes], [it.solved[left_out + 1] for it in causes]
@@ -304,9 +316,7 @@ class CohortFitter(Fitter):
                 f"nobody is followed in the band {bands[gap[0] * frame.cells + gap[1]]}: widen its breaks.",
                 left_out,
             )
-        known = (
-            frame.uncertainty(slots, solved, joint) if self._keys.risk_intervals and left_out == WHOLE else None
-        )
+        known = frame.uncertainty(slots, solved, joint) if self._keys.risk_intervals else None
         kind = proportional.Subdistribution if self._fine_gray else proportional.CauseSpecific
         found = Fitted(
             kind(self._kind, slots[0].clock, strata, predictors, frame.baseline(slots, solved), known)

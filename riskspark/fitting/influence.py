@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from riskspark.core.arrays import Floats, Ints
-from riskspark.core.statistic import Statistic
-from riskspark.fitting.fitter import study_of
+from riskspark.core.statistic import Statistic, Through
+from riskspark.fitting.fitter import WHOLE, study_of
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.sampling import SamplingDesign, Spread
 
@@ -33,6 +34,10 @@ def each_once(batch: Batch) -> Batch:
     return batch if first.all() else batch[first]
 
 
+def _without_fold(left_out: int, batch: Batch) -> Batch:
+    return batch[study_of(batch).fold != left_out]
+
+
 _Sums = tuple[Spread, Floats]
 
 
@@ -45,6 +50,10 @@ class Covariances(Statistic[Batch, _Sums, tuple[Floats, Floats]]):
 
     parts: Sequence[Influences]
     design: SamplingDesign
+
+    def without(self, left_out: int) -> Statistic[Batch, Any, Any]:
+        """Return the covariances of estimates that were made without a fold."""
+        return self if left_out == WHOLE else Through(self, partial(_without_fold, left_out))
 
     def summarise(self, batch: Batch) -> _Sums:
         _, first, person = np.unique(study_of(batch).person, return_index=True, return_inverse=True)
