@@ -1,6 +1,7 @@
 """The parts of a formula's terms: a number, a category, bands of a number, or a spline of one."""
 
 import ast
+from collections.abc import Mapping
 from copy import copy
 from itertools import pairwise
 from typing import Any, Self
@@ -19,8 +20,12 @@ KNOT_QUANTILES = {
     5: (0.05, 0.23, 0.41, 0.59, 0.77, 0.95),
     6: tuple(np.linspace(0.025, 0.975, 7).tolist()),
 }
-"""Harrell's, by degrees of freedom."""
+"""Harrell's quantiles for the knots of a spline, by its degrees of freedom."""
+DEFAULT_DF = 3
+FEWEST_KNOTS = 3
+
 _OPTIONS = {"C": ("levels", "reference"), "cut": ("breaks",), "spline": ("df", "knots"), "offset": ()}
+"""What each function takes after its first argument, in order."""
 _EXAMPLES = {
     "C": "C(site), C(site, reference='north') or C(site, levels=['north', 'south'])",
     "cut": "cut(bmi, [25, 30]), with increasing breaks",
@@ -30,121 +35,178 @@ _EXAMPLES = {
 
 
 def natural_spline(x: Floats, knots: list[float]) -> list[Floats]:
-    """The columns of a restricted cubic spline beyond x itself, on about the scale of x."""
-    *inner, last = knots
-    past = [np.maximum(x - knot, 0) for knot in knots]
-    cubes = [each * each * each for each in past]
-    ramps = [(cube - cubes[-1]) / (last - knot) for cube, knot in zip(cubes, inner, strict=False)]
-    return [(ramp - ramps[-1]) / (last - inner[0]) for ramp in ramps[:-1]]
+    """Return the columns of a restricted cubic spline beyond x itself.
+
+    The spline is cubic between the knots t_1 < ... < t_K, and linear outside them. With (u)+ = max(u, 0),
+
+        d_k(x) = ((x - t_k)+^3 - (x - t_K)+^3) / (t_K - t_k)
+        column k = (d_k(x) - d_{K-1}(x)) / (t_K - t_1),    for k = 1, ..., K - 2.
+
+    The last division puts the columns on about the scale of x.
+    """
+    *earlier_knots, last_knot = knots
+    excesses = [np.maximum(x - knot, 0) for knot in knots]
+    *earlier_cubes, last_cube = [excess * excess * excess for excess in excesses]
+    d = [(cube - last_cube) / (last_knot - t_k) for cube, t_k in zip(earlier_cubes, earlier_knots, strict=True)]
+    return [(d_k - d[-1]) / (last_knot - knots[0]) for d_k in d[:-1]]
 
 
-def _is_increasing(given: Any, least: int) -> bool:
-    numeric = isinstance(given, list) and not any(isinstance(each, str) for each in given)
-    return numeric and len(given) >= least and all(a < b for a, b in pairwise(given))
+def _are_increasing_numbers(values: Any, fewest: int) -> bool:
+    if not isinstance(values, list) or any(isinstance(value, str) for value in values):
+        return False
+    return len(values) >= fewest and all(low < high for low, high in pairwise(values))
 
 
 class Factor:
-    """`kind` is "number", or the function around it. Levels and knots are None until they are fixed."""
+    """One factor of a formula, such as `bmi`, `C(site)` or `spline(log(bmi), df=4)`."""
 
     def __init__(self, text: str) -> None:
-        self.text, tree = text, parse(text)
-        self.kind, options = "number", dict[str, Any]()
-        if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) and tree.func.id in WHOLE_FACTORS:
-            self.kind, (tree, options) = tree.func.id, self._arguments(tree, tree.func.id)
-        self.expression = Expression(tree)
-        self.column = tree.id if isinstance(tree, ast.Name) else None
-        """If it is of one column, as that stands."""
-        self.name = self.column or ast.unparse(tree)
-        if self.kind == "spline" or (self.kind == "number" and not self.column):
-            self.name = f"spline({self.name})" if self.kind == "spline" else text
-        self.levels: list[str] | None = None
+        self.text = text
+        self.kind = "number"
+        """Either "number", or the function around it: "C", "cut", "spline" or "offset"."""
+        argument = parse(text)
+        options: dict[str, Any] = {}
+        match argument:
+            case ast.Call(func=ast.Name(id=function)) if function in WHOLE_FACTORS:
+                self.kind = function
+                options = self._read_options(argument)
+                argument = argument.args[0]
+
+        self.expression = Expression(argument)
+        """The arithmetic inside that function."""
+        self.column = argument.id if isinstance(argument, ast.Name) else None
+        """The column's name, if the expression is nothing but one column."""
+        self.name = self._name(argument)
         self.knots: list[float] | None = options.get("knots") or options.get("breaks")
-        self.df, self.reference = options.get("df", 3), options.get("reference")
-        sound = {
-            "C": self.column and isinstance(options.get("levels", []), list),
-            "cut": _is_increasing(self.knots, 1),
-            "spline": _is_increasing(self.knots, 3) if "knots" in options else self.df in list(KNOT_QUANTILES),
-        }
-        if not sound.get(self.kind, True) or {"df", "knots"} <= options.keys():
-            raise self._misspelt(self.kind)
+        """The breaks of cut(), or the knots of spline(), which are None until they are fixed."""
+        self.df = options.get("df", DEFAULT_DF)
+        self.reference = options.get("reference")
+        if not self._options_are_sound(options):
+            raise self._misspelt()
+        self.levels: list[str] | None = None
+        """The levels of a category, with the reference first. They are None until they are fixed."""
         if "levels" in options:
-            self.levels = self._ordered([str(level) for level in options["levels"]])
+            self.levels = self._reference_first([str(level) for level in options["levels"]])
 
-    def _misspelt(self, kind: str) -> JobError:
-        return JobError(f"Cannot read {self.text!r:.80}: write {_EXAMPLES[kind]}.")
+    def _name(self, argument: ast.expr) -> str:
+        if self.kind == "number":
+            return self.column or self.text
+        name = self.column or ast.unparse(argument)
+        return f"spline({name})" if self.kind == "spline" else name
 
-    def _arguments(self, call: ast.Call, kind: str) -> tuple[ast.expr, dict[str, Any]]:
-        given = [*zip(_OPTIONS[kind], call.args[1:], strict=False), *((k.arg, k.value) for k in call.keywords)]
-        options = {str(name): constant(value) for name, value in given}
-        complete = call.args and len(options) == len(call.args) - 1 + len(call.keywords)
-        if not complete or None in options.values() or options.keys() - set(_OPTIONS[kind]):
-            raise self._misspelt(kind)
-        return call.args[0], options
+    def _misspelt(self) -> JobError:
+        return JobError(f"Cannot read {self.text!r:.80}: write {_EXAMPLES[self.kind]}.")
 
-    def _ordered(self, levels: list[str]) -> list[str]:
-        """With the reference level first."""
-        spellings = list(map(spelling, levels))
+    def _read_options(self, call: ast.Call) -> dict[str, Any]:
+        """Return the arguments after the first, by name. Each must be a constant, and be given once."""
+        allowed = _OPTIONS[self.kind]
+        options = {name: constant(value) for name, value in zip(allowed, call.args[1:], strict=False)}
+        options |= {str(keyword.arg): constant(keyword.value) for keyword in call.keywords}
+        written = len(call.args) - 1 + len(call.keywords)
+        if not call.args or len(options) != written:
+            raise self._misspelt()
+        if None in options.values() or options.keys() - set(allowed):
+            raise self._misspelt()
+        return options
+
+    def _options_are_sound(self, options: Mapping[str, Any]) -> bool:
+        if self.kind == "C":
+            return bool(self.column) and isinstance(options.get("levels", []), list)
+        if self.kind == "cut":
+            return _are_increasing_numbers(self.knots, fewest=1)
+        if self.kind == "spline" and "knots" in options:
+            return "df" not in options and _are_increasing_numbers(self.knots, FEWEST_KNOTS)
+        if self.kind == "spline":
+            return self.df in list(KNOT_QUANTILES)  # a list, as the user's df may be one and not hashable
+        return True
+
+    def _reference_first(self, levels: list[str]) -> list[str]:
+        spellings = [spelling(level) for level in levels]
         if len(set(spellings)) < len(levels):
             raise JobError(f"{self.text} lists a level twice; letter case does not count.")
         if len(levels) < 2:
-            raise JobError(
-                f"{self.name} is constant ({listing(levels) or 'empty'}): take it out of the formula."
-            )
-        if self.reference is not None and spelling(self.reference) not in spellings:
+            only_level = listing(levels) or "empty"
+            raise JobError(f"{self.name} is constant ({only_level}): take it out of the formula.")
+        if self.reference is None:
+            return list(levels)
+        if spelling(self.reference) not in spellings:
             raise JobError(f"{self.name} has no level {self.reference!r}. Its levels are {listing(levels)}.")
-        first = 0 if self.reference is None else spellings.index(spelling(self.reference))
-        return [levels[first], *levels[:first], *levels[first + 1 :]]
+        reference = spellings.index(spelling(self.reference))
+        return [levels[reference], *levels[:reference], *levels[reference + 1 :]]
 
     def fixed(self, levels: list[str] | None = None, knots: list[float] | None = None) -> Self:
-        found = copy(self)
-        found.levels, found.knots = (
-            self.levels if levels is None else self._ordered(levels),
-            knots or self.knots,
-        )
-        if self.kind == "spline" and not _is_increasing(found.knots, 3):
+        """Return a copy that has these levels or knots."""
+        factor = copy(self)
+        if levels is not None:
+            factor.levels = self._reference_first(levels)
+        if knots:
+            factor.knots = knots
+        if self.kind == "spline" and not _are_increasing_numbers(factor.knots, FEWEST_KNOTS):
             raise JobError(f"{self.text}: the values are too few or too tied for its knots: use C() or cut().")
-        return found
+        return factor
 
     @property
     def numbers(self) -> list[str]:
+        """The variables that it reads as numbers."""
         return [] if self.kind == "C" else self.expression.numbers
 
     @property
     def labels(self) -> list[str]:
+        """The variables that it reads as categories."""
         return [str(self.column)] if self.kind == "C" else self.expression.labels
 
     @property
     def reads(self) -> list[str]:
+        """All the variables that it reads."""
         return [*self.numbers, *self.labels]
 
     @property
     def has_reference(self) -> bool:
+        """Whether its columns are indicators of levels, of which the first is the reference."""
         return self.kind in ("C", "cut")
 
     @property
     def names(self) -> list[str]:
-        """One for each of `columns`."""
+        """The name of each of its `columns`."""
         knots = self.knots or []
         if self.kind == "spline":
             return [f"{self.name}[{k}]" for k in range(1, len(knots))]
         levels = range_labels([f"{cut:.10g}" for cut in knots]) if self.kind == "cut" else self.levels
-        return [f"{self.name}[{level}]" for level in levels] if levels else [self.name]
+        if levels:
+            return [f"{self.name}[{level}]" for level in levels]
+        return [self.name]
 
     def columns(self, variables: Variables) -> list[Floats]:
-        """The reference level's too. NaN where a value is missing."""
+        """Return its columns, the reference level's among them. They are NaN where a value is missing."""
         if self.kind == "C":
-            levels = {level: float(k) for k, level in enumerate(self.levels or ())}
-            code = coded(variables.labels[str(self.column)], levels)
-        else:
-            x = self.expression(variables)
-            if self.kind != "cut":
-                with np.errstate(all="ignore"):
-                    return [x, *(natural_spline(x, self.knots) if self.knots else ())]
-            code = np.where(np.isnan(x), np.nan, np.searchsorted(self.knots or [], x, side="right"))
-        found = (code == np.arange(len(self.names))[:, None]).astype(np.float64)
-        found[:, np.isnan(code)] = np.nan
-        return list(found)
+            positions = {level: float(position) for position, level in enumerate(self.levels or ())}
+            return self._indicators(coded(variables.labels[str(self.column)], positions))
+        x = self.expression(variables)
+        if self.kind == "cut":
+            band = np.searchsorted(self.knots or [], x, side="right")  # a band is closed on the left
+            return self._indicators(np.where(np.isnan(x), np.nan, band))
+        if not self.knots:
+            return [x]
+        with np.errstate(all="ignore"):
+            return [x, *natural_spline(x, self.knots)]
+
+    def _indicators(self, level: Floats) -> list[Floats]:
+        indicators = (level == np.arange(len(self.names))[:, None]).astype(np.float64)
+        indicators[:, np.isnan(level)] = np.nan
+        return list(indicators)
 
     def steps(self, column: str) -> list[float] | None:
-        """Where it jumps as `column` grows; None if it changes smoothly."""
-        return self.knots if self.kind == "cut" and self.column == column else self.expression.steps(column)
+        """Return the values of a variable at which the factor jumps, or None if it changes smoothly."""
+        if self.kind == "cut" and self.column == column:
+            return self.knots
+        return self.expression.steps(column)
+
+    def document(self) -> dict[str, Any]:
+        """Return the factor as JSON data."""
+        entries = {"text": self.text, "levels": self.levels, "knots": self.knots}
+        return {key: value for key, value in entries.items() if value}
+
+    @classmethod
+    def from_document(cls, document: Mapping[str, Any]) -> Self:
+        """Return the factor that `document` wrote."""
+        return cls(document["text"]).fixed(document.get("levels"), document.get("knots"))
