@@ -12,9 +12,60 @@ import scipy  # its `optimize` loads on first use
 from scipy import special
 
 from riskspark.core.arrays import Floats
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.statistics.inference import NO_VARIANCE, TAIL, chi_square
 from riskspark.statistics.regression.newton import Likelihood
+
+_ALL_CASES = "the cases in all of the groups"
+POOLED_OE = define_metric(
+    MetricSpec(
+        name="pooled_oe",
+        label="random-effects O/E",
+        definition="The O/E of the median group, exp(mu), where the groups' log O/E are normal about mu.",
+        lowest=0.0,
+        scale="log",
+        reveals=_ALL_CASES,
+    )
+)
+POOLED_OE_PREDICTION = define_metric(
+    MetricSpec(
+        name="pooled_oe_prediction",
+        label="O/E of a new group",
+        definition="The random-effects O/E, with the interval in which the true O/E of a new group should lie.",
+        lowest=0.0,
+        scale="log",
+        reveals=_ALL_CASES,
+    )
+)
+BETWEEN_GROUP_SD = define_metric(
+    MetricSpec(
+        name="between_group_sd",
+        label="between-group SD",
+        definition="The standard deviation, tau, of the groups' true log O/E.",
+        lowest=0.0,
+        reveals=_ALL_CASES,
+    )
+)
+HETEROGENEITY_CHI_SQUARE = define_metric(
+    MetricSpec(
+        name="heterogeneity_chi_square",
+        label="heterogeneity chi-square",
+        definition="Pearson's Q against one O/E for all k groups, on k - 1 degrees of freedom.",
+        lowest=0.0,
+        reveals=_ALL_CASES,
+    )
+)
+I_SQUARED = define_metric(
+    MetricSpec(
+        name="i_squared",
+        label="I²",
+        definition="The share of the variation between k groups that is beyond chance: 1 - (k - 1) / Q, or 0.",
+        lowest=0.0,
+        highest=1.0,
+        reveals=_ALL_CASES,
+    )
+)
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 LARGEST_TAU = 8.0

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from riskspark.core.arrays import OLDEST_AGE, Floats, Ints, Mask
 from riskspark.core.errors import listing
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Computation, Statistic, Total, once, ready, together
 from riskspark.kernels.hazards import HAZARD, OBSERVED, person_time
@@ -25,6 +26,31 @@ from riskspark.statistics.inference import NO_CASES, chi_square, wald, why_not_e
 from riskspark.statistics.regression.newton import Fit, Likelihood, maximise
 from riskspark.statistics.regression.poisson import poisson_likelihood
 from riskspark.statistics.sampling import SamplingDesign, Spread
+
+JOINT_LIKELIHOOD_RATIO = define_metric(
+    MetricSpec(
+        name="joint_likelihood_ratio",
+        label="likelihood-ratio",
+        definition=(
+            "Twice the log likelihood that the joint calibration regression loses without one variable. "
+            "The term `all` tests every coefficient, and so tests perfect calibration."
+        ),
+        lowest=0.0,
+        reveals="the cases",
+    )
+)
+JOINT_WALD = define_metric(
+    MetricSpec(
+        name="joint_wald",
+        label="Wald",
+        definition=(
+            "Wald's chi-square for one variable's coefficients in the joint calibration regression. "
+            "It replaces the likelihood ratio in a weighted sample."
+        ),
+        lowest=0.0,
+        reveals="the cases",
+    )
+)
 
 MOST_CELLS = 500_000
 NO_HAZARD = -1000.0

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from riskspark.core.arrays import CAUSES, OLDEST_AGE, TIE, Floats
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Computation, Statistic
 from riskspark.kernels import hazards as cell
@@ -23,6 +24,54 @@ from riskspark.statistics.censoring import Censoring
 from riskspark.statistics.groups import Grouping, Groups, age_labels
 from riskspark.statistics.inference import NO_VARIANCE, chi_square, poisson_ratio
 from riskspark.statistics.sampling import SamplingDesign
+
+OE = define_metric(
+    MetricSpec(
+        name="oe",
+        label="O/E",
+        definition="The number of events observed, O, divided by the number that the model expects, E.",
+        table="calibration",
+        lowest=0.0,
+        scale="log",
+        reveals="the group's people, its events, and its people without the event",
+    )
+)
+CHI_SQUARE = define_metric(
+    MetricSpec(
+        name="chi_square",
+        label="chi-square",
+        definition="The sum of (O - E)² / E over the groups, on one degree of freedom for each group.",
+        lowest=0.0,
+        reveals="the events in all of the groups",
+    )
+)
+CUT_PEOPLE = define_metric(
+    MetricSpec(
+        name="cut_people",
+        label="people cut at the last age",
+        definition="The number of people who were followed beyond the last age at which the model has hazards.",
+        lowest=0.0,
+        reveals="the people whose follow-up was cut",
+    )
+)
+CUT_PERSON_YEARS = define_metric(
+    MetricSpec(
+        name="cut_person_years",
+        label="person-years beyond the last age",
+        definition="The years of follow-up beyond the model's last age, which add nothing to E.",
+        lowest=0.0,
+        reveals="the people whose follow-up was cut",
+    )
+)
+CUT_EVENTS = define_metric(
+    MetricSpec(
+        name="cut_events",
+        label="events beyond the last age",
+        definition="The number of events of one cause beyond the model's last age, which are not in O.",
+        lowest=0.0,
+        reveals="the events beyond the last age",
+    )
+)
 
 PEOPLE, PERSON_YEARS, OBSERVED, EXPECTED = range(4)
 
