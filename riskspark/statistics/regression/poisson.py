@@ -1,6 +1,4 @@
-"""The Poisson likelihood with a log link and an offset."""
-
-from typing import Any
+"""The likelihood of Poisson regression with a log link and an offset."""
 
 import numpy as np
 from scipy import sparse
@@ -9,11 +7,22 @@ from riskspark.core.arrays import Floats
 from riskspark.statistics.regression.newton import Likelihood
 
 
-def poisson_likelihood(design: Any, observed: Floats, expected: Floats, beta: Floats) -> Likelihood:
-    """For `observed ~ Poisson(expected * exp(design @ beta))`, less the terms that do not involve beta."""
-    design = sparse.csr_array(design)
-    linear = design @ beta
-    with np.errstate(over="ignore", invalid="ignore"):  # a step too far is halved by the solver
-        mean = expected * np.exp(linear)
-        information = (design.T @ (design * mean[:, None])).toarray()
-        return Likelihood(float(observed @ linear - mean.sum()), design.T @ (observed - mean), information)
+def poisson_likelihood(
+    design: Floats | sparse.csr_array, observed: Floats, expected: Floats, beta: Floats
+) -> Likelihood:
+    """Return the log likelihood at `beta`, for a design matrix [row, term].
+
+    With x a row's terms, its count O is Poisson with the mean mu = E exp(beta' x):
+
+        log likelihood = sum (O beta' x - mu), less the parts that do not involve beta
+        score          = sum (O - mu) x
+        information    = sum mu x x'
+    """
+    matrix = sparse.csr_array(design)
+    linear = matrix @ beta
+    with np.errstate(over="ignore", invalid="ignore"):  # The solver shortens a step that overflows.
+        mu = expected * np.exp(linear)
+        value = float(observed @ linear - mu.sum())
+        score = matrix.T @ (observed - mu)
+        information = (matrix.T @ (matrix * mu[:, None])).toarray()
+    return Likelihood(value, score, information)
