@@ -1,1 +1,1 @@
-"""Arrays in, arrays out. Nothing here knows of models, files or Spark."""
+"""The numerical routines. They take arrays and return arrays, and know nothing of models, files or Spark."""

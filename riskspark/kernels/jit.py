@@ -1,4 +1,10 @@
-"""The one place that calls numba's compiler."""
+"""The three ways in which a kernel is compiled. This is the one place that calls numba's compiler.
+
+All three divide as NumPy does, so that a zero denominator gives an infinity or NaN and raises nothing.
+
+Numba keeps the machine code of a `compiled` function in `__pycache__`, and compiles it again only when that
+function's own file changes. After changing a helper that it takes from another file, delete that cache.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,18 +15,22 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def compiled(function: F) -> F:
-    """Compile on first call. Single-threaded, because Spark already runs one task on each core."""
+    """Compile a function that Python calls, on its first call, and cache the result.
+
+    The code is single-threaded, because Spark already runs one task on each core.
+    """
     try:
         return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
-    except RuntimeError:  # a read-only install and no writable home: nowhere to cache
+    except RuntimeError:
+        # A read-only install with no writable home directory has nowhere to keep a cache.
         return numba.njit(nogil=True, error_model="numpy")(function)
 
 
 def called(function: F) -> F:
-    """For a large part that only compiled code calls: it is compiled once, and with no way in from Python."""
+    """Compile a large helper once for all of its callers. Only compiled code may call it, never Python."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")(function)
 
 
 def inlined(function: F) -> F:
-    """Compile into each caller. Keep it in its callers' file: numba's cache watches only that file."""
+    """Compile a small helper into each of its callers. Keep it in their file, which the cache watches."""
     return numba.njit(inline="always", error_model="numpy")(function)

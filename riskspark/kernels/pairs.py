@@ -1,71 +1,96 @@
-"""Ranks and pair counts, exact under ties and weights."""
+"""Ranks and counts of pairs, which are exact under ties and weights."""
 
 import numpy as np
 
 from riskspark.core.arrays import Floats, Ints, risk_bits
 from riskspark.kernels.jit import compiled
 
+_MOST_VALUES_PER_KEY = 8
+"""With more values than this for each key, a table of buckets takes longer to build than it saves."""
+
 
 def positions(values: Floats, risks: Floats) -> Ints:
-    """Each risk's place among sorted, distinct `values`: 2k + 1 if it equals value k, 2k if just below it."""
+    """Return each risk's place among the sorted, distinct `values`. Neither may be negative.
+
+    The place is 2k + 1 if the risk equals value k, and 2k if it lies between values k - 1 and k.
+    """
     return _positions(risk_bits(values), risk_bits(risks))
 
 
 def at_or_below(values: Ints, keys: Ints) -> Ints:
-    """How many of the sorted, distinct `values` are no more than each key. All are at least 0."""
-    if len(values) > 8 * len(keys):
+    """Count, for each key, the sorted, distinct `values` that do not exceed it. Neither may be negative."""
+    if len(values) > _MOST_VALUES_PER_KEY * len(keys):
         return np.searchsorted(values, keys, side="right")
     return (_positions(values, keys) + 1) >> 1
 
 
 @compiled
 def _positions(values: Ints, keys: Ints) -> Ints:
-    """A table of the leading bits narrows each search to a few neighbouring values."""
-    found = np.zeros(len(keys), dtype=np.int64)
+    """Return the `positions` of integers, by a binary search within the bucket of a key's leading bits."""
+    places = np.zeros(len(keys), dtype=np.int64)
     if len(values) == 0:
-        return found
-    least, shift = values[min(1, len(values) - 1)], 0  # the first may be zero, whose bits are far from the rest
-    while (values[-1] - least) >> shift >= 2 * len(values):
+        return places
+
+    # The buckets start at the second value: the first may be a risk of 0, whose bits are far from the rest.
+    origin = values[min(1, len(values) - 1)]
+    span = values[-1] - origin
+    shift = 0
+    while span >> shift >= 2 * len(values):
         shift += 1
-    starts = np.zeros(((values[-1] - least) >> shift) + 2, dtype=np.int64)
+    last_bucket = span >> shift
+
+    counts = np.zeros(last_bucket + 2, dtype=np.int64)
     for value in values:
-        starts[(max(value - least, 0) >> shift) + 1] += 1
-    starts = np.cumsum(starts)
+        bucket = max(value - origin, 0) >> shift
+        counts[bucket + 1] += 1
+    bucket_starts = np.cumsum(counts)
+
     for i, key in enumerate(keys):
-        bucket = min(max(key - least, 0) >> shift, len(starts) - 2)
-        low, high = starts[bucket], starts[bucket + 1]
+        bucket = min(max(key - origin, 0) >> shift, last_bucket)
+        low = bucket_starts[bucket]
+        high = bucket_starts[bucket + 1]
         while low < high:
             middle = (low + high) // 2
             if values[middle] < key:
                 low = middle + 1
             else:
                 high = middle
-        found[i] = 2 * low + (low < len(values) and values[low] == key)
-    return found
+        is_equal = low < len(values) and values[low] == key
+        places[i] = 2 * low + is_equal
+    return places
 
 
 @compiled
 def earlier_and_lower(
     times: Ints, ranks: Ints, weights: Floats, asked_times: Ints, asked_ranks: Ints, size: int
 ) -> Floats:
-    """For each one asked, the weight of those strictly earlier and of lower rank; an equal rank counts a half.
+    """Return, for each person i who is asked about, the weight of the people j who are earlier and lower.
 
-    Both sets are sorted by time, and ranks are below `size`. One sweep over a Fenwick tree.
+        sum_j weights_j 1(times_j < asked_times_i) [1(ranks_j < asked_ranks_i) + 1(ranks_j = asked_ranks_i) / 2]
+
+    A tie in time counts nothing, and a tie in rank a half. Both sets must be sorted by time, and every rank
+    must be below `size`.
+
+    One sweep through time adds people to a Fenwick tree. Node n of the tree holds the weight of the b ranks
+    below n, where b = n & -n is the lowest set bit of n, so adding or asking visits about log2(size) nodes.
     """
-    tree, equal = np.zeros(size + 1), np.zeros(size)
-    found, added = np.empty(len(asked_times)), 0
+    tree = np.zeros(size + 1)
+    weight_at_rank = np.zeros(size)
+    totals = np.empty(len(asked_times))
+    j = 0
     for i in range(len(asked_times)):
-        while added < len(times) and times[added] < asked_times[i]:
-            equal[ranks[added]] += weights[added]
-            node = ranks[added] + 1
+        while j < len(times) and times[j] < asked_times[i]:
+            weight_at_rank[ranks[j]] += weights[j]
+            node = ranks[j] + 1
             while node <= size:
-                tree[node] += weights[added]
+                tree[node] += weights[j]
                 node += node & -node
-            added += 1
+            j += 1
+
         node = asked_ranks[i]
-        total = equal[node] / 2
+        total = weight_at_rank[node] / 2
         while node > 0:
             total += tree[node]
             node -= node & -node
-        found[i] = total
-    return found
+        totals[i] = total
+    return totals

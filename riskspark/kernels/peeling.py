@@ -1,8 +1,23 @@
-"""One person's genotype given her whole pedigree, by peeling (Elston & Stewart 1971).
+"""The chance of one person's genotype given her whole pedigree, by peeling (Elston & Stewart 1971).
 
-People and matings form a graph. Each mating, from the far edge inwards, sends what its other members know to
-the one nearest her. Every message is rescaled, so nothing underflows. A loop is cut at one person, and the
-results are added over that person's genotypes.
+Let L_i(g) be the likelihood of what is recorded of person i if the genotype is g. The joint weight of
+everyone's genotypes is
+
+    prod_i L_i(g_i)  prod_{founders i} prior(g_i)  prod_{children i} T(g_i | g_father, g_mother),
+
+with T from Mendel's laws. The target's posterior is this weight summed over everyone else's genotypes, and
+scaled to add to 1.
+
+Peeling takes the sum one mating at a time. Each person has a row of evidence, which starts as L_i, times the
+prior for a founder. From the far edge of the pedigree inwards, each mating sums out all its members but the one
+nearest the target, and multiplies the result into that member's evidence. Every result is rescaled, so nothing
+underflows.
+
+A loop is cut by giving one person a copy, who stands in for that person in one mating. The pedigree is peeled
+once for each genotype that the two may share, and the results are added.
+
+`pedigree_graph.py` orders the matings, `mendel.py` has the sums over T, and `rows_plain.py` defines the
+operations on rows.
 """
 
 import math
@@ -12,278 +27,253 @@ import numpy as np
 
 from riskspark.core.arrays import Floats, Ints, Mask
 from riskspark.kernels.jit import called, compiled, inlined
-from riskspark.kernels.rows import WIDTH, Row, all_of, put, row, shifted, summed, zeros
+from riskspark.kernels.mendel import Inheritance, hardy_weinberg, inheritance, multiply_by_child, pass_to_child
+from riskspark.kernels.pedigree_graph import (
+    CHILD,
+    FATHER,
+    LOOP,
+    MOTHER,
+    PERSON,
+    ROLE,
+    Graph,
+    Route,
+    empty_route,
+    find_route,
+    list_edges,
+)
+from riskspark.kernels.rows import filled, get_row, set_row, summed, zeros
+
+__all__ = [
+    "IMPOSSIBLE",
+    "SOLVED",
+    "TOO_MANY_LOOPS",
+    "Graph",
+    "Posteriors",
+    "hardy_weinberg",
+    "inheritance",
+    "posteriors",
+]
 
 SOLVED, TOO_MANY_LOOPS, IMPOSSIBLE = range(3)
-_FATHER, _MOTHER, _CHILD = range(3)
+"""What became of a pedigree. It is impossible if no genotypes can explain what is recorded."""
+
+_CHILDREN_BETWEEN_RESCALINGS = 4
+_SMALLEST_DIVISOR = 1e-300
 
 
-class Inheritance(NamedTuple):
-    """Unlinked loci with two alleles. A genotype's base-3 digits count its variants; its rows end in zeros."""
+class Posteriors(NamedTuple):
+    """What peeling finds for a batch of pedigrees."""
 
-    carried: Ints
-    """For each genotype, the loci with a variant, as bits."""
-    carrying: Floats
-    """[carried loci, genotype]: 1 where they match."""
-    common: Floats
-    """[locus, genotype]: the chance of passing on the common allele."""
-    variant: Floats
-
-
-def inheritance(loci: int) -> Inheritance:
-    size = 3**loci
-    assert size <= WIDTH
-    digits = np.arange(size) // 3 ** np.arange(loci)[:, None] % 3
-    carried = 2 ** np.arange(loci) @ (digits > 0)
-    carrying, common, variant = zeros(2**loci), zeros(loci), zeros(loci)
-    carrying[carried, np.arange(size)], common[:, :size], variant[:, :size] = 1, 1 - digits / 2, digits / 2
-    return Inheritance(carried, carrying, common, variant)
+    probabilities: Floats
+    """The target's chance of each carrier class, as [pedigree, class]. It is NaN unless `SOLVED`."""
+    status: Ints
+    """Each pedigree is `SOLVED`, has `TOO_MANY_LOOPS`, or is `IMPOSSIBLE`."""
+    linked: Mask
+    """Whether each person is linked to the target."""
 
 
-def hardy_weinberg(frequencies: Floats) -> Floats:
-    """The share of each genotype, from each locus's allele frequency."""
-    shares = np.ones(1)
-    for q in frequencies:
-        shares = np.outer([(1 - q) ** 2, 2 * q * (1 - q), q**2], shares).ravel()
-    return shares
+class _Workspace(NamedTuple):
+    """The arrays that every pedigree reuses. Making them takes longer than peeling, and is slow to compile."""
 
-
-class Graph(NamedTuple):
-    """Several pedigrees side by side. Pedigree k has the people from `starts[k]`, and the matings likewise."""
-
-    starts: Ints
-    mating_starts: Ints
-    parents: Ints
-    """[mating, father or mother]"""
-    born_of: Ints
-    """Each person's mating, or -1."""
-    target: Ints
-    """For each pedigree."""
-
-
-@called
-def _route(graph: Graph, k: int, reached: Mask, links: Ints, starts: Ints, room: Ints) -> int:
-    """Fills in the links [person, role, loop or -1] of the target's relatives, outwards from her, by mating.
-
-    A mating's first link is to the member nearest her, and is at `starts[mating]`. Returns how many matings.
-    """
-    first, people = graph.starts[k], graph.starts[k + 1] - graph.starts[k]
-    first_mating, matings = graph.mating_starts[k], graph.mating_starts[k + 1] - graph.mating_starts[k]
-    # Each row of `room` has an edge, and the first edge of the person and of the mating of its number.
-    who, role, mating, next_of_person, next_of_mating, of_person, of_mating, queue = 0, 1, 2, 3, 4, 5, 6, 7
-    for e in range(max(people, matings)):
-        room[e, of_person] = room[e, of_mating] = -1
-    for e in range(2 * matings + people):
-        if e < 2 * matings:
-            person, part, where = graph.parents[first_mating + e // 2, e % 2] - first, e % 2, e // 2
-        else:
-            person, part, where = e - 2 * matings, _CHILD, graph.born_of[first + e - 2 * matings] - first_mating
-        if where >= 0:
-            room[e, who], room[e, role], room[e, mating] = person, part, where
-            room[e, next_of_person], room[e, next_of_mating] = room[person, of_person], room[where, of_mating]
-            room[person, of_person] = room[where, of_mating] = e
-
-    queued, count, done, loops, at = 1, 0, 0, 0, 0
-    room[0, queue], reached[graph.target[k]] = graph.target[k] - first, True
-    while at < queued:
-        e = room[room[at, queue], of_person]
-        while e >= 0:
-            other = room[room[e, mating], of_mating]
-            if other >= 0:
-                room[room[e, mating], of_mating] = -1
-                links[count, 0], links[count, 1], links[count, 2] = room[e, who], room[e, role], -1
-                count += 1
-                while other >= 0:
-                    if other != e:
-                        person = room[other, who]
-                        links[count, 0], links[count, 1], links[count, 2] = person, room[other, role], -1
-                        if reached[first + person]:
-                            links[count, 2], loops = loops, loops + 1
-                        else:
-                            reached[first + person], room[queued, queue], queued = True, person, queued + 1
-                        count += 1
-                    other = room[other, next_of_mating]
-                done += 1
-                starts[done] = count
-            e = room[e, next_of_person]
-        at += 1
-    return done
-
-
-@inlined
-def _rescale(values: Floats, first: int, rows: int) -> float:
-    """Divides these rows by their sum, and returns its logarithm."""
-    sums = all_of(0.0)
-    for k in range(first, first + rows):
-        sums = sums + row(values, k)
-    total = summed(sums)
-    share = 1 / max(total, 1e-300)
-    for k in range(first, first + rows):
-        put(values, k, row(values, k) * all_of(share))
-    return -math.log(share) if total > 0 else -np.inf
-
-
-@inlined
-def _fewer(values: Row, locus: int) -> Row:
-    """For each genotype, the value of that with one variant fewer at the locus."""
-    return shifted(values, 1) if locus == 0 else shifted(values, 3) if locus == 1 else shifted(values, 9)
-
-
-@inlined
-def _more(values: Row, locus: int) -> Row:
-    return shifted(values, -1) if locus == 0 else shifted(values, -3) if locus == 1 else shifted(values, -9)
-
-
-@inlined
-def _times_child(rules: Inheritance, child: Row, couple: Floats, table: Floats) -> None:
-    """Multiplies [father's genotype, mother's] by the chance of what is known of a child and beyond.
-
-    One locus at a time, the child's digit turns into the mother's, and the father's is added to the rows.
-    """
-    put(table, 0, child)
-    place = 1
-    for locus in range(len(rules.common)):
-        common, variant = row(rules.common, locus), row(rules.variant, locus)
-        for father in range(place):
-            own = row(table, father)
-            none, both = common * own + variant * _fewer(own, locus), common * _more(own, locus) + variant * own
-            one = (none + both) * all_of(0.5)
-            if 3 * place < len(couple):
-                put(table, father, none)
-                put(table, father + place, one)
-                put(table, father + 2 * place, both)
-            else:
-                put(couple, father, row(couple, father) * none)
-                put(couple, father + place, row(couple, father + place) * one)
-                put(couple, father + 2 * place, row(couple, father + 2 * place) * both)
-        place *= 3
-
-
-@inlined
-def _to_child(rules: Inheritance, couple: Floats) -> None:
-    """The reverse: from the chances of the parents' genotypes, those of a child's, in the first row."""
-    place = len(couple)
-    for locus in range(len(rules.common) - 1, -1, -1):
-        common, variant, place = row(rules.common, locus), row(rules.variant, locus), place // 3
-        for father in range(place):
-            half = row(couple, father + place) * all_of(0.5)
-            none, both = row(couple, father) + half, row(couple, father + 2 * place) + half
-            same = common * none + variant * both
-            put(couple, father, same + _more(variant * none, locus) + _fewer(common * both, locus))
-
-
-@called
-def _peel(
-    rules: Inheritance,
-    links: Ints,
-    starts: Ints,
-    known: Floats,
-    people: int,
-    work: tuple[Floats, Floats],
-) -> float:
-    """Multiplies each mating's message into `known`, whose rows past the people's are the loops' cut ends.
-
-    Its last row is all ones.
-    """
-    couple, table = work
-    size, scale = len(couple), 0.0
-    for mating in range(len(starts) - 2, -1, -1):
-        father = mother = len(known) - 1
-        for link in range(starts[mating] + 1, starts[mating + 1]):
-            member = links[link, 0] if links[link, 2] < 0 else people + links[link, 2]
-            father = member if links[link, 1] == _FATHER else father
-            mother = member if links[link, 1] == _MOTHER else mother
-        hers, children = row(known, mother), 0
-        for g in range(size):
-            put(couple, g, all_of(known[father, g]) * hers)
-        for link in range(starts[mating] + 1, starts[mating + 1]):
-            if links[link, 1] == _CHILD:
-                member = links[link, 0] if links[link, 2] < 0 else people + links[link, 2]
-                _times_child(rules, row(known, member), couple, table)
-                children += 1
-                if children % 4 == 0:
-                    scale += _rescale(couple, 0, size)
-        nearest, role = links[starts[mating], 0], links[starts[mating], 1]
-        if role == _CHILD:
-            _to_child(rules, couple)
-        elif role == _FATHER:
-            for g in range(size):
-                couple[0, g] = summed(row(couple, g))
-        else:
-            for g in range(1, size):
-                put(couple, 0, row(couple, 0) + row(couple, g))
-        put(known, nearest, row(known, nearest) * row(couple, 0))
-        scale += _rescale(known, nearest, 1)
-    return scale
+    evidence: Floats
+    """A row for each person, and then for the copy at each loop's cut. The last row is all ones."""
+    couple: Floats
+    """The weight of a couple's genotypes, as [father's, mother's]."""
+    partial: Floats
+    """Room for the partial sums of `multiply_by_child`."""
+    cut_person: Ints
+    """The person at whom each loop is cut."""
 
 
 def posteriors(
     rules: Inheritance, graph: Graph, likelihood: Floats, priors: Floats, ancestry: Ints, most_loops: Ints
-) -> tuple[Floats, Ints, Mask]:
-    """Each target's chance of each set of carried loci; whether that was `SOLVED`; and who is linked to her.
+) -> Posteriors:
+    """Return the chance that each pedigree's target is of each carrier class.
 
-    `likelihood` is [person, carried loci]. A founder's genotype has the chances `priors[ancestry[person]]`.
+    Args:
+        rules: the tables of inheritance for the model's loci.
+        graph: the pedigrees.
+        likelihood: L_i, as [person, carrier class].
+        priors: the chances of a founder's genotypes, as [ancestry, genotype].
+        ancestry: each person's row of `priors`.
+        most_loops: for each pedigree, the number of loops above which it is not solved.
     """
-    size, reached = len(rules.carried), np.zeros(len(likelihood), dtype=bool)
-    edges = int((2 * np.diff(graph.mating_starts) + np.diff(graph.starts)).max(initial=0))
-    route = np.empty((edges, 3), np.int64), np.zeros(edges + 1, np.int64), np.empty((edges, 8), np.int64)
-    work = zeros(size), zeros(size)
-    found, status = np.zeros((len(graph.target), likelihood.shape[1])), np.full(len(graph.target), SOLVED)
-    known, shares = zeros(2 * edges + 1), zeros(len(priors) + 1)
-    shares[:-1, :size], shares[-1, :size], known[-1, :size] = priors, 1, 1
-    _each(rules, graph, likelihood, shares, ancestry, most_loops, route, work, known, found, status, reached)
-    total = found.sum(axis=1)
-    status[(status == SOLVED) & ~(total > 0)] = IMPOSSIBLE
-    return found / np.where(total > 0, total, np.nan)[:, None], status, reached
+    genotypes = len(rules.carried)
+    pedigrees = len(graph.target)
+    route = empty_route(graph)
+    most_edges = len(route.links)
+    work = _Workspace(
+        evidence=zeros(2 * most_edges + 1),
+        couple=zeros(genotypes),
+        partial=zeros(genotypes),
+        cut_person=np.empty(most_edges, np.int64),
+    )
+    work.evidence[-1, :genotypes] = 1
+    prior_rows = zeros(len(priors) + 1)
+    prior_rows[:-1, :genotypes] = priors
+    prior_rows[-1, :genotypes] = 1  # for those who have parents, and so no prior of their own
+
+    weights = np.zeros((pedigrees, likelihood.shape[1]))
+    status = np.full(pedigrees, SOLVED)
+    linked = np.zeros(len(likelihood), dtype=bool)
+    _solve_each(
+        rules, graph, likelihood, prior_rows, ancestry, most_loops, route, work, weights, status, linked
+    )
+
+    total = weights.sum(axis=1)
+    is_possible = total > 0
+    status[(status == SOLVED) & ~is_possible] = IMPOSSIBLE
+    return Posteriors(weights / np.where(is_possible, total, np.nan)[:, None], status, linked)
 
 
 @compiled
-def _each(
+def _solve_each(
     rules: Inheritance,
     graph: Graph,
     likelihood: Floats,
     priors: Floats,
     ancestry: Ints,
     most_loops: Ints,
-    route: tuple[Ints, Ints, Ints],
-    work: tuple[Floats, Floats],
-    known: Floats,
-    found: Floats,
+    route: Route,
+    work: _Workspace,
+    weights: Floats,
     status: Ints,
-    reached: Mask,
+    linked: Mask,
 ) -> None:
-    """It is handed every array, since making them here takes longer than peeling, and is slow to compile."""
-    size, (links, starts, room) = len(rules.carried), route
-    for k in range(len(graph.target)):
-        first, people = graph.starts[k], graph.starts[k + 1] - graph.starts[k]
-        matings, loops, cases, best = _route(graph, k, reached, links, starts, room), 0, 1, -np.inf
-        for link in range(starts[matings]):
-            if links[link, 2] >= 0:
-                room[loops, 0], loops, cases = links[link, 0], loops + 1, cases * size
-        if loops > most_loops[k]:
-            status[k] = TOO_MANY_LOOPS
+    """Fill in `status`, `linked`, and `weights`, which are proportional to each target's posterior."""
+    genotypes = len(rules.carried)
+    evidence = work.evidence
+    for pedigree in range(len(graph.target)):
+        first_person = graph.starts[pedigree]
+        people = graph.starts[pedigree + 1] - first_person
+        target = graph.target[pedigree] - first_person
+        list_edges(graph, pedigree, route)
+        matings = find_route(graph, pedigree, linked, route)
+
+        loops = 0
+        combinations = 1  # of the genotypes at the cuts
+        for link in range(route.starts[matings]):
+            if route.links[link, LOOP] >= 0:
+                work.cut_person[loops] = route.links[link, PERSON]
+                loops += 1
+                combinations *= genotypes
+        if loops > most_loops[pedigree]:
+            status[pedigree] = TOO_MANY_LOOPS
             continue
-        for case in range(cases):
-            for i in range(people):
-                person, own = np.uint64(first + i), all_of(0.0)
-                for c in range(len(rules.carrying)):
-                    own = own + all_of(likelihood[person, c]) * row(rules.carrying, c)
-                put(
-                    known,
-                    i,
-                    own * row(priors, ancestry[person] if graph.born_of[person] < 0 else len(priors) - 1),
-                )
-            digits = case
-            for loop in range(loops):
-                put(known, people + loop, all_of(0.0))
-                known[people + loop, digits % size] = 1
-                put(known, room[loop, 0], row(known, room[loop, 0]) * row(known, people + loop))
-                digits //= size
-            scale = _peel(rules, links, starts[: matings + 1], known, people, work)
-            if scale > -np.inf:
-                kept, added = math.exp(min(best - scale, 0.0)), math.exp(min(scale - best, 0.0))
-                for c in range(found.shape[1]):
-                    found[k, c] *= kept
-                for g in range(size):
-                    found[k, rules.carried[g]] += known[graph.target[k] - first, g] * added
-                best = max(best, scale)
+
+        # The combinations are added on the scale of the likeliest so far, so that none overflows.
+        largest_log_scale = -np.inf
+        for combination in range(combinations):
+            _start_evidence(rules, graph, pedigree, likelihood, priors, ancestry, evidence)
+            _fix_cut_genotypes(evidence, people, work.cut_person, loops, combination, genotypes)
+            log_scale = _peel(rules, route, matings, people, work)
+            if log_scale > -np.inf:
+                old_factor = math.exp(min(largest_log_scale - log_scale, 0.0))
+                new_factor = math.exp(min(log_scale - largest_log_scale, 0.0))
+                for carrier_class in range(weights.shape[1]):
+                    weights[pedigree, carrier_class] *= old_factor
+                for genotype in range(genotypes):
+                    weights[pedigree, rules.carried[genotype]] += evidence[target, genotype] * new_factor
+                largest_log_scale = max(largest_log_scale, log_scale)
+
+
+@called
+def _start_evidence(
+    rules: Inheritance,
+    graph: Graph,
+    pedigree: int,
+    likelihood: Floats,
+    priors: Floats,
+    ancestry: Ints,
+    evidence: Floats,
+) -> None:
+    """Set each person's evidence to L_i(g), times the prior for a founder."""
+    first_person = graph.starts[pedigree]
+    for i in range(graph.starts[pedigree + 1] - first_person):
+        person = np.uint64(first_person + i)  # an unsigned index needs no check for being negative
+        by_genotype = filled(0.0)
+        for carrier_class in range(len(rules.in_class)):
+            in_class = get_row(rules.in_class, carrier_class)
+            by_genotype = by_genotype + filled(likelihood[person, carrier_class]) * in_class
+        is_founder = graph.born_of[person] < 0
+        prior = get_row(priors, ancestry[person] if is_founder else len(priors) - 1)
+        set_row(evidence, i, by_genotype * prior)
+
+
+@called
+def _fix_cut_genotypes(
+    evidence: Floats, people: int, cut_person: Ints, loops: int, combination: int, genotypes: int
+) -> None:
+    """Allow one genotype alone to each person at a cut, and to the copy: a digit of `combination`."""
+    digits = combination
+    for loop in range(loops):
+        copy = people + loop
+        set_row(evidence, copy, filled(0.0))
+        evidence[copy, digits % genotypes] = 1
+        set_row(evidence, cut_person[loop], get_row(evidence, cut_person[loop]) * get_row(evidence, copy))
+        digits //= genotypes
+
+
+@called
+def _peel(rules: Inheritance, route: Route, matings: int, people: int, work: _Workspace) -> float:
+    """Pass the evidence inwards to the target. Return the logarithm of what it was divided by on the way."""
+    links, starts, _ = route
+    evidence, couple, partial, _ = work
+    genotypes = len(couple)
+    log_scale = 0.0
+    for mating in range(matings - 1, -1, -1):
+        nearest_link = starts[mating]
+        end_link = starts[mating + 1]
+
+        # A parent who is the nearest member receives the result, and so contributes the row of ones.
+        father = mother = len(evidence) - 1
+        for link in range(nearest_link + 1, end_link):
+            if links[link, ROLE] == FATHER:
+                father = _evidence_row(links[link, PERSON], links[link, LOOP], people)
+            if links[link, ROLE] == MOTHER:
+                mother = _evidence_row(links[link, PERSON], links[link, LOOP], people)
+        mothers_evidence = get_row(evidence, mother)
+        for genotype in range(genotypes):
+            set_row(couple, genotype, filled(evidence[father, genotype]) * mothers_evidence)
+
+        children = 0
+        for link in range(nearest_link + 1, end_link):
+            if links[link, ROLE] == CHILD:
+                child = _evidence_row(links[link, PERSON], links[link, LOOP], people)
+                multiply_by_child(rules, get_row(evidence, child), couple, partial)
+                children += 1
+                if children % _CHILDREN_BETWEEN_RESCALINGS == 0:
+                    log_scale += _rescale(couple, 0, genotypes)
+
+        # What the mating says of the nearest member's genotype is left in the first row of `couple`.
+        if links[nearest_link, ROLE] == CHILD:
+            pass_to_child(rules, couple)
+        elif links[nearest_link, ROLE] == FATHER:
+            for genotype in range(genotypes):
+                couple[0, genotype] = summed(get_row(couple, genotype))
+        else:
+            for genotype in range(1, genotypes):
+                set_row(couple, 0, get_row(couple, 0) + get_row(couple, genotype))
+        nearest = links[nearest_link, PERSON]
+        set_row(evidence, nearest, get_row(evidence, nearest) * get_row(couple, 0))
+        log_scale += _rescale(evidence, nearest, 1)
+    return log_scale
+
+
+@inlined
+def _evidence_row(person: int, loop: int, people: int) -> int:
+    """Return the row of evidence that a link reads: the person's, or the copy's where a loop is cut."""
+    return person if loop < 0 else people + loop
+
+
+@inlined
+def _rescale(matrix: Floats, first_row: int, rows: int) -> float:
+    """Divide these rows by their sum, and return its logarithm."""
+    column_sums = filled(0.0)
+    for row in range(first_row, first_row + rows):
+        column_sums = column_sums + get_row(matrix, row)
+    total = summed(column_sums)
+    reciprocal = 1 / max(total, _SMALLEST_DIVISOR)
+    for row in range(first_row, first_row + rows):
+        set_row(matrix, row, get_row(matrix, row) * filled(reciprocal))
+    return -math.log(reciprocal) if total > 0 else -np.inf
