@@ -4,11 +4,12 @@ Time runs from each person's entry, so a span inside one age band has exactly th
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from riskspark.core.arrays import TIE, Floats, Ints
+from riskspark.core.arrays import TIE, Floats, Ints, Mask
 from riskspark.kernels.jit import called, compiled, inlined
 
 
@@ -25,6 +26,71 @@ class Factored(NamedTuple):
     """One column will do for all periods."""
     from_entry: bool = False
     """Whether `ages` are years since entry."""
+
+    @staticmethod
+    def of(
+        ages: Floats,
+        baselines: tuple[Floats, ...],
+        stratum: Ints,
+        period: Ints,
+        relatives: tuple[Floats, ...],
+        from_entry: bool,
+    ) -> "Factored":
+        """Make it from arrays by cause."""
+        return Factored(
+            ages, baselines[0], baselines[1], stratum, period, relatives[0], relatives[1], from_entry
+        )
+
+    @property
+    def baselines(self) -> tuple[Floats, ...]:
+        """For each cause, the baseline hazards as [stratum, band]."""
+        return self.disease, self.competing
+
+    @property
+    def relatives(self) -> tuple[Floats, ...]:
+        """For each cause, the relative hazards as [person, period]."""
+        return self.relative, self.competing_relative
+
+    def with_baseline(self, cause: int, baseline: Floats) -> "Factored":
+        """Return these hazards with another baseline for one cause."""
+        return self._replace(competing=baseline) if cause else self._replace(disease=baseline)
+
+    def with_relative(self, cause: int, relative: Floats) -> "Factored":
+        """Return these hazards with other relative hazards for one cause."""
+        return self._replace(competing_relative=relative) if cause else self._replace(relative=relative)
+
+    def for_people(self, rows: Mask | Ints) -> "Factored":
+        """Return the hazards of some of the people."""
+        return self._replace(
+            stratum=self.stratum[rows],
+            relative=self.relative[rows],
+            competing_relative=self.competing_relative[rows],
+        )
+
+    @staticmethod
+    def joined(parts: Sequence["Factored"]) -> "Factored":
+        """Return the people of several batches."""
+        if not all(np.array_equal(h.period, parts[0].period) for h in parts):
+            parts = [_by_band(h) for h in parts]
+        before = np.cumsum([0, *(len(h.disease) for h in parts)], dtype=np.int32)
+        parts = [h._replace(stratum=h.stratum + rows) for h, rows in zip(parts, before, strict=False)]
+        names = ("disease", "competing", "stratum", "relative", "competing_relative")
+        stacked: dict[str, Any] = {name: np.concatenate([getattr(h, name) for h in parts]) for name in names}
+        return parts[0]._replace(**stacked)
+
+
+def _by_band(h: Factored) -> Factored:
+    for cause, relative in enumerate(h.relatives):
+        by_band = relative[:, np.minimum(h.period, relative.shape[1] - 1)]
+        h = h.with_relative(cause, np.ascontiguousarray(by_band))
+    return h._replace(period=np.arange(len(h.period)))
+
+
+class Integrals(NamedTuple):
+    """What hazards add up to over a span of time, each as [cause, person]."""
+
+    cumulative_hazard: Floats
+    absolute_risk: Floats
 
 
 @inlined
@@ -89,13 +155,13 @@ _SERIES = np.array([(-1) ** k / math.factorial(k + 1) for k in reversed(range(14
 """Of (1 - exp(-x)) / x, exact to rounding below `SERIES_BELOW`."""
 
 
-def integrate(h: Factored, entry_age: Floats, years: Floats) -> tuple[Floats, Floats]:
+def integrate(h: Factored, entry_age: Floats, years: Floats) -> Integrals:
     """Cumulative hazard and absolute risk over finite `years` from entry, each as [cause, person]."""
     found, ends = np.empty((4, len(years))), np.append(h.ages[1:-1], np.inf)
     clock = np.zeros(len(years)) if h.from_entry else entry_age
     clock, years = (np.ascontiguousarray(it, dtype=np.float64) for it in (clock, years))
     _integrate(h, ends, clock, years, found, np.empty(BLOCK, np.uint64), np.empty(_ROWS * BLOCK))
-    return found[:2], found[2:]
+    return Integrals(found[:2], found[2:])
 
 
 _ROWS = 11

@@ -191,9 +191,9 @@ class CauseSpecific(Proportional, Model):
         found = Hazards(
             edges, *rates, stratum=read.stratum, relative=relative, competing_relative=competing, period=period
         )
-        found._from_entry = self.clock.scale == "follow_up"
+        found.from_entry = self.clock.scale == "follow_up"
         if self.baseline.steps or self.uncertainty:
-            found._project = partial(self._own_scores, read)
+            found.projection = partial(self._own_scores, read)
         return found
 
     def _own_scores(self, read: _Read, rows: Mask, years: Floats) -> Scores:

@@ -1,7 +1,7 @@
 """Another model, brought to the level of a local cohort or of local rates."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit, logit
@@ -9,100 +9,148 @@ from scipy.special import expit, logit
 from riskspark.core.arrays import CAUSES, Floats
 from riskspark.core.horizons import Horizon
 from riskspark.inputs.people import People
-from riskspark.models.base import AnyModel, Model, RiskModel, checked_hazards
+from riskspark.models.base import AnyModel, Model, RiskModel, absolute_risk, checked_hazards
 from riskspark.models.fitted.registry import on_bands
-from riskspark.models.fitted.saved import Saved, array
-from riskspark.models.hazards import Hazards, Scores
+from riskspark.models.fitted.saved import Saved, array, saved_causes
+from riskspark.models.hazards import Hazards, HazardsByCause, Scores, count_periods
 
 
 class Recalibrated(Saved):
+    """A saved model that changes the answer of a base model, and reads the same columns.
+
+    `entry` is the entry of a job's `models` that builds the base model again, with no other file.
+    """
+
     kind = "recalibrated"
 
-    def __init__(self, base: AnyModel, entry: Any) -> None:
-        """`entry` builds the base model again, with no file."""
-        self.base, self.entry = base, entry
-        self.columns, self.optional_columns = base.columns, base.optional_columns
-        self.notes, self.reads_pedigrees = base.notes, base.reads_pedigrees
+    def __init__(self, base: AnyModel, entry: Mapping[str, Any]) -> None:
+        self.base = base
+        self.entry = entry
+        self.columns = base.columns
+        self.optional_columns = base.optional_columns
+        self.notes = base.notes
+        self.reads_pedigrees = base.reads_pedigrees
         self.special_codes = base.special_codes
 
     def base_hazards(self, people: People) -> Hazards:
+        """Return the hazards of the base model, which must be one that has them."""
         assert isinstance(self.base, Model)
         return checked_hazards(self.base, self.base.hazards(people))
 
 
-class Rescaled(Recalibrated, Model):
-    """For each cause, a `factor` on the base model's hazard in each band, or a `baseline` in place of its own.
+class HazardChange(NamedTuple):
+    """What becomes of one cause's hazard."""
 
-    A new baseline keeps the relative hazards of the disease, and drops those of the competing event.
+    how: str
+    """Either "factor", which multiplies the base model's baseline, or "baseline", which replaces it."""
+    values: Floats
+    """The factor or the baseline in each band. NaN narrows the model's age range."""
+
+
+class Rescaled(Recalibrated, Model):
+    """The base model with each cause's baseline hazard multiplied by a factor, or replaced, in each band.
+
+    A new baseline of the disease keeps the base model's relative hazards. A new baseline of the competing
+    event drops them, because it is the mortality of the whole population.
     """
 
     def __init__(
-        self, base: AnyModel, entry: Any, edges: Floats, changes: Mapping[str, tuple[str, Floats]]
+        self, base: AnyModel, entry: Mapping[str, Any], edges: Floats, changes: Mapping[str, tuple[str, Floats]]
     ) -> None:
         super().__init__(base, entry)
-        self.edges, self.changes = edges, changes
-        self.notes = [note for note in self.notes if "competing" not in changes or "pure risk" not in note]
+        self.edges = edges
+        self.changes = {cause: HazardChange(*change) for cause, change in changes.items()}
+        if "competing" in changes:
+            self.notes = [note for note in self.notes if "pure risk" not in note]
 
     def hazards(self, people: People) -> Hazards:
-        old = self.base_hazards(people)
-        ages = np.union1d(old._ages, np.clip(self.edges, old._ages[0], old._ages[-1]))
-        inside = (old._first_age[:, None] <= ages[:-1]) & (ages[1:] <= old._last_age[:, None])
-        baselines = np.where(
-            inside & old._has_rates[:, None], on_bands(old._ages, old._baselines, ages), np.nan
-        )
-        for cause, (how, values) in self.changes.items():
-            before = baselines[CAUSES.index(cause)]
-            before[:] = (before if how == "factor" else 0 * before + 1) * on_bands(self.edges, values, ages)
-        replaced = self.changes.get("competing", [""])[0] == "baseline"
-        new = Hazards(
+        """Return the base model's hazards with the changes made, on the bands of both."""
+        base = self.base_hazards(people)
+        ages = np.union1d(base.ages, np.clip(self.edges, base.ages[0], base.ages[-1]))
+        baselines = list(on_bands(base.ages, base.baselines, ages))
+        relatives = list(base.relatives)
+        within_base_ages = ~np.isnan(baselines[0])
+
+        for cause, name in enumerate(CAUSES):
+            if name not in self.changes:
+                continue
+            change = self.changes[name]
+            values = on_bands(self.edges, change.values, ages)
+            if cause == len(baselines):  # The base model has no hazard of this cause.
+                if change.how == "factor":
+                    continue
+                baselines.append(np.zeros_like(baselines[0]))
+                relatives.append(np.array(1.0))
+            if change.how == "factor":
+                baselines[cause] = baselines[cause] * values
+            else:
+                baselines[cause] = np.where(within_base_ages, values, np.nan)
+                if name != "disease":
+                    relatives[cause] = np.array(1.0)
+
+        varies_with_age = count_periods(relatives) > 1
+        return HazardsByCause(
             ages,
-            *baselines[: 1 + (old._has_competing or replaced)],
-            stratum=old._stratum,
-            relative=old._relatives[0],
-            competing_relative=old._relatives[1] if old._has_competing and not replaced else None,
-            period=on_bands(old._ages, old._period * (old._relatives[0].ndim == 2 or not replaced), ages),
+            baselines,
+            relatives,
+            stratum=base.stratum,
+            period=on_bands(base.ages, base.period, ages) if varies_with_age else None,
+            from_entry=base.from_entry,
+            extra_scores=base.extra_scores,
         )
-        new._from_entry, new._details = old._from_entry, old._details
-        return new
 
     def parameters(self) -> dict[str, Any]:
-        changes = {cause: {how: values} for cause, (how, values) in self.changes.items()}
+        """Return the bands, each cause's change and the base model's entry."""
+        changes = {cause: {change.how: change.values} for cause, change in self.changes.items()}
         return {"form": "rescaled", "breaks": self.edges, **changes, "model": self.entry}
 
     @classmethod
-    def from_document(cls, given: Mapping[str, Any], base: AnyModel) -> "Rescaled":
-        edges, changes = array(given["breaks"], -1), {}
-        for cause in CAUSES[: 1 + ("competing" in given)]:
-            how = "factor" if "factor" in given[cause] else "baseline"
-            changes[cause] = how, array(given[cause][how], len(edges) - 1, blanks=True)
-        return cls(base, given["model"], edges, changes)
+    def from_document(cls, document: Mapping[str, Any], base: AnyModel) -> Self:
+        """Make the model that `parameters` wrote down."""
+        edges = array(document["breaks"], -1)
+        changes = {}
+        for cause in saved_causes(document):
+            how = "factor" if "factor" in document[cause] else "baseline"
+            changes[cause] = HazardChange(how, array(document[cause][how], len(edges) - 1, blanks=True))
+        return cls(base, document["model"], edges, changes)
 
 
 class LogisticRecalibration(Recalibrated, RiskModel):
-    """At each horizon, the logit of risk is an intercept plus a slope times that of the base model."""
+    """The base model's risk at each horizon, recalibrated on the logistic scale.
 
-    def __init__(self, base: AnyModel, entry: Any, lines: Mapping[Horizon, tuple[float, float]]) -> None:
+        logit(risk) = intercept + slope * logit(base risk)
+
+    A base risk of exactly 0 or 1 stays as it is. `lines` holds the intercept and the slope of each horizon.
+    """
+
+    def __init__(
+        self, base: AnyModel, entry: Mapping[str, Any], lines: Mapping[Horizon, tuple[float, float]]
+    ) -> None:
         super().__init__(base, entry)
         self.lines = lines
 
     def covers(self, horizon: Horizon) -> bool:
+        """Return whether the model was recalibrated at this horizon."""
         return horizon in self.lines
 
     def scores(self, people: People, horizon: Horizon) -> Scores:
+        """Return each person's recalibrated absolute risk."""
         intercept, slope = self.lines[horizon]
-        risk = self.base._risk(people, horizon)
-        return {
-            "absolute_risk": np.where((risk > 0) & (risk < 1), expit(intercept + slope * logit(risk)), risk)
-        }
+        base_risk = absolute_risk(self.base, people, horizon)
+        recalibrated = expit(intercept + slope * logit(base_risk))
+        return {"absolute_risk": np.where((base_risk > 0) & (base_risk < 1), recalibrated, base_risk)}
 
     def parameters(self) -> dict[str, Any]:
-        lines = {str(horizon): {"intercept": a, "slope": b} for horizon, (a, b) in self.lines.items()}
+        """Return each horizon's line and the base model's entry."""
+        lines = {}
+        for horizon, (intercept, slope) in self.lines.items():
+            lines[str(horizon)] = {"intercept": intercept, "slope": slope}
         return {"form": "logistic", "horizons": lines, "model": self.entry}
 
     @classmethod
-    def from_document(cls, given: Mapping[str, Any], base: AnyModel) -> "LogisticRecalibration":
-        lines = {
-            Horizon.parse(h): (float(it["intercept"]), float(it["slope"]))
-            for h, it in given["horizons"].items()
-        }
-        return cls(base, given["model"], lines)
+    def from_document(cls, document: Mapping[str, Any], base: AnyModel) -> Self:
+        """Make the model that `parameters` wrote down."""
+        lines = {}
+        for horizon, line in document["horizons"].items():
+            lines[Horizon.parse(horizon)] = (float(line["intercept"]), float(line["slope"]))
+        return cls(base, document["model"], lines)

@@ -1,4 +1,4 @@
-"""A saved model is JSON. Its format is public: every later release must open it."""
+"""The saved form of a model. It is JSON, and its format is public: every later release must open it."""
 
 import hashlib
 import json
@@ -9,58 +9,59 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from riskspark.core.arrays import CAUSES, Floats
 from riskspark.core.errors import InputError, SetupError
 from riskspark.core.locations import write_whole
 
-FORMAT, FORMAT_VERSION = "riskspark-model", 1
+FORMAT = "riskspark-model"
+FORMAT_VERSION = 1
+
 NO_HAZARD = "it has no hazard of the disease"
-"""Opens a note of a fit that every use of the model repeats."""
+"""The opening words of those notes of a fit that every use of the model repeats."""
 
-
-def _text(value: Any, indent: str = "") -> str:
-    """One key a line, and one line for each list of plain values."""
-    if isinstance(value, np.ndarray) and value.ndim == 1:
-        return json.dumps(value.tolist()).replace("NaN", "null")
-    value, deeper = list(value) if isinstance(value, np.ndarray) else value, indent + "  "
-    if isinstance(value, Mapping) and value:
-        lines = (f"{deeper}{json.dumps(str(key))}: {_text(each, deeper)}" for key, each in value.items())
-        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if isinstance(value, list | tuple) and any(
-        isinstance(each, Mapping | list | tuple | np.ndarray) for each in value
-    ):
-        return "[\n" + ",\n".join(deeper + _text(each, deeper) for each in value) + f"\n{indent}]"
-    if isinstance(value, list | tuple):
-        value = [None if isinstance(each, float) and math.isnan(each) else each for each in value]
-    return json.dumps(value, allow_nan=False, default=str)
-
-
-def _digest(array: Any) -> str:
-    return hashlib.sha256(np.asarray(array, np.float64).tobytes()).hexdigest()
+ANY_LENGTH = -1
+"""Stands in an expected shape for an axis whose length is not known."""
 
 
 class Saved(ABC):
     """A model that can be written down."""
 
     name: str
+    """The name in the `model` column of every table."""
     kind: str
-    """The `type` that made it."""
+    """The `type` of the fit that made it."""
     provenance: Mapping[str, Any] = {}
+    """Where it came from, such as the run that fitted it and that run's notes."""
 
     @abstractmethod
     def parameters(self) -> dict[str, Any]:
-        """All that its risks depend on."""
+        """Return all that its risks depend on."""
 
     def describe(self) -> dict[str, Any]:
-        digest = hashlib.sha256(json.dumps(self.parameters(), default=_digest).encode()).hexdigest()
+        """Return what the table `runs` records of this model, with a digest of its parameters."""
+        parameters = json.dumps(self.parameters(), default=_array_digest)
+        digest = hashlib.sha256(parameters.encode()).hexdigest()
         return {"type": "saved", "of": self.kind, "sha256": digest, "fitted_in": self.provenance.get("run_id")}
 
     def to_json(self) -> str:
-        head = {"format": FORMAT, "format_version": FORMAT_VERSION, "name": self.name, "type": self.kind}
-        return _text(head | {"provenance": self.provenance} | self.parameters()) + "\n"
+        """Return the text of the model's file."""
+        heading = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "name": self.name,
+            "type": self.kind,
+            "provenance": self.provenance,
+        }
+        return _json_text(heading | self.parameters()) + "\n"
 
     def save(self, path: str | Path) -> Path:
-        """Write it as JSON, which any job can then list among its `models`."""
+        """Write the model as JSON, which any job can then list among its `models`, and return the path.
+
+        Args:
+            path: The file to write, on the driver.
+        """
         path = Path(path)
         try:
             write_whole(path, self.to_json())
@@ -73,6 +74,7 @@ class Saved(ABC):
 
 
 def read_document(text: str, source: str) -> dict[str, Any]:
+    """Parse the text of a saved model, and check that this release knows its format."""
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -84,11 +86,49 @@ def read_document(text: str, source: str) -> dict[str, Any]:
     return document
 
 
-def array(given: Any, *shape: int, blanks: bool = False) -> Any:
-    """Numbers of a saved model. A length of -1 is any."""
-    found = np.array(given, dtype=np.float64)
-    if found.ndim != len(shape) or any(n not in (-1, m) for n, m in zip(shape, found.shape, strict=True)):
-        raise ValueError(f"an array has the shape {found.shape}")
-    if np.isinf(found).any() or (not blanks and np.isnan(found).any()):
+def saved_causes(document: Mapping[str, Any]) -> list[str]:
+    """Return the causes that a saved model must have entries for: the disease, and any others that it names."""
+    return [CAUSES[0], *(cause for cause in CAUSES[1:] if cause in document)]
+
+
+def saved_array(values: ArrayLike, *shape: int, blanks: bool = False) -> Floats:
+    """Return numbers of a saved model, or raise ValueError unless they are finite and have this shape.
+
+    With `blanks`, a null is allowed, and becomes NaN.
+    """
+    numbers = np.array(values, dtype=np.float64)
+    lengths_fit = all(
+        wanted in (ANY_LENGTH, length) for wanted, length in zip(shape, numbers.shape, strict=False)
+    )
+    if numbers.ndim != len(shape) or not lengths_fit:
+        raise ValueError(f"an array has the shape {numbers.shape}")
+    if np.isinf(numbers).any() or (not blanks and np.isnan(numbers).any()):
         raise ValueError("an array lacks a number")
-    return found
+    return numbers
+
+
+array = saved_array  # ALIAS
+
+
+def _json_text(value: object, indent: str = "") -> str:
+    """Return JSON with one key to a line, and one line for each list of plain values. NaN becomes null."""
+    if isinstance(value, np.ndarray):
+        if value.ndim == 1:
+            return json.dumps(value.tolist()).replace("NaN", "null")
+        value = list(value)
+
+    deeper = indent + "  "
+    if isinstance(value, Mapping) and value:
+        lines = [f"{deeper}{json.dumps(str(key))}: {_json_text(item, deeper)}" for key, item in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list | tuple):
+        if any(isinstance(item, Mapping | list | tuple | np.ndarray) for item in value):
+            lines = [deeper + _json_text(item, deeper) for item in value]
+            return "[\n" + ",\n".join(lines) + f"\n{indent}]"
+        value = [None if isinstance(item, float) and math.isnan(item) else item for item in value]
+    return json.dumps(value, allow_nan=False, default=str)
+
+
+def _array_digest(values: ArrayLike) -> str:
+    """Return a digest of an array's bytes, which is much quicker to make than its text."""
+    return hashlib.sha256(np.asarray(values, np.float64).tobytes()).hexdigest()

@@ -92,11 +92,9 @@ class Updated(Recalibrated, Model):
             people.reject(
                 ~np.isin(x[:, at], (0, 1)), name, f"{self.name} was fitted to 0 and 1 here: write one of them"
             )
-        factor, own = np.exp(self.effect(x)), new._relatives[0]
-        new._relatives, new._project = (
-            [own * (factor[:, None] if own.ndim == 2 else factor), new._relatives[1]],
-            None,
-        )
+        factor, own = np.exp(self.effect(x)), new.relatives[0]
+        new.relatives = (own * (factor[:, None] if own.ndim == 2 else factor), *new.relatives[1:])
+        new.projection = None
         return new
 
     def describe(self) -> dict[str, Any]:
