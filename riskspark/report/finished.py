@@ -13,82 +13,144 @@ from riskspark.core.horizons import Horizon
 from riskspark.core.result_rows import Row
 
 RejectionCounts = Counter[tuple[str | None, str]]
-"""Rejected rows by column and reason."""
+"""The number of rejected rows, by column and reason."""
+
+WHOLE_COHORT = "overall"
+"""The value of the column `grouping` in a row that is about everyone."""
 
 
 class FinishedRun:
+    """The aggregate tables of one run, with ways to look up their rows.
+
+    run_id: The run's name.
+    tables: The aggregate tables by name. They include `runs`, which holds this run's one row.
+    rejections: The number of rejected rows, by column and reason.
+    ratio: "O/E" or "E/O", the way round to show calibration. By default it is the job's `report_ratio`.
+    """
+
     def __init__(
-        self, run_id: str, tables: Mapping[str, pa.Table], faults: RejectionCounts, ratio: str | None = None
+        self, run_id: str, tables: Mapping[str, pa.Table], rejections: RejectionCounts, ratio: str | None = None
     ) -> None:
-        self.run_id, self.tables, self.faults = run_id, tables, faults
+        self.run_id = run_id
+        self.tables = tables
+        self.rejections = rejections
         (self.record,) = tables["runs"].to_pylist()
         self.settings: dict[str, Any] = json.loads(self.record["settings"])
-        self.models: list[str] = list(dict.fromkeys(model["name"] for model in self.settings["models"]))
-        self.landmarks: list[str] = self.settings.get("landmarks", [])
         self.horizons: list[str] = self.settings["horizons"]
         self.notes: list[str] = (self.record["notes"] or "").splitlines()
         self.alarms: list[str] = (self.record["alarms"] or "").splitlines()
         self.ratio: str = ratio or self.settings.get("report_ratio", "O/E")
-        self.validated = self.record["job"] == "validate" or bool(self.settings.get("analyses"))
-        self.inverted = self.ratio == "E/O"
+        self.landmarks: list[str] = self.settings.get("landmarks", [])
+        self.landmark: str | None = None
+        """The one landmark to which `at_landmark` has narrowed the run, if it has."""
+
+    @property
+    def models(self) -> list[str]:
+        """The names of the models, in the job's order."""
+        return list(dict.fromkeys(model["name"] for model in self.settings["models"]))
+
+    @property
+    def inverted(self) -> bool:
+        """Whether calibration is shown as E/O. The tables always hold O/E."""
+        return self.ratio == "E/O"
+
+    @property
+    def horizons_in_years(self) -> list[str]:
+        """The horizons that are not ages. Only at these can AUC, accuracy and decisions have been measured."""
+        return [horizon for horizon in self.horizons if Horizon.parse(horizon).kind == "years"]
+
+    @property
+    def first_horizon_in_years(self) -> str | None:
+        """The first horizon that is not an age, or None if all are ages."""
+        return next(iter(self.horizons_in_years), None)
+
+    def model_settings(self, model: str) -> dict[str, Any]:
+        """Return what the run recorded about a model."""
+        return next(entry for entry in self.settings["models"] if entry["name"] == model)
 
     def with_ratio(self, ratio: str | None) -> "FinishedRun":
-        return FinishedRun(self.run_id, self.tables, self.faults, ratio)
+        """Return the same run, shown as "O/E" or "E/O", or with None as its job asked."""
+        return FinishedRun(self.run_id, self.tables, self.rejections, ratio)
 
-    def at(self, landmark: str | None) -> "FinishedRun":
-        """As the run of one landmark; with None, what is left without any."""
-        tables = {
-            name: it.filter(pc.equal(it["landmark"], landmark or "")) if "landmark" in it.column_names else it
-            for name, it in self.tables.items()
-        }
-        found = FinishedRun(self.run_id, tables, self.faults, self.ratio)
-        if landmark is not None:
-            found.settings["models"] = [it for it in self.settings["models"] if it["landmark"] == landmark]
-            found.models, found.landmarks = [it["name"] for it in found.settings["models"]], []
-        return found
+    def at_landmark(self, landmark: str) -> "FinishedRun":
+        """Return the rows and models of one landmark, as though they were a run without landmarks."""
+        run = self._with_rows_of(landmark)
+        run.settings["models"] = [model for model in self.settings["models"] if model["landmark"] == landmark]
+        run.landmarks = []
+        run.landmark = landmark
+        return run
 
-    def rows(self, table: str, **wanted: Any) -> list[Row]:
-        """Those whose columns have these values; None matches a null."""
+    def without_landmark_rows(self) -> "FinishedRun":
+        """Return what all landmarks share: the run's record and its rejections, and no estimates."""
+        return self._with_rows_of(landmark="")
+
+    def _with_rows_of(self, landmark: str) -> "FinishedRun":
+        tables = dict(self.tables)
+        for name, table in self.tables.items():
+            if "landmark" in table.column_names:
+                tables[name] = table.filter(pc.equal(table["landmark"], landmark))
+        return FinishedRun(self.run_id, tables, self.rejections, self.ratio)
+
+    def rows(self, table: str, **wanted: object) -> list[Row]:
+        """Return the rows of a table whose columns have the wanted values. None matches a null."""
         if table not in self.tables:
             return []
-        found = self.tables[table]
+        matching = self.tables[table]
         for name, value in wanted.items():
-            found = found.filter(found[name].is_null() if value is None else pc.equal(found[name], value))
-        return found.to_pylist()
+            column = matching[name]
+            matching = matching.filter(column.is_null() if value is None else pc.equal(column, value))
+        return matching.to_pylist()
 
-    def metric(self, metric: str, model: str, **wanted: Any) -> Row | None:
-        """By default, of the whole cohort."""
-        return next(
-            iter(self.rows("metrics", metric=metric, model=model, **{"grouping": "overall"} | wanted)), None
-        )
+    def overall_metrics(self, metric: str, **wanted: object) -> list[Row]:
+        """Return the rows of a metric that are about the whole cohort."""
+        return self.rows("metrics", metric=metric, grouping=WHOLE_COHORT, **wanted)
 
-    def curve(self, curve: str, model: str, **wanted: Any) -> list[Row]:
-        """By default, of the whole cohort."""
-        points = self.rows("curves", curve=curve, model=model, **{"grouping": "overall"} | wanted)
+    def metric(self, metric: str, model: str, **wanted: object) -> Row | None:
+        """Return the first row of a model's metric that has the wanted values, or None if there is none.
+
+        The row is about the whole cohort, unless a `grouping` is wanted.
+        """
+        wanted.setdefault("grouping", WHOLE_COHORT)
+        rows = self.rows("metrics", metric=metric, model=model, **wanted)
+        return rows[0] if rows else None
+
+    def curve(self, curve: str, model: str, grouping: str = WHOLE_COHORT, **wanted: object) -> list[Row]:
+        """Return the points of a model's curve, from left to right."""
+        points = self.rows("curves", curve=curve, model=model, grouping=grouping, **wanted)
         return sorted(points, key=lambda point: (point["x"], point["y"] or 0))
 
     def overall_ratio(self, model: str) -> Row | None:
-        """The disease's O/E by the best method that was computed."""
-        rows = self.rows("calibration", model=model, grouping="overall", cause="disease")
+        """Return the row of the disease's overall O/E, by the best method that was computed.
+
+        A method that gave a ratio is better than one that did not, and then an unbiased one than a biased one.
+        """
+        rows = self.rows("calibration", model=model, grouping=WHOLE_COHORT, cause="disease")
         return min(rows, key=lambda row: (row["oe"] is None, row["biased"]), default=None)
 
     def ratios(self, model: str, grouping: str) -> list[Row]:
-        """That method's O/E in each group that has anyone in it."""
-        if (whole := self.overall_ratio(model)) is None:
+        """Return the disease's O/E in each group that has anyone in it, by the method of `overall_ratio`."""
+        overall = self.overall_ratio(model)
+        if overall is None:
             return []
-        rows = self.rows("calibration", model=model, grouping=grouping, cause="disease", method=whole["method"])
+        rows = self.rows(
+            "calibration", model=model, grouping=grouping, cause="disease", method=overall["method"]
+        )
         return sorted((row for row in rows if row["n"] != 0), key=lambda row: row["group_order"])
 
-    @property
-    def years(self) -> list[str]:
-        """The horizons at which AUC, accuracy and decisions can have been measured."""
-        return [horizon for horizon in self.horizons if Horizon.parse(horizon).kind == "years"]
+    def choose(self, what: str, choice: object, known: list[str]) -> str:
+        """Return the model, horizon or column that a user chose, or the first that is known if she chose none.
 
-    def choose(self, what: str, given: Any, known: list[str]) -> str:
-        """A model, horizon or column that a user named; by default the first."""
-        if given is None and known:
+        `what` names the thing in the error that is raised if the run does not have her choice.
+        """
+        if choice is None and known:
             return known[0]
-        if str(given) not in known:
-            has = f"It has {listing(known)}." if known else "It has none."
-            raise JobError(f"Run {self.run_id} has no {what} {str(given)!r}.{suggest(str(given), known)} {has}")
-        return str(given)
+        name = str(choice)
+        if name not in known:
+            available = f"It has {listing(known)}." if known else "It has none."
+            raise JobError(f"Run {self.run_id} has no {what} {name!r}.{suggest(name, known)} {available}")
+        return name
+
+
+def distinct(rows: list[Row], column: str) -> list[Any]:
+    """Return the values that a column takes in these rows, in order of first appearance."""
+    return list(dict.fromkeys(row[column] for row in rows))

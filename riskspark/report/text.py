@@ -2,66 +2,94 @@
 
 import csv
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, TextIO
+from collections.abc import Collection, Iterable, Sequence
+from typing import TextIO
 
 import pyarrow as pa
 
+_LONGEST_CELL = 48
+_LARGEST_WHOLE_NUMBER = 1e15
+"""A float below this is printed in full if it is whole. Above it, a float's last digits may not be exact."""
+_FORMULA_SIGNS = ("=", "+", "-", "@")
+
 
 def printable(text: object) -> str:
-    """Control characters are spelled out, so that a value cannot drive the terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
-
-
-def is_missing(value: Any) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value))
-
-
-def cell(value: Any) -> str:
-    if is_missing(value):
-        return ""
-    if isinstance(value, float):
-        return f"{value:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.6g}"
-    return printable(value)
-
-
-def aligned(rows: Sequence[Sequence[str]], right: Iterable[int] = (), indent: str = "  ") -> list[str]:
-    """Lines with the columns padded to one width; those numbered in `right` are flush right."""
-    widths, flush = [max(map(len, column)) for column in zip(*rows, strict=True)], set(right)
-    padded = (
-        [t.rjust(w) if i in flush else t.ljust(w) for i, (t, w) in enumerate(zip(row, widths, strict=True))]
-        for row in rows
+    """Spell out control characters, so that a value cannot drive the terminal."""
+    return "".join(
+        character if character.isprintable() else character.encode("unicode_escape").decode()
+        for character in str(text)
     )
-    return [(indent + "  ".join(row)).rstrip() for row in padded]
 
 
-def table_lines(table: pa.Table, longest: int = 48) -> list[str]:
-    """A column with one value throughout is said once above the table, and an empty one not at all."""
-    columns = {name: [cell(value) for value in table[name].to_pylist()] for name in table.column_names}
-    constant = {name: texts[0] for name, texts in columns.items() if len(set(texts)) == 1}
-    lines = aligned([[f"{name}:", text] for name, text in constant.items() if text], indent="")
-    varying = {name: texts for name, texts in columns.items() if name not in constant}
-    shortened = [
-        [text if len(text) <= longest or name == "reason" else text[: longest - 3] + "..." for text in texts]
-        for name, texts in varying.items()
-    ]
-    numeric = [i for i, name in enumerate(varying) if not pa.types.is_string(table.schema.field(name).type)]
-    if varying:
-        lines += [""] * bool(lines) + aligned(
-            [list(varying), *zip(*shortened, strict=True)], numeric, indent=""
-        )
+def shortened(text: str, longest: int) -> str:
+    """Return text of at most `longest` characters, which ends in three dots if it was cut."""
+    return text if len(text) <= longest else text[: longest - 3] + "..."
+
+
+def cell(value: object) -> str:
+    """Return a table's value as text. A null or a NaN is blank, and a fraction has six significant digits."""
+    if value is None:
+        return ""
+    if not isinstance(value, float):
+        return printable(value)
+    if math.isnan(value):
+        return ""
+    if value.is_integer() and abs(value) < _LARGEST_WHOLE_NUMBER:
+        return f"{value:.0f}"
+    return f"{value:.6g}"
+
+
+def aligned(rows: Sequence[Sequence[str]], right: Collection[int] = (), indent: str = "  ") -> list[str]:
+    """Return lines in which each column has one width. The columns numbered in `right` are flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        padded = [
+            text.rjust(widths[column]) if column in right else text.ljust(widths[column])
+            for column, text in enumerate(row)
+        ]
+        lines.append((indent + "  ".join(padded)).rstrip())
     return lines
 
 
+def table_lines(table: pa.Table) -> list[str]:
+    """Return a stored table as lines of text.
+
+    A column with one value throughout is said once above the table, and an empty one not at all.
+    """
+    constants = []
+    varying: dict[str, list[str]] = {}
+    for name in table.column_names:
+        texts = [cell(value) for value in table[name].to_pylist()]
+        if len(set(texts)) == 1:
+            if texts[0]:
+                constants.append([f"{name}:", texts[0]])
+        elif name == "reason":  # A reason for rejection says how to mend the row, so it is never cut.
+            varying[name] = texts
+        else:
+            varying[name] = [shortened(text, _LONGEST_CELL) for text in texts]
+
+    lines = aligned(constants, indent="")
+    if not varying:
+        return lines
+    if lines:
+        lines.append("")
+    numeric = [index for index, name in enumerate(varying) if not pa.types.is_string(table[name].type)]
+    rows = zip(*varying.values(), strict=True)
+    return lines + aligned([list(varying), *rows], right=numeric, indent="")
+
+
 def write_csv(tables: Iterable[pa.Table], header: Sequence[str], file: TextIO) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write tables as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(header)
     for table in tables:
-        columns = (table[name].to_pylist() for name in header)
-        writer.writerows(map(_inert, row) for row in zip(*columns, strict=True))
+        columns = [table[name].to_pylist() for name in header]
+        writer.writerows(map(_not_a_formula, row) for row in zip(*columns, strict=True))
 
 
-def _inert(value: Any) -> Any:
-    dangerous = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r"))
-    return f"'{value}" if dangerous else value
+def _not_a_formula(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    could_run = value.lstrip().startswith(_FORMULA_SIGNS) or value.startswith(("\t", "\r"))
+    return f"'{value}" if could_run else value

@@ -1,1 +1,1 @@
-"""A run's summary and page, put together from the parts of its kind."""
+"""Where a run's page is written, and how stored runs are read back to be shown."""

@@ -1,4 +1,4 @@
-"""Print a stored table."""
+"""Printing a stored table, for `riskspark show`."""
 
 from collections.abc import Iterable, Iterator
 from typing import TextIO
@@ -13,26 +13,44 @@ from riskspark.report.text import table_lines, write_csv
 def show_table(
     output: str, table: str, run_id: str | None, limit: int | None, as_csv: bool, file: TextIO
 ) -> None:
+    """Print up to `limit` of a run's rows of a table, as text or as CSV. Only CSV can have no limit.
+
+    The run is by default the latest that has the table. For `runs` it is every run, newest first.
+    """
     store = open_store(output, None)
-    chosen = find_run(store, table, run_id)
-    batches: Iterable[pa.Table] = store.batches(table, run_id if table == "runs" else chosen)
+    chosen_run = find_run(store, table, run_id)
+    batches: Iterable[pa.Table]
     if table == "runs":
-        batches = [pa.concat_tables(batches).sort_by([("finished_at", "descending")])]
+        runs = pa.concat_tables(store.batches(table, run_id))
+        batches = [runs.sort_by([("finished_at", "descending")])]
+    else:
+        batches = store.batches(table, chosen_run)
+
     if as_csv:
-        write_csv(_first(batches, limit), store.columns(table) or [], file)
+        write_csv(_first_rows(batches, limit), store.columns(table) or [], file)
         return
+
     assert limit is not None
-    parts = [part for part in _first(batches, limit + 1) if len(part)]
-    if not parts:
-        print(f"Run {chosen} has no rows in {table}.", file=file)
+    # One row past the limit tells whether there are more.
+    first_batches = [batch for batch in _first_rows(batches, limit + 1) if len(batch)]
+    if not first_batches:
+        print(f"Run {chosen_run} has no rows in {table}.", file=file)
         return
-    rows = pa.concat_tables(parts)
-    more = [f"These are the first {limit:,} rows; --limit or --csv gives more."] * (len(rows) > limit)
-    print("\n".join(table_lines(rows.slice(0, limit)) + more), file=file)
+    rows = pa.concat_tables(first_batches)
+    lines = table_lines(rows.slice(0, limit))
+    if len(rows) > limit:
+        lines.append(f"These are the first {limit:,} rows; --limit or --csv gives more.")
+    print("\n".join(lines), file=file)
 
 
-def _first(batches: Iterable[pa.Table], rows: int | None) -> Iterator[pa.Table]:
+def _first_rows(batches: Iterable[pa.Table], limit: int | None) -> Iterator[pa.Table]:
+    """Yield batches that hold the first `limit` rows, and read no further."""
+    if limit is None:
+        yield from batches
+        return
+    remaining = limit
     for batch in batches:
-        yield batch.slice(0, rows)
-        if rows is not None and (rows := rows - len(batch)) <= 0:
+        yield batch.slice(0, remaining)
+        remaining -= len(batch)
+        if remaining <= 0:
             return

@@ -1,53 +1,40 @@
-"""Where a run's HTML page goes, and reading a stored run back to rebuild it."""
+"""Reading a stored run back, to rebuild its page or to draw its figures."""
 
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 
-from riskspark.core.errors import InputError, JobError, SetupError
-from riskspark.core.locations import located, output_location, write_whole
+from riskspark.core.errors import InputError, JobError
+from riskspark.core.locations import output_location
 from riskspark.engine import open_store
 from riskspark.engine.base import Store
-from riskspark.output.runs import complete_runs, find_run, on_disk, page_in
+from riskspark.output.runs import complete_runs, find_run, page_in
 from riskspark.output.tables import JOB_TABLES, PER_PERSON, SCHEMAS
-from riskspark.pipelines.job import Job
+from riskspark.pipelines.reporting import page_file
+from riskspark.pipelines.reporting.reports import REPORTS
 from riskspark.pipelines.results import Results
 from riskspark.report.finished import FinishedRun, RejectionCounts
 
 
-def _chosen(given: str | Path, folder: Path, run_id: str) -> Path:
-    path = on_disk(located(str(given), folder))
-    if path is None:
-        raise JobError(f"The report cannot go to {given}: give a path on the driver, such as a mounted volume.")
-    path = path if path.suffix.lower() in (".html", ".htm") else path / f"{run_id}.html"
-    if path.is_dir() or not next(parent for parent in path.parents if parent.exists()).is_dir():
-        raise SetupError(f"Cannot write the report to {path}: name a file that ends in .html, or a folder.")
-    return path
+def page_path(
+    job: Any, folder: Path, output: str | None, run_id: str, notes: list[str]
+) -> Path | None:  # ALIAS
+    """Return where a job's page goes."""
+    return page_file.page_path(job.report, folder, output, run_id, notes)
 
 
-def page_path(job: Job, folder: Path, output: str | None, run_id: str, notes: list[str]) -> Path | None:
-    if job.report is not None:
-        return _chosen(job.report, folder, run_id) if job.report else None
-    path = page_in(output, run_id)
-    if output and not path:
-        notes.append(
-            "No report was written, as the output is not a folder: set `report`, or run riskspark report."
-        )
-    return path
-
-
-def write_page(run: FinishedRun, path: Path) -> None:
-    from riskspark.pipelines.reporting.page import page
-
-    html = page(run)
-    try:
-        write_whole(path, html)
-    except OSError as error:
-        raise SetupError(f"Run {run.run_id} is complete, but its report cannot be written: {error}") from error
+def write_page(run: FinishedRun, path: Path) -> None:  # ALIAS
+    """Write a run's page, by the report of its kind."""
+    page_file.write_page(REPORTS[run.record["job"]], run, path)
 
 
 def finished_run(results: Results | str | Path, run_id: str | None, ratio: str | None) -> FinishedRun:
+    """Return the run that a user means, from what a job returned or from its output.
+
+    In an output, the run is by default the latest that has statistics, or failing that the latest.
+    """
     if ratio not in (None, "O/E", "E/O"):
         raise JobError(f"The ratio is 'O/E' or 'E/O', not {ratio!r}.")
     if isinstance(results, Results):
@@ -56,33 +43,49 @@ def finished_run(results: Results | str | Path, run_id: str | None, ratio: str |
         return results._run.with_ratio(ratio)
     if not isinstance(results, str | Path):
         raise InputError(f"Pass what validate returned, or its output, not a {type(results).__name__}.")
+
     store = open_store(results, None)
-    validated = run_id is None and any(run["job"] != "score" for run in complete_runs(store))
-    run_id = find_run(store, "metrics" if validated else "runs", run_id)
-    faults: RejectionCounts = Counter()
+    if run_id is None and any("metrics" in JOB_TABLES[run["job"]] for run in complete_runs(store)):
+        run_id = find_run(store, "metrics", None)
+    else:
+        run_id = find_run(store, "runs", run_id)
+    return stored_run(store, run_id, _count_rejections(store, run_id)).with_ratio(ratio)
+
+
+def _count_rejections(store: Store, run_id: str) -> RejectionCounts:
+    """Count a run's rejected rows by column and reason, one batch at a time."""
+    rejections: RejectionCounts = Counter()
     for batch in store.batches("rejected", run_id):
-        for row in batch.group_by(["column", "reason"]).aggregate([([], "count_all")]).to_pylist():
-            faults[row["column"], row["reason"]] += row["count_all"]
-    return stored_run(store, run_id, faults).with_ratio(ratio)
+        counts = batch.group_by(["column", "reason"]).aggregate([([], "count_all")])
+        for row in counts.to_pylist():
+            rejections[row["column"], row["reason"]] += row["count_all"]
+    return rejections
 
 
-def stored_run(store: Store, run_id: str, faults: RejectionCounts) -> FinishedRun:
-    def read(table: str) -> pa.Table:
-        # An earlier release has fewer columns.
-        parts = [SCHEMAS[table].empty_table(), *store.batches(table, run_id)]
-        return pa.concat_tables(parts, promote_options="permissive").select(SCHEMAS[table].names)
+def stored_run(store: Store, run_id: str, rejections: RejectionCounts) -> FinishedRun:
+    """Read the aggregate tables of a complete run."""
+    kind = _read_table(store, "runs", run_id)["job"][0].as_py()
+    tables = {name: _read_table(store, name, run_id) for name in JOB_TABLES[kind] if name not in PER_PERSON}
+    return FinishedRun(run_id, tables, rejections)
 
-    names = JOB_TABLES[read("runs")["job"][0].as_py()]
-    return FinishedRun(run_id, {name: read(name) for name in names if name not in PER_PERSON}, faults)
+
+def _read_table(store: Store, name: str, run_id: str) -> pa.Table:
+    """Read a run's rows of a table. A column that an earlier release did not write comes back as nulls."""
+    schema = SCHEMAS[name]
+    batches = [schema.empty_table(), *store.batches(name, run_id)]
+    return pa.concat_tables(batches, promote_options="permissive").select(schema.names)
 
 
 def rebuild_page(
-    results: Results | str | Path, given: str | Path | None, run_id: str | None, ratio: str | None
+    results: Results | str | Path, destination: str | Path | None, run_id: str | None, ratio: str | None
 ) -> Path:
+    """Write a run's page again from its tables, by default in its output, and return the page's path."""
     run = finished_run(results, run_id, ratio)
     output = results.output if isinstance(results, Results) else output_location(results, Path.cwd())
-    path = _chosen(given, Path.cwd(), run.run_id) if given else page_in(output, run.run_id)
+    path = page_in(output, run.run_id)
+    if destination:
+        path = page_file.chosen_page_path(destination, Path.cwd(), run.run_id)
     if path is None:
         raise JobError("This run has no output folder for its report: give a path, or --to report.html.")
-    write_page(run, path)
+    page_file.write_page(REPORTS[run.record["job"]], run, path)
     return path

@@ -1,65 +1,80 @@
-"""A fitted model's ratios and baselines."""
+"""The figures of a fitted model: its ratios and its baselines."""
 
 import numpy as np
 
+from riskspark.core.result_rows import Row
+from riskspark.pipelines.fit.report.fitted_models import FittedModel
 from riskspark.report import drawing
-from riskspark.report.drawing import Picture, drawn
-from riskspark.report.finished import FinishedRun
+from riskspark.report.drawing import Estimates, Picture, report_figure
+from riskspark.report.finished import FinishedRun, distinct
 
-MOST_TERMS, MOST_STRATA = 40, 6
-_CAUSES = {"disease": "the disease", "competing": "the competing event"}
+MOST_TERMS = 40
+MOST_STRATA = 6
+"""A model with more terms, or more strata, than these has its tables but not that figure."""
+
+_LARGEST_LOG_RATIO = 12
 
 
-@drawn
-def ratios(run: FinishedRun, model: str) -> Picture | None:
-    fits = {
-        fit: [
-            r
-            for r in run.rows("coefficients", model=model, fit=fit)
-            if r["estimate"] is not None and r["term"] != "intercept"
-        ]
-        for fit in (*_CAUSES, "published")
-    }
-    fits = {fit: rows for fit, rows in fits.items() if rows}
-    terms = list(dict.fromkeys(row["term"] for rows in fits.values() for row in rows))
+@report_figure
+def ratios(run: FinishedRun, model: FittedModel) -> Picture | None:
+    """Draw a forest plot of each term's ratio: for each cause, and as it was published if the job said."""
+    series = _coefficients_by_series(run, model)
+    terms = distinct([row for rows in series.values() for row in rows], "term")
     if not 0 < len(terms) <= MOST_TERMS:
         return None
-    figure, (axes,) = drawing.panels(1, 1, 1.3 + len(terms) * (0.16 + 0.08 * len(fits)), left=3.0)
-    shown, names = [], _CAUSES | ({"disease": "the outcome"} if run.record["job"] == "screening" else {})
-    for k, (fit, rows) in enumerate(fits.items()):
-        shown.append(np.exp(np.clip(drawing.columns_of(rows, "estimate", "lower", "upper"), -12, 12)))
-        at = np.array([terms.index(row["term"]) for row in rows]) + 0.22 * (k - (len(fits) - 1) / 2)
-        drawing.whiskers(axes, at, shown[-1], drawing.colour(k), names.get(fit, fit), across=True)
-    axes.set_yticks(range(len(terms)), [drawing.label(term, 40) for term in terms])
+    height = 1.3 + drawing.forest_height(len(terms), len(series))
+    figure, (axes,) = drawing.panels(1, 1, height, left=3.0)
+
+    all_ratios = []
+    for index, (name, rows) in enumerate(series.items()):
+        log_ratios = np.clip(Estimates.of(rows), -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
+        term_ratios = Estimates(*np.exp(log_ratios))
+        offset = 0.22 * drawing.steps_from_centre(index, len(series))
+        positions = [terms.index(row["term"]) + offset for row in rows]
+        drawing.whiskers(axes, positions, term_ratios, drawing.colour(index), name, horizontal=True)
+        all_ratios.append(term_ratios)
+
+    axes.set_yticks(range(len(terms)), [drawing.label(term, longest=40) for term in terms])
     axes.set(ylim=(len(terms) - 0.5, -0.5), xlabel="ratio, with its 95% interval")
-    drawing.ratio_scale(axes, np.hstack(shown), across=True)
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
+    drawing.ratio_scale(axes, all_ratios, horizontal=True)
+    drawing.legend_above(axes, columns=3)
     return figure
 
 
-@drawn
-def baselines(run: FinishedRun, model: str) -> Picture | None:
-    points = [row for row in run.rows("curves", model=model) if row["curve"].startswith("baseline_cumulative")]
-    causes = list(dict.fromkeys(row["cause"] for row in points))
-    groups = list(dict.fromkeys(row["group"] for row in points))
-    if not 0 < len(groups) <= MOST_STRATA:
+def _coefficients_by_series(run: FinishedRun, model: FittedModel) -> dict[str, list[Row]]:
+    """Return the log ratios that can be drawn, by the name that the legend gives them."""
+    series = {}
+    for fit, name in (model.cause_names | {"published": "published"}).items():
+        rows = run.rows("coefficients", model=model.name, fit=fit)
+        rows = [row for row in rows if row["estimate"] is not None and row["term"] != "intercept"]
+        if rows:
+            series[name] = rows
+    return series
+
+
+@report_figure
+def baselines(run: FinishedRun, model: FittedModel) -> Picture | None:
+    """Draw the cumulative baseline hazard, with a panel for each cause and a line for each stratum."""
+    curves = run.rows("curves", model=model.name)
+    points = [point for point in curves if point["curve"].startswith("baseline_cumulative")]
+    points_in_order = sorted(points, key=lambda point: point["x"])
+    strata = distinct(points, "group")
+    if not 0 < len(strata) <= MOST_STRATA:
         return None
-    figure, panels = drawing.panels(1, len(causes), 3.0, left=0.95, gap=0.95)
-    age = next(it for it in run.settings["models"] if it["name"] == model)["time_scale"] == "age"
-    style = "default" if run.rows("curves", model=model, curve="baseline_hazard") else "steps-post"
-    for axes, cause in zip(panels, sorted(causes, reverse=True), strict=True):
-        for k, group in enumerate(groups):
-            own = sorted(
-                (row for row in points if (row["cause"], row["group"]) == (cause, group)),
-                key=lambda row: row["x"],
-            )
-            drawing.line(
-                axes, own, drawing.label(group) if len(groups) > 1 else None, drawing.colour(k), drawstyle=style
-            )
-        axes.set(
-            title=_CAUSES[cause].capitalize(),
-            xlabel="age" if age else "years since entry",
-            ylabel="cumulative hazard",
-        )
+    causes = [cause for cause in model.cause_names if cause in distinct(points, "cause")]
+    time_label = "age" if run.model_settings(model.name)["time_scale"] == "age" else "years since entry"
+    # A hazard that is constant in bands accumulates in straight lines. Breslow's estimate rises in steps.
+    has_bands = any(point["curve"] == "baseline_hazard" for point in curves)
+    drawstyle = "default" if has_bands else "steps-post"
+
+    figure, panels = drawing.panels(1, len(causes), height=3.0, left=0.95, gap=0.95)
+    for axes, cause in zip(panels, causes, strict=True):
+        for index, stratum in enumerate(strata):
+            baseline = [
+                point for point in points_in_order if (point["cause"], point["group"]) == (cause, stratum)
+            ]
+            name = drawing.label(stratum) if len(strata) > 1 else None
+            drawing.line(axes, baseline, drawing.colour(index), name, drawstyle=drawstyle)
+        axes.set(title=model.cause_names[cause].capitalize(), xlabel=time_label, ylabel="cumulative hazard")
         drawing.legend(axes)
     return figure

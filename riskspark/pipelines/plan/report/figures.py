@@ -1,56 +1,66 @@
-"""A plan job's figures."""
+"""The figures of a plan job: what each scenario prevents, and what each budget buys."""
 
 import numpy as np
 
-from riskspark.pipelines.plan.report import parts as plan_parts
+from riskspark.pipelines.plan.report import listings
 from riskspark.report import drawing, words
-from riskspark.report.drawing import GREY, Picture, drawn
+from riskspark.report.drawing import REFERENCE_LINE, Estimates, Picture, report_figure
 from riskspark.report.finished import FinishedRun
 
-MOST_GROUPS, MOST_SCENARIOS = 30, 6
+MOST_GROUPS = 30
+"""The figure of reductions shows only the first groups."""
+MOST_SCENARIOS = len(drawing.COLOURS)
+"""A job with more scenarios than there are colours has no figure of reductions."""
 
 
-@drawn
+@report_figure
 def reductions(run: FinishedRun, model: str, horizon: str) -> Picture | None:
-    each = {name: plan_parts.groups(run, model, horizon, name) for name in run.settings["scenarios"]}
-    if not 0 < len(each) <= MOST_SCENARIOS:
+    """Draw the mean reduction in risk and the share of cases prevented, by group and scenario."""
+    scenarios = {name: listings.groups(run, model, horizon, name) for name in run.settings["scenarios"]}
+    if not 0 < len(scenarios) <= MOST_SCENARIOS:
         return None
-    labels = list(next(iter(each.values())))[:MOST_GROUPS]
-    figure, panels = drawing.panels(1, 2, 1.4 + len(labels) * (0.16 + 0.08 * len(each)), left=2.2, gap=0.4)
+    first_scenario = next(iter(scenarios.values()))
+    labels = list(first_scenario)[:MOST_GROUPS]
     titles = {
         "mean_risk_reduction": f"mean reduction in risk {words.span(horizon)}",
         "fractional_mean_reduction": "share of cases prevented",
     }
-    for axes, (metric, title) in zip(panels, titles.items(), strict=True):
-        for k, (name, groups) in enumerate(each.items()):
-            rows = [next(row for row in groups[label] if row["metric"] == metric) for label in labels]
-            at = np.arange(len(labels)) + 0.7 / len(each) * (k - (len(each) - 1) / 2)
-            values = drawing.columns_of(rows, "estimate", "lower", "upper")
-            drawing.whiskers(axes, at, values, drawing.colour(k), drawing.label(name), across=True)
-        axes.axvline(0, color=GREY, linewidth=0.8, zorder=0)
-        axes.set_yticks(range(len(labels)), [drawing.label(it) * (axes is panels[0]) for it in labels])
+    height = 1.4 + drawing.forest_height(len(labels), len(scenarios))
+    figure, (left, right) = drawing.panels(1, 2, height, left=2.2, gap=0.4)
+
+    for axes, (metric, title) in zip((left, right), titles.items(), strict=True):
+        for index, (name, groups) in enumerate(scenarios.items()):
+            estimates = Estimates.of([groups[label].all_of(metric)[0] for label in labels])
+            offset = 0.7 / len(scenarios) * drawing.steps_from_centre(index, len(scenarios))
+            positions = np.arange(len(labels)) + offset
+            drawing.whiskers(
+                axes, positions, estimates, drawing.colour(index), drawing.label(name), horizontal=True
+            )
+        axes.axvline(0, **REFERENCE_LINE)
+        tick_labels = [drawing.label(label) if axes is left else "" for label in labels]
+        axes.set_yticks(range(len(labels)), tick_labels)
         axes.set(ylim=(len(labels) - 0.5, -0.5), xlabel=title)
         drawing.in_percent(axes.xaxis)
-    panels[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=MOST_SCENARIOS, borderaxespad=0)
+    drawing.legend_above(left, columns=MOST_SCENARIOS)
     return figure
 
 
-@drawn
+@report_figure
 def budget(run: FinishedRun, model: str, horizon: str) -> Picture | None:
-    if not (best := run.curve("budget_benefit", model, horizon=horizon)):
+    """Draw the benefit that each budget buys: at best, if assessment were free, and by treating at random."""
+    best_use = run.curve("budget_benefit", model, horizon=horizon)
+    if not best_use:
         return None
-    figure, (axes,) = drawing.panels(1, 1, 3.8, width=6.0)
-    drawing.line(axes, best, "the best use", drawing.colour(0))
-    drawing.line(
-        axes,
-        run.curve("predicted_pcf", model, horizon=horizon),
-        "were assessment free",
-        drawing.colour(1),
-        linestyle="--",
-    )
-    axes.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, label="at random", zorder=0)
-    chosen = run.rows("metrics", metric="budget_benefit", model=model, horizon=horizon)
-    axes.plot(*drawing.columns_of(chosen, "threshold", "estimate"), "o", color=drawing.colour(0), markersize=5)
+    free_assessment = run.curve("predicted_pcf", model, horizon=horizon)
+    job_budgets = run.rows("metrics", metric="budget_benefit", model=model, horizon=horizon)
+
+    figure, (axes,) = drawing.panels(1, 1, height=3.8, width=6.0)
+    drawing.line(axes, best_use, drawing.colour(0), "the best use")
+    drawing.line(axes, free_assessment, drawing.colour(1), "were assessment free", linestyle="--")
+    axes.plot([0, 1], [0, 1], label="at random", **REFERENCE_LINE)
+    budgets = drawing.column(job_budgets, "threshold")
+    benefits = drawing.column(job_budgets, "estimate")
+    axes.plot(budgets, benefits, "o", color=drawing.colour(0), markersize=5)
     axes.set(
         xlim=(0, 1), ylim=(0, 1), xlabel="budget, as a share of treating all", ylabel="share of the benefit"
     )

@@ -5,7 +5,7 @@ import json
 from riskspark.report import words
 from riskspark.report.finished import FinishedRun
 
-_EXPECTED = {
+_EXPECTED_COUNTS = {
     "cumulative_hazard": (
         "the sum of each person's cumulative hazard from entry to exit (Brentnall & Cuzick 2020, equation 11)"
     ),
@@ -27,8 +27,8 @@ _EXPECTED = {
         "the sum of the risks to the first horizon of the cases by then and of those followed that long"
     ),
     "aalen_johansen": (
-        "the sum of everyone's risk to the first horizon, and O was the number of people times the Aalen- "
-        "Johansen risk there, with an interval on the log scale"
+        "the sum of everyone's risk to the first horizon, and O was the number of people times "
+        "the Aalen- Johansen risk there, with an interval on the log scale"
     ),
 }
 _ANALYSES = {
@@ -41,8 +41,8 @@ _ANALYSES = {
         "on a natural spline of the logit of risk, or a straight line where cases are few."
     ),
     "discrimination": (
-        "Harrell's C uses all follow-up, with competing events censored. In C and the AUC, tied risks count a "
-        "half."
+        "Harrell's C uses all follow-up, with competing events censored. "
+        "In C and the AUC, tied risks count a half."
     ),
     "decisions": "A person is treated if their risk is above the threshold.",
     "comparison": "Differences between models are paired, on the same people.",
@@ -51,7 +51,7 @@ _ANALYSES = {
         "age-stratified AUC, those in one band of entry age."
     ),
 }
-_AT_A_HORIZON = {
+_ANALYSES_AT_A_HORIZON = {
     "horizon_calibration",
     "discrimination",
     "accuracy",
@@ -65,38 +65,61 @@ _DESIGNS = {
         "People were weighted as a case-cohort sample; variances add that of the draw to that of the cohort."
     ),
     "nested_case_control": (
-        "People were weighted as a nested case-control sample; variances add that of the draw to that of the "
-        "cohort."
+        "People were weighted as a nested case-control sample; "
+        "variances add that of the draw to that of the cohort."
     ),
     "survey": "Variances follow the survey's weights, strata and clusters, as if drawn with replacement.",
 }
+_CENSORING_WEIGHTS = (
+    "At a horizon, a case is someone with the disease by then, and a competing event makes a non-case. "
+    "People were weighted by the inverse of the Kaplan-Meier chance of staying uncensored, "
+    "which assumes that censoring does not depend on risk; standard errors are from influence functions, "
+    "and allow for estimating those weights (criteria from Pfeiffer & Gail 2017, chapters 6 and 7)."
+)
 
 
 def methods_paragraph(run: FinishedRun) -> str:
-    said, analyses = [], run.settings.get("analyses", ["calibration"])
-    by_method: dict[str, list[str]] = {}
-    for model in run.models:
-        if row := run.overall_ratio(model):
-            bias = f". That method is {row['note']}" * bool(row["biased"] and row["oe"])
-            by_method.setdefault(_EXPECTED[row["method"]] + bias, []).append(model)
-    for method, models in by_method.items():
-        said.append(f"For {' and '.join(models)}, the expected count E was {method}.")
+    """Return a paragraph, fit for a paper, on the methods that this run used and on no others."""
+    analyses = run.settings.get("analyses", ["calibration"])
     design = (run.settings.get("sampling") or {}).get("design")
-    weighted = design or run.settings.get("weighted")
-    if any(run.rows("calibration", method=method) for method in _EXPECTED if method != "aalen_johansen"):
-        worth = "for the count that the sample is worth" if weighted else "with E fixed"
-        said.append(f"Ratios of counts have exact Poisson intervals, {worth}.")
-    said.append(f"Deciles and risk groups are of each model's risk at entry {words.span(run.horizons[0])}.")
-    if run.years and _AT_A_HORIZON & set(analyses):
-        said.append(
-            "At a horizon, a case is someone with the disease by then, and a competing event makes a non-case. "
-            "People were weighted by the inverse of the Kaplan-Meier chance of staying uncensored, which "
-            "assumes "
-            "that censoring does not depend on risk; standard errors are from influence functions, and allow "
-            "for estimating those weights (criteria from Pfeiffer & Gail 2017, chapters 6 and 7)."
-        )
-    said += [text for name, text in _ANALYSES.items() if name in analyses]
-    said += [_DESIGNS[design]] * bool(weighted)
+    is_weighted = bool(design or run.settings.get("weighted"))
+
+    sentences = _expected_count_sentences(run)
+    if _has_ratios_of_counts(run):
+        basis = "for the count that the sample is worth" if is_weighted else "with E fixed"
+        sentences.append(f"Ratios of counts have exact Poisson intervals, {basis}.")
+    sentences.append(
+        f"Deciles and risk groups are of each model's risk at entry {words.span(run.horizons[0])}."
+    )
+    if run.horizons_in_years and _ANALYSES_AT_A_HORIZON.intersection(analyses):
+        sentences.append(_CENSORING_WEIGHTS)
+    sentences += [sentence for analysis, sentence in _ANALYSES.items() if analysis in analyses]
+    if is_weighted:
+        sentences.append(_DESIGNS[design])
     version = json.loads(run.record["versions"])["riskspark"]
-    said.append(f"Intervals are 95%, and pointwise on curves. The analysis used riskspark {version}.")
-    return " ".join(said)
+    sentences.append(f"Intervals are 95%, and pointwise on curves. The analysis used riskspark {version}.")
+    return " ".join(sentences)
+
+
+def _expected_count_sentences(run: FinishedRun) -> list[str]:
+    """Say how E was computed, once for all the models that share a method."""
+    models_by_description: dict[str, list[str]] = {}
+    for model in run.models:
+        overall = run.overall_ratio(model)
+        if overall is None:
+            continue
+        description = _EXPECTED_COUNTS[overall["method"]]
+        if overall["biased"] and overall["oe"]:
+            description += f". That method is {overall['note']}"
+        models_by_description.setdefault(description, []).append(model)
+    return [
+        f"For {' and '.join(models)}, the expected count E was {description}."
+        for description, models in models_by_description.items()
+    ]
+
+
+def _has_ratios_of_counts(run: FinishedRun) -> bool:
+    """Return whether any O is a count. By the Aalen-Johansen method it is an estimate."""
+    return any(
+        run.rows("calibration", method=method) for method in _EXPECTED_COUNTS if method != "aalen_johansen"
+    )

@@ -1,135 +1,212 @@
-"""What a run found, in plain words. A verdict needs a 95% interval that leaves out the ideal value."""
+"""What a validation found, in plain words. A verdict needs a 95% interval that leaves out the ideal value."""
 
 from collections.abc import Iterator
+from typing import Literal
 
+from riskspark.core.metrics import DIFFERENCE
 from riskspark.core.result_rows import Row
 from riskspark.report import words
 from riskspark.report.finished import FinishedRun
 
+Side = Literal["above", "below"]
 
-def _side(row: Row, ideal: float, prefix: str = "") -> int:
-    """1 if the interval is above the ideal, -1 if below, else 0."""
-    lower, upper = row[f"{prefix}lower"], row[f"{prefix}upper"]
-    return 0 if lower is None or upper is None else (lower > ideal) - (upper < ideal)
-
-
-def _overall(run: FinishedRun, model: str) -> Iterator[str]:
-    row = run.overall_ratio(model)
-    if row and row["oe"] is not None:
-        during = words.span(row["horizon"]) if row["horizon"] else "over all follow-up"
-        estimated = run.settings.get("weighted") or row["method"] == "aalen_johansen"
-        observed = f"{'an estimated ' * bool(estimated)}{row['observed']:,.0f}"
-        counts = (
-            f"it expected {row['expected']:,.{int(row['expected'] < 10)}f} cases {during}, and there were "
-            f"{observed}"
-        )
-        verdicts = ("No sign that it is wrong overall", "It underestimates risk", "It overestimates risk")
-        verdict = (
-            "Its calibration was measured only by a biased method"
-            if row["biased"]
-            else verdicts[_side(row, 1, "oe_")]
-        )
-        if row["oe_lower"] is None:
-            verdict = "There is no interval to judge it by"
-        yield f"{verdict}: {counts}. {run.ratio} is {words.ratio(row, run.inverted)}."
-    elif row:
-        yield f"There is no overall {run.ratio} ({row['note'] or 'no case was expected'})."
-    for horizon in () if row else run.years[:1]:
-        observed_risk, predicted = (
-            run.metric(m, model, horizon=horizon) for m in ("observed_risk", "predicted_risk")
-        )
-        if observed_risk and observed_risk["estimate"] is not None:
-            yield (
-                f"It predicted a mean risk of {words.measure(predicted)} {words.span(horizon)}; the observed "
-                f"risk was {words.measure(observed_risk)}."
-            )
-
-
-def _patterns(run: FinishedRun, model: str) -> Iterator[str]:
-    deciles = [row for row in run.ratios(model, "decile") if not row["biased"]]
-    ends = {"lowest": deciles[0], "highest": deciles[-1]} if len(deciles) > 1 else {}
-    said = [
-        f"too {'low' if side > 0 else 'high'} in the {name} decile, where {run.ratio} is "
-        f"{words.ratio(row, run.inverted)}"
-        for name, row in ends.items()
-        if (side := _side(row, 1, "oe_"))
-    ]
-    if said:
-        yield f"Its risks are {', and '.join(said)}."
-    slopes = run.rows("coefficients", model=model, fit="calibration_slope", term="slope")
-    slopes += run.rows("metrics", model=model, metric="logistic_slope", grouping="overall")
-    for slope in slopes[:1]:
-        if side := _side(slope, 1):
-            spread = "less" if side > 0 else "more"
-            fault = (
-                "It ranks people the wrong way round"
-                if slope["upper"] < 0
-                else f"Its risks are {spread} spread out than the observed ones"
-            )
-            yield f"{fault}: the calibration slope is {words.estimate(slope)}, where 1 is ideal."
-    for row in run.rows("coefficients", model=model, fit="calibration_joint", term="year_1"):
-        if side := _side(row, 0):
-            yield (
-                f"Against what it expects, the first year has {'more' if side > 0 else 'fewer'} cases than "
-                "the next, "
-                f"by a factor of {words.multiplier(row)}."
-            )
-    for column in run.settings.get("group_by", ()):
-        test = run.metric("heterogeneity_chi_square", model, grouping=column)
-        if test and test["p_value"] is not None and test["p_value"] < 0.05:
-            yield f"Its calibration differs by {column} ({words.p_value(test['p_value'])})."
-
-
-def _discrimination(run: FinishedRun, model: str) -> Iterator[str]:
-    areas = run.rows("metrics", model=model, metric="auc", grouping="overall")
-    if area := next((row for row in areas if row["lower"] is not None), None):
-        yield (
-            f"It ranks a case above a non-case {area['estimate']:.0%} of the time, a tie counting half, where "
-            f"chance gives 50%: the AUC {words.span(area['horizon'])} is {words.measure(area)}."
-        )
-    elif (c := run.metric("c_index", model)) and c["estimate"] is not None:
-        yield f"Harrell's C is {words.measure(c)}, where chance gives 0.5."
-
-
-def _decisions(run: FinishedRun, model: str) -> Iterator[str]:
-    for horizon in run.years[:1]:
-        better: list[str] = []
-        others: list[str] = []
-        for row in run.rows("metrics", model=model, metric="net_benefit", grouping="overall", horizon=horizon):
-            everyone = run.metric("net_benefit_treat_all", model, horizon=horizon, threshold=row["threshold"])
-            if everyone and None not in (row["estimate"], everyone["lower"]):
-                wins = row["estimate"] > max(everyone["estimate"], 0) + 1e-12
-                (better if wins else others).append(words.percent(row["threshold"]))
-        if better:
-            yield (
-                f"Treating by its risk {words.span(horizon)} has a higher estimated net benefit than treating "
-                "everyone or nobody at "
-                f"a threshold of {_either(better)}" + (f", but not {_either(others)}." if others else ".")
-            )
-        elif others:
-            yield (
-                f"Treating by its risk {words.span(horizon)} does no better than treating everyone or nobody "
-                f"at a threshold of {_either(others)}."
-            )
-
-
-def _either(items: list[str]) -> str:
-    return " or ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
-
-
-def _comparison(run: FinishedRun, model: str) -> Iterator[str]:
-    for metric, quality, sign in (("auc", "discrimination", 1), ("brier", "accuracy", -1)):
-        gaps = run.rows("metrics", model=model, metric=f"{metric}_difference", grouping="overall")
-        for row in [row for row in gaps if row["lower"] is not None][:1]:
-            verdict = ("not clearly different from", "better than", "worse than")[sign * _side(row, 0)]
-            yield (
-                f"Its {quality} is {verdict} that of {row['reference']}: its {words.METRICS[metric]} "
-                f"{words.span(row['horizon'])} differs by {words.measure(row)}."
-            )
+_SIGNIFICANCE_LEVEL = 0.05
+_ROUNDING_ERROR = 1e-12
+"""A model that treats everyone does not beat treating everyone by an error in the last digit."""
 
 
 def findings(run: FinishedRun, model: str) -> list[str]:
-    parts = (_overall, _patterns, _discrimination, _comparison, _decisions)
-    return [sentence for part in parts for sentence in part(run, model)] or [
-        "There is no headline finding: see the sections below, and the notes."
+    """Return a model's findings, a sentence or two each: calibration first, and then what it is good for."""
+    sentences = [
+        *_overall_calibration(run, model),
+        *_extreme_deciles(run, model),
+        *_calibration_slope(run, model),
+        *_first_year(run, model),
+        *_subgroups(run, model),
+        *_discrimination(run, model),
+        *_against_reference(run, model, "auc", quality="discrimination", better_side="above"),
+        *_against_reference(run, model, "brier", quality="accuracy", better_side="below"),
+        *_net_benefit(run, model),
     ]
+    return sentences or ["There is no headline finding: see the sections below, and the notes."]
+
+
+def _side(row: Row, ideal: float, columns: tuple[str, str, str] = words.ESTIMATE_COLUMNS) -> Side | None:
+    """Return the side of the ideal on which a row's whole interval lies, or None if it lies on neither."""
+    _, lower, upper = words.Interval.of(row, columns)
+    if lower is None or upper is None:
+        return None
+    if lower > ideal:
+        return "above"
+    if upper < ideal:
+        return "below"
+    return None
+
+
+def _overall_calibration(run: FinishedRun, model: str) -> Iterator[str]:
+    overall = run.overall_ratio(model)
+    if overall is None:
+        yield from _mean_risk(run, model)
+    elif overall["oe"] is None:
+        yield f"There is no overall {run.ratio} ({overall['note'] or 'no case was expected'})."
+    else:
+        ratio = words.ratio(overall, run.inverted)
+        yield f"{_overall_verdict(overall)}: {_expected_and_observed(run, overall)}. {run.ratio} is {ratio}."
+
+
+def _overall_verdict(overall: Row) -> str:
+    if overall["oe_lower"] is None:
+        return "There is no interval to judge it by"
+    if overall["biased"]:
+        return "Its calibration was measured only by a biased method"
+    side = _side(overall, ideal=1, columns=words.RATIO_COLUMNS)
+    if side == "above":
+        return "It underestimates risk"
+    if side == "below":
+        return "It overestimates risk"
+    return "No sign that it is wrong overall"
+
+
+def _expected_and_observed(run: FinishedRun, overall: Row) -> str:
+    period = words.span(overall["horizon"]) if overall["horizon"] else "over all follow-up"
+    decimals = 1 if overall["expected"] < 10 else 0
+    observed = f"{overall['observed']:,.0f}"
+    if run.settings.get("weighted") or overall["method"] == "aalen_johansen":
+        observed = f"an estimated {observed}"
+    return f"it expected {overall['expected']:,.{decimals}f} cases {period}, and there were {observed}"
+
+
+def _mean_risk(run: FinishedRun, model: str) -> Iterator[str]:
+    horizon = run.first_horizon_in_years
+    if horizon is None:
+        return
+    observed = run.metric("observed_risk", model, horizon=horizon)
+    predicted = run.metric("predicted_risk", model, horizon=horizon)
+    if observed and observed["estimate"] is not None:
+        yield (
+            f"It predicted a mean risk of {words.measure(predicted)} {words.span(horizon)}; "
+            f"the observed risk was {words.measure(observed)}."
+        )
+
+
+def _extreme_deciles(run: FinishedRun, model: str) -> Iterator[str]:
+    deciles = [row for row in run.ratios(model, "decile") if not row["biased"]]
+    if len(deciles) < 2:
+        return
+    faults = []
+    for name, decile in (("lowest", deciles[0]), ("highest", deciles[-1])):
+        side = _side(decile, ideal=1, columns=words.RATIO_COLUMNS)
+        if side:
+            direction = "low" if side == "above" else "high"
+            ratio = words.ratio(decile, run.inverted)
+            faults.append(f"too {direction} in the {name} decile, where {run.ratio} is {ratio}")
+    if faults:
+        yield f"Its risks are {', and '.join(faults)}."
+
+
+def _calibration_slope(run: FinishedRun, model: str) -> Iterator[str]:
+    """Judge the Poisson slope or, for a model without one, the logistic slope at the first horizon."""
+    slopes = run.rows("coefficients", model=model, fit="calibration_slope", term="slope")
+    slope = slopes[0] if slopes else run.metric("logistic_slope", model)
+    if slope is None:
+        return
+    side = _side(slope, ideal=1)
+    if side is None:
+        return
+    if slope["upper"] < 0:
+        fault = "It ranks people the wrong way round"
+    elif side == "above":
+        fault = "Its risks are less spread out than the observed ones"
+    else:
+        fault = "Its risks are more spread out than the observed ones"
+    yield f"{fault}: the calibration slope is {words.estimate(slope)}, where 1 is ideal."
+
+
+def _first_year(run: FinishedRun, model: str) -> Iterator[str]:
+    for coefficient in run.rows("coefficients", model=model, fit="calibration_joint", term="year_1"):
+        side = _side(coefficient, ideal=0)
+        if side:
+            direction = "more" if side == "above" else "fewer"
+            yield (
+                f"Against what it expects, the first year has {direction} cases than the next, "
+                f"by a factor of {words.multiplier(coefficient)}."
+            )
+
+
+def _subgroups(run: FinishedRun, model: str) -> Iterator[str]:
+    for column in run.settings.get("group_by", ()):
+        test = run.metric("heterogeneity_chi_square", model, grouping=column)
+        if test and test["p_value"] is not None and test["p_value"] < _SIGNIFICANCE_LEVEL:
+            yield f"Its calibration differs by {column} ({words.p_value(test['p_value'])})."
+
+
+def _first_with_interval(rows: list[Row]) -> Row | None:
+    return next((row for row in rows if row["lower"] is not None), None)
+
+
+def _discrimination(run: FinishedRun, model: str) -> Iterator[str]:
+    auc = _first_with_interval(run.overall_metrics("auc", model=model))
+    c_index = run.metric("c_index", model)
+    if auc:
+        yield (
+            f"It ranks a case above a non-case {auc['estimate']:.0%} of the time, a tie counting half, "
+            f"where chance gives 50%: the AUC {words.span(auc['horizon'])} is {words.measure(auc)}."
+        )
+    elif c_index and c_index["estimate"] is not None:
+        yield f"Harrell's C is {words.measure(c_index)}, where chance gives 0.5."
+
+
+def _against_reference(
+    run: FinishedRun, model: str, metric: str, quality: str, better_side: Side
+) -> Iterator[str]:
+    difference = _first_with_interval(run.overall_metrics(metric + DIFFERENCE, model=model))
+    if difference is None:
+        return
+    side = _side(difference, ideal=0)
+    if side is None:
+        verdict = "not clearly different from"
+    elif side == better_side:
+        verdict = "better than"
+    else:
+        verdict = "worse than"
+    yield (
+        f"Its {quality} is {verdict} that of {difference['reference']}: "
+        f"its {words.label(metric)} {words.span(difference['horizon'])} differs by {words.measure(difference)}."
+    )
+
+
+def _net_benefit(run: FinishedRun, model: str) -> Iterator[str]:
+    """Say at which thresholds treating by risk beats both treating everyone and treating nobody."""
+    horizon = run.first_horizon_in_years
+    if horizon is None:
+        return
+    better = []
+    no_better = []
+    for benefit in run.overall_metrics("net_benefit", model=model, horizon=horizon):
+        threshold = benefit["threshold"]
+        treat_all = run.metric("net_benefit_treat_all", model, horizon=horizon, threshold=threshold)
+        if treat_all is None or treat_all["lower"] is None or benefit["estimate"] is None:
+            continue
+        if benefit["estimate"] > max(treat_all["estimate"], 0) + _ROUNDING_ERROR:
+            better.append(words.percent(threshold))
+        else:
+            no_better.append(words.percent(threshold))
+
+    subject = f"Treating by its risk {words.span(horizon)}"
+    if better:
+        exceptions = f", but not {_any_of(no_better)}" if no_better else ""
+        yield (
+            f"{subject} has a higher estimated net benefit than treating everyone or nobody "
+            f"at a threshold of {_any_of(better)}{exceptions}."
+        )
+    elif no_better:
+        yield (
+            f"{subject} does no better than treating everyone or nobody at a threshold of {_any_of(no_better)}."
+        )
+
+
+def _any_of(items: list[str]) -> str:
+    """Return "a, b or c"."""
+    if len(items) == 1:
+        return items[0]
+    return f"{', '.join(items[:-1])} or {items[-1]}"

@@ -1,0 +1,42 @@
+"""The sections of a fit job's page."""
+
+from collections.abc import Iterable
+
+from riskspark.pipelines.fit.report import figures
+from riskspark.pipelines.fit.report.fitted_models import FittedModel, fitted_models, is_cross_validated
+from riskspark.pipelines.fit.report.listings import fit_listings
+from riskspark.pipelines.validate.report.page import analysis_sections, findings_section
+from riskspark.report.finished import FinishedRun
+from riskspark.report.flow import cohort_flow
+from riskspark.report.missing_values import missing_values_section
+from riskspark.report.parts import COHORT, FINDINGS, Listing, Part, Sections, Text, image, listing_tables
+
+
+def sections(run: FinishedRun) -> Sections:
+    """Return the sections on the fitted models, between any cross-validation's findings and its analyses."""
+    fits: list[Part] = []
+    for model in fitted_models(run).values():
+        fits += fitted_model_parts(run, model, fit_listings(run, model))
+    fit_sections = {
+        COHORT: cohort_flow(run),
+        "Missing values": missing_values_section(run),
+        "Fitted models": fits,
+    }
+    if not is_cross_validated(run):
+        return fit_sections
+    return {FINDINGS: findings_section(run), **fit_sections, **analysis_sections(run)}
+
+
+def fitted_model_parts(run: FinishedRun, model: FittedModel, listings: Iterable[Listing]) -> list[Part]:
+    """Return one model's heading, its method, the figure of its ratios, its tables, and its baseline."""
+    description = f"By {model.method}."
+    formula = run.model_settings(model.name).get("formula")
+    if formula:
+        description += f" Its formula is {formula}"
+    return [
+        Text(model.name, "heading"),
+        Text(description),
+        *image(figures.ratios(run, model), f"The ratios of {model.name}."),
+        *listing_tables(listings),
+        *image(figures.baselines(run, model), f"The baseline of {model.name}, where every term is zero."),
+    ]
