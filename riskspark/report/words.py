@@ -1,51 +1,16 @@
-"""Names and numbers as the summary, the figures and the page print them."""
+"""Names and numbers as the summary, the figures and the page print them.
+
+A metric's label, and whether it is a percentage, come from the `MetricSpec` beside its estimator. The registry
+of job kinds imports every estimator, so the specs are defined before any run is reported.
+"""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from riskspark.core.metrics import find_metric
 from riskspark.core.result_rows import Row
 
-METRICS = {
-    "observed_risk": "observed risk",
-    "predicted_risk": "mean predicted risk",
-    "logistic_in_the_large": "logistic intercept, slope fixed at 1",
-    "logistic_intercept": "logistic intercept",
-    "logistic_slope": "logistic slope",
-    "c_index": "Harrell's C",
-    "pooled_c_index": "age-specific C, pooled",
-    "auc": "AUC",
-    "age_stratified_auc": "age-stratified AUC",
-    "brier": "Brier score",
-    "scaled_brier": "scaled Brier score",
-    "log_score": "log score",
-    "mean_risk_difference": "mean risk, cases less non-cases",
-    "share_above_threshold": "people above it",
-    "sensitivity": "sensitivity",
-    "specificity": "specificity",
-    "ppv": "PPV",
-    "npv": "NPV",
-    "misclassification": "misclassification",
-    "net_benefit": "net benefit",
-    "net_benefit_treat_all": "net benefit, treat all",
-    "expected_cost": "expected cost",
-    "expected_cost_treat_all": "expected cost, treat all",
-    "expected_cost_treat_none": "expected cost, treat none",
-    "expected_cost_perfect": "expected cost, perfect model",
-    "pcf": "PCF",
-    "pnf": "PNF",
-    "ipcf": "integrated PCF",
-    "ipnf": "integrated PNF",
-    "nri": "NRI",
-    "nri_cases": "NRI among cases",
-    "nri_non_cases": "NRI among non-cases",
-    "continuous_nri": "continuous NRI (Pfeiffer & Gail 7.10)",
-    "category_free_nri": "category-free NRI (Pencina)",
-    "idi": "IDI",
-}
-JOINT_TESTS = {"joint_likelihood_ratio": "likelihood-ratio", "joint_wald": "Wald"}
-_PERCENTAGES = {"observed_risk", "predicted_risk", "reclassified_risk", "share_above_threshold", "pcf", "pnf"}
-_PERCENTAGES |= {"sensitivity", "specificity", "ppv", "npv", "misclassification"}
 AGE_PREFIX = "age:"
 """The start of a horizon or a landmark that is an age."""
 
@@ -107,12 +72,14 @@ def _rounded(number: float, decimals: int, unit: str) -> str:
 
 
 def label(metric: str) -> str:
-    """Return what a table or a sentence calls a metric."""
-    return METRICS[metric]
+    """Return what a table or a sentence calls a metric: its spec's label or, if it has no spec, its name."""
+    spec = find_metric(metric)
+    return spec.label if spec else metric
 
 
 def _is_percentage(metric: str) -> bool:
-    return metric.removesuffix("_difference") in _PERCENTAGES
+    spec = find_metric(metric)
+    return spec is not None and spec.as_percentage
 
 
 def heading(grouping: str) -> str:

@@ -95,10 +95,10 @@ def _main_table(run: FinishedRun, model: str, overall: Row) -> list[Part]:
     if adjusted.is_shown:
         header.append("Adjusted (95% CI)")
         footnotes.append("The adjusted ratios are from one Poisson regression on all of these terms.")
-    for metric, name in JOINT_TESTS.items():
+    for metric in JOINT_TESTS:
         test = run.metric(metric, model, term="risk_group")
         if test:
-            footnotes.append(f"Risk groups: {name} {words.chi_square(test)}.")
+            footnotes.append(f"Risk groups: {words.label(metric)} {words.chi_square(test)}.")
     caption = f"Calibration of {model}, with E by the method {overall['method']}."
     return table(caption, header, rows, " ".join(footnotes))
 

@@ -6,8 +6,8 @@ from riskspark.core.result_rows import Row
 from riskspark.report import words
 from riskspark.report.finished import FinishedRun
 
-JOINT_TESTS = {"joint_likelihood_ratio": "likelihood-ratio", "joint_wald": "Wald"}
-"""The tests that the risk groups add nothing to the joint Poisson regression, and their short names."""
+JOINT_TESTS = ("joint_likelihood_ratio", "joint_wald")
+"""The tests that the risk groups add nothing to the joint Poisson regression."""
 
 
 def count_cells(row: Row, inverted: bool = False) -> list[str]:

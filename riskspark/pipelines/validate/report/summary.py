@@ -108,10 +108,10 @@ def _joint_regression(run: FinishedRun, model: str) -> list[str]:
     for row in coefficients[:MOST_ROWS]:
         rows.append([printable(row["term"]), _coefficient(row, words.multiplier)])
     lines = ["", *aligned(rows)]
-    for metric, name in JOINT_TESTS.items():
+    for metric in JOINT_TESTS:
         test = _first_test(run.rows("metrics", model=model, metric=metric, term="risk_group"))
         if test:
-            lines.append(f"  risk groups: {name} {test}")
+            lines.append(f"  risk groups: {words.label(metric)} {test}")
     return lines
 
 

@@ -81,7 +81,7 @@ def absolute_risk(
     The whole cohort is followed by its lowest and its highest decile. Any other group stands alone.
     """
     curves = _GroupCurves(run, model, grouping, group)
-    if not curves["observed_absolute_risk"]:
+    if not run.curve("observed_absolute_risk", model, grouping, group=group):
         return None
     if grouping == WHOLE_COHORT:
         columns = {"Everyone": curves}
@@ -91,7 +91,7 @@ def absolute_risk(
     else:
         columns = {drawing.label(f"{grouping} {group}"): curves}
 
-    has_hazards = bool(curves["expected_hazard"])
+    has_hazards = bool(run.curve("expected_hazard", model, grouping, group=group))
     if has_hazards:
         figure, panels = drawing.panels(2, len(columns), height=5.4)
     else:
