@@ -58,6 +58,7 @@ def test_the_methods_say_how_each_models_expected_count_was_computed(full_valida
 
     assert "E was the sum of each person's cumulative hazard from entry to exit" in text
     assert "For b, the expected count E was the sum of everyone's risk" in text
+    assert "the number of people times the Aalen-Johansen risk there" in text
 
 
 def test_the_page_fetches_nothing_and_runs_nothing(full_validation):

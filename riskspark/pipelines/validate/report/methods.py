@@ -28,7 +28,7 @@ _EXPECTED_COUNTS = {
     ),
     "aalen_johansen": (
         "the sum of everyone's risk to the first horizon, and O was the number of people times "
-        "the Aalen- Johansen risk there, with an interval on the log scale"
+        "the Aalen-Johansen risk there, with an interval on the log scale"
     ),
 }
 _ANALYSES = {
