@@ -1,101 +1,212 @@
-"""One validation from those of several imputed sets."""
+"""One validation from those of m imputed sets, pooled row by row.
+
+- Each number is the mean over the sets.
+- A standard error follows Rubin's rules.
+- A confidence limit lies √(a² + b²) from the estimate. Here a is the distance to the mean of the sets' limits,
+  and b = t √((1 + 1/m) B), where B is the variance between the sets' estimates and t has m - 1 degrees of
+  freedom. So a skewed interval keeps its shape, and sets that agree keep their interval.
+- A limit that would then leave the measure's range is made in the same way on the measure's log or logit scale.
+  Where there is no such scale, or some set lies at its end, the limit is the end of the range.
+- Tests are pooled by D2.
+
+The range and the scale of each measure are those of its `MetricSpec`.
+"""
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from riskspark.core.arrays import Floats
+from riskspark.core.metrics import MetricSpec, Scale, find_metric
+from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows, Row
+from riskspark.statistics.calibration.observed_expected import OE
 from riskspark.statistics.inference import TAIL
+from riskspark.statistics.pooling import Pooled, pooled_p_value
 
-_MEANS = ("n", "person_years", "observed", "expected", "oe", "estimate", "y", "cells", "running")
-_LIMITS = {"oe": ("oe_lower", "oe_upper"), "estimate": ("lower", "upper"), "y": ("lower", "upper")}
-_NOT_NAMES = {*_MEANS, "oe_lower", "oe_upper", "lower", "upper", "se", "p_value", "df", "note", "x"}
-_RISKS = (
-    "observed_risk",
-    "reclassified_risk",
-    "sensitivity",
-    "specificity",
-    "ppv",
-    "npv",
-    "auc",
-    "c_index",
-    "brier",
+
+class _IntervalColumns(NamedTuple):
+    estimate: str
+    lower: str
+    upper: str
+
+
+class _Transform(NamedTuple):
+    forward: Callable[[Floats], Floats]
+    inverse: Callable[[float], float]
+
+
+_INTERVALS = (
+    _IntervalColumns("oe", "oe_lower", "oe_upper"),
+    _IntervalColumns("estimate", "lower", "upper"),
+    _IntervalColumns("y", "lower", "upper"),
 )
+_TRANSFORMS: dict[Scale, _Transform] = {
+    "log": _Transform(np.log, np.exp),
+    "logit": _Transform(special.logit, special.expit),
+}
+_AVERAGED = ("n", "person_years", "observed", "expected", "oe", "estimate", "y")
+_DISCLOSED_COUNTS = ("cells", "running")
+_NOT_IN_A_NAME = {
+    *_AVERAGED,
+    *_DISCLOSED_COUNTS,
+    *("oe_lower", "oe_upper", "lower", "upper", "se", "p_value", "df", "note", "x"),
+}
+_BELOW = -1
+_ABOVE = 1
 
-
-def _values(rows: Sequence[Row], name: str) -> Any:
-    return np.array([math.nan if row.get(name) is None else row[name] for row in rows], dtype=np.float64)
-
-
-def _pooled_p(p_values: Any, df: int) -> float:
-    """D2 of Li, Meng, Raghunathan and Rubin (1991)."""
-    sets, statistics = len(p_values), special.chdtri(df, np.maximum(p_values, 1e-300))
-    increase = max((1 + 1 / sets) * np.sqrt(statistics).var(ddof=1), 1e-12)
-    pooled = (statistics.mean() / df - (sets + 1) / (sets - 1) * increase) / (1 + increase)
-    return float(
-        special.fdtrc(df, min(df ** (-3 / sets) * (sets - 1) * (1 + 1 / increase) ** 2, 1e9), max(pooled, 0))
-    )
-
-
-def _pooled_row(rows: Sequence[Row]) -> Row:
-    """Each limit's distance from the estimate adds, in squares, to that which the spread between sets gives."""
-    sets, found = len(rows), dict(max(rows, key=lambda row: bool(row.get("note"))))
-    for name in _MEANS:
-        if name in ("cells", "running"):
-            same = [row[name] for row in rows if len(row.get(name, ())) == len(found.get(name, ())) > 0]
-            found |= {name: tuple(np.mean(same, axis=0))} if same else {}
-        elif any(row.get(name) is not None for row in rows):
-            mean = float(_values(rows, name).mean())
-            found[name] = round(mean) if name == "n" and math.isfinite(mean) else mean
-    for name, (lower, upper) in ((name, it) for name, it in _LIMITS.items() if found.get(name) is not None):
-        between = (1 + 1 / sets) * _values(rows, name).var(ddof=1)
-        margin, risk = special.stdtrit(sets - 1, 1 - TAIL) * math.sqrt(between), found.get("metric") in _RISKS
-        below, above = (math.hypot(_values(rows, it).mean() - found[name], margin) for it in (lower, upper))
-        found[lower] = max(found[name] - below, 0.0 if risk or name == "oe" else -math.inf)
-        found[upper] = min(found[name] + above, 1.0 if risk else math.inf)
-        found |= {"se": math.sqrt((_values(rows, "se") ** 2).mean() + between)} if "se" in found else {}
-    if "p_value" in found:
-        found["p_value"] = _pooled_p(_values(rows, "p_value"), found.get("df") or 1)
-    return found
-
-
-def _by_name(rows: Sequence[Row], whole_curves: bool) -> dict[Any, list[Row]]:
-    found: dict[Any, list[Row]] = defaultdict(list)
-    seen: Counter[Any] = Counter()
-    for row in rows:
-        name = frozenset((key, str(value)) for key, value in row.items() if key not in _NOT_NAMES)
-        seen[name] += not whole_curves
-        found[name, seen[name]].append(row)
-    return found
+_SeriesName = tuple[frozenset[tuple[str, str]], int]
+"""The columns that name a row or a curve, and how many rows of that name have come so far."""
 
 
 def pooled_results(sets: Sequence[ResultRows]) -> ResultRows:
-    found, unpooled = ResultRows(), set()
+    """Pool the validations of the imputed sets.
+
+    A curve whose points lie at other places in other sets cannot be pooled, and is that of one set.
+    """
+    pooled = ResultRows()
+    has_unpooled_curve = False
     for table in list(sets[0].rows):
-        each = [_by_name(it.rows[table], table == "curves") for it in sets]
-        for name, first in {name: rows for it in each[::-1] for name, rows in it.items()}.items():
-            lines = [it.get(name, [{}]) for it in each]
-            if all([row.get("x") for row in line] == [row.get("x") for row in first] for line in lines):
-                found.rows[table] += [
-                    _pooled_row([row or _unestimated(own) for row in same])
-                    for own, *same in zip(first, *lines, strict=True)
-                ]
+        series_by_set = [_series_by_name(results.rows[table], table) for results in sets]
+        for name, first in _first_of_each_name(series_by_set).items():
+            in_each_set = [series.get(name, [{}]) for series in series_by_set]
+            if all(_places(rows) == _places(first) for rows in in_each_set):
+                pooled.rows[table] += _pooled_series(table, first, in_each_set)
             else:
-                unpooled.add(first[0]["curve"])
-                found.rows[table] += [row | {"lower": None, "upper": None} for row in first]
-    found.notes = list(dict.fromkeys(sets[0].notes))
-    if unpooled:
-        found.notes.append(
-            "A curve whose points differ between imputed sets, such as ROC, is that of one set, without its "
-            "band."
+                has_unpooled_curve = True
+                pooled.rows[table] += [row | {"lower": None, "upper": None} for row in first]
+    pooled.notes = list(dict.fromkeys(sets[0].notes))
+    if has_unpooled_curve:
+        pooled.notes.append(
+            Note(
+                "curve_not_pooled",
+                "A curve whose points differ between imputed sets, such as ROC, "
+                "is that of one set, without its band.",
+            )
         )
-    return found
+    return pooled
 
 
-def _unestimated(row: Row) -> Row:
-    names = {key: value for key, value in row.items() if key not in _NOT_NAMES}
-    return names | ({} if "curve" in row else {"note": "not estimated: some imputed sets do not have it"})
+def _series_by_name(rows: Sequence[Row], table: str) -> dict[_SeriesName, list[Row]]:
+    """Split a table into series: the points of one curve, or a single row of any other table."""
+    series = defaultdict(list)
+    repeats: Counter[frozenset[tuple[str, str]]] = Counter()
+    for row in rows:
+        name = frozenset((column, str(value)) for column, value in _naming_columns(row).items())
+        if table != "curves":
+            repeats[name] += 1
+        series[name, repeats[name]].append(row)
+    return series
+
+
+def _first_of_each_name(series_by_set: list[dict[_SeriesName, list[Row]]]) -> dict[_SeriesName, list[Row]]:
+    """Return every series that any set has, as the first such set has it."""
+    first: dict[_SeriesName, list[Row]] = {}
+    for series in reversed(series_by_set):
+        first.update(series)
+    return first
+
+
+def _naming_columns(row: Row) -> Row:
+    return {column: value for column, value in row.items() if column not in _NOT_IN_A_NAME}
+
+
+def _places(series: list[Row]) -> list[float | None]:
+    return [row.get("x") for row in series]
+
+
+def _pooled_series(table: str, first: list[Row], in_each_set: list[list[Row]]) -> list[Row]:
+    pooled = []
+    for example, *rows in zip(first, *in_each_set, strict=True):
+        rows = [row or _absent_from_a_set(example) for row in rows]
+        pooled.append(_pooled_row(rows, _measure_of(table, example)))
+    return pooled
+
+
+def _absent_from_a_set(example: Row) -> Row:
+    """Return a row without numbers, to stand for one that a set does not have."""
+    if "curve" in example:
+        return _naming_columns(example)
+    return _naming_columns(example) | {"note": "not estimated: some imputed sets do not have it"}
+
+
+def _measure_of(table: str, row: Row) -> MetricSpec | None:
+    """Return what a row estimates, or None for a coefficient, which can have any value."""
+    if table == "calibration":
+        return OE
+    if table == "metrics":
+        return find_metric(row["metric"])
+    if table == "curves":
+        return find_metric(row["curve"], "curves")
+    return None
+
+
+def _pooled_row(rows: Sequence[Row], measure: MetricSpec | None) -> Row:
+    """Pool one row of every set. It takes the first note that any of them has."""
+    pooled = dict(next((row for row in rows if row.get("note")), rows[0]))
+    pooled |= _means(rows)
+    pooled |= _mean_disclosed_counts(rows, pooled)
+    for columns in _INTERVALS:
+        if pooled.get(columns.estimate) is None:
+            continue
+        estimates = _column(rows, columns.estimate)
+        pooled[columns.lower] = _limit(estimates, _column(rows, columns.lower), _BELOW, measure)
+        pooled[columns.upper] = _limit(estimates, _column(rows, columns.upper), _ABOVE, measure)
+        if "se" in pooled:
+            pooled["se"] = float(Pooled.of_scalar(estimates, _column(rows, "se") ** 2).se[0])
+    if "p_value" in pooled:
+        pooled["p_value"] = pooled_p_value(_column(rows, "p_value"), pooled.get("df") or 1)
+    return pooled
+
+
+def _column(rows: Sequence[Row], column: str) -> Floats:
+    """Return a column's value in each set, with NaN where a set has none."""
+    return np.array([math.nan if row.get(column) is None else row[column] for row in rows], dtype=np.float64)
+
+
+def _means(rows: Sequence[Row]) -> Row:
+    means: Row = {}
+    for column in _AVERAGED:
+        if any(row.get(column) is not None for row in rows):
+            means[column] = float(_column(rows, column).mean())
+    if math.isfinite(means.get("n", math.nan)):
+        means["n"] = round(means["n"])
+    return means
+
+
+def _mean_disclosed_counts(rows: Sequence[Row], pooled: Row) -> Row:
+    """Average the counts that `min_cell_count` reads, over the sets that list as many as `pooled` does."""
+    means = {}
+    for column in _DISCLOSED_COUNTS:
+        if length := len(pooled.get(column, ())):
+            counts = [row[column] for row in rows if len(row.get(column, ())) == length]
+            means[column] = tuple(np.mean(counts, axis=0))
+    return means
+
+
+def _limit(estimates: Floats, limits: Floats, side: int, measure: MetricSpec | None) -> float:
+    """Return one pooled confidence limit, inside the measure's range."""
+    limit = _widened_limit(estimates, limits, side)
+    if measure is None or math.isnan(limit) or measure.lowest <= limit <= measure.highest:
+        return limit
+    if transform := _TRANSFORMS.get(measure.scale):
+        with np.errstate(all="ignore"):
+            scaled = transform.forward(np.stack([estimates, limits]))
+            if np.isfinite(scaled).all():
+                on_scale = float(transform.inverse(_widened_limit(scaled[0], scaled[1], side)))
+                if side * (on_scale - estimates.mean()) > 0:
+                    limit = on_scale
+    return measure.within_range(limit)
+
+
+def _widened_limit(estimates: Floats, limits: Floats, side: int) -> float:
+    """Return the mean estimate ± √(a² + b²), as the module's docstring defines them."""
+    pooled = Pooled.of_scalar(estimates, np.zeros(len(estimates)))
+    estimate = float(pooled.estimate[0])
+    a = limits.mean() - estimate
+    b = special.stdtrit(pooled.sets - 1, 1 - TAIL) * math.sqrt(pooled.between[0, 0])
+    return estimate + side * math.hypot(a, b)
