@@ -1,141 +1,213 @@
 """`min_cell_count`: hide what would reveal a count of people above zero and below the limit.
 
-A row says which counts it reveals in `cells`. Beyond hiding those that are small, this stops the plain ways
-of getting one back: subtracting the other groups from their total, and subtracting neighbours on a curve.
+A row says which counts it reveals in `cells`. Beyond hiding those that are small, this stops the plain ways of
+getting one back: subtracting the other groups from their total, a decile from its quintile, a point of a curve
+from its neighbour, or one landmark's row from another's. It is a threshold rule, and no proof of privacy.
 """
 
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 
-import numpy as np
-
+from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows, Row
+from riskspark.output.landmark_disclosure import counts_events_by_time, protect_between_landmarks
+from riskspark.output.suppression import Suppression, lines_along, name_of
 from riskspark.statistics.settings import BUILT_IN_GROUPINGS
 
 _NUMBERS = (
     *("n", "person_years", "observed", "expected", "oe", "oe_lower", "oe_upper"),
     *("estimate", "se", "lower", "upper", "p_value"),
 )
-_NAMES = (
-    *("model", "metric", "curve", "fit", "cause", "method", "horizon", "threshold", "x"),
-    *("grouping", "group", "term", "from_group", "to_group", "scenario"),
+_CURVES_OF_GROUPS = ("observed_in_year", "calibration_by_decile")
+"""The points of these curves are groups in order, and not running totals."""
+_COUNT_IN_PLAIN_TEXT = re.compile(  # ALIAS
+    r"\b(\d[\d,]*)(?= (people|cases|competing events|of the scored rows)\b)"
 )
-_COUNT_IN_A_NOTE = re.compile(r"\b(\d[\d,]*)(?= (people|cases|competing events|of the scored rows)\b)")
 
 
-def _lines(rows: Iterable[Row], *along: str) -> Iterator[list[Row]]:
-    """Rows that differ only in these columns, in their order."""
-    names, lines = [name for name in _NAMES if name not in along], defaultdict(list)
+def hide_small_counts(results: ResultRows, min_cell_count: int) -> None:
+    """Hide the rows that could reveal a small count, and mask the small counts in notes.
+
+    A hidden row keeps its name, loses its numbers and says so in `note`. A hidden point of a curve is left out.
+    """
+    all_rows = [row for table in results.rows.values() for row in table]
+    suppression = _choose_rows_to_hide([row for row in all_rows if row.get("cells")], min_cell_count)
+
+    results.rows["curves"] = [row for row in results.rows["curves"] if not suppression.is_hidden(row)]
+    why_hidden = Note("hidden_row", "hidden: it could reveal a count below {limit}", limit=min_cell_count)
+    for row in filter(suppression.is_hidden, all_rows):
+        row.update({column: None for column in _NUMBERS if column in row}, note=why_hidden)
+    if len(suppression):
+        results.notes.append(
+            Note(
+                "hidden_rows",
+                "Rows, and points of curves, that could reveal a count below {limit} are hidden.",
+                limit=min_cell_count,
+            )
+        )
+    word_notes(results, min_cell_count)
+
+
+def word_notes(results: ResultRows, min_cell_count: int | None) -> None:
+    """Give the run's notes and each row's note their final words, with small counts of people masked."""
+    results.notes = [worded(note, min_cell_count) for note in results.notes]
+    for table in results.rows.values():
+        for row in table:
+            if row.get("note"):
+                row["note"] = worded(row["note"], min_cell_count)
+
+
+def worded(note: str, min_cell_count: int | None) -> str:
+    """Return one note as it may be published."""
+    if isinstance(note, Note):
+        return note.worded(min_cell_count)
+    return _masked_plain_text(note, min_cell_count or 0)  # ALIAS
+
+
+def _masked_plain_text(note: str, min_cell_count: int) -> str:  # ALIAS
+    def masked(match: re.Match[str]) -> str:
+        count = int(match[1].replace(",", ""))
+        return f"fewer than {min_cell_count}" if 0 < count < min_cell_count else match[1]
+
+    return _COUNT_IN_PLAIN_TEXT.sub(masked, note)
+
+
+def _choose_rows_to_hide(rows: list[Row], min_cell_count: int) -> Suppression:
+    suppression = Suppression(min_cell_count)
+    linked_by_landmarks = protect_between_landmarks(rows, suppression)
+    suppression.hide_small_rows(rows)
+    for line in lines_along((row for row in rows if "running" in row), "x", "threshold"):
+        suppression.hide_small_steps(line)
+
+    # A subgroup's curve, less the cohort's, would show a few events in the other subgroups at each step.
+    through_time = [row for row in rows if "curve" in row and "cause" in row]
+    suppression.hide(row for row in through_time if row["grouping"] not in BUILT_IN_GROUPINGS)
+
+    years = _rows_by_year(rows)
+    linked = [*years.values(), *_linked_by_quintiles(rows), *linked_by_landmarks]
+    _hide_complements(rows, linked, suppression)
+    _hide_points_in_hidden_years(through_time, years, suppression)
+    _hide_curves_of_hidden_deciles(rows, through_time, suppression)
+    return suppression
+
+
+def _hide_complements(rows: list[Row], linked: list[list[Row]], suppression: Suppression) -> None:
+    """Hide further rows until no hidden count is a total less the shown groups.
+
+    Each list in `linked` is hidden whole or not at all. A row that is hidden for one line may leave another
+    line unsafe, so the rules are repeated until they hide nothing more.
+    """
+    ordered, unordered = _lines_with_totals(rows)
+    hidden_before = -1
+    while len(suppression) > hidden_before:
+        hidden_before = len(suppression)
+        for line in ordered:
+            suppression.hide_neighbours(line)
+        for line in unordered:
+            suppression.hide_smallest_groups(line)
+        for same_people in linked:
+            suppression.hide_all_or_none(same_people)
+        _hide_deciles_of_hidden_quintiles(rows, suppression)
+
+
+def _lines_with_totals(rows: list[Row]) -> tuple[list[list[Row]], list[list[Row]]]:
+    """Return the lines of groups that add up to a total: those that have an order, and those that have none."""
+    # Only the lowest and the highest decile have curves, so those add up to no total.
+    in_groups = (row for row in rows if not ("curve" in row and row["grouping"] == "decile"))
+    ordered = []
+    unordered = []
+    for line in lines_along(in_groups, "group"):
+        if line[0]["grouping"] in BUILT_IN_GROUPINGS or _is_quintile(line[0]):
+            ordered.append(line)
+        else:
+            unordered.append(line)
+    ordered += lines_along((row for row in rows if row.get("curve") in _CURVES_OF_GROUPS), "x")
+    for side in ("from_group", "to_group"):
+        unordered += lines_along((row for row in rows if side in row), side)
+    return ordered, unordered
+
+
+def _is_quintile(row: Row) -> bool:
+    """Say whether a row is about a quintile of risk. A user's column of that name has no bounds."""
+    return row.get("grouping") == "quintile" and "group_lower" in row
+
+
+def _is_decile(row: Row) -> bool:
+    return row.get("grouping") == "decile" and "observed" in row
+
+
+def _quintile_of(row: Row) -> Hashable:
+    """Return the name of the quintile that this row of `calibration`, a decile or a quintile, lies in."""
+    quintile = (row["group_order"] + 1) // 2 if _is_decile(row) else row["group_order"]
+    return name_of(row, "grouping", "group"), quintile
+
+
+def _linked_by_quintiles(rows: list[Row]) -> list[list[Row]]:
+    """Return the rows that a quintile ties together, if the run has quintiles.
+
+    A quintile less one of its deciles is the other, so the two are hidden together. So is every other row that
+    gives the same decile's counts, such as its observed risk.
+    """
+    if not any(map(_is_quintile, rows)):
+        return []
+    pairs = defaultdict(list)
+    same_counts = defaultdict(list)
     for row in rows:
-        lines[tuple(map(row.get, names))].append(row)
-    return (line for line in lines.values() if len(line) > 1)
+        if _is_decile(row):
+            pairs[_quintile_of(row)].append(row)
+        is_decile_row = row.get("grouping") == "decile" and "curve" not in row
+        if is_decile_row or row.get("curve") == "calibration_by_decile":
+            same_counts[row.get("landmark"), row["model"], row.get("horizon"), *row["cells"]].append(row)
+    return [*pairs.values(), *same_counts.values()]
 
 
-class _Hider:
-    def __init__(self, least: int) -> None:
-        self._least = least
-        self.hidden: set[int] = set()
-
-    def _small(self, counts: Iterable[float]) -> list[int]:
-        return [k for k, count in enumerate(counts) if 0 < count < self._least]
-
-    def small_cells(self, rows: Iterable[Row]) -> None:
-        self.hidden |= {id(row) for row in rows if self._small(row["cells"])}
-
-    def small_steps(self, line: list[Row]) -> None:
-        last = None
-        for row in (row for row in line if id(row) not in self.hidden):
-            if last is not None and self._small(np.abs(np.subtract(row["running"], last))):
-                self.hidden.add(id(row))
-            else:
-                last = row["running"]
-
-    def _small_together(self, rows: Sequence[Row]) -> list[int]:
-        return self._small(map(sum, zip(*(row["cells"] for row in rows), strict=False)))
-
-    def with_the_smallest(self, line: list[Row]) -> None:
-        """Hide further groups until those hidden are not small together."""
-        while small := self._small_together([row for row in line if id(row) in self.hidden]):
-            shown = [row for row in line if id(row) not in self.hidden and sum(row["cells"][small[0] :][:1])]
-            if not shown:
-                return
-            self.hidden.add(id(min(shown, key=lambda row: row["cells"][small[0]])))
-
-    def with_neighbours(self, line: list[Row]) -> None:
-        """Likewise where groups have an order, and running totals are published: no hidden run is small."""
-        for ordered in (line, line[::-1]):
-            run: list[Row] = []
-            for row in ordered:
-                if id(row) in self.hidden or self._small_together(run):
-                    self.hidden.add(id(row))
-                    run.append(row)
-                else:
-                    run = []
+def _hide_deciles_of_hidden_quintiles(rows: list[Row], suppression: Suppression) -> None:
+    """Hide the deciles that would add up to a hidden quintile."""
+    hidden = {_quintile_of(row) for row in rows if _is_quintile(row) and suppression.is_hidden(row)}
+    if hidden:
+        suppression.hide(row for row in rows if _is_decile(row) and _quintile_of(row) in hidden)
 
 
-def _year(row: Row, year: int) -> tuple[object, ...]:
-    return row["model"], row["cause"], row["group"] if "curve" in row else "all", year
+def _hide_curves_of_hidden_deciles(rows: list[Row], points: list[Row], suppression: Suppression) -> None:
+    """Hide a decile's events through time if its total is hidden, because they would add up to it."""
+
+    def decile(row: Row) -> Hashable:
+        return row.get("landmark"), row["model"], row["cause"], row["grouping"], row["group"]
+
+    totals = (row for row in rows if _is_decile(row) and row.get("horizon") is None)
+    hidden = {decile(row) for row in totals if suppression.is_hidden(row)}
+    suppression.hide(point for point in points if counts_events_by_time(point) and decile(point) in hidden)
 
 
-def _by_year(rows: Iterable[Row]) -> dict[tuple[object, ...], list[Row]]:
-    """The rows that give the events of one year of follow-up, in `calibration` and in `curves`."""
+def _year_key(row: Row, year: int) -> Hashable:
+    group = row["group"] if "curve" in row else "all"
+    return row.get("landmark"), row["model"], row["cause"], group, year
+
+
+def _rows_by_year(rows: list[Row]) -> dict[Hashable, list[Row]]:
+    """Return the rows that give the events of each year of follow-up, in `calibration` and in `curves`."""
     years = defaultdict(list)
     for row in rows:
         if row.get("curve") == "observed_in_year" and row["grouping"] in BUILT_IN_GROUPINGS:
-            years[_year(row, int(row["x"]))].append(row)
+            years[_year_key(row, int(row["x"]))].append(row)
         elif "observed" in row and row["grouping"] == "follow_up_year":
-            years[_year(row, int(row["group"]))].append(row)
+            years[_year_key(row, int(row["group"]))].append(row)
     return dict(years)
 
 
-def hide_small_counts(found: ResultRows, least: int) -> None:
-    """A hidden row keeps its name, and says so in `note`. A hidden point of a curve is left out."""
-    hider = _Hider(least)
-    rows = [row for table in found.rows.values() for row in table if row.get("cells")]
-    hider.small_cells(rows)
-    for line in _lines((row for row in rows if "running" in row), "x", "threshold"):
-        hider.small_steps(line)
-    through_time = [row for row in rows if "curve" in row and "cause" in row]
-    # A subgroup's curve, less the cohort's, would show a few events in the other subgroups at each step.
-    hider.hidden |= {id(row) for row in through_time if row["grouping"] not in BUILT_IN_GROUPINGS}
-    by_group = list(_lines((row for row in rows if "curve" not in row or row["grouping"] != "decile"), "group"))
-    in_order = [line for line in by_group if line[0]["grouping"] in BUILT_IN_GROUPINGS]
-    in_order += _lines(
-        (row for row in rows if row.get("curve") in ("observed_in_year", "calibration_by_decile")), "x"
-    )
-    in_any_order = [line for line in by_group if line[0]["grouping"] not in BUILT_IN_GROUPINGS]
-    in_any_order += [
-        line for side in ("from_group", "to_group") for line in _lines((r for r in rows if side in r), side)
-    ]
-    years, before = _by_year(rows), -1
-    while before < len(hider.hidden):
-        before = len(hider.hidden)
-        for line in in_order:
-            hider.with_neighbours(line)
-        for line in in_any_order:
-            hider.with_the_smallest(line)
-        for same in years.values():
-            hider.hidden |= set(map(id, same)) if any(id(row) in hider.hidden for row in same) else set()
-    for row in (row for row in through_time if "running" in row):
-        around = (years.get(_year(row, k), ()) for k in (math.ceil(row["x"]), math.floor(row["x"]) + 1))
-        if all(same and id(same[0]) in hider.hidden for same in around):
-            hider.hidden.add(id(row))  # it would split a run of hidden years
+def _hide_points_in_hidden_years(
+    points: Sequence[Row], years: dict[Hashable, list[Row]], suppression: Suppression
+) -> None:
+    """Hide the running counts that would split a run of hidden years."""
 
-    def masked(note: str) -> str:
-        def count(match: re.Match[str]) -> str:
-            return f"fewer than {least}" if 0 < int(match[1].replace(",", "")) < least else match[1]
+    def is_hidden_year(point: Row, year: int) -> bool:
+        rows = years.get(_year_key(point, year), [])
+        return any(map(suppression.is_hidden, rows))
 
-        return _COUNT_IN_A_NOTE.sub(count, note)
-
-    found.rows["curves"] = [row for row in found.rows["curves"] if id(row) not in hider.hidden]
-    for row in (row for table in found.rows.values() for row in table):
-        if id(row) in hider.hidden:
-            row.update({name: None for name in _NUMBERS if name in row})
-            row["note"] = f"hidden: it could reveal a count below {least}"
-        elif row.get("note"):
-            row["note"] = masked(row["note"])
-    found.notes = list(map(masked, found.notes))
-    if hider.hidden:
-        found.notes.append(f"Rows, and points of curves, that could reveal a count below {least} are hidden.")
+    for point in points:
+        year_before = math.ceil(point["x"])
+        year_after = math.floor(point["x"]) + 1
+        if "running" in point and is_hidden_year(point, year_before) and is_hidden_year(point, year_after):
+            suppression.hide([point])
