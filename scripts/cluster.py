@@ -15,7 +15,7 @@ from pathlib import Path
 from pyspark.find_spark_home import _find_spark_home
 
 from riskspark.engine.jars import delta_jars
-from riskspark.engine.spark_session import DELTA
+from riskspark.engine.spark_session import DELTA_SETTINGS
 
 HOST, START_SECONDS = "127.0.0.1", 180
 BIN = Path(_find_spark_home()) / "bin"
@@ -70,7 +70,7 @@ def _properties(path: Path, own: dict[str, object]) -> Path:
         "spark.sql.shuffle.partitions": 4,
         "spark.databricks.delta.snapshotPartitions": 1,
     }
-    path.write_text("".join(f"{key} {value}\n" for key, value in (DELTA | shared | own).items()))
+    path.write_text("".join(f"{key} {value}\n" for key, value in (DELTA_SETTINGS | shared | own).items()))
     return path
 
 

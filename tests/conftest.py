@@ -18,13 +18,6 @@ JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
 """The tests' jobs are tiny, so the JVM's optimising compiler would cost more than it saves. Without it the
 cache of compiled code defaults to 48 MB, which Spark overflows."""
 
-CONSTANTS = {
-    "batch_rows": "engine.base.BATCH_ROWS",
-    "batch_relatives": "engine.base.BATCH_RELATIVES",
-    "summaries_on_driver": "engine.spark.MOST_SUMMARIES",
-    "hash_keys_from_rows": "engine.spark_keys.SCREENED_FROM",
-    "hashes_at_once": "engine.spark_keys.HASHES_AT_ONCE",
-}
 LONGEST_GROUPS = ["spark", "test_coverage"]
 
 
@@ -66,14 +59,12 @@ def shared():
 
 
 @pytest.fixture
-def set_limits(monkeypatch):
+def set_limits():
     """Call it to change some of the `Limits` for the rest of the test, as in `set_limits(batch_rows=7)`."""
     with ExitStack() as stack:
 
         def change(**changes):
             stack.enter_context(changed_limits(**changes))
-            for name in changes.keys() & CONSTANTS.keys():
-                monkeypatch.setattr(f"riskspark.{CONSTANTS[name]}", changes[name], raising=False)
 
         yield change
 

@@ -22,7 +22,7 @@ def job(people, **keys):
 
 def die_at(point):
     """Just before a commit, or just after it; those of the other tables are then in full flight."""
-    points, commit = count(), LocalStore._commit
+    points, commit = count(), LocalStore.commit
 
     def dying(*arguments):
         for step in (lambda: commit(*arguments), lambda: None):
@@ -30,7 +30,7 @@ def die_at(point):
                 os.kill(os.getpid(), signal.SIGKILL)
             step()
 
-    LocalStore._commit = dying
+    LocalStore.commit = dying
 
 
 if __name__ == "__main__":

@@ -1,41 +1,44 @@
 """The operations that an engine offers. Everything else is written once against these.
 
-A job reads its input once. `Table.scan` maps each batch of rows to a `ProcessedBatch` and keeps the pieces in a
-`Stage`; the per-person tables are written from there, and every later pass folds over it.
+A job reads its input once. `Table.scan` turns each batch of rows into a `ProcessedBatch`, and keeps these in a
+`Stage`. The per-person tables are written from the stage, and every later pass is a sum over it.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import pairwise
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from riskspark.core.arrays import Ints, Mask
+from riskspark.core.limits import Limits
 from riskspark.core.statistic import Statistic
 from riskspark.inputs.header import Header
 from riskspark.inputs.settings import Input
-from riskspark.inputs.values import as_keys
 
-BATCH_ROWS = 65_000
-"""No power of two: the rows of an array would then compete for one part of the processor's cache."""
-BATCH_RELATIVES = 200_000
+BATCH_ROWS = Limits().batch_rows  # ALIAS
+DEFAULT_SCHEMAS: dict[str, pa.Schema] = {}  # ALIAS: output.tables fills it, for a scan that passes no schemas
+
 WRITE_ATTEMPTS = 5
-"""Two runs that create a table at once conflict; the loser writes again."""
+"""Two runs that create a table at once conflict, and the loser writes again."""
 
 Frame = Any
 """A Spark DataFrame, or a pandas one from the local engine."""
 
 S = TypeVar("S")
+"""The summary of a statistic."""
 
 
 @dataclass(frozen=True)
 class Origins:
-    """Where rows came from. Block k holds the positions from `starts[k]`, from row `first_rows[k]` on."""
+    """The file and the row that each position of the input came from.
+
+    The input is read in blocks. Block k has the positions from `starts[k]` on, and they are the rows of the
+    file `sources[k]` from the row `first_rows[k]` on.
+    """
 
     starts: Sequence[int]
     sources: Sequence[str]
@@ -43,11 +46,13 @@ class Origins:
     """None when the source has no row order."""
 
     def locate(self, positions: Ints) -> tuple[pa.Array, pa.Array]:
+        """Return the source of each position, and its row there."""
         block = np.searchsorted(self.starts, positions, side="right") - 1
         sources = pa.array(self.sources, pa.string()).take(block)
         if self.first_rows is None:
             return sources, pa.nulls(len(positions), pa.int64())
-        return sources, pa.array(positions - (np.array(self.starts) - np.array(self.first_rows))[block])
+        position_less_row = np.array(self.starts) - np.array(self.first_rows)
+        return sources, pa.array(positions - position_less_row[block])
 
 
 @dataclass(frozen=True)
@@ -60,46 +65,62 @@ class InputRows:
     ragged: Mask
     """Whether a CSV record has more or fewer fields than the header."""
     positions: Ints
+    """A number for each row, which `origins` turns into a file and a row."""
     origins: Origins
     relatives: Sequence[pa.Array] = ()
-    """By related table, each row's list of its rows: their columns, and last whether the record is ragged."""
+    """For each related table, each row's list of its related rows.
 
-    def __getitem__(self, rows: Mask) -> "InputRows":
-        own, relatives = (
-            [column.filter(rows) for column in self.columns],
-            [lists.filter(rows) for lists in self.relatives],
-        )
+    A related row is a struct of the columns that were asked for, and last whether its record is ragged.
+    """
+
+    def __getitem__(self, rows: Mask | slice) -> "InputRows":
+        def selected(column: pa.Array) -> pa.Array:
+            return column[rows] if isinstance(rows, slice) else column.filter(rows)
+
         return InputRows(
-            own, self.repeated[rows], self.ragged[rows], self.positions[rows], self.origins, relatives
+            columns=[selected(column) for column in self.columns],
+            repeated=self.repeated[rows],
+            ragged=self.ragged[rows],
+            positions=self.positions[rows],
+            origins=self.origins,
+            relatives=[selected(lists) for lists in self.relatives],
         )
 
 
 @dataclass(frozen=True)
 class Related:
-    """A second table, whose rows go to each row that has the same key, as trimmed text."""
+    """A second table, whose rows go to each scanned row that has the same key, compared as trimmed text."""
 
     table: "Table"
     columns: list[int]
+    """The positions of the columns to read from the related table."""
     key: int
+    """The position of the key in the related table."""
     own_key: int
     """The position of the key in the table that is scanned."""
 
 
 @dataclass(frozen=True)
 class ProcessedBatch:
+    """What the first pass makes of one batch of the input."""
+
     tables: dict[str, pa.Table]
     """This batch's rows of each per-person table."""
     batch: Any
-    """What later passes see; None for nothing."""
+    """What later passes see, or None for nothing."""
     row_counts: Any
+    """How many rows were read and rejected. The engine only hands it to the first pass's statistic."""
     passing: Any = None
-    """What this pass's statistic sees in place of `batch`. It is not kept."""
+    """What the first pass's statistic sees in place of `batch`. It is not kept."""
 
 
 Work = Callable[[InputRows], ProcessedBatch]
+"""What the first pass does with each batch of the input."""
 
 
 class Stage(ABC):
+    """The processed batches of a whole input, kept for later passes and for writing."""
+
     passes = 1
     """How many times the cohort has gone through Python."""
     unmatched: Sequence[int] = ()
@@ -107,23 +128,28 @@ class Stage(ABC):
 
     @abstractmethod
     def aggregate(self, statistic: Statistic[Any, S, Any]) -> S:
-        """One pass over the pieces' batches; returns the merged summary."""
+        """Make one pass over the batches, and return the statistic's merged summary."""
 
     @abstractmethod
-    def frame(self, table: str, run_id: str) -> Frame: ...
+    def frame(self, table: str, run_id: str) -> Frame:
+        """Return a per-person table, with `run_id` as its first column."""
 
     @abstractmethod
-    def head(self, table: str, rows: int) -> pa.Table: ...
+    def head(self, table: str, rows: int) -> pa.Table:
+        """Bring up to so many rows of a per-person table to the driver."""
 
     @abstractmethod
     def absorb(self, other: Self) -> None:
-        """Add its per-person tables to these, once neither has a pass left to make."""
+        """Add another stage's per-person tables to these, once neither has a pass left to make."""
 
     @abstractmethod
-    def release(self) -> None: ...
+    def release(self) -> None:
+        """Free the memory and the disk that the batches take."""
 
 
 class Table(ABC):
+    """An input that has been opened: its header is known, and its rows are not yet read."""
+
     name: str
     header: Header
     identity: dict[str, Any]
@@ -138,11 +164,19 @@ class Table(ABC):
         statistic: Statistic[ProcessedBatch, S, Any],
         related: Sequence[Related],
         grouped: bool = False,
+        schemas: Mapping[str, pa.Schema] = DEFAULT_SCHEMAS,
     ) -> tuple[Stage, S | None]:
-        """The first pass, over the columns at these positions. The summary is None if there are no rows.
+        """Make the first pass. Return the stage, and the statistic's summary or None if there are no rows.
 
-        Keys are compared without their leading and trailing spaces. If `grouped`, a key may repeat, and all of
-        its rows come in one batch.
+        Args:
+            columns: the positions of the columns to read.
+            key: the position of the column that identifies a row. Keys are compared without their leading and
+                trailing spaces.
+            work: what to do with each batch.
+            statistic: a statistic of the processed batches, which shares this pass.
+            related: the tables whose rows go with these.
+            grouped: whether a key may repeat. All of a key's rows then come in one batch.
+            schemas: the columns of each per-person table that `work` makes.
         """
 
 
@@ -153,23 +187,23 @@ class Store(ABC):
 
     @abstractmethod
     def columns(self, table: str) -> list[str] | None:
-        """None if the table does not exist."""
+        """Return the names of a table's columns, or None if the table does not exist."""
 
     @abstractmethod
     def replace(self, table: str, run_id: str, rows: pa.Table | Stage) -> None:
-        """In one commit, make these the run's rows. Creates the table, and adds columns that it lacks."""
+        """Make these the run's rows, in one commit. This creates the table, and adds columns that it lacks."""
 
     @abstractmethod
     def copy(self, table: str, run_id: str, to: str) -> None:
-        """In one commit, make the rows of `to` those of the run."""
+        """Replace the rows of the run `to` with copies of the rows of `run_id`, in one commit."""
 
     @abstractmethod
     def delete(self, table: str, run_ids: Sequence[str]) -> None:
-        """In one commit."""
+        """Remove the rows of these runs, in one commit."""
 
     @abstractmethod
-    def written(self, table: str) -> dict[str, datetime]:
-        """When each run's last file was."""
+    def last_written(self, table: str) -> dict[str, datetime]:
+        """Return the time at which each run's last file in the table was written."""
 
     @abstractmethod
     def vacuum(self, table: str) -> None:
@@ -177,63 +211,32 @@ class Store(ABC):
 
     @abstractmethod
     def batches(self, table: str, run_id: str | None) -> Iterator[pa.Table]:
-        """Stream one run's rows to the driver, or those of all runs."""
+        """Stream one run's rows to the driver, or with None those of all runs."""
 
     @abstractmethod
-    def frame(self, table: str, run_id: str) -> Frame: ...
+    def frame(self, table: str, run_id: str) -> Frame:
+        """Return one run's rows as the engine's kind of DataFrame."""
 
 
 class Engine(ABC):
+    """A way to read inputs and to store outputs: on Spark, or in this process."""
+
     name: str
+    limits: Limits
 
     @abstractmethod
-    def read(self, source: Input, data: Any = None) -> Table:
-        """`data`, a DataFrame, or else the absolute path, URI or catalog table of `source`."""
+    def read(self, source: Input, data: Frame = None) -> Table:
+        """Open the DataFrame `data`, or without one the absolute path, URI or catalog table of `source`."""
 
     @abstractmethod
-    def store(self, location: str) -> Store: ...
+    def store(self, location: str) -> Store:
+        """Open the output in a folder, at a URI or in a catalog schema."""
 
     @abstractmethod
-    def versions(self) -> dict[str, str]: ...
-
-
-def rebatched(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array]]:
-    """Columns of `BATCH_ROWS` rows, whatever sizes they arrive in: large enough to hide Python's cost."""
-    waiting: list[pa.RecordBatch] = []
-    for batch in batches:
-        waiting.append(batch)
-        while sum(map(len, waiting)) >= BATCH_ROWS:
-            table = pa.Table.from_batches(waiting)
-            yield [column.combine_chunks() for column in table.slice(0, BATCH_ROWS).columns]
-            waiting = table.slice(BATCH_ROWS).to_batches()
-    if sum(map(len, waiting)):
-        yield [column.combine_chunks() for column in pa.Table.from_batches(waiting).columns]
-
-
-def repeats(numbers: Ints) -> Ints:
-    ordered = np.sort(numbers)
-    return np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
-
-
-def whole_keys(batches: Iterable[list[pa.Array]], key: int) -> Iterator[list[pa.Array]]:
-    """Batches in the order of the column `key`, cut again so that no key but the blank is in two."""
-    held: list[pa.Array] = []
-    for batch in batches:
-        batch = [pa.concat_arrays(pair) for pair in zip(held, batch, strict=True)] if held else batch
-        keys = as_keys(batch[key])
-        whole = pc.index(keys, keys[-1]).as_py() if keys[-1].as_py() else len(keys)
-        held = [column[whole:] for column in batch]
-        if whole:
-            yield [column[:whole] for column in batch]
-    if held and len(held[0]):
-        yield held
-
-
-def by_relatives(counts: Ints) -> Iterator[slice]:
-    """Runs of rows that have about `BATCH_RELATIVES` related rows between them."""
-    starts = np.flatnonzero(np.diff(np.cumsum(counts) // BATCH_RELATIVES, prepend=-1))
-    return (slice(start, end) for start, end in pairwise([*starts.tolist(), len(counts)]))
+    def versions(self) -> dict[str, str]:
+        """Return the versions of the engine's libraries, for a run's record."""
 
 
 def with_run_id(rows: pa.Table, run_id: str) -> pa.Table:
+    """Return the rows with `run_id` as their first column."""
     return rows.add_column(0, "run_id", pa.repeat(run_id, len(rows)))

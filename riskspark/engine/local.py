@@ -1,6 +1,7 @@
 """The local engine: a loop over Arrow batches in this process. It needs no Java."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from itertools import chain
 from typing import Any
@@ -12,8 +13,10 @@ import pyarrow.compute as pc
 
 from riskspark.core.arrays import Ints
 from riskspark.core.errors import InputError, SetupError
+from riskspark.core.limits import Limits
 from riskspark.core.statistic import Statistic, merged
 from riskspark.engine.base import (
+    DEFAULT_SCHEMAS,
     Engine,
     Frame,
     InputRows,
@@ -25,60 +28,58 @@ from riskspark.engine.base import (
     Store,
     Table,
     Work,
-    by_relatives,
+)
+from riskspark.engine.batching import (
+    as_numpy,
+    count_rows,
     rebatched,
-    repeats,
-    whole_keys,
-    with_run_id,
+    repeated_numbers,
+    slices_by_relatives,
+    with_whole_keys,
 )
 from riskspark.engine.local_reading import LocalSource, open_source
+from riskspark.engine.local_stage import LocalStage
 from riskspark.engine.local_store import LocalStore
-from riskspark.engine.spool import Spool
 from riskspark.inputs import values
 from riskspark.inputs.settings import Input
 
 
-class LocalStage(Stage):
-    def __init__(self) -> None:
-        self._batches = Spool()
-        self.tables: dict[str, Spool] = {}
+class LocalEngine(Engine):
+    """Reads with Arrow, and writes with deltalake."""
 
-    def keep(self, piece: ProcessedBatch) -> ProcessedBatch:
-        if piece.batch is not None:
-            self._batches.append(piece.batch)
-        for name, rows in piece.tables.items():
-            if name not in self.tables:
-                self.tables[name] = Spool()
-            self.tables[name].append(rows)
-        return piece
+    name = "local"
 
-    def aggregate(self, statistic: Statistic[Any, S, Any]) -> S:
-        self.passes += 1
-        total = merged(statistic, map(statistic.summarise, self._batches))
-        assert total is not None
-        return total
+    def __init__(self, limits: Limits) -> None:
+        self.limits = limits
 
-    def frame(self, table: str, run_id: str) -> Frame:
-        return with_run_id(pa.concat_tables(self.tables[table]), run_id).to_pandas()
+    def read(self, source: Input, data: Frame = None) -> Table:
+        """Open a pandas DataFrame, a file or folder, or a Delta table at a URI."""
+        if data is not None and not isinstance(data, pd.DataFrame):
+            raise InputError(
+                f"The data must be a DataFrame, a path or a table name, not {type(data).__name__}."
+            )
+        if source.table:
+            raise SetupError(f"The catalog table {source.table} needs the Spark engine; or give a file's path.")
+        return LocalTable(open_source(source, data, self.limits.batch_rows), self.limits)
 
-    def head(self, table: str, rows: int) -> pa.Table:
-        return pa.concat_tables(part.slice(0, rows) for part in self.tables[table]).slice(0, rows)
+    def store(self, location: str) -> Store:
+        """Open the output in a folder or at a URI."""
+        return LocalStore(location)
 
-    def absorb(self, other: "LocalStage") -> None:
-        for name, spool in other.tables.items():
-            for rows in spool:
-                self.tables[name].append(rows)
-        other.release()
-
-    def release(self) -> None:
-        for spool in (self._batches, *self.tables.values()):
-            spool.close()
+    def versions(self) -> dict[str, str]:
+        """Return the version of deltalake."""
+        return {"deltalake": version("deltalake")}
 
 
 class LocalTable(Table):
-    def __init__(self, source: LocalSource) -> None:
-        self._source = source
-        self.name, self.header, self.identity = source.name, source.header, source.identity
+    """An input that this process reads."""
+
+    def __init__(self, source: LocalSource, limits: Limits) -> None:
+        self.source = source
+        self.name = source.name
+        self.header = source.header
+        self.identity = source.identity
+        self._limits = limits
 
     def scan(
         self,
@@ -88,91 +89,127 @@ class LocalTable(Table):
         statistic: Statistic[ProcessedBatch, S, Any],
         related: Sequence[Related],
         grouped: bool = False,
+        schemas: Mapping[str, pa.Schema] = DEFAULT_SCHEMAS,
     ) -> tuple[Stage, S | None]:
-        batches = self._by_key(columns, key) if grouped else self._rows(columns, key, self._repeated(key))
-        stage, joiners = LocalStage(), [_Joiner(each, columns, grouped) for each in related]
+        """Make the first pass, one batch at a time. See `Table.scan`."""
+        if grouped:
+            batches = self._rows_grouped_by_key(columns, key)
+        else:
+            batches = self._rows_in_order(columns, key, self._repeated_keys(key))
+        joiners = [_Joiner(table, columns, grouped, self._limits.batch_relatives) for table in related]
         for joiner in joiners:
-            batches = chain.from_iterable(map(joiner.joined, batches))
-        summary = merged(statistic, (statistic.summarise(stage.keep(work(rows))) for rows in batches))
-        stage.unmatched = [joiner.unmatched() for joiner in joiners]
+            batches = chain.from_iterable(map(joiner.join, batches))
+
+        stage = LocalStage(schemas)
+        summaries = (statistic.summarise(stage.keep(work(rows))) for rows in batches)
+        summary = merged(statistic, summaries)
+        stage.unmatched = [joiner.count_unmatched() for joiner in joiners]
         return stage, summary
 
-    def _repeated(self, key: int) -> pa.Array:
-        """The keys that occur more than once. This holds a number for each row, and the text of a few."""
+    def _repeated_keys(self, key: int) -> pa.Array:
+        """Return the keys that occur more than once.
 
-        def keys() -> Iterator[pa.Array]:
-            return (batch.column(0) for part in self._source.parts for batch in part.read([key]))
+        To spare memory, a first reading holds only a hash of each key. If any hash repeats, a second reading
+        compares the text of the few keys that have such a hash.
+        """
+        hashes = (_hashes(batch.column(0)) for batch in self.source.read([key]))
+        repeated_hashes = pd.Index(repeated_numbers(np.concatenate([np.zeros(0, np.int64), *hashes])))
+        suspects = []
+        if len(repeated_hashes):
+            for batch in self.source.read([key]):
+                keys = batch.column(0)
+                is_suspect = repeated_hashes.get_indexer(_hashes(keys)) >= 0
+                suspects.append(_trimmed(keys).filter(is_suspect))
+        tally = pc.value_counts(pa.chunked_array(suspects, pa.string()).cast(pa.large_string()))
+        is_repeated = pc.greater(tally.field("counts"), 1)
+        return tally.field("values").filter(is_repeated).cast(pa.string())
 
-        twice = pd.Index(repeats(np.concatenate([np.zeros(0, np.int64), *map(_hashes, keys())])))
-        suspects = (
-            [_trimmed(it).filter(twice.get_indexer(_hashes(it)) >= 0) for it in keys()] if len(twice) else []
-        )
-        counts = pc.value_counts(pa.chunked_array(suspects, pa.string()).cast(pa.large_string()))
-        return counts.field("values").filter(pc.greater(counts.field("counts"), 1)).cast(pa.string())
-
-    def _rows(self, columns: list[int], key: int, repeated: pa.Array) -> Iterator[InputRows]:
-        for part in self._source.parts:
-            origins, position = Origins([0], [part.name], [1] if part.ordered else None), 0
-            for *read, ragged in rebatched(part.read(columns)):
-                own = read[columns.index(key)]
-                twice = pc.is_in(_trimmed(own), repeated) if len(repeated) else pa.repeat(False, len(own))
-                flags = (flag.to_numpy(zero_copy_only=False) for flag in (twice, ragged))
-                yield InputRows(read, next(flags), next(flags), position + np.arange(len(ragged)), origins)
+    def _rows_in_order(self, columns: list[int], key: int, repeated_keys: pa.Array) -> Iterator[InputRows]:
+        """Stream the rows of each file in turn."""
+        for part in self.source.parts:
+            origins = Origins([0], [part.name], [1] if part.ordered else None)
+            position = 0
+            for *arrays, ragged in rebatched(part.read(columns), self._limits.batch_rows):
+                if len(repeated_keys):
+                    repeated = as_numpy(pc.is_in(_trimmed(arrays[columns.index(key)]), repeated_keys))
+                else:
+                    repeated = np.zeros(len(ragged), dtype=bool)
+                positions = position + np.arange(len(ragged))
+                yield InputRows(arrays, repeated, as_numpy(ragged), positions, origins)
                 position += len(ragged)
 
-    def _by_key(self, columns: list[int], key: int) -> Iterator[InputRows]:
-        """This holds the columns in memory, to sort them."""
-        parts, at = self._source.parts, columns.index(key)
-        read = [list(part.read(columns)) for part in parts]
-        starts = np.cumsum([0, *(sum(map(len, batches)) for batches in read)]).tolist()
-        origins = Origins(
-            starts[:-1], [it.name for it in parts], [1] * len(parts) if parts[0].ordered else None
-        )
-        if not starts[-1]:
+    def _rows_grouped_by_key(self, columns: list[int], key: int) -> Iterator[InputRows]:
+        """Yield batches that each have all the rows of their keys. Sorting holds the columns in memory."""
+        parts = self.source.parts
+        batches_by_part = [list(part.read(columns)) for part in parts]
+        *starts, total_rows = np.cumsum([0, *map(count_rows, batches_by_part)]).tolist()
+        if not total_rows:
             return
-        table = pa.Table.from_batches([batch for batches in read for batch in batches])
-        keys = pa.chunked_array([values.as_keys(chunk) for chunk in table.column(at).chunks])
-        order = np.argsort(pc.dictionary_encode(keys).combine_chunks().indices.to_numpy(), kind="stable")
+        first_rows = [1] * len(parts) if parts[0].ordered else None
+        origins = Origins(starts, [part.name for part in parts], first_rows)
+
+        table = pa.Table.from_batches(list(chain.from_iterable(batches_by_part)))
+        key_column = columns.index(key)
+        keys = pa.chunked_array([values.as_keys(chunk) for chunk in table.column(key_column).chunks])
+        key_codes = pc.dictionary_encode(keys).combine_chunks().indices.to_numpy()
+        order = np.argsort(key_codes, kind="stable")
         table = table.take(order).append_column("position", pa.array(order))
-        for *own, ragged, positions in whole_keys(rebatched(table.to_batches()), at):
-            flags = ragged.to_numpy(zero_copy_only=False)
-            yield InputRows(own, np.zeros_like(flags), flags, positions.to_numpy(), origins)
+
+        batches = rebatched(table.to_batches(), self._limits.batch_rows)
+        for *arrays, ragged, positions in with_whole_keys(batches, key_column):
+            repeated = np.zeros(len(ragged), dtype=bool)
+            yield InputRows(arrays, repeated, as_numpy(ragged), positions.to_numpy(), origins)
 
 
 class _Joiner:
-    """Holds the related table in memory, in the order of its keys."""
+    """Gives each row its list of related rows. It holds the related table in memory, as a list for each key."""
 
-    def __init__(self, related: Related, columns: list[int], grouped: bool) -> None:
+    def __init__(
+        self, related: Related, scanned_columns: list[int], grouped: bool, batch_relatives: int
+    ) -> None:
         assert isinstance(related.table, LocalTable)
-        self._grouped = grouped
-        batches = [batch for part in related.table._source.parts for batch in part.read(related.columns)]
-        if not sum(map(len, batches)):
+        batches = list(related.table.source.read(related.columns))
+        if not count_rows(batches):
             raise InputError(f"{related.table.name} has no rows.")
-        table, self._at = pa.Table.from_batches(batches), columns.index(related.own_key)
-        keys = values.as_keys(table.column(related.columns.index(related.key)).combine_chunks())
-        encoded = pc.dictionary_encode(keys)
-        self._keys, codes = pd.Index(encoded.dictionary.to_pandas()), encoded.indices.to_numpy()
-        rows = table.take(np.argsort(codes, kind="stable")).combine_chunks().to_batches()[0].to_struct_array()
-        self._counts = np.bincount(codes)
-        self._lists = pa.ListArray.from_arrays(np.append(0, np.cumsum(self._counts)).astype(np.int32), rows)
-        self._used = np.zeros(len(self._counts), dtype=bool)
+        table = pa.Table.from_batches(batches)
 
-    def joined(self, rows: InputRows) -> Iterator[InputRows]:
-        keys = values.as_keys(rows.columns[self._at]).to_numpy(zero_copy_only=False)
-        at = np.where(keys == "", -1, self._keys.get_indexer(keys))
-        self._used[at[at >= 0]] = True
-        for some in by_relatives(np.where((at < 0) | self._grouped, 0, self._counts[at])):
-            own = [column[some] for column in rows.columns]
-            lists = [
-                *(it[some] for it in rows.relatives),
-                self._lists.take(pa.array(at[some], mask=at[some] < 0)),
-            ]
-            yield InputRows(
-                own, rows.repeated[some], rows.ragged[some], rows.positions[some], rows.origins, lists
-            )
+        key_column = table.column(related.columns.index(related.key)).combine_chunks()
+        encoded_keys = pc.dictionary_encode(values.as_keys(key_column))
+        key_codes = encoded_keys.indices.to_numpy()
+        in_key_order = table.take(np.argsort(key_codes, kind="stable")).combine_chunks()
+        related_rows = in_key_order.to_batches()[0].to_struct_array()
 
-    def unmatched(self) -> int:
-        return int(self._counts[~self._used].sum())
+        # These four have one entry for each distinct key.
+        self._keys = pd.Index(encoded_keys.dictionary.to_pandas())
+        self._list_lengths = np.bincount(key_codes)
+        list_offsets = np.append(0, np.cumsum(self._list_lengths)).astype(np.int32)
+        self._lists = pa.ListArray.from_arrays(list_offsets, related_rows)
+        self._matched = np.zeros(len(self._list_lengths), dtype=bool)
+
+        self._scanned_key_column = scanned_columns.index(related.own_key)
+        self._grouped = grouped
+        self._batch_relatives = batch_relatives
+
+    def join(self, rows: InputRows) -> Iterator[InputRows]:
+        """Yield the rows with their lists, in smaller batches where the lists are long."""
+        keys = as_numpy(values.as_keys(rows.columns[self._scanned_key_column]))
+        list_of_row = np.where(keys == "", -1, self._keys.get_indexer(keys))
+        has_no_list = list_of_row < 0
+        self._matched[list_of_row[~has_no_list]] = True
+
+        if self._grouped:  # A cut might part the rows of one key.
+            cuts = [slice(0, len(keys))]
+        else:
+            relatives_of_row = np.where(has_no_list, 0, self._list_lengths[list_of_row])
+            cuts = slices_by_relatives(relatives_of_row, self._batch_relatives)
+        for cut in cuts:
+            part = rows[cut]
+            lists = self._lists.take(pa.array(list_of_row[cut], mask=has_no_list[cut]))
+            yield replace(part, relatives=[*part.relatives, lists])
+
+    def count_unmatched(self) -> int:
+        """Return the number of related rows that have gone to no row."""
+        return int(self._list_lengths[~self._matched].sum())
 
 
 def _trimmed(keys: pa.Array) -> pa.Array:
@@ -181,22 +218,3 @@ def _trimmed(keys: pa.Array) -> pa.Array:
 
 def _hashes(keys: pa.Array) -> Ints:
     return values.text_numbers(_trimmed(keys).fill_null(""))
-
-
-class LocalEngine(Engine):
-    name = "local"
-
-    def read(self, source: Input, data: Any = None) -> Table:
-        if data is not None and not isinstance(data, pd.DataFrame):
-            raise InputError(
-                f"The data must be a DataFrame, a path or a table name, not {type(data).__name__}."
-            )
-        if source.table:
-            raise SetupError(f"The catalog table {source.table} needs the Spark engine; or give a file's path.")
-        return LocalTable(open_source(source, data))
-
-    def store(self, location: str) -> Store:
-        return LocalStore(location)
-
-    def versions(self) -> dict[str, str]:
-        return {"deltalake": version("deltalake")}

@@ -1,4 +1,7 @@
-"""Files, Delta tables and pandas frames as streams of Arrow batches, for the local engine."""
+"""Files, Delta tables and pandas frames as streams of Arrow batches, for the local engine.
+
+Every batch has the columns that were asked for, and then one that says whether each record is ragged.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -18,7 +21,6 @@ from deltalake.exceptions import DeltaError
 
 from riskspark.core.errors import InputError, SetupError
 from riskspark.core.locations import is_uri
-from riskspark.engine.base import BATCH_ROWS
 from riskspark.inputs import values
 from riskspark.inputs.dialect import Dialect
 from riskspark.inputs.files import PACKAGED, Files, check_options, find_files, format_of
@@ -28,132 +30,189 @@ from riskspark.inputs.packaged import read_packaged
 from riskspark.inputs.settings import Input
 from riskspark.inputs.text_files import csv_records, dialect_of
 
+CSV_BLOCK_BYTES = 8 << 20
+"""How much of a CSV file Arrow parses at a time."""
+
 
 @dataclass(frozen=True)
 class Part:
+    """One file of an input, or the whole of an input that is not read by files."""
+
     name: str
     read: Callable[[list[int]], Iterable[pa.RecordBatch]]
-    """Batches of the columns at these positions, and last whether each record is ragged."""
+    """It streams the columns at the positions that it is given."""
     ordered: bool = True
+    """Whether the rows have an order, and so a number that a user can look up."""
 
 
 @dataclass(frozen=True)
 class LocalSource:
+    """An input whose header has been read."""
+
     name: str
     header: Header
     identity: dict[str, Any]
     parts: list[Part]
 
+    def read(self, columns: list[int]) -> Iterator[pa.RecordBatch]:
+        """Stream the columns at these positions from each part in turn."""
+        for part in self.parts:
+            yield from part.read(columns)
 
-def open_source(source: Input, data: pd.DataFrame | None) -> LocalSource:
+
+def open_source(source: Input, data: pd.DataFrame | None, batch_rows: int) -> LocalSource:
+    """Open the DataFrame `data`, or without one the path or URI of `source`."""
     if data is not None:
         check_options(source, "a table")
-        name, header = "pandas DataFrame", Header(map(str, data.columns), Notation.of(source))
-        return LocalSource(name, header, {}, [Part(name, partial(_pandas_batches, data))])
-    assert source.path
-    if is_uri(source.path) and (source.format or format_of(source.path) or "delta") != "delta":
-        raise SetupError(f"From a URI the local engine reads only Delta tables: use Spark for {source.path}.")
-    files = Files("delta") if is_uri(source.path) else find_files(Path(source.path), source.format)
+        return _open_pandas(data, source)
+    path = source.path
+    assert path
+    files = _files_at(path, source.format)
     check_options(source, files.format)
     if files.format in PACKAGED:
-        found = read_packaged(files.parts[0], files.format, source)
-        return LocalSource(
-            source.path,
-            found.header,
-            files.identity(),
-            [Part(source.path, lambda at: [_batch(found.columns(at))])],
-        )
+        return _open_packaged(path, files, source)
     if files.format == "csv":
-        dialect = dialect_of(files.parts, source)
-        parts = [Part(str(path), partial(_csv_batches, path, dialect)) for path in files.parts]
-        return LocalSource(source.path, dialect.header, files.identity(), parts)
-    typed = _open_delta(source.path) if files.format == "delta" else _open_parquet(source.path, files)
-    typed.header.notation = Notation.of(source)
-    return typed
-
-
-def _batch(columns: Iterable[pa.Array], ragged: pa.Array | None = None) -> pa.RecordBatch:
-    arrays = list(columns)
-    arrays.append(pa.repeat(False, len(arrays[0])) if ragged is None else ragged)
-    return pa.record_batch(arrays, names=[str(index) for index in range(len(arrays))])
-
-
-def _pandas_batches(data: pd.DataFrame, columns: list[int]) -> list[pa.RecordBatch]:
-    return [_batch(pandas_column(data, position) for position in columns)]
-
-
-def _regular_batches(path: Path, dialect: Dialect, columns: list[int]) -> Iterator[pa.RecordBatch]:
-    """Raises at a ragged record, or at one that may be empty."""
-    names = [f"f{position}" for position in range(len(dialect.header))]
-    wanted = [names[position] for position in columns]
-    for batch in pacsv.open_csv(
-        pa.input_stream(path, "gzip" if path.suffix.lower() == ".gz" else None),
-        pacsv.ReadOptions(column_names=names, skip_rows=dialect.lines_before, block_size=1 << 23),
-        pacsv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=dialect.multiline),
-        pacsv.ConvertOptions(column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted),
-    ):
-        blank = batch.filter(values.blank(batch.column(0)))
-        if np.all([values.blank(column) for column in blank.columns], axis=0).any():
-            raise pa.ArrowInvalid
-        yield _batch(batch.columns)
-
-
-def _csv_batches(path: Path, dialect: Dialect, columns: list[int]) -> Iterator[pa.RecordBatch]:
-    """Arrow's reader for as long as the records are regular UTF-8, then Python's, which can pass on any."""
-    done = 0
-    if dialect.encoding == "utf-8":
-        with suppress(pa.ArrowInvalid):
-            for batch in _regular_batches(path, dialect, columns):
-                yield batch
-                done += len(batch)
-            return
-    records, width = islice(csv_records(path, dialect), done, None), len(dialect.header)
-    while chunk := list(islice(records, BATCH_ROWS)):
-        fields = ([record[at] if at < len(record) else "" for record in chunk] for at in columns)
-        yield _batch(map(pa.array, fields), pa.array([len(record) != width for record in chunk]))
-
-
-def _open_parquet(path: str, files: Files) -> LocalSource:
-    partitions = {"partitioning": "hive", "partition_base_dir": path} if files.partitioned else {}
-    dataset = ds.dataset(list(map(str, files.parts)), format="parquet", **partitions)
-    header = Header(dataset.schema.names)
-
-    def batches(fragment: Any, columns: list[int]) -> Iterator[pa.RecordBatch]:
-        names = [header[position] for position in columns]
-        for batch in fragment.to_batches(dataset.schema, names, batch_size=BATCH_ROWS, batch_readahead=2):
-            yield _batch(batch.columns)
-
-    parts = [Part(fragment.path, partial(batches, fragment)) for fragment in dataset.get_fragments()]
-    return LocalSource(path, header, files.identity(), parts)
+        return _open_csv(path, files, source, batch_rows)
+    if files.format == "delta":
+        return _open_delta(path, source)
+    return _open_parquet(path, files, source, batch_rows)
 
 
 def delta_columns(table: DeltaTable) -> list[str]:
+    """Return the names of a Delta table's columns."""
     return [field.name for field in table.schema().fields]
 
 
 def delta_batches(table: DeltaTable, names: list[str] | None, where: str | None) -> Iterator[pa.RecordBatch]:
-    """Through deltalake's own scan, which honours deletion vectors and renamed columns."""
+    """Stream the named columns of the rows that meet the SQL condition `where`. None means all.
+
+    This uses deltalake's own scan, which honours deletion vectors and renamed columns.
+    """
     for batch in pa.RecordBatchReader.from_stream(table.scan(names, where)):
-        yield pa.record_batch([_plain(column) for column in batch.columns], names=batch.schema.names)
+        yield pa.record_batch([_plainly_typed(column) for column in batch.columns], names=batch.schema.names)
 
 
-def _plain(column: pa.Array) -> pa.Array:
+def _plainly_typed(column: pa.Array) -> pa.Array:
+    """Undo the dictionaries and string views in which deltalake returns some columns."""
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
-    return column.cast(pa.string()) if pa.types.is_string_view(column.type) else column
+    if pa.types.is_string_view(column.type):
+        column = column.cast(pa.string())
+    return column
 
 
-def _open_delta(path: str) -> LocalSource:
+def _files_at(path: str, stated_format: str | None) -> Files:
+    if not is_uri(path):
+        return find_files(Path(path), stated_format)
+    if (stated_format or format_of(path) or "delta") != "delta":
+        raise SetupError(f"From a URI the local engine reads only Delta tables: use Spark for {path}.")
+    return Files("delta")
+
+
+def _batch_of(columns: Iterable[pa.Array], ragged: pa.Array | None = None) -> pa.RecordBatch:
+    """Return a batch of the columns and then `ragged`. By default no record is ragged."""
+    arrays = list(columns)
+    if ragged is None:
+        ragged = pa.repeat(False, len(arrays[0]))
+    arrays.append(ragged)
+    return pa.record_batch(arrays, names=[str(index) for index in range(len(arrays))])
+
+
+def _open_pandas(data: pd.DataFrame, source: Input) -> LocalSource:
+    def read(columns: list[int]) -> list[pa.RecordBatch]:
+        return [_batch_of(pandas_column(data, position) for position in columns)]
+
+    name = "pandas DataFrame"
+    header = Header(map(str, data.columns), Notation.of(source))
+    return LocalSource(name, header, {}, [Part(name, read)])
+
+
+def _open_packaged(path: str, files: Files, source: Input) -> LocalSource:
+    """Open a spreadsheet, or a file of SAS, Stata or SPSS. These are read whole."""
+    packaged = read_packaged(files.parts[0], files.format, source)
+
+    def read(columns: list[int]) -> list[pa.RecordBatch]:
+        return [_batch_of(packaged.columns(columns))]
+
+    return LocalSource(path, packaged.header, files.identity(), [Part(path, read)])
+
+
+def _open_csv(path: str, files: Files, source: Input, batch_rows: int) -> LocalSource:
+    dialect = dialect_of(files.parts, source)
+    parts = [Part(str(file), partial(_csv_batches, file, dialect, batch_rows)) for file in files.parts]
+    return LocalSource(path, dialect.header, files.identity(), parts)
+
+
+def _csv_batches(path: Path, dialect: Dialect, batch_rows: int, columns: list[int]) -> Iterator[pa.RecordBatch]:
+    """Use Arrow's reader for as long as the records are regular UTF-8, then Python's, which can read any."""
+    records_read = 0
+    if dialect.encoding == "utf-8":
+        with suppress(pa.ArrowInvalid):
+            for batch in _regular_csv_batches(path, dialect, columns):
+                yield batch
+                records_read += len(batch)
+            return
+    remaining = islice(csv_records(path, dialect), records_read, None)
+    width = len(dialect.header)
+    while records := list(islice(remaining, batch_rows)):
+        ragged = pa.array([len(record) != width for record in records])
+        yield _batch_of([_field_of(records, position) for position in columns], ragged)
+
+
+def _field_of(records: list[list[str]], position: int) -> pa.Array:
+    """Return one field of each record. It is blank where a record is too short to have it."""
+    return pa.array([record[position] if position < len(record) else "" for record in records])
+
+
+def _regular_csv_batches(path: Path, dialect: Dialect, columns: list[int]) -> Iterator[pa.RecordBatch]:
+    """Read with Arrow, and raise `ArrowInvalid` at a record that is ragged or may be empty."""
+    names = [f"f{position}" for position in range(len(dialect.header))]
+    wanted = [names[position] for position in columns]
+    compression = "gzip" if path.suffix.lower() == ".gz" else None
+    reader = pacsv.open_csv(
+        pa.input_stream(path, compression),
+        pacsv.ReadOptions(column_names=names, skip_rows=dialect.lines_before, block_size=CSV_BLOCK_BYTES),
+        pacsv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=dialect.multiline),
+        pacsv.ConvertOptions(column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted),
+    )
+    for batch in reader:
+        if _has_a_blank_row(batch):  # Only the fields that were not read can tell whether its record is empty.
+            raise pa.ArrowInvalid
+        yield _batch_of(batch.columns)
+
+
+def _has_a_blank_row(batch: pa.RecordBatch) -> bool:
+    candidates = batch.filter(values.blank(batch.column(0)))
+    all_blank = np.all([values.blank(column) for column in candidates.columns], axis=0)
+    return bool(all_blank.any())
+
+
+def _open_parquet(path: str, files: Files, source: Input, batch_rows: int) -> LocalSource:
+    partitioning = {"partitioning": "hive", "partition_base_dir": path} if files.partitioned else {}
+    dataset = ds.dataset([str(file) for file in files.parts], format="parquet", **partitioning)
+    header = Header(dataset.schema.names, Notation.of(source))
+
+    def read(fragment: ds.Fragment, columns: list[int]) -> Iterator[pa.RecordBatch]:
+        names = [header[position] for position in columns]
+        for batch in fragment.to_batches(dataset.schema, names, batch_size=batch_rows, batch_readahead=2):
+            yield _batch_of(batch.columns)
+
+    parts = [Part(fragment.path, partial(read, fragment)) for fragment in dataset.get_fragments()]
+    return LocalSource(path, header, files.identity(), parts)
+
+
+def _open_delta(path: str, source: Input) -> LocalSource:
+    """Open the latest version of a Delta table. Every later reading is of that version."""
     try:
         table = DeltaTable(path)
     except (DeltaError, OSError) as error:
         raise InputError(f"Cannot read {path} as a Delta table: {error}") from None
-    header = Header(delta_columns(table))
+    header = Header(delta_columns(table), Notation.of(source))
 
-    def batches(columns: list[int]) -> Iterator[pa.RecordBatch]:
-        for batch in delta_batches(table, [header[position] for position in columns], None):
-            yield _batch(batch.columns)
+    def read(columns: list[int]) -> Iterator[pa.RecordBatch]:
+        names = [header[position] for position in columns]
+        for batch in delta_batches(table, names, None):
+            yield _batch_of(batch.columns)
 
-    return LocalSource(
-        path, header, {"format": "delta", "version": table.version()}, [Part(path, batches, False)]
-    )
+    identity = {"format": "delta", "version": table.version()}
+    return LocalSource(path, header, identity, [Part(path, read, ordered=False)])

@@ -1,13 +1,9 @@
-"""Files, tables and DataFrames as Spark rows, with where each came from."""
+"""Opening files, tables and DataFrames for the Spark engine."""
 
-import re
-from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -18,9 +14,11 @@ from pyspark.sql import functions as F
 
 from riskspark.core.errors import InputError
 from riskspark.core.locations import is_uri
-from riskspark.engine.base import Origins
+from riskspark.engine.base import Frame
 from riskspark.engine.spark_csv import SparkCsv, dialect_at
+from riskspark.engine.spark_names import delta_table_at, literal_path, quoted_name
 from riskspark.engine.spark_session import delta_needed
+from riskspark.engine.spark_source import SparkSource
 from riskspark.inputs.dialect import Dialect
 from riskspark.inputs.files import PACKAGED, Files, check_options, find_files, format_of
 from riskspark.inputs.frames import pandas_column
@@ -29,203 +27,174 @@ from riskspark.inputs.packaged import Packaged, read_packaged
 from riskspark.inputs.settings import Input
 from riskspark.inputs.text_files import dialect_of
 
-
-@dataclass(frozen=True)
-class SparkLayout:
-    rows: int
-    partitions: int
-    origins: Origins
+GetSession = Callable[[], SparkSession]
+"""It starts Spark when it is first called, so a wrong path or header fails before that wait."""
 
 
-@dataclass(frozen=True)
-class SparkSource:
-    name: str
-    header: Header
-    frame: Callable[[list[int]], DataFrame]
-    """At least these columns, named c0, c1, ... by position: a user's names never reach Spark's parser.
-
-    It may also have `ragged`; and `position`, or `file` and `block`, if its rows have an order.
-    """
-    identity: dict[str, Any] = field(default_factory=dict)
-    leading: int = 0
-    """The rows at the start of each file that are no data."""
-    splits: bool = True
-    """Otherwise each file is read by one task."""
-
-    def select(self, columns: list[int]) -> tuple[DataFrame, SparkLayout]:
-        """The columns, then `ragged` and `position`. Counts the rows in the JVM."""
-        frame = self.frame(columns)
-        ordered = "file" in frame.columns or "position" in frame.columns
-        absent = {"ragged": F.lit(False), "file": F.lit(self.name), "block": F.lit(0)}
-        absent["position"] = F.monotonically_increasing_id()
-        frame = frame.withColumns({name: value for name, value in absent.items() if name not in frame.columns})
-        counting = frame.groupBy("file", "block", F.spark_partition_id().alias("partition"))
-        blocks = counting.agg(F.min("position").alias("start"), F.count("*").alias("rows")).collect()
-
-        before, seen = Counter[str](), Counter[str]()
-        places, titles = [], list[int]()
-        for block in sorted(blocks, key=lambda block: (block.file, block.block, block.start)):
-            leading = min(max(self.leading - seen[block.file], 0), block.rows)
-            titles += range(block.start, block.start + leading)
-            places.append((block.start, _as_path(block.file), before[block.file] + 1 - leading))
-            before[block.file] += block.rows - leading
-            seen[block.file] += block.rows
-        frame = frame.where(~F.col("position").isin(titles)) if titles else frame
-        starts, sources, first_rows = zip(*sorted(places), strict=True) if places else ((), (), ())
-        origins = Origins(starts, sources, first_rows) if ordered else Origins([0], [self.name], None)
-        layout = SparkLayout(before.total(), len({block.partition for block in blocks}), origins)
-        return frame.select(*[f"c{position}" for position in columns], "ragged", "position"), layout
-
-
-def _as_path(uri: str) -> str:
-    return re.sub(r"^file:/+", "/", unquote(uri))
-
-
-def literal_path(path: str | Path) -> str:
-    """Hadoop reads a path as a pattern unless these characters are escaped."""
-    return re.sub(r"([\[\]{}*?\\])", r"\\\1", str(path))
-
-
-def _by_position(frame: DataFrame) -> DataFrame:
-    return frame.toDF(*[f"c{position}" for position in range(len(frame.columns))])
-
-
-def _with_files(frame: DataFrame, columns: int) -> DataFrame:
-    placed = frame.select("*", "_metadata.file_path", "_metadata.file_block_start")
-    names = [f"c{position}" for position in range(columns)]
-    return placed.toDF(*names, *frame.columns[columns:], "file", "block")
-
-
-def _of_frame(name: str, frame: DataFrame, identity: dict[str, Any]) -> SparkSource:
-    return SparkSource(name, Header(frame.columns), lambda columns: _by_position(frame), identity)
-
-
-def open_source(session: Callable[[], SparkSession], source: Input, data: Any) -> SparkSource:
-    """A local file is inspected before Spark starts, so that a wrong path or header fails at once."""
-    if not (data is None or isinstance(data, pd.DataFrame | DataFrame)):
+def open_source(session: GetSession, source: Input, data: Frame) -> SparkSource:
+    """Open the DataFrame `data`, or without one the catalog table, URI or path of `source`."""
+    if data is not None and not isinstance(data, pd.DataFrame | DataFrame):
         raise InputError(f"The data must be a DataFrame, a path or a table name, not {type(data).__name__}.")
     try:
-        found = _opened(session, source, data)
+        opened = _open(session, source, data)
     except AnalysisException as error:
         raise InputError(f"Cannot read {source.table or source.path}: {str(error).splitlines()[0]}") from None
-    if found.identity.get("format") not in ("csv", *PACKAGED):
-        found.header.notation = Notation.of(source)
-    return found
+    has_notation = opened.identity.get("format") in ("csv", *PACKAGED)  # Their readers work it out.
+    if not has_notation:
+        opened.header.notation = Notation.of(source)
+    return opened
 
 
-def _opened(session: Callable[[], SparkSession], source: Input, data: Any) -> SparkSource:
+def _open(session: GetSession, source: Input, data: Frame) -> SparkSource:
     if data is not None or source.table:
         check_options(source, "a table")
     if isinstance(data, pd.DataFrame):
-        whole = Packaged(Header(map(str, data.columns)), lambda at: [pandas_column(data, k) for k in at])
-        return _from_driver(session, "pandas DataFrame", whole, {})
+        return _open_pandas(session, data)
     if data is not None:
-        return _of_frame("Spark DataFrame", data, {})
+        return _source_of_frame("Spark DataFrame", data, {})
     if source.table:
-        return _open_table(session(), source.table)
+        return _open_catalog_table(session(), source.table)
     assert source.path
     if is_uri(source.path):
-        check_options(source, kind := source.format or format_of(source.path) or "delta")
-        return _open_uri(session(), source.path, kind, source)
-    files = find_files(Path(source.path), source.format)
+        return _open_uri(session, source.path, source)
+    return _open_path(session, source.path, source)
+
+
+def _open_path(session: GetSession, path: str, source: Input) -> SparkSource:
+    """Open a file or a folder that the driver can look into."""
+    files = find_files(Path(path), source.format)
     check_options(source, files.format)
     if files.format in PACKAGED:
-        return _from_driver(
-            session, source.path, read_packaged(files.parts[0], files.format, source), files.identity()
-        )
+        packaged = read_packaged(files.parts[0], files.format, source)
+        return _source_on_driver(session, path, packaged, files.identity())
     if files.format == "delta":
-        return _open_delta(session(), source.path)
-    return _open_files(session, source.path, files, source)
+        return _open_delta(session(), path)
+    if any(part.name.startswith((".", "_")) for part in files.parts):
+        raise InputError(f"Spark skips files whose names start with '.' or '_': rename {path}.")
+    if files.format == "csv":
+        return _open_csv_files(session, path, files, source)
+    return _open_parquet_files(session(), path, files)
 
 
-def _from_driver(
-    session: Callable[[], SparkSession], name: str, whole: Packaged, identity: dict[str, Any]
-) -> SparkSource:
-    def frame(columns: list[int]) -> DataFrame:
-        arrays = {f"c{k}": _for_spark(it) for k, it in zip(columns, whole.columns(columns), strict=True)}
-        table = pa.table({**arrays, "position": np.arange(len(arrays[f"c{columns[0]}"]))})
-        return session().createDataFrame(table)
-
-    return SparkSource(name, whole.header, frame, identity)
-
-
-def _of_csv(
-    session: Callable[[], SparkSession], name: str, paths: list[str], dialect: Dialect, identity: dict[str, Any]
-) -> SparkSource:
-    csv = SparkCsv(dialect, name)
-
-    def frame(columns: list[int]) -> DataFrame:
-        return csv.cleaned(_with_files(csv.read(session(), paths), len(dialect.header)), columns)
-
-    whole = csv.multiline or any(path.endswith(".gz") for path in paths)
-    return SparkSource(name, dialect.header, frame, identity, csv.leading_records, splits=not whole)
+def _open_uri(session: GetSession, uri: str, source: Input) -> SparkSource:
+    """Open what only Spark can look into. Without an ending or a stated format, it is a Delta table."""
+    file_format = source.format or format_of(uri) or "delta"
+    check_options(source, file_format)
+    if file_format in PACKAGED:
+        raise InputError(
+            f"A file of {file_format} is read by the driver: copy {uri} to a path there, such as a volume."
+        )
+    if file_format == "delta":
+        return _open_delta(session(), uri)
+    identity = {"format": file_format}
+    if file_format == "parquet":
+        frame = session().read.parquet(uri)
+        width = len(frame.columns)
+        return SparkSource(uri, Header(frame.columns), lambda _: _with_file_and_block(frame, width), identity)
+    return _source_of_csv(session, uri, [uri], dialect_at(session(), uri, source), identity)
 
 
-def _for_spark(column: pa.Array) -> pa.Array:
-    if pa.types.is_timestamp(column.type):
-        return column.cast(pa.timestamp("us", column.type.tz or "UTC"), safe=False)
-    unsigned = pa.types.is_unsigned_integer(column.type)
-    return column.cast(pa.string()) if unsigned or pa.types.is_large_string(column.type) else column
+def _open_pandas(session: GetSession, data: pd.DataFrame) -> SparkSource:
+    def read(columns: list[int]) -> list[pa.Array]:
+        return [pandas_column(data, position) for position in columns]
+
+    return _source_on_driver(session, "pandas DataFrame", Packaged(Header(map(str, data.columns)), read), {})
+
+
+def _open_catalog_table(spark: SparkSession, table: str) -> SparkSource:
+    """Open a table of the catalog. If it is a Delta table, every later reading is of its present version."""
+    name = quoted_name(table)
+    frame = spark.read.table(name)
+    identity: dict[str, Any] = {}
+    with suppress(Exception):  # A view, or a table that is not Delta, has no versions.
+        version = _latest_version(spark, name)
+        frame = spark.read.option("versionAsOf", version).table(name)
+        identity = {"format": "delta", "version": version}
+    return _source_of_frame(table, frame, identity)
+
+
+def _open_delta(spark: SparkSession, path: str) -> SparkSource:
+    """Open the latest version of a Delta table. Every later reading is of that version."""
+    with delta_needed():
+        _ = spark.read.format("delta").load(path).schema  # Spark Connect opens nothing until it is asked.
+    version = _latest_version(spark, delta_table_at(path))
+    frame = spark.read.format("delta").option("versionAsOf", version).load(path)
+    return _source_of_frame(path, frame, {"format": "delta", "version": version})
 
 
 def _latest_version(spark: SparkSession, table: str) -> int:
     return int(spark.sql(f"DESCRIBE HISTORY {table} LIMIT 1").collect()[0].version)
 
 
-def quoted(name: str) -> str:
-    """A dotted catalog name with each part in backticks, so that it cannot be read as SQL."""
-    parts = re.findall(r"`((?:[^`]|``)+)`|([^.]+)", name)
-    return ".".join(f"`{inside or bare.replace('`', '``')}`" for inside, bare in parts)
-
-
-def _open_table(spark: SparkSession, table: str) -> SparkSource:
-    name = quoted(table)
-    frame, identity = spark.read.table(name), {}
-    with suppress(Exception):  # a view or a table that is not Delta has no versions
-        version = _latest_version(spark, name)
-        frame = spark.read.option("versionAsOf", version).table(name)
-        identity = {"format": "delta", "version": version}
-    return _of_frame(table, frame, identity)
-
-
-def _open_delta(spark: SparkSession, path: str) -> SparkSource:
-    with delta_needed():
-        spark.read.format("delta").load(path).schema  # noqa: B018  (Spark Connect resolves lazily)
-    version = _latest_version(spark, f"delta.`{path.replace('`', '``')}`")
-    frame = spark.read.format("delta").option("versionAsOf", version).load(path)
-    return _of_frame(path, frame, {"format": "delta", "version": version})
-
-
-def _open_files(session: Callable[[], SparkSession], path: str, files: Files, options: Input) -> SparkSource:
+def _open_csv_files(session: GetSession, path: str, files: Files, source: Input) -> SparkSource:
+    misnamed = [part for part in files.parts if part.suffix.lower() == ".gz" and part.suffix != ".gz"]
+    if misnamed:
+        raise InputError(f"Spark knows gzip by the ending .gz, in small letters: rename {misnamed[0]}.")
     paths = [literal_path(part) for part in files.parts]
-    if any(part.name[0] in "._" for part in files.parts):
-        raise InputError(f"Spark skips files whose names start with '.' or '_': rename {path}.")
-    if files.format == "csv":
-        for part in (part for part in files.parts if part.suffix != ".gz" == part.suffix.lower()):
-            raise InputError(f"Spark knows gzip by the ending .gz, in small letters: rename {part}.")
-        return _of_csv(session, path, paths, dialect_of(files.parts, options), files.identity())
-
-    stored = files.schema
-    assert stored is not None
-    frame = session().read.options(**{"basePath": path} if files.partitioned else {}).parquet(*paths)
-    placed = _with_files(frame, len(frame.columns))
-    for position, (name, kind) in enumerate(frame.dtypes):
-        if kind == "bigint" and name in stored.names and pa.types.is_timestamp(stored.field(name).type):
-            # pandas writes nanoseconds, which Spark reads only as integers.
-            placed = placed.withColumn(f"c{position}", F.timestamp_micros(F.expr(f"c{position} div 1000")))
-    return SparkSource(path, Header(frame.columns), lambda at: placed, files.identity())
+    return _source_of_csv(session, path, paths, dialect_of(files.parts, source), files.identity())
 
 
-def _open_uri(spark: SparkSession, uri: str, kind: str, options: Input) -> SparkSource:
-    if kind == "delta":
-        return _open_delta(spark, uri)
-    if kind in PACKAGED:
-        raise InputError(
-            f"A file of {kind} is read by the driver: copy {uri} to a path there, such as a volume."
-        )
-    if kind == "parquet":
-        frame = spark.read.parquet(uri)
-        return SparkSource(
-            uri, Header(frame.columns), lambda at: _with_files(frame, len(frame.columns)), {"format": kind}
-        )
-    return _of_csv(lambda: spark, uri, [uri], dialect_at(spark, uri, options), {"format": kind})
+def _open_parquet_files(spark: SparkSession, path: str, files: Files) -> SparkSource:
+    stored_schema = files.schema
+    assert stored_schema is not None
+    options = {"basePath": path} if files.partitioned else {}
+    frame = spark.read.options(**options).parquet(*[literal_path(part) for part in files.parts])
+    rows = _with_file_and_block(frame, len(frame.columns))
+
+    # pandas writes timestamps in nanoseconds, which Spark reads only as integers.
+    timestamps = {field.name for field in stored_schema if pa.types.is_timestamp(field.type)}
+    for position, (name, spark_type) in enumerate(frame.dtypes):
+        if name in timestamps and spark_type == "bigint":
+            rows = rows.withColumn(f"c{position}", F.timestamp_micros(F.expr(f"c{position} div 1000")))
+    return SparkSource(path, Header(frame.columns), lambda _: rows, files.identity())
+
+
+def _source_of_frame(name: str, frame: DataFrame, identity: dict[str, Any]) -> SparkSource:
+    """Return the source of a DataFrame, whose rows have no order."""
+    names = _positional_names(len(frame.columns))
+    return SparkSource(name, Header(frame.columns), lambda _: frame.toDF(*names), identity)
+
+
+def _source_on_driver(session: GetSession, name: str, whole: Packaged, identity: dict[str, Any]) -> SparkSource:
+    """Return the source of a table that the driver holds. Only the columns that are used go to Spark."""
+
+    def frame(columns: list[int]) -> DataFrame:
+        arrays = [_in_a_type_of_spark(array) for array in whole.columns(columns)]
+        by_name = {f"c{position}": array for position, array in zip(columns, arrays, strict=True)}
+        table = pa.table({**by_name, "position": np.arange(len(arrays[0]))})
+        return session().createDataFrame(table)
+
+    return SparkSource(name, whole.header, frame, identity)
+
+
+def _source_of_csv(
+    session: GetSession, name: str, paths: list[str], dialect: Dialect, identity: dict[str, Any]
+) -> SparkSource:
+    csv = SparkCsv(dialect, name)
+
+    def frame(columns: list[int]) -> DataFrame:
+        records = _with_file_and_block(csv.read(session(), paths), len(dialect.header))
+        return csv.cleaned(records, columns)
+
+    is_compressed = any(path.endswith(".gz") for path in paths)
+    splits = not (csv.multiline or is_compressed)
+    return SparkSource(name, dialect.header, frame, identity, csv.leading_records, splits)
+
+
+def _positional_names(columns: int) -> list[str]:
+    return [f"c{position}" for position in range(columns)]
+
+
+def _with_file_and_block(frame: DataFrame, data_columns: int) -> DataFrame:
+    """Name the first columns by position, and add each row's file and the offset of its block in the file."""
+    located = frame.select("*", "_metadata.file_path", "_metadata.file_block_start")
+    return located.toDF(*_positional_names(data_columns), *frame.columns[data_columns:], "file", "block")
+
+
+def _in_a_type_of_spark(column: pa.Array) -> pa.Array:
+    """Spark has no nanoseconds, unsigned integers or large strings. Text holds the last two exactly."""
+    if pa.types.is_timestamp(column.type):
+        return column.cast(pa.timestamp("us", column.type.tz or "UTC"), safe=False)
+    if pa.types.is_unsigned_integer(column.type) or pa.types.is_large_string(column.type):
+        return column.cast(pa.string())
+    return column

@@ -1,88 +1,220 @@
-"""What runs in Spark's Python workers: Arrow batches in, Arrow batches out."""
+"""What runs in Spark's Python workers: Arrow batches in, Arrow batches out.
+
+The first pass turns the input into the rows of the stage. Each of those rows fills one of the stage's columns:
+
+- a column for each per-person table holds a list of that table's rows, which the JVM writes without Python;
+- `batch` holds a chunk of a pickled batch, and an empty chunk ends the batch;
+- `summary` holds the partition's pickled summary, in its last row.
+
+Every later pass turns the column `batch` into one summary for each partition.
+"""
 
 import pickle
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Generic
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from riskspark.core.errors import RiskSparkError
+from riskspark.core.limits import Limits
 from riskspark.core.statistic import Statistic, merged
-from riskspark.engine.base import (
-    InputRows,
-    Origins,
-    ProcessedBatch,
-    Work,
-    by_relatives,
+from riskspark.engine.base import InputRows, Origins, ProcessedBatch, S, Work
+from riskspark.engine.batching import (
+    Columns,
+    as_numpy,
     rebatched,
-    repeats,
-    whole_keys,
+    repeated_numbers,
+    slices_by_relatives,
+    with_whole_keys,
 )
-from riskspark.output.tables import PER_PERSON, SCHEMAS
 
-SUMMARY = pa.schema([("summary", pa.binary())])
-STAGE = pa.schema(
-    [(name, pa.list_(pa.struct(list(SCHEMAS[name])))) for name in PER_PERSON]
-    + [("batch", pa.binary()), *SUMMARY]
-)
-"""Each row fills one column. A pickled batch spans several rows, and an empty value ends it."""
+SUMMARY_SCHEMA = pa.schema([("summary", pa.binary())])
 
-ROW_BYTES = 1 << 20
+STAGE_ROW_BYTES = 1 << 20
 """About how large a row of the stage is. Spark's serializer holds on to the last hundred that it cached."""
 
 Mapper = Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
+"""A function for `DataFrame.mapInArrow`, which calls it once for each partition."""
+
+
+def stage_schema(table_schemas: Mapping[str, pa.Schema]) -> pa.Schema:
+    """Return the columns of a stage that holds these per-person tables."""
+    tables = [(name, pa.list_(pa.struct(list(schema)))) for name, schema in table_schemas.items()]
+    return pa.schema([*tables, ("batch", pa.binary()), *SUMMARY_SCHEMA])
 
 
 @dataclass(frozen=True)
-class Counted(Statistic[tuple[int, ProcessedBatch], tuple[int, Any], None]):
-    """A statistic of pieces beside the number of input rows that they came from."""
+class Counted(Generic[S]):
+    """A value, and the number of input rows that it was made from."""
+
+    rows: int
+    value: S
+
+
+@dataclass(frozen=True)
+class CountingRows(Statistic[Counted[ProcessedBatch], Counted[Any], None]):
+    """The first pass's statistic with a count of the rows read, which shows whether the input changed."""
 
     inner: Statistic[ProcessedBatch, Any, Any]
 
-    def summarise(self, batch: tuple[int, ProcessedBatch]) -> tuple[int, Any]:
-        return batch[0], self.inner.summarise(batch[1])
+    def summarise(self, batch: Counted[ProcessedBatch]) -> Counted[Any]:
+        """Summarise the processed batch, and keep its count."""
+        return Counted(batch.rows, self.inner.summarise(batch.value))
 
-    def merge(self, left: tuple[int, Any], right: tuple[int, Any]) -> tuple[int, Any]:
-        return left[0] + right[0], self.inner.merge(left[1], right[1])
+    def merge(self, left: Counted[Any], right: Counted[Any]) -> Counted[Any]:
+        """Add the counts, and merge the summaries."""
+        return Counted(left.rows + right.rows, self.inner.merge(left.value, right.value))
 
-    def finish(self, summary: tuple[int, Any]) -> None:
-        return None
-
-
-def _filling(schema: pa.Schema, name: str, values: pa.Array) -> pa.RecordBatch:
-    columns = [values if field.name == name else pa.nulls(len(values), field.type) for field in schema]
-    return pa.record_batch(columns, schema=schema)
+    def finish(self, summary: Counted[Any]) -> None:
+        """Do nothing: whoever asked for the scan finishes the inner summary."""
 
 
-def _summary(schema: pa.Schema, total: Any) -> Iterator[pa.RecordBatch]:
-    if total is not None:
-        packed = pa.BufferOutputStream()  # counts by event time shrink well, and the JVM holds every summary
-        with pa.CompressedOutputStream(packed, "zstd") as stream:
-            pickle.dump(total, stream, pickle.HIGHEST_PROTOCOL)
-        yield _filling(schema, "summary", pa.array([packed.getvalue().to_pybytes()], pa.binary()))
+@dataclass(frozen=True, kw_only=True)
+class PartitionScanner:
+    """Turns a partition of the input into rows of the stage.
+
+    The input has the job's columns, then `ragged`, `position` and `repeated`, and last a column of lists for
+    each related table.
+    """
+
+    work: Work
+    statistic: CountingRows
+    origins: Origins
+    related_tables: int
+    group_column: int | None
+    """The index of the column whose equal values must stay in one batch, if any must."""
+    schema: pa.Schema
+    """The columns of the stage."""
+    limits: Limits
+    unique_id: str = field(default_factory=lambda: uuid.uuid4().hex)
+    """Without it Spark would serve an equal plan from an earlier run's cache, though the files have changed."""
+
+    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        """Yield the stage's rows for each batch, and last the partition's summary."""
+        total: Any = None
+        try:
+            for columns in self._cut(batches):
+                rows = self._as_input_rows(columns)
+                processed = self.work(rows)
+                counted = Counted(len(rows.positions), processed)
+                total = merged(self.statistic, [total, self.statistic.summarise(counted)])
+                yield from _stage_rows(processed, self.schema)
+        except RiskSparkError as error:
+            total = error
+        yield from _summary_row(total, self.schema)
+
+    def _cut(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Columns]:
+        """Cut Spark's batches to the sizes that the work is done in."""
+        if self.group_column is not None:
+            return with_whole_keys(rebatched(batches, self.limits.batch_rows), self.group_column)
+        if self.related_tables:
+            return _cut_by_relatives(batches, self.limits.batch_relatives)
+        return rebatched(batches, self.limits.batch_rows)
+
+    def _as_input_rows(self, columns: Columns) -> InputRows:
+        first_related = len(columns) - self.related_tables
+        *job_columns, ragged, positions, repeated = columns[:first_related]
+        return InputRows(
+            columns=job_columns,
+            repeated=as_numpy(repeated),
+            ragged=as_numpy(ragged),
+            positions=as_numpy(positions),
+            origins=self.origins,
+            relatives=columns[first_related:],
+        )
 
 
-def _staged(piece: ProcessedBatch) -> Iterator[pa.RecordBatch]:
-    for name, table in piece.tables.items():
-        for part in table.to_batches(max(1, ROW_BYTES * len(table) // max(table.nbytes, 1))):
-            nested = pa.ListArray.from_arrays([0, len(part)], pa.concat_arrays([part.to_struct_array()]))
-            yield _filling(STAGE, name, nested)
-    if piece.batch is not None:
-        whole = pickle.dumps(piece.batch, pickle.HIGHEST_PROTOCOL)
-        chunks = [whole[start : start + ROW_BYTES] for start in range(0, len(whole), ROW_BYTES)]
-        yield _filling(STAGE, "batch", pa.array([*chunks, b""], pa.binary()))
+def summarising(statistic: Statistic[Any, Any, Any]) -> Mapper:
+    """Return the mapper of a later pass, which turns a partition's pickled batches into one summary."""
+
+    def summarise(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return _merged_row(statistic, map(statistic.summarise, _unpickled_batches(rows)))
+
+    return summarise
 
 
-def _blobs(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Buffer]:
-    return (blob.as_buffer() for batch in batches for blob in batch.column(0))
+def merging(statistic: Statistic[Any, Any, Any]) -> Mapper:
+    """Return the mapper that turns a partition of summaries into one summary."""
+
+    def merge(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return _merged_row(statistic, map(unpack_summary, _binary_values(rows)))
+
+    return merge
 
 
-def _batches(rows: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+def unpack_summary(packed: bytes | bytearray | pa.Buffer) -> Any:
+    """Return the summary that a worker packed, or raise the error that it packed in its place.
+
+    An error that the user can mend travels as a summary, so that the driver raises it without Spark's wrapping.
+    """
+    summary = pickle.load(pa.CompressedInputStream(pa.BufferReader(pa.py_buffer(packed)), "zstd"))
+    if isinstance(summary, RiskSparkError):
+        raise summary
+    return summary
+
+
+def bucketing_hashes(buckets: int, batch_rows: int) -> Mapper:
+    """Return the mapper that sorts a column of hashes into buckets, so that equal hashes can meet.
+
+    The buckets are equal parts of the range of 64-bit numbers. Each batch gives one row for each bucket, which
+    has its hashes as bytes.
+    """
+
+    def into_buckets(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        bucket_width = np.uint64((2**64 - 1) // buckets)
+        bucket_starts = np.arange(1, buckets, dtype=np.uint64) * bucket_width
+        for (column,) in rebatched(batches, batch_rows):
+            hashes = np.sort(column.to_numpy().view(np.uint64))
+            by_bucket = np.split(hashes, np.searchsorted(hashes, bucket_starts))
+            packed = [bucket.tobytes() for bucket in by_bucket]
+            yield pa.record_batch({"hashes": packed, "bucket": np.arange(buckets, dtype=np.int32)})
+
+    return into_buckets
+
+
+def find_repeated_hash(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Yield one row if a partition of buckets holds any hash twice, and otherwise none."""
+    hashes = np.frombuffer(b"".join(_binary_values(rows)), np.int64)
+    if len(repeated_numbers(hashes)):
+        yield pa.record_batch({"twice": [True]})
+
+
+def _cut_by_relatives(batches: Iterable[pa.RecordBatch], batch_relatives: int) -> Iterator[Columns]:
+    """Yield Spark's batches, cut shorter where the lists in their last column are long."""
+    for batch in batches:
+        relatives_of_row = pc.list_value_length(batch.columns[-1]).fill_null(0).to_numpy()
+        for cut in slices_by_relatives(relatives_of_row, batch_relatives):
+            yield batch[cut].columns
+
+
+def _rows_filling(column: str, values: pa.Array, schema: pa.Schema) -> pa.RecordBatch:
+    """Return rows that have these values in one column, and nulls in the others."""
+    arrays = [values if other.name == column else pa.nulls(len(values), other.type) for other in schema]
+    return pa.record_batch(arrays, schema=schema)
+
+
+def _stage_rows(processed: ProcessedBatch, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+    """Yield a processed batch as rows of about `STAGE_ROW_BYTES` each."""
+    for name, table in processed.tables.items():
+        rows_per_list = max(1, STAGE_ROW_BYTES * len(table) // max(table.nbytes, 1))
+        for part in table.to_batches(rows_per_list):
+            # Concatenating copies the rows out of the table's buffers, which a slice would carry whole.
+            structs = pa.concat_arrays([part.to_struct_array()])
+            yield _rows_filling(name, pa.ListArray.from_arrays([0, len(part)], structs), schema)
+    if processed.batch is not None:
+        pickled = pickle.dumps(processed.batch, pickle.HIGHEST_PROTOCOL)
+        chunks = [pickled[start : start + STAGE_ROW_BYTES] for start in range(0, len(pickled), STAGE_ROW_BYTES)]
+        yield _rows_filling("batch", pa.array([*chunks, b""], pa.binary()), schema)
+
+
+def _unpickled_batches(rows: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+    """Join the chunks that `_stage_rows` made, and yield the batches."""
     chunks: list[pa.Buffer] = []
-    for chunk in _blobs(rows):
+    for chunk in _binary_values(rows):
         if len(chunk):
             chunks.append(chunk)
         else:
@@ -91,88 +223,30 @@ def _batches(rows: Iterable[pa.RecordBatch]) -> Iterator[Any]:
     assert not chunks, "a batch was split between partitions"
 
 
-def unpickled(summary: Any) -> Any:
-    """A user's error travels as the summary, so that the driver raises it without Spark's wrapping."""
-    found = pickle.load(pa.CompressedInputStream(pa.BufferReader(pa.py_buffer(summary)), "zstd"))
-    if isinstance(found, RiskSparkError):
-        raise found
-    return found
-
-
-def _with_relatives(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array]]:
-    """Spark's batches, cut shorter where the lists in their last column are long."""
+def _binary_values(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Buffer]:
+    """Yield each value of the first column, without copying it."""
     for batch in batches:
-        counts = pc.list_value_length(batch.columns[-1]).fill_null(0).to_numpy()
-        yield from (batch[some].columns for some in by_relatives(counts))
+        for value in batch.column(0):
+            yield value.as_buffer()
 
 
-def scanning(
-    work: Work,
-    statistic: Statistic[ProcessedBatch, Any, Any],
-    origins: Origins,
-    run: str,
-    joined: int,
-    key: int | None,
-) -> Mapper:
-    """Input rows to stage rows, the last of which holds the partition's summary. `key` is to group them by."""
-    counted = Counted(statistic)
-
-    def scan(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        total: Any = None
-        try:
-            cut = _with_relatives(batches) if joined and key is None else rebatched(batches)
-            for batch in cut if key is None else whole_keys(cut, key):
-                batch, relatives = batch[: len(batch) - joined], batch[len(batch) - joined :]
-                *columns, ragged, positions, repeated = batch
-                known = [part.to_numpy(zero_copy_only=False) for part in (repeated, ragged, positions)]
-                piece = work(InputRows(columns, known[0], known[1], known[2], origins, relatives))
-                total = merged(counted, [total, counted.summarise((len(ragged), piece))])
-                yield from _staged(piece)
-        except RiskSparkError as error:
-            total = error
-        yield from _summary(STAGE, total)
-
-    scan.__dict__["run"] = run
-    return scan
+def _merged_row(statistic: Statistic[Any, Any, Any], summaries: Iterable[Any]) -> Iterator[pa.RecordBatch]:
+    """Merge summaries, and yield the row of their total or of the error that one of them raised."""
+    try:
+        total = merged(statistic, summaries)
+    except RiskSparkError as error:
+        total = error
+    yield from _summary_row(total, SUMMARY_SCHEMA)
 
 
-def bucketing(buckets: int) -> Mapper:
-    """A column of hashes to runs of them as bytes, each with the bucket that all of its hashes are in."""
+def _summary_row(summary: Any, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+    """Yield a summary as one row. An empty partition has the summary None, and yields nothing.
 
-    def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        starts = np.arange(1, buckets, dtype=np.uint64) * np.uint64((2**64 - 1) // buckets)
-        for (column,) in rebatched(batches):
-            hashes = np.sort(column.to_numpy().view(np.uint64))
-            runs = [run.tobytes() for run in np.split(hashes, np.searchsorted(hashes, starts))]
-            yield pa.record_batch({"hashes": runs, "bucket": np.arange(buckets, dtype=np.int32)})
-
-    return pack
-
-
-def any_twice(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """One row if these runs hold any hash twice."""
-    if len(repeats(np.frombuffer(b"".join(_blobs(rows)), np.int64))):
-        yield pa.record_batch({"twice": [True]})
-
-
-def _reducing(
-    statistic: Statistic[Any, Any, Any], summaries: Callable[[Iterable[pa.RecordBatch]], Iterable[Any]]
-) -> Mapper:
-    def reduce(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        try:
-            total = merged(statistic, summaries(rows))
-        except RiskSparkError as error:
-            total = error
-        yield from _summary(SUMMARY, total)
-
-    return reduce
-
-
-def folding(statistic: Statistic[Any, Any, Any]) -> Mapper:
-    """The stage's pickled batches to one summary."""
-    return _reducing(statistic, lambda rows: map(statistic.summarise, _batches(rows)))
-
-
-def merging(statistic: Statistic[Any, Any, Any]) -> Mapper:
-    """Summaries to one summary."""
-    return _reducing(statistic, lambda rows: map(unpickled, _blobs(rows)))
+    It is compressed because the JVM holds every summary, and counts by event time shrink well.
+    """
+    if summary is None:
+        return
+    packed = pa.BufferOutputStream()
+    with pa.CompressedOutputStream(packed, "zstd") as stream:
+        pickle.dump(summary, stream, pickle.HIGHEST_PROTOCOL)
+    yield _rows_filling("summary", pa.array([packed.getvalue().to_pybytes()], pa.binary()), schema)

@@ -1,155 +1,96 @@
-"""A run's tables in an output. `runs` is committed last, and a run counts only once it is there."""
+"""The runs in an output: how one is written, which one a reader gets, and which are of the same job.
+
+Delta has no commit across tables. The table `runs` is therefore committed last, and a run counts only once it
+is there. A run that is being replaced is first copied, and the copy stands in for it until its successor is
+complete.
+"""
 
 import os
 import re
 import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from urllib.parse import urlparse
-from urllib.request import url2pathname
 
 import pyarrow as pa
 
 from riskspark.core.errors import InputError, JobError, SetupError, listing, suggest
-from riskspark.core.locations import is_catalog_name, is_uri
 from riskspark.core.result_rows import Row
 from riskspark.engine.base import Stage, Store
+from riskspark.engine.folders import on_disk as on_disk
 from riskspark.output.tables import FORMAT_VERSION, JOB_TABLES, SCHEMAS, to_arrow
 
-SIDE_BY_SIDE = 4
 KEPT = "~kept"
-"""Ends the id of the copy of a run that is being replaced. No user's id can."""
-_RUN_ID = r"[A-Za-z0-9][A-Za-z0-9_.:+-]{0,127}"
+"""The end of the id of the copy of a run that is being replaced. No user's id can end so."""
+
+TABLES_AT_ONCE = 4
+"""How many tables are written side by side."""
+
+_RUN_ID_PATTERN = r"[A-Za-z0-9][A-Za-z0-9_.:+-]{0,127}"
 
 
-def on_disk(location: str) -> Path | None:
-    if is_uri(location):
-        parts = urlparse(location)
-        return Path(url2pathname(parts.path)) if parts.scheme == "file" else None
-    return None if is_catalog_name(location) else Path(location)
-
-
-def checked_run_id(run_id: str | None) -> str:
-    """A run id is part of a folder's name and of a SQL predicate, so only these characters will do."""
-    if run_id is None:
-        return f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{uuid.uuid4().hex[:6]}"
-    if not re.fullmatch(_RUN_ID, str(run_id)):
-        raise JobError(
-            f"The run id {run_id!r} will not do: use up to 128 letters, digits and _ . : + -, "
-            "starting with a letter or digit."
-        )
-    return str(run_id)
+# What an output holds.
 
 
 def complete_runs(store: Store) -> list[Row]:
-    """The complete runs, oldest first."""
+    """Return the rows of `runs` of the complete runs, oldest first."""
     columns = store.columns("runs")
     if columns is None:
         return []
     if "format_version" not in columns:
-        raise SetupError(f"{store.location} has a table `runs` that is not ours: choose another output.")
-    runs = [run for batch in store.batches("runs", None) for run in batch.to_pylist()]
+        raise _not_ours(store, "runs")
+    runs: list[Row] = []
+    for batch in store.batches("runs", None):
+        runs += batch.to_pylist()
     if any(run["format_version"] > FORMAT_VERSION for run in runs):
         raise SetupError(
             f"{store.location} was written by a later riskspark: upgrade, or choose another output."
         )
-    return sorted((run for run in runs if run["status"] == "complete"), key=lambda run: run["finished_at"])
+    complete = [run for run in runs if run["status"] == "complete"]
+    return sorted(complete, key=lambda run: run["finished_at"])
+
+
+def is_spare_copy(run_id: str, complete_ids: Collection[str]) -> bool:
+    """Say whether this is the copy of a run that is itself complete, so that the copy stands in for nothing."""
+    return run_id.endswith(KEPT) and run_id.removesuffix(KEPT) in complete_ids
 
 
 def our_tables(store: Store, needed: Collection[str] = ()) -> list[str]:
-    """Those that exist. A user's own table, such as their `exams`, is in the way only if its name is needed."""
-    found = {table: columns for table in SCHEMAS if (columns := store.columns(table)) is not None}
-    ours = [table for table, columns in found.items() if {"run_id", *SCHEMAS[table].names[:3]} <= set(columns)]
-    for table in (it for it in needed if it in found and it not in ours):
-        raise SetupError(f"{store.location} has a table `{table}` that is not ours: choose another output.")
+    """Return those of our tables that exist. A table is ours if it has `run_id` and our first three columns.
+
+    A user's own table, such as their `exams`, is an error only if its name is `needed`.
+    """
+    ours = []
+    for table, schema in SCHEMAS.items():
+        columns = store.columns(table)
+        if columns is None:
+            continue
+        if {"run_id", *schema.names[:3]} <= set(columns):
+            ours.append(table)
+        elif table in needed:
+            raise _not_ours(store, table)
     return ours
 
 
-def _side_by_side(work: Callable[[str], None], tables: Iterable[str]) -> None:
-    with ThreadPoolExecutor(SIDE_BY_SIDE) as pool:
-        list(pool.map(work, [table for table in tables if table != "runs"]))
-
-
-def remove_runs(store: Store, tables: Collection[str], run_ids: Sequence[str]) -> None:
-    """They stop counting before any of their rows go."""
-    if run_ids:
-        if "runs" in tables:
-            store.delete("runs", run_ids)
-        _side_by_side(lambda table: store.delete(table, run_ids), tables)
+def _not_ours(store: Store, table: str) -> SetupError:
+    return SetupError(f"{store.location} has a table `{table}` that is not ours: choose another output.")
 
 
 def page_in(output: str | None, run_id: str) -> Path | None:
+    """Return where a run's HTML page goes by default, or None if the output is no folder."""
     folder = on_disk(output) if output else None
-    return folder and folder / "reports" / f"{run_id}.html"
+    return folder / "reports" / f"{run_id}.html" if folder else None
 
 
 def model_folder(output: str | None, run_id: str) -> Path | None:
+    """Return where the files of a run's saved models go, or None if the output is no folder."""
     folder = on_disk(output) if output else None
-    return folder and folder / "models" / run_id
+    return folder / "models" / run_id if folder else None
 
 
-def remove_files(output: str, run_id: str) -> None:
-    """A run's page and saved models must not outlive its tables."""
-    page, models = page_in(output, run_id), model_folder(output, run_id)
-    if page and models and re.fullmatch(_RUN_ID, run_id):
-        for path in (it for it in (page, *models.glob("*.json")) if it.is_file()):
-            path.unlink()
-        with suppress(OSError):  # it is not there, or holds a file of the user's
-            models.rmdir()
-
-
-@contextmanager
-def _alone(location: str) -> Iterator[None]:
-    """Where the file system has locks, wait for any other named run. A lock ends with its process."""
-    with ExitStack() as stack:
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            if folder := on_disk(location):
-                folder.mkdir(parents=True, exist_ok=True)
-                stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
-                fcntl.flock(handle, fcntl.LOCK_EX)
-        yield
-
-
-class Output:
-    """Opened before the work starts, so that an output that cannot be used fails at once."""
-
-    def __init__(self, store: Store, run_id: str, named: bool, job: str) -> None:
-        """Only a run that is `named` can have been run before."""
-        self.store, self._run_id, self._named = store, run_id, named
-        self.earlier = complete_runs(store)
-        our_tables(store, JOB_TABLES[job])
-
-    def _set_aside(self, runs: Mapping[str, Row]) -> None:
-        """Delta has no commit across tables, so a copy stands in for the run while that is replaced."""
-        copy = self._run_id + KEPT
-        if copy in runs:
-            self.store.delete("runs", [copy])
-        _side_by_side(
-            lambda table: self.store.copy(table, self._run_id, copy), JOB_TABLES[runs[self._run_id]["job"]]
-        )
-        self.store.copy("runs", self._run_id, copy)
-        self.store.delete("runs", [self._run_id])
-
-    def write(self, tables: Mapping[str, pa.Table | Stage], record: Callable[[], Row]) -> None:
-        """`record` gives the row of `runs`, once all else is written."""
-        store, run_id = self.store, self._run_id
-        with _alone(store.location) if self._named else nullcontext():
-            runs = {run["run_id"]: run for run in complete_runs(store)} if self._named else {}
-            if run_id in runs:
-                self._set_aside(runs)
-            existing = our_tables(store) if self._named else []
-            _side_by_side(lambda table: store.delete(table, [run_id]), set(existing) - tables.keys())
-            _side_by_side(lambda table: store.replace(table, run_id, tables[table]), tables)
-            row = to_arrow("runs", [record()])
-            remove_files(store.location, run_id)
-            store.replace("runs", run_id, row)
-            if runs.keys() & {run_id, run_id + KEPT}:
-                remove_runs(store, existing, [run_id + KEPT])
+# Which run a reader gets.
 
 
 def find_run(store: Store, table: str, run_id: str | None) -> str:
@@ -174,3 +115,121 @@ def find_run(store: Store, table: str, run_id: str | None) -> str:
             f"Run {run_id} was a {runs[run_id]['job']} job, which has no {table}: name another with --run-id."
         )
     return run_id
+
+
+# Writing a run.
+
+
+def checked_run_id(run_id: str | None) -> str:
+    """Return the user's run id, or without one a new id that is made from the time.
+
+    A run id is part of a folder's name and of a SQL predicate, so few characters are allowed.
+    """
+    if run_id is None:
+        return f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{uuid.uuid4().hex[:6]}"
+    if not re.fullmatch(_RUN_ID_PATTERN, str(run_id)):
+        raise JobError(
+            f"The run id {run_id!r} will not do: use up to 128 letters, digits and _ . : + -, "
+            "starting with a letter or digit."
+        )
+    return str(run_id)
+
+
+class Output:
+    """Where one run will be written."""
+
+    def __init__(self, store: Store, run_id: str, named: bool, tables: Collection[str]) -> None:
+        """Open the output for a run that writes these tables. Only a `named` run can have been run before."""
+        if isinstance(tables, str):  # ALIAS
+            tables = JOB_TABLES[tables]
+        self.store = store
+        self.earlier = complete_runs(store)
+        """The runs that were complete before this one started, oldest first."""
+        self._run_id = run_id
+        self._named = named
+        our_tables(store, needed=tables)
+
+    def write(self, tables: Mapping[str, pa.Table | Stage], record: Callable[[], Row]) -> None:
+        """Write the run's tables, and then its row of `runs`, which `record` gives once all else is written."""
+        if not self._named:
+            self._write_new(tables, record)
+            return
+        with _locked(self.store.location):
+            self._write_over_earlier(tables, record)
+
+    def _write_new(self, tables: Mapping[str, pa.Table | Stage], record: Callable[[], Row]) -> None:
+        _in_all_but_runs(tables, lambda table: self.store.replace(table, self._run_id, tables[table]))
+        row = to_arrow("runs", [record()])
+        remove_files(self.store.location, self._run_id)
+        self.store.replace("runs", self._run_id, row)
+
+    def _write_over_earlier(self, tables: Mapping[str, pa.Table | Stage], record: Callable[[], Row]) -> None:
+        """Replace whatever has this run's id: a complete run, or what a run that died has left."""
+        store, run_id = self.store, self._run_id
+        copy_id = run_id + KEPT
+        complete_ids = {run["run_id"] for run in complete_runs(store)}
+        existing_tables = our_tables(store)
+        if run_id in complete_ids:
+            if copy_id in complete_ids:  # A spare copy must stop counting before its rows are overwritten.
+                store.delete("runs", [copy_id])
+            self._set_aside(existing_tables)
+
+        unused_tables = [table for table in existing_tables if table not in tables]
+        _in_all_but_runs(unused_tables, lambda table: store.delete(table, [run_id]))
+        self._write_new(tables, record)
+        if run_id in complete_ids or copy_id in complete_ids:
+            remove_runs(store, existing_tables, [copy_id])
+
+    def _set_aside(self, tables: Collection[str]) -> None:
+        """Copy the run that has this id, make the copy count, and only then stop the run from counting."""
+        copy_id = self._run_id + KEPT
+        _in_all_but_runs(tables, lambda table: self.store.copy(table, self._run_id, copy_id))
+        self.store.copy("runs", self._run_id, copy_id)
+        self.store.delete("runs", [self._run_id])
+
+
+def remove_runs(store: Store, tables: Collection[str], run_ids: Sequence[str]) -> None:
+    """Remove runs from these tables. They stop counting before any of their other rows go."""
+    if not run_ids:
+        return
+    if "runs" in tables:
+        store.delete("runs", run_ids)
+    _in_all_but_runs(tables, lambda table: store.delete(table, run_ids))
+
+
+def remove_files(output: str, run_id: str) -> None:
+    """Remove a run's page and the files of its saved models, which must not outlive its tables."""
+    page = page_in(output, run_id)
+    models = model_folder(output, run_id)
+    is_safe_in_a_path = re.fullmatch(
+        _RUN_ID_PATTERN, run_id
+    )  # An id that was read from a table may be any text.
+    if not (page and models and is_safe_in_a_path):
+        return
+    for path in [page, *models.glob("*.json")]:
+        if path.is_file():
+            path.unlink()
+    with suppress(OSError):  # It is not there, or it holds a file of the user's.
+        models.rmdir()
+
+
+def _in_all_but_runs(tables: Iterable[str], change: Callable[[str], None]) -> None:
+    """Make a change in each table but `runs`, several at once. `runs` is always changed on its own."""
+    with ThreadPoolExecutor(TABLES_AT_ONCE) as pool:
+        list(pool.map(change, [table for table in tables if table != "runs"]))
+
+
+@contextmanager
+def _locked(location: str) -> Iterator[None]:
+    """Wait for any other named run in a folder, and then hold the folder. A lock ends with its process."""
+    folder = on_disk(location)
+    with ExitStack() as stack:
+        if folder:
+            with suppress(ImportError, OSError):  # Windows and some network file systems have no such lock.
+                import fcntl
+
+                folder.mkdir(parents=True, exist_ok=True)
+                descriptor = os.open(folder, os.O_RDONLY)
+                stack.callback(os.close, descriptor)
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield

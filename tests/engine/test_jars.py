@@ -25,17 +25,17 @@ def fetching(folder):
 
 
 def test_mvn_is_tried_when_sparks_resolver_fails_and_the_jars_are_kept(monkeypatch):
-    monkeypatch.setattr(jars, "_with_spark", unreachable)
-    monkeypatch.setattr(jars, "_with_mvn", fetching)
+    monkeypatch.setattr(jars, "fetch_with_spark", unreachable)
+    monkeypatch.setattr(jars, "fetch_with_mvn", fetching)
     (found,) = jars.delta_jars()
     assert found.endswith("delta-spark_4.2_2.13-4.4.1.jar")
-    monkeypatch.setattr(jars, "_with_mvn", unreachable)
+    monkeypatch.setattr(jars, "fetch_with_mvn", unreachable)
     assert jars.delta_jars() == [found]
 
 
 def test_without_a_network_the_error_names_the_setting_and_the_setting_works(monkeypatch, tmp_path):
-    monkeypatch.setattr(jars, "_with_spark", unreachable)
-    monkeypatch.setattr(jars, "_with_mvn", unreachable)
+    monkeypatch.setattr(jars, "fetch_with_spark", unreachable)
+    monkeypatch.setattr(jars, "fetch_with_mvn", unreachable)
     with pytest.raises(RiskSparkError, match=r"(?s)delta_jars.*unresolved dependency"):
         jars.delta_jars()
     fetching(tmp_path)

@@ -19,6 +19,7 @@ from support import (
 
 import riskspark
 from riskspark import RiskSparkError
+from riskspark.core.limits import Limits
 from riskspark.engine import spark_keys
 
 pytestmark = pytest.mark.spark
@@ -63,6 +64,13 @@ def test_a_model_sees_each_person_once(spark, tmp_path):
     assert sum(map(int, (tmp_path / "log").read_text().split())) == 3
 
 
+def test_the_executors_cut_batches_by_the_runs_limits(spark, tmp_path, set_limits):
+    set_limits(batch_rows=4)
+    people = spark.createDataFrame(cohort(x=range(10))).coalesce(1)
+    score(people, Counting(tmp_path / "log"))
+    assert (tmp_path / "log").read_text().split() == ["4", "4", "2"]
+
+
 def test_a_session_that_refuses_caching_and_settings_still_runs(spark, monkeypatch):
     people = spark.createDataFrame(cohort(follow_up=[1.0, 2, 3], event=[0, 1, 0]))
 
@@ -83,11 +91,10 @@ def test_the_sessions_settings_are_as_they_were(spark, tmp_path):
 
 
 @pytest.mark.parametrize("last", ["z", " 7"])
-def test_a_large_tables_repeated_ids_are_found_by_their_hashes(spark, set_limits, last):
-    set_limits(hash_keys_from_rows=0)
-    set_limits(hashes_at_once=20)
+def test_a_large_tables_repeated_ids_are_found_by_their_hashes(spark, last):
+    limits = Limits(hash_keys_from_rows=0, hashes_at_once=20)
     rows = spark.createDataFrame(pd.DataFrame({"c0": [*map(str, range(50)), None, None, last]})).repartition(2)
-    flagged = spark_keys.with_repeated(rows, 0, 53).where("repeated").collect()
+    flagged = spark_keys.with_repeated(rows, 0, 53, limits).where("repeated").collect()
     assert {row.c0 for row in flagged} == (set() if last == "z" else {"7", " 7"})
 
 
