@@ -190,6 +190,10 @@ class Store(ABC):
         """Return the names of a table's columns, or None if the table does not exist."""
 
     @abstractmethod
+    def has_rows(self, table: str, run_id: str) -> bool:
+        """Say whether a run has any row in a table that exists."""
+
+    @abstractmethod
     def replace(self, table: str, run_id: str, rows: pa.Table | Stage) -> None:
         """Make these the run's rows, in one commit. This creates the table, and adds columns that it lacks."""
 

@@ -40,6 +40,11 @@ class LocalStore(Store):
             return delta_columns(DeltaTable(path))
         return None
 
+    def has_rows(self, table: str, run_id: str) -> bool:
+        """Say whether a run has any row in a table. This reads no further than the first."""
+        batches = delta_batches(DeltaTable(self._path(table)), ["run_id"], _is_run(run_id))
+        return any(len(batch) for batch in batches)
+
     def replace(self, table: str, run_id: str, rows: pa.Table | Stage) -> None:
         """Make these the run's rows. A stage's rows are streamed."""
         if isinstance(rows, Stage):

@@ -31,6 +31,10 @@ class SharedStore(Store):
         """Return the names of a table's columns, or None if the table does not exist."""
         return self._locally_if_possible(lambda store: store.columns(table))
 
+    def has_rows(self, table: str, run_id: str) -> bool:
+        """Say whether a run has any row in a table."""
+        return self._locally_if_possible(lambda store: store.has_rows(table, run_id))
+
     def replace(self, table: str, run_id: str, rows: pa.Table | Stage) -> None:
         """Make these the run's rows. Spark writes those that are on its executors."""
         if isinstance(rows, Stage):

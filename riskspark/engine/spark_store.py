@@ -63,6 +63,10 @@ class SparkStore(Store):
                 return None
             raise
 
+    def has_rows(self, table: str, run_id: str) -> bool:
+        """Say whether a run has any row in a table."""
+        return not self.frame(table, run_id).isEmpty()
+
     def replace(self, table: str, run_id: str, rows: pa.Table | Stage) -> None:
         """Make these the run's rows. A stage's rows are written by the executors that hold them."""
         if isinstance(rows, Stage):

@@ -5,6 +5,7 @@ is there. A run that is being replaced is first copied, and the copy stands in f
 complete.
 """
 
+import json
 import os
 import re
 import uuid
@@ -12,7 +13,9 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 
@@ -93,28 +96,95 @@ def model_folder(output: str | None, run_id: str) -> Path | None:
 # Which run a reader gets.
 
 
-def find_run(store: Store, table: str, run_id: str | None) -> str:
-    """The complete run to read `table` from: the one named, or the latest that writes that table."""
+def find_run(
+    store: Store,
+    table: str,
+    run_id: str | None,
+    tables_by_kind: Mapping[str, Collection[str]] = JOB_TABLES,  # ALIAS: the default
+) -> str:
+    """Return the id under which to read a table: the named run's, or the latest's with results in it.
+
+    A job writes every table of its kind, and leaves empty those that it did not compute: a fit without folds
+    has no calibration. Such a run is passed over, unless no run has results in the table.
+
+    Args:
+        store: the output.
+        table: the table to be read.
+        run_id: the run that the user named, if any.
+        tables_by_kind: the tables that each kind of job writes.
+    """
     if table not in SCHEMAS:
         raise JobError(
             f"There is no table {table!r}.{suggest(table, SCHEMAS)} The tables are {listing(SCHEMAS)}."
         )
-    runs = {run["run_id"]: run for run in complete_runs(store)}
+
+    def writes_table(run: Row) -> bool:
+        return table in tables_by_kind.get(run["job"], ())
+
+    runs = _readable_runs(store)
+    if run_id is None:
+        writers = [run for run in runs if writes_table(run)]
+        with_results = (run for run in writers if _has_results(store, table, run))
+        run = next(chain(with_results, writers, runs))
+    else:
+        run = _named_run(store, runs, run_id)
+    if not writes_table(run):
+        raise InputError(
+            f"Run {run['run_id']} was a {run['job']} job, which has no {table}: name another with --run-id."
+        )
+    return run["run_id"]
+
+
+def find_run_to_report(store: Store, run_id: str | None) -> str:
+    """Return the id of the run to make a page or a figure of.
+
+    It is the run named; or else the latest validation, which is any run that judged its models against what
+    happened; or else the latest run that has metrics; or else the latest of all.
+    """
+    runs = _readable_runs(store)
+    if run_id is not None:
+        return _named_run(store, runs, run_id)["run_id"]
+    tables = our_tables(store)
+
+    def has_rows(table: str, run: Row) -> bool:
+        return table in tables and store.has_rows(table, run["run_id"])
+
+    validations = (run for run in runs if _settings_of(run).get("analyses") or has_rows("calibration", run))
+    with_metrics = (run for run in runs if has_rows("metrics", run))
+    return next(chain(validations, with_metrics, runs))["run_id"]
+
+
+def _readable_runs(store: Store) -> list[Row]:
+    """Return the complete runs, latest first, without the copies that stand in for nothing."""
+    runs = complete_runs(store)
     if not runs:
         raise InputError(f"{store.location} holds no complete run.")
-    if run_id is None:
-        run_id = max(reversed(runs), key=lambda name: table in JOB_TABLES[runs[name]["job"]])
-    if run_id not in runs and run_id + KEPT in runs:
-        run_id += KEPT
-    if run_id not in runs:
-        raise InputError(
-            f"{store.location} has no complete run {run_id!r}. It has {listing(reversed(runs), 10)}."
-        )
-    if table not in JOB_TABLES[runs[run_id]["job"]]:
-        raise InputError(
-            f"Run {run_id} was a {runs[run_id]['job']} job, which has no {table}: name another with --run-id."
-        )
-    return run_id
+    complete_ids = {run["run_id"] for run in runs}
+    return [run for run in reversed(runs) if not is_spare_copy(run["run_id"], complete_ids)]
+
+
+def _named_run(store: Store, runs: Sequence[Row], run_id: str) -> Row:
+    """Return the run of this id, or the copy that stands in for it."""
+    runs_by_id = {run["run_id"]: run for run in runs}
+    run = runs_by_id.get(run_id) or runs_by_id.get(run_id + KEPT)
+    if run is None:
+        raise InputError(f"{store.location} has no complete run {run_id!r}. It has {listing(runs_by_id, 10)}.")
+    return run
+
+
+def _has_results(store: Store, table: str, run: Row) -> bool:
+    """Say whether a run's part of a table is a result. In two cases an empty part is one."""
+    if table == "runs":
+        return True
+    if table == "rejected":  # Every run checks its rows, so no rows means that none was rejected.
+        return True
+    if table == "scores" and run["rows_scored"] == 0:  # Every row was rejected.
+        return True
+    return store.has_rows(table, run["run_id"])
+
+
+def _settings_of(run: Row) -> dict[str, Any]:
+    return json.loads(run["settings"] or "{}")
 
 
 # Writing a run.

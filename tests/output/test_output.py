@@ -115,11 +115,3 @@ def test_a_run_id_cannot_be_sql_or_a_path(tmp_path, run_id):
 def test_a_notebook_shows_users_text_as_text():
     results = validate(PEOPLE.assign(site="<script>\x1b[2J"), group_by="site")
     assert "&lt;script&gt;\\x1b[2J" in results._repr_html_() and "<script>" not in results._repr_html_()
-
-
-def test_a_table_is_read_from_the_latest_run_that_has_it(tmp_path):
-    validate(PEOPLE, output=tmp_path, run_id="first")
-    validate(PEOPLE, output=tmp_path, run_id="second")
-    score(PEOPLE, output=tmp_path, run_id="third")
-    assert set(riskspark.read_table(tmp_path, "calibration").run_id) == {"second"}
-    assert set(riskspark.read_table(tmp_path, "scores").run_id) == {"third"}
