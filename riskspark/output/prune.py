@@ -1,6 +1,5 @@
 """Removing old and abandoned runs from an output."""
 
-import json
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -11,8 +10,10 @@ from riskspark.core.result_rows import Row
 from riskspark.engine.base import Store
 from riskspark.output.runs import (
     KEPT,
+    JobIdentity,
     complete_runs,
     is_spare_copy,
+    job_identity,
     our_tables,
     remove_files,
     remove_runs,
@@ -43,10 +44,6 @@ class Pruned:
             lines.append("Nothing to remove.")
         lines.append(f"{len(self.kept):,} complete runs are left.")
         return "\n".join(lines)
-
-
-def job_identity(run: Row) -> object:
-    return run["job"], run["name"] or tuple(model["name"] for model in json.loads(run["settings"])["models"])
 
 
 def prune_output(store: Store, keep: int, abandoned_after_hours: float, dry_run: bool) -> Pruned:
@@ -88,7 +85,7 @@ def _last_written(store: Store, tables: Sequence[str]) -> dict[str, datetime]:
 def _latest_of_each_job(runs: Sequence[Row], keep: int) -> list[str]:
     """Return the ids of each job's latest `keep` runs, latest first. `runs` has the oldest first."""
     complete_ids = {run["run_id"] for run in runs}
-    kept_of_job: Counter[object] = Counter()
+    kept_of_job: Counter[JobIdentity] = Counter()
     kept = []
     for run in reversed(runs):
         job = job_identity(run)

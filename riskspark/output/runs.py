@@ -15,7 +15,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -185,6 +185,35 @@ def _has_results(store: Store, table: str, run: Row) -> bool:
 
 def _settings_of(run: Row) -> dict[str, Any]:
     return json.loads(run["settings"] or "{}")
+
+
+# Which runs are of the same job.
+
+
+class JobIdentity(NamedTuple):
+    """What the runs of one job have in common. Drift is measured, and runs are pruned, within one job."""
+
+    kind: str
+    name: str | None
+    model_names: tuple[str, ...]
+    """A job without a name is known by its list of models. A job with a name may change them."""
+
+
+def job_identity(run: Row) -> JobIdentity:
+    """Return the job of a row of `runs`, from its `job`, `name` and `settings`.
+
+    The input is no part of it, because a scheduled job reads a new extract each time.
+    """
+    if run["name"]:
+        return JobIdentity(run["job"], run["name"], ())
+    model_names = tuple(model["name"] for model in _settings_of(run)["models"])
+    return JobIdentity(run["job"], None, model_names)
+
+
+def runs_of_same_job(runs: Iterable[Row], run: Row) -> list[Row]:
+    """Return those of the runs that are of the same job as `run`, in their order."""
+    job = job_identity(run)
+    return [other for other in runs if job_identity(other) == job]
 
 
 # Writing a run.
