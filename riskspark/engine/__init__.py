@@ -25,7 +25,7 @@ def open_engine(
         name: "spark" or "local". By default a DataFrame runs where it lives, and anything else on Spark if
             that is installed.
         data: the job's DataFrame, if it has one.
-        delta_jars: Delta's jars, or folders of them, for an embedded Spark session.
+        delta_jars: Delta's jars, or folders of them, for an embedded Spark. The local engine refuses them.
         limits: the sizes of the engine's batches and merges.
     """
     if name not in (None, "spark", "local"):
@@ -35,6 +35,11 @@ def open_engine(
         return _open_spark(data, delta_jars, limits)
     if is_spark_frame(data):
         raise JobError("The local engine cannot read a Spark DataFrame: use engine='spark', or toPandas().")
+    if delta_jars:
+        raise JobError(
+            "delta_jars is for Spark, and this job runs on the local engine: remove it, or use --engine spark "
+            "(engine='spark' in Python). For a job that runs on both, name the jars in RISKSPARK_DELTA_JARS."
+        )
     from riskspark.engine.local import LocalEngine
 
     return LocalEngine(limits)
