@@ -5,7 +5,7 @@ A job reads its input once. `Table.scan` turns each batch of rows into a `Proces
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Self, TypeVar
@@ -188,6 +188,10 @@ class Store(ABC):
     @abstractmethod
     def columns(self, table: str) -> list[str] | None:
         """Return the names of a table's columns, or None if the table does not exist."""
+
+    @abstractmethod
+    def check_writable(self, tables: Collection[str]) -> None:
+        """Raise `SetupError` if a trial shows that these tables cannot be written. It leaves nothing behind."""
 
     @abstractmethod
     def has_rows(self, table: str, run_id: str) -> bool:

@@ -1,17 +1,21 @@
 """Delta tables written by deltalake, in a folder or at a URI."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 from deltalake import DeltaTable, write_deltalake
 from deltalake.exceptions import DeltaError
+from deltalake.fs import DeltaStorageHandler
 
 from riskspark.core.errors import SetupError
 from riskspark.core.locations import is_catalog_name
 from riskspark.engine.base import WRITE_ATTEMPTS, Frame, Stage, Store, with_run_id
+from riskspark.engine.folders import cannot_write, check_folder, on_disk, probe_name
 from riskspark.engine.local_reading import delta_batches, delta_columns
 from riskspark.engine.local_stage import LocalStage
 from riskspark.engine.spool import Spool
@@ -39,6 +43,16 @@ class LocalStore(Store):
         if may_exist and DeltaTable.is_deltatable(path):
             return delta_columns(DeltaTable(path))
         return None
+
+    def check_writable(self, tables: Collection[str]) -> None:
+        """Write and remove a trial file: in each table's folders, or once at a URI."""
+        folder = on_disk(self.location)
+        if folder is None:
+            _check_uri(self.location)
+            return
+        for table in tables:
+            check_folder(folder / table)
+            check_folder(folder / table / "_delta_log")
 
     def has_rows(self, table: str, run_id: str) -> bool:
         """Say whether a run has any row in a table. This reads no further than the first."""
@@ -126,6 +140,19 @@ class LocalStore(Store):
             )
 
         self.commit(table, write)
+
+
+def _check_uri(uri: str) -> None:
+    """Write and remove a trial file, with the credentials that deltalake will use."""
+    name = probe_name()
+    try:
+        storage = DeltaStorageHandler(uri)
+        with storage.open_output_stream(name) as file:
+            pq.write_table(pa.table({"probe": [True]}), file)
+    except (DeltaError, OSError, ValueError) as error:
+        raise cannot_write(uri, error) from error
+    with suppress(DeltaError, OSError):  # A run deletes no file, so it needs no right to.
+        storage.delete_file(name)
 
 
 def _sql_text(text: str) -> str:

@@ -3,7 +3,7 @@
 A commit from Spark takes seconds whatever its size, so deltalake does all that needs no executor.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from datetime import datetime
 from itertools import chain, islice
 from typing import TypeVar
@@ -30,6 +30,10 @@ class SharedStore(Store):
     def columns(self, table: str) -> list[str] | None:
         """Return the names of a table's columns, or None if the table does not exist."""
         return self._locally_if_possible(lambda store: store.columns(table))
+
+    def check_writable(self, tables: Collection[str]) -> None:
+        """Try the folder from this process, whose rights its embedded Spark has too."""
+        self._local.check_writable(tables)
 
     def has_rows(self, table: str, run_id: str) -> bool:
         """Say whether a run has any row in a table."""

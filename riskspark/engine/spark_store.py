@@ -1,6 +1,7 @@
 """Delta tables written by delta-spark, in a folder, at a URI or in a catalog schema."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import islice
 
@@ -14,6 +15,8 @@ from pyspark.sql.types import StringType
 from riskspark.core.errors import SetupError
 from riskspark.core.locations import is_catalog_name
 from riskspark.engine.base import WRITE_ATTEMPTS, Frame, Stage, Store, with_run_id
+from riskspark.engine.folders import cannot_write, probe_name
+from riskspark.engine.spark_files import write_and_remove_file
 from riskspark.engine.spark_names import delta_table_at, quoted_name, sql_text
 from riskspark.engine.spark_session import delta_needed, session_settings
 
@@ -62,6 +65,16 @@ class SparkStore(Store):
             if any(sign in str(error) for sign in _SIGNS_OF_NO_TABLE):
                 return None
             raise
+
+    def check_writable(self, tables: Collection[str]) -> None:
+        """Try the rights that the tables need, in the catalog or in the file system."""
+        if self._in_catalog:
+            self._check_catalog(tables)
+            return
+        try:
+            write_and_remove_file(self._spark, self.location, tables)
+        except Exception as error:  # It may be any of the JVM's.
+            raise cannot_write(self.location, _cause_of(error)) from error
 
     def has_rows(self, table: str, run_id: str) -> bool:
         """Say whether a run has any row in a table."""
@@ -119,6 +132,24 @@ class SparkStore(Store):
     def frame(self, table: str, run_id: str) -> Frame:
         """Return one run's rows as a Spark DataFrame."""
         return self._read(table).where(F.col("run_id") == run_id)
+
+    def _check_catalog(self, tables: Collection[str]) -> None:
+        """Try the right to change each table that exists, and to create a table if any does not."""
+        missing = [table for table in tables if not self._spark.catalog.tableExists(self._name(table))]
+        for table in tables:
+            if table not in missing and "run_id" in self._read(table).columns:
+                self.delete(table, [probe_name()])  # No run has this id, so Delta commits nothing.
+        if not missing:
+            return
+        probe = self._name(probe_name())
+        try:
+            with delta_needed():
+                self._spark.sql(f"CREATE TABLE {probe} (probe INT) USING delta").collect()
+        except Exception as error:  # It may be any of the JVM's or the catalog's.
+            raise cannot_write(self.location, _cause_of(error)) from error
+        finally:
+            with suppress(Exception):
+                self._spark.sql(f"DROP TABLE IF EXISTS {probe}").collect()
 
     def _name(self, table: str) -> str:
         """Return the table's name in the catalog, or else its path."""

@@ -22,6 +22,7 @@ import pyarrow as pa
 from riskspark.core.errors import InputError, JobError, SetupError, listing, suggest
 from riskspark.core.result_rows import Row
 from riskspark.engine.base import Stage, Store
+from riskspark.engine.folders import check_folder
 from riskspark.engine.folders import on_disk as on_disk
 from riskspark.output.tables import FORMAT_VERSION, JOB_TABLES, SCHEMAS, to_arrow
 
@@ -232,6 +233,21 @@ def checked_run_id(run_id: str | None) -> str:
             "starting with a letter or digit."
         )
     return str(run_id)
+
+
+def check_writable(store: Store, tables: Collection[str], folders: Iterable[Path] = ()) -> None:
+    """Raise `SetupError` if a run could not be written. Call it before any pass; it leaves nothing behind.
+
+    Args:
+        store: the output.
+        tables: the tables that the run writes, `runs` among them.
+        folders: where the driver writes files of the run, such as its page and its saved models.
+    """
+    store.check_writable(tables)
+    complete_runs(store)  # This refuses an output of a later format.
+    our_tables(store, needed=tables)
+    for folder in folders:
+        check_folder(folder)
 
 
 class Output:

@@ -1,0 +1,55 @@
+"""A trial write to a folder or a URI as Spark sees it, which may not be as the driver's Python does.
+
+The DataFrame API can write a file but cannot remove one, so the trial uses Hadoop's file system in the JVM. A
+session that does not reach its JVM, such as one of Spark Connect, makes no trial.
+"""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from riskspark.engine.folders import probe_name
+
+JavaObject = Any
+
+
+def write_and_remove_file(spark: SparkSession, location: str, tables: Iterable[str]) -> None:
+    """Write a file under `location` and remove it, with any folders that this made. Raise if that fails."""
+    try:
+        folder = spark._jvm.org.apache.hadoop.fs.Path(location)  # type: ignore[union-attr]  # noqa: SLF001, RUF100
+        configuration = spark._jsparkSession.sessionState().newHadoopConf()  # noqa: SLF001, RUF100
+    except Exception:
+        return
+    file_system = folder.getFileSystem(configuration)
+    # A right may be for one table's folder alone, so the trial is made in those that exist.
+    table_folders = [folder.suffix(f"/{table}") for table in tables]
+    existing = [table_folder for table_folder in table_folders if file_system.exists(table_folder)]
+    for table_folder in existing:
+        _try_folder(file_system, table_folder)
+    if len(existing) < len(table_folders):
+        _try_folder(file_system, folder)
+
+
+def _try_folder(file_system: JavaObject, folder: JavaObject) -> None:
+    missing_folders = _missing_folders(file_system, folder)
+    probe = folder.suffix(f"/{probe_name()}")
+    try:
+        file = file_system.create(probe)
+        file.write(0)
+        file.close()
+    finally:
+        with suppress(Exception):  # A run deletes no file, so it needs no right to.
+            for path in (probe, *missing_folders):
+                file_system.delete(path, False)  # It is not recursive: another run may have written here.
+
+
+def _missing_folders(file_system: JavaObject, folder: JavaObject) -> list[JavaObject]:
+    """Return the folder and its parents, up to the first that exists."""
+    missing = []
+    with suppress(Exception):  # There may be no right to look above the output.
+        while folder is not None and not file_system.exists(folder):
+            missing.append(folder)
+            folder = folder.getParent()
+    return missing
