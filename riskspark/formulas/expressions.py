@@ -1,18 +1,27 @@
-"""Arithmetic on columns. The text is parsed as Python and walked here; it is never compiled or evaluated."""
+"""Arithmetic on columns. The text is parsed as Python and walked here; it is never compiled or evaluated.
+
+A condition is 1 where it holds and 0 where it does not. It is NaN, like any other result, where a value that
+it depends on is missing.
+"""
 
 import ast
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from riskspark.core.arrays import Floats, Ints, Mask
+from riskspark.core.arrays import Floats, Mask
 from riskspark.core.errors import JobError, listing, suggest
-from riskspark.inputs.people import look_up
-from riskspark.inputs.values import MISSING_WORDS, Labels, spelling
+from riskspark.formulas.variables import FLAGS as FLAGS  # ALIAS
+from riskspark.formulas.variables import Variables as Variables
+from riskspark.formulas.variables import coded as coded
+from riskspark.formulas.variables import is_blank as is_blank  # ALIAS
+from riskspark.formulas.variables import number_in as number_in  # ALIAS
+from riskspark.inputs.values import Labels
 
 _ARITHMETIC = {
     ast.Add: np.add,
@@ -29,7 +38,7 @@ _COMPARISONS = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
 }
-FUNCTIONS: dict[str, Any] = {
+FUNCTIONS: dict[str, np.ufunc] = {
     "I": np.positive,
     "log": np.log,
     "log2": np.log2,
@@ -41,205 +50,223 @@ FUNCTIONS: dict[str, Any] = {
     "min": np.minimum,
     "max": np.maximum,
 }
-FLAGS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 WHOLE_FACTORS = ("C", "cut", "spline", "offset")
-_INSTEAD = dict.fromkeys(("bs", "ns", "cr", "rcs", "poly"), "spline") | {"factor": "C", "ln": "log"}
+"""The functions that make a whole factor, and so cannot stand inside an expression."""
+_OUR_FUNCTION = {
+    "bs": "spline",
+    "ns": "spline",
+    "cr": "spline",
+    "rcs": "spline",
+    "poly": "spline",
+    "factor": "C",
+    "ln": "log",
+}
+"""What to write in place of a function that a user knows from elsewhere."""
 
+_LARGEST_CONSTANT = 1e300
+_TEXT_OR_NAME_OR_CARET = re.compile(r"""'[^']*'|"[^"]*"|`[^`]+`|\^""")
 
-@dataclass(frozen=True)
-class Variables:
-    """The columns that formulas read. A missing value is NaN, or a blank label."""
-
-    rows: int
-    numbers: Mapping[str, Floats]
-    labels: Mapping[str, Labels]
-
-    def __getitem__(self, rows: Mask | Ints) -> "Variables":
-        return Variables(
-            int(rows.sum()) if rows.dtype == bool else len(rows),
-            {name: each[rows] for name, each in self.numbers.items()},
-            {name: each[rows] for name, each in self.labels.items()},
-        )
-
-    @staticmethod
-    def joined(parts: Sequence["Variables"]) -> "Variables":
-        return Variables(
-            sum(it.rows for it in parts),
-            {name: np.concatenate([it.numbers[name] for it in parts]) for name in parts[0].numbers},
-            {name: Labels.joined([it.labels[name] for it in parts]) for name in parts[0].labels},
-        )
-
-    def holding(self, name: str, value: Any) -> "Variables":
-        """With one value for everyone, in whichever ways the column is read."""
-        own = Labels(np.zeros(self.rows, dtype=np.int32), [str(value)])
-        found = replace(self, labels={**self.labels, name: own}) if name in self.labels else self
-        return found.setting(name, number_in(value)) if name in self.numbers else found
-
-    def setting(self, name: str, value: Floats | float) -> "Variables":
-        return replace(self, numbers={**self.numbers, name: np.zeros(self.rows) + value})
-
-
-def number_in(value: Any) -> float:
-    """NaN if it is neither a number nor a flag."""
-    try:
-        return float(FLAGS.get(str(value).lower(), value))
-    except ValueError:
-        return np.nan
-
-
-def coded(labels: Labels, levels: Mapping[str, float], otherwise: float = np.nan) -> Floats:
-    """NaN for a blank, and for a word such as NA that is not among the levels."""
-    taken = set(map(spelling, levels))
-    blanks = [(word, np.nan) for word in MISSING_WORDS if word not in taken]
-    return look_up(labels, [*blanks, *levels.items()], otherwise)
-
-
-def is_blank(labels: Labels) -> Mask:
-    return np.isnan(coded(labels, {}, 0))
+_Value = Floats | np.float64
+"""The value of an expression: a number for each person, or one for all."""
 
 
 def parse(text: str) -> ast.expr:
-    """`Any name` in backticks is a column, and ^ is a power."""
-    quoted: dict[str, str] = {}
+    """Return the tree of an expression, in which `any name` in backticks is a column and ^ is a power."""
+    quoted_names: dict[str, str] = {}
 
-    def swapped(match: re.Match[str]) -> str:
-        if match[0][0] != "`":
-            return "**" if match[0] == "^" else match[0]
-        quoted[name := f"_quoted_{len(quoted)}_"] = match[0][1:-1]
-        return name
+    def as_python(match: re.Match[str]) -> str:
+        token = match[0]
+        if token == "^":
+            return "**"
+        if token.startswith("`"):
+            placeholder = f"_quoted_{len(quoted_names)}_"
+            quoted_names[placeholder] = token[1:-1]
+            return placeholder
+        return token
 
+    python_text = _TEXT_OR_NAME_OR_CARET.sub(as_python, text).strip()
     try:
-        tree = ast.parse(re.sub(r"""'[^']*'|"[^"]*"|`[^`]+`|\^""", swapped, text).strip(), mode="eval").body
+        tree = ast.parse(python_text, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise JobError(
             f"Cannot read {text!r:.80}: put a column's name in backticks if it is no plain word."
         ) from None
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
-            node.id = quoted.get(node.id, node.id)
+            node.id = quoted_names.get(node.id, node.id)
     return tree
 
 
 def constant(node: ast.expr) -> Any:
-    """The number, text or list of them that is written here; otherwise None."""
+    """Return the number, the text or the list of them that a node spells out, or None for anything else."""
     match node:
-        case ast.Constant(value=str() | int() | float() as value):
-            return value if isinstance(value, str) or abs(value) < 1e300 else None
-        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as value)):
-            return -value if value < 1e300 else None
-        case ast.List(elts=parts) | ast.Tuple(elts=parts):
-            values = list(map(constant, parts))
-            return None if any(value is None or isinstance(value, list) for value in values) else values
+        case ast.Constant(value=str() as text):
+            return text
+        case ast.Constant(value=int() | float() as number) if number < _LARGEST_CONSTANT:
+            return number
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as number)):
+            return -number if number < _LARGEST_CONSTANT else None
+        case ast.List(elts=elements) | ast.Tuple(elts=elements):
+            values = [constant(element) for element in elements]
+            if all(isinstance(value, str | int | float) for value in values):
+                return values
     return None
 
 
-def _flag(holds: Any, *operands: Any) -> Any:
-    return np.where(reduce(np.logical_or, map(np.isnan, operands)), np.nan, holds)
+@dataclass(frozen=True)
+class _CategoryTest:
+    """A comparison of a column with words, such as `site == 'north'` or `site not in ['a', 'b']`."""
+
+    column: str
+    words: list[str]
+    negated: bool
+
+    @classmethod
+    def of(cls, node: ast.AST) -> "_CategoryTest | None":
+        match node:
+            case ast.Compare(left=ast.Name(id=column), ops=[operator], comparators=[right]):
+                compared = constant(right)
+                negated = isinstance(operator, ast.NotEq | ast.NotIn)
+                if isinstance(operator, ast.Eq | ast.NotEq) and isinstance(compared, str):
+                    return cls(column, [compared], negated)
+                if isinstance(operator, ast.In | ast.NotIn) and isinstance(compared, list):
+                    return cls(column, [str(word) for word in compared], negated)
+        return None
 
 
-def _evaluate(node: ast.expr, number: Callable[[str], Any], label: Callable[[str], Labels]) -> Any:
-    def value(part: ast.expr) -> Any:
-        return _evaluate(part, number, label)
+@dataclass(frozen=True)
+class _Evaluator:
+    """Walks a tree, and asks for each column that it meets as a number or as a category."""
 
-    if isinstance(given := constant(node), int | float):
-        return np.float64(given)
-    match node:
-        case ast.Name(id=name):
-            return number(name)
-        case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
-            return _ARITHMETIC[type(op)](value(node.left), value(node.right))
-        case ast.UnaryOp(op=ast.USub()):
-            return -value(node.operand)
-        case ast.UnaryOp(op=ast.Not()):
-            return _flag((operand := value(node.operand)) == 0, operand)
-        case ast.BoolOp(op=op):
-            operands = list(map(value, node.values))
-            join = np.logical_and if isinstance(op, ast.And) else np.logical_or
-            return _flag(reduce(join, operands), *operands)
-        case ast.Compare(
-            ast.Name(id=name), [ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn() as op], [other]
-        ) if isinstance(words := constant(other), list if isinstance(op, ast.In | ast.NotIn) else str):
-            among = coded(
-                label(name), dict.fromkeys(map(str, words if isinstance(words, list) else [words]), 1), 0
-            )
-            return among if isinstance(op, ast.Eq | ast.In) else 1 - among
-        case ast.Compare(ops=ops) if all(type(op) in _COMPARISONS for op in ops):
-            operands = [value(node.left), *map(value, node.comparators)]
-            each = (_COMPARISONS[type(op)](a, b) for op, a, b in zip(ops, operands, operands[1:], strict=False))
-            return _flag(reduce(np.logical_and, each), *operands)
-        case ast.Call(ast.Name(id=name), arguments, keywords):
-            if name not in FUNCTIONS:
-                raise JobError(_no_function(name))
-            if keywords or len(arguments) != FUNCTIONS[name].nin:
-                raise JobError(f"{name}() takes {'one value' if FUNCTIONS[name].nin == 1 else 'two values'}.")
-            return FUNCTIONS[name](*map(value, arguments))
-    raise JobError(
-        f"A formula cannot hold {ast.unparse(node)!r:.80}. It takes columns, numbers, + - * / **, comparisons, "
-        f"and, or, not, and {listing(FUNCTIONS)}. Put a name with a dot or a space in backticks."
-    )
+    number: Callable[[str], Floats]
+    label: Callable[[str], Labels]
+
+    def value(self, node: ast.expr) -> _Value:
+        number = constant(node)
+        if isinstance(number, int | float):
+            return np.float64(number)
+        category_test = _CategoryTest.of(node)
+        if category_test:
+            is_among = coded(self.label(category_test.column), dict.fromkeys(category_test.words, 1), 0)
+            return 1 - is_among if category_test.negated else is_among
+
+        match node:
+            case ast.Name(id=name):
+                return self.number(name)
+            case ast.BinOp(op=operator) if type(operator) in _ARITHMETIC:
+                return _ARITHMETIC[type(operator)](self.value(node.left), self.value(node.right))
+            case ast.UnaryOp(op=ast.USub()):
+                return -self.value(node.operand)
+            case ast.UnaryOp(op=ast.Not()):
+                operand = self.value(node.operand)
+                return _condition(operand == 0, [operand])
+            case ast.BoolOp(op=connective):
+                operands = [self.value(part) for part in node.values]
+                join: np.ufunc = np.logical_and if isinstance(connective, ast.And) else np.logical_or
+                return _condition(reduce(join, operands), operands)
+            case ast.Compare(ops=operators) if all(type(operator) in _COMPARISONS for operator in operators):
+                return self._comparison(node)
+            case ast.Call(func=ast.Name(id=name)):
+                return self._call(name, node)
+        raise JobError(
+            f"A formula cannot hold {ast.unparse(node)!r:.80}. "
+            f"It takes columns, numbers, + - * / **, comparisons, and, or, not, and {listing(FUNCTIONS)}. "
+            "Put a name with a dot or a space in backticks."
+        )
+
+    def _comparison(self, node: ast.Compare) -> Floats:
+        """Evaluate a comparison of numbers, which may be a chain such as 20 <= bmi < 25."""
+        operands = [self.value(part) for part in (node.left, *node.comparators)]
+        links = [
+            _COMPARISONS[type(operator)](left, right)
+            for operator, (left, right) in zip(node.ops, pairwise(operands), strict=True)
+        ]
+        return _condition(reduce(np.logical_and, links), operands)
+
+    def _call(self, name: str, node: ast.Call) -> _Value:
+        if name not in FUNCTIONS:
+            raise JobError(_no_such_function(name))
+        function = FUNCTIONS[name]
+        if node.keywords or len(node.args) != function.nin:
+            raise JobError(f"{name}() takes {'one value' if function.nin == 1 else 'two values'}.")
+        return function(*map(self.value, node.args))
 
 
-def _no_function(name: str) -> str:
+def _condition(holds: Mask | _Value, operands: Sequence[_Value]) -> Floats:
+    """Return 1 where a condition holds and 0 where it does not, but NaN where an operand is missing."""
+    any_missing = reduce(np.logical_or, map(np.isnan, operands))
+    return np.where(any_missing, np.nan, holds)
+
+
+def _no_such_function(name: str) -> str:
     if name in WHOLE_FACTORS:
         return f"{name}() cannot stand inside another expression."
     if name in ("strata", "cluster"):
         return f"Give {name}() as a key: `strata` of the model, or `sampling` with its `cluster`."
     known = [*WHOLE_FACTORS, *FUNCTIONS]
-    hint = f" Use {_INSTEAD[name]}()." if name in _INSTEAD else suggest(name, known)
+    hint = f" Use {_OUR_FUNCTION[name]}()." if name in _OUR_FUNCTION else suggest(name, known)
     return f"A formula has no function {name!r}.{hint} It has {listing(known)}."
 
 
 class Expression:
-    """Checked as it is built, by a trial on no rows."""
+    """Arithmetic on columns. A trial on no rows checks it as it is built, and shows which columns it reads."""
 
     def __init__(self, tree: ast.expr) -> None:
         self._tree = tree
         self.numbers: list[str] = []
+        """The columns that it reads as numbers, once for each time that they occur."""
         self.labels: list[str] = []
-
-        def number(name: str) -> Floats:
-            self.numbers.append(name)
-            return np.zeros(0)
-
-        def label(name: str) -> Labels:
-            self.labels.append(name)
-            return Labels(np.zeros(0, dtype=np.int32), [])
-
+        """The columns that it compares with words, likewise."""
         with np.errstate(all="ignore"):
-            _evaluate(tree, number, label)
+            _Evaluator(self._record_number, self._record_label).value(tree)
+
+    def _record_number(self, name: str) -> Floats:
+        self.numbers.append(name)
+        return np.zeros(0)
+
+    def _record_label(self, name: str) -> Labels:
+        self.labels.append(name)
+        return Labels(np.zeros(0, dtype=np.int32), [])
 
     def __call__(self, variables: Variables) -> Floats:
+        """Return each person's value, in a new array."""
+        evaluator = _Evaluator(variables.numbers.__getitem__, variables.labels.__getitem__)
         with np.errstate(all="ignore"):
-            found = _evaluate(self._tree, variables.numbers.__getitem__, variables.labels.__getitem__)
-        return np.add(found, 0.0, out=np.empty(variables.rows))
+            value = evaluator.value(self._tree)
+        return np.add(value, 0.0, out=np.empty(variables.rows))  # adding zero turns -0.0 into 0.0
 
     @property
     def words(self) -> list[tuple[str, str]]:
-        """Each column that it compares with a value as a category, and that value."""
-        found = []
+        """Each column that it compares with a word, together with that word."""
+        pairs = []
         for node in ast.walk(self._tree):
-            if (
-                isinstance(node, ast.Compare)
-                and isinstance(node.left, ast.Name)
-                and node.left.id in self.labels
-            ):
-                given = constant(node.comparators[0])
-                found += [
-                    (node.left.id, str(it))
-                    for it in (given if isinstance(given, list) else [given] * isinstance(given, str))
-                ]
-        return found
+            category_test = _CategoryTest.of(node)
+            if category_test:
+                pairs += [(category_test.column, word) for word in category_test.words]
+        return pairs
 
     def steps(self, column: str) -> list[float] | None:
-        """Where the value jumps as `column` grows, if that is only compared with numbers; otherwise None."""
-        found = list(self._thresholds(column))
-        return [cut for cuts in found for cut in cuts] if len(found) == self.numbers.count(column) else None
+        """Return the values of a column at which the expression jumps, or None if it changes smoothly.
 
-    def _thresholds(self, column: str) -> Iterator[list[float]]:
+        It is a step function of the column if the column occurs only in comparisons with numbers.
+        """
+        steps: list[float] = []
+        comparisons = 0
         for node in ast.walk(self._tree):
-            operands = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
-            cuts = [
-                constant(each) for each in operands if not (isinstance(each, ast.Name) and each.id == column)
-            ]
-            if len(cuts) == len(operands) - 1 and all(isinstance(cut, int | float) for cut in cuts):
-                yield list(map(float, cuts))
+            thresholds = _thresholds(node, column)
+            if thresholds:
+                steps += thresholds
+                comparisons += 1
+        return steps if comparisons == self.numbers.count(column) else None
+
+
+def _thresholds(node: ast.AST, column: str) -> list[float]:
+    """Return the numbers with which a node compares a column, if the node is such a comparison and no more."""
+    if not isinstance(node, ast.Compare):
+        return []
+    operands = [node.left, *node.comparators]
+    others = [operand for operand in operands if not (isinstance(operand, ast.Name) and operand.id == column)]
+    thresholds = [constant(operand) for operand in others]
+    if len(others) == len(operands) - 1 and all(isinstance(value, int | float) for value in thresholds):
+        return [float(value) for value in thresholds]
+    return []

@@ -10,7 +10,8 @@ import numpy as np
 
 from riskspark.core.arrays import Floats
 from riskspark.core.errors import JobError, listing
-from riskspark.formulas.expressions import WHOLE_FACTORS, Expression, Variables, coded, constant, parse
+from riskspark.formulas.expressions import WHOLE_FACTORS, Expression, constant, parse
+from riskspark.formulas.variables import Variables, coded
 from riskspark.inputs.values import range_labels, spelling
 
 KNOT_QUANTILES = {

@@ -14,10 +14,12 @@ from riskspark.core.arrays import Floats
 from riskspark.core.errors import JobError
 from riskspark.core.limits import Limits, default_limits
 from riskspark.formulas.expansion import expand, too_many_terms
-from riskspark.formulas.expressions import Variables
 from riskspark.formulas.factors import Factor
+from riskspark.formulas.variables import Variables
 
-TIME_VARIABLES = ("attained_age", "time_since_entry")
+ATTAINED_AGE = "attained_age"
+TIME_SINCE_ENTRY = "time_since_entry"
+TIME_VARIABLES = (ATTAINED_AGE, TIME_SINCE_ENTRY)
 """The names of time in a formula. A baseline hazard may absorb a term that depends on time alone."""
 
 Term = tuple[int, ...]
@@ -201,6 +203,11 @@ class Formula:
             columns.append(tuple((int(position), int(level)) for position, level in column))
         terms = tuple(dict.fromkeys(map(_term_of, columns)))
         return cls(document["text"], factors, terms, tuple(columns))
+
+
+def factors_of(formulas: Sequence[Formula]) -> list[Factor]:
+    """Return the factors of several formulas, one formula after another."""
+    return [factor for formula in formulas for factor in formula.factors]
 
 
 def _term_of(column: Column) -> Term:

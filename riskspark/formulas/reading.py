@@ -1,137 +1,104 @@
-"""Reading the columns of formulas from a batch of people, and fixing levels and knots for all batches."""
+"""Reading the columns of formulas from a batch of people."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from riskspark.core.arrays import Floats
-from riskspark.core.errors import InputError
-from riskspark.formulas.expressions import FLAGS, Variables, coded, is_blank
-from riskspark.formulas.factors import KNOT_QUANTILES, Factor
-from riskspark.formulas.formula import Formula
+from riskspark.core.limits import Limits
+from riskspark.formulas.factor_values import FactorValues
+from riskspark.formulas.factors import Factor
+from riskspark.formulas.formula import Formula, factors_of
+from riskspark.formulas.variables import FLAGS, Variables, coded, is_blank
 from riskspark.inputs import values
 from riskspark.inputs.people import People
-from riskspark.inputs.values import spelling
-from riskspark.kernels.sums import Tally
+from riskspark.inputs.values import Labels, spelling
 
-MOST_LEVELS, TALLY_ROWS = 500, 1 << 16
-LARGEST, LARGEST_OFFSET = 1e30, 200
+LARGEST_VALUE = 1e30
+"""A factor of this size or more counts as not finite."""
+LARGEST_OFFSET = 200
+"""An offset is exponentiated, and sums of such exponentials must not overflow."""
+
+Seen = FactorValues  # ALIAS
+MOST_LEVELS = Limits.factor_levels  # ALIAS
 
 
 def columns_of(formulas: Sequence[Formula], supplied: Collection[str]) -> list[str]:
-    """What the input must have, beyond the `supplied` numbers such as the entry age."""
-    names = (name for formula in formulas for factor in formula.factors for name in factor.reads)
-    return [name for name in dict.fromkeys(names) if name not in supplied]
+    """Return the columns that the input must have, beyond the `supplied` numbers such as the entry age."""
+    names = dict.fromkeys(name for factor in factors_of(formulas) for name in factor.reads)
+    return [name for name in names if name not in supplied]
 
 
 def read_variables(
     formulas: Sequence[Formula], people: People, supplied: Mapping[str, Floats], missing: bool = False
 ) -> Variables:
-    """Rejects a row with an unknown level or a term that is not finite; and with a blank, unless `missing`."""
-    factors = [factor for formula in formulas for factor in formula.factors]
-    numbers, labels = dict(supplied), {}
+    """Return the `supplied` numbers and the columns that the formulas read.
+
+    A row is rejected if it has an unknown level, or a factor that is not finite. It is also rejected for a
+    blank, unless `missing` values are allowed.
+    """
+    factors = factors_of(formulas)
+    numbers = dict(supplied)
+    labels = {}
     for factor in factors:
-        for name in (name for name in factor.numbers if name not in numbers):
-            numbers[name] = _number(people, name, missing)
+        for name in factor.numbers:
+            if name not in numbers:
+                numbers[name] = _read_number(people, name, missing)
         for name in factor.labels:
-            labels[name] = values.labels(people.raw_column(name))
-            if factor.levels:
-                people.category(name, factor.levels, missing=0 if missing else None)
-            elif not missing:
-                people.reject(is_blank(labels[name]), name, "missing: fill it in")
+            labels[name] = _read_labels(people, name, factor.levels, missing)
+
     variables = Variables(len(people), numbers, labels)
-    for factor in (factor for factor in factors if factor.kind != "C"):
-        blank = [np.isnan(numbers[name]) for name in factor.numbers]
-        blank += [is_blank(labels[name]) for name in factor.labels]
-        unusable = ~(np.abs(factor.expression(variables)) < LARGEST) & ~np.any(blank, axis=0)
-        for name, word in factor.expression.words:
-            if spelling(word) in map(spelling, filter(None, labels[name].levels)):
-                people.rejections.seen |= {(f"value {word}", name)}
-        if factor.kind == "offset":
-            far = np.abs(factor.expression(variables)) > LARGEST_OFFSET
-            people.reject(
-                far & ~unusable, None, f"{factor.text} is beyond {LARGEST_OFFSET}: subtract its usual value"
-            )
-        blamed = next((name for name in factor.numbers if name not in supplied), None)
-        people.reject(unusable, blamed, f"{factor.name} is not a finite number here: check the value")
+    for factor in factors:
+        if factor.kind != "C":
+            _record_compared_words(factor, variables, people)
+            _reject_extreme_values(factor, variables, people, supplied)
     return variables
 
 
-def _number(people: People, name: str, missing: bool) -> Floats:
-    found, wordy = values.numbers(column := people.raw_column(name))
-    people.rejections.seen |= {("numbers", name)} if not np.isnan(found).all() else set()
-    if wordy.any():
-        found[wordy] = coded(values.labels(column.filter(wordy)), FLAGS)
-        wordy &= np.isnan(found)
-        people.rejections.seen |= {("words", name)} if wordy.any() else set()
-        people.reject(wordy, name, "not a number: write digits, yes or no; for a category, put C() around it")
-    if not missing:
-        people.reject(np.isnan(found), name, "missing: fill it in")
-    return found
+def _read_number(people: People, name: str, allow_missing: bool) -> Floats:
+    """Read a numeric column, and record whether it holds numbers or words: one of only words is a category."""
+    column = people.raw_column(name)
+    numbers, is_word = values.numbers(column)
+    if not np.isnan(numbers).all():
+        people.rejections.seen.add(("numbers", name))
+    if is_word.any():
+        numbers[is_word] = coded(values.labels(column.filter(is_word)), FLAGS)
+        is_word &= np.isnan(numbers)
+    if is_word.any():
+        people.rejections.seen.add(("words", name))
+        people.reject(is_word, name, "not a number: write digits, yes or no; for a category, put C() around it")
+    if not allow_missing:
+        people.reject(np.isnan(numbers), name, "missing: fill it in")
+    return numbers
 
 
-_SIGN = np.int64(1 << 62)
+def _read_labels(people: People, name: str, levels: list[str] | None, allow_missing: bool) -> Labels:
+    labels = values.labels(people.raw_column(name))
+    if levels:
+        people.category(name, levels, missing=0 if allow_missing else None)  # for the rows that it rejects
+    elif not allow_missing:
+        people.reject(is_blank(labels), name, "missing: fill it in")
+    return labels
 
 
-def _sortable(x: Floats) -> Any:
-    """Non-negative integers that sort as the floats do, less their last bit."""
-    bits = np.abs(x).view(np.int64) >> 1
-    return _SIGN + np.where(x < 0, -bits, bits)
+def _record_compared_words(factor: Factor, variables: Variables, people: People) -> None:
+    """Record which of the words that a factor tests for are in this batch, so that a misspelling is noticed."""
+    for name, word in factor.expression.words:
+        present = {spelling(level) for level in variables.labels[name].levels if level}
+        if spelling(word) in present:
+            people.rejections.seen.add((f"value {word}", name))
 
 
-def _quantiles(tally: Tally, shares: Sequence[float]) -> list[float]:
-    """Exact up to `TALLY_ROWS` distinct values; beyond that, to their leading bits."""
-    running = np.cumsum(tally.sums)
-    keys = (
-        tally.keys[np.searchsorted(running, running[-1] * (np.array(shares) - 1e-12))] << tally.shift
-    ) - _SIGN
-    found = np.sign(keys) * (np.abs(keys) << 1).view(np.float64)
-    return sorted({float(f"{knot:.12g}") for knot in found.tolist()})
-
-
-@dataclass(frozen=True)
-class Seen:
-    """What batches show of the factors that are not yet fixed, by their text. These add."""
-
-    levels: dict[str, set[str]]
-    tallies: dict[str, Tally]
-
-    @classmethod
-    def of(cls, formulas: Sequence[Formula], variables: Variables) -> "Seen":
-        found = cls({}, {})
-        for factor in (factor for formula in formulas for factor in formula.factors):
-            if factor.kind == "C" and not factor.levels:
-                present = variables.labels[factor.name].present()
-                found.levels[factor.name] = {
-                    it for it in present if it and values.spelling(it) not in values.MISSING_WORDS
-                }
-            elif factor.kind == "spline" and not factor.knots:
-                x = factor.expression(variables)
-                keys, counts = np.unique(_sortable(x[~np.isnan(x)]), return_counts=True)
-                found.tallies[factor.text] = Tally.of(keys, counts[:, None].astype(np.float64), TALLY_ROWS)
-        return found._checked()
-
-    def _checked(self) -> "Seen":
-        for column in (column for column, levels in self.levels.items() if len(levels) > MOST_LEVELS):
-            raise InputError(
-                f"The column {column} has more than {MOST_LEVELS} values, too many for a category."
-            )
-        return self
-
-    def __add__(self, other: "Seen") -> "Seen":
-        return Seen(
-            {column: levels | other.levels[column] for column, levels in self.levels.items()},
-            {text: tally + other.tallies[text] for text, tally in self.tallies.items()},
-        )._checked()
-
-    def factor(self, factor: Factor) -> Factor:
-        if factor.kind == "C" and not factor.levels:
-            return factor.fixed(levels=values.distinct(self.levels[factor.name]))
-        if factor.text in self.tallies:
-            return factor.fixed(knots=_quantiles(self.tallies[factor.text], KNOT_QUANTILES[factor.df]))
-        return factor
-
-    def fix(self, formula: Formula, absorbed: Collection[str] = ()) -> Formula:
-        return formula.fixed(list(map(self.factor, formula.factors)), absorbed)
+def _reject_extreme_values(
+    factor: Factor, variables: Variables, people: People, supplied: Collection[str]
+) -> None:
+    """Reject the rows in which a factor is too large or is undefined, as log(0) is, with nothing missing."""
+    blanks = [np.isnan(variables.numbers[name]) for name in factor.numbers]
+    blanks += [is_blank(variables.labels[name]) for name in factor.labels]
+    size = np.abs(factor.expression(variables))
+    not_finite = ~(size < LARGEST_VALUE) & ~np.any(blanks, axis=0)
+    if factor.kind == "offset":
+        reason = f"{factor.text} is beyond {LARGEST_OFFSET}: subtract its usual value"
+        people.reject((size > LARGEST_OFFSET) & ~not_finite, None, reason)
+    blamed_column = next((name for name in factor.numbers if name not in supplied), None)
+    people.reject(not_finite, blamed_column, f"{factor.name} is not a finite number here: check the value")

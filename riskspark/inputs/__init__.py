@@ -1,1 +1,1 @@
-"""Files and tables to checked people."""
+"""Reading files and tables into batches of checked people."""

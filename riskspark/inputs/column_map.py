@@ -1,15 +1,20 @@
-"""Which of the input's columns stands for each of ours."""
+"""Which of a table's columns stands for each of ours.
 
-from collections.abc import Collection, Sequence
+"Ours" is the name by which riskspark or a model asks for a column, such as entry_age. "Theirs" is its name in
+the user's table. The two are the same unless the job maps one to the other, or they match only loosely.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.core.arrays import Floats, Ints, Mask
+from riskspark.core.arrays import Ints, Mask
 from riskspark.core.errors import InputError, JobError, listing, suggest
+from riskspark.core.notes import Note
 from riskspark.inputs.header import Header, loosely
 from riskspark.inputs.settings import PER_UNIT, Input, TableSource
 from riskspark.inputs.values import spelling, with_numbers, without
@@ -17,164 +22,252 @@ from riskspark.inputs.values import spelling, with_numbers, without
 Route = tuple[str, ...]
 """Columns that together give one quantity, such as (birth_date, entry_date) for the entry age."""
 
+_NEAR_MISS_SIMILARITY = 0.75
+"""From this similarity on, by difflib's ratio, an unread column looks like a misspelt optional one."""
+
 
 class ColumnMap:
-    """Built on the driver from the header alone; `choose` records the columns that the job will read."""
+    """The columns that a job reads from one table.
+
+    It is built on the driver from the header alone, and `choose` records each column that is needed. On the
+    executors, `named` then puts each batch under our names.
+    """
 
     def __init__(
         self, header: Header, source: TableSource, key: str = "input", measured: Collection[str] = ()
     ) -> None:
-        """`key` is where the job file describes this table. Another table has the `measured` columns."""
+        """`key` is where the job file describes this table. Another table supplies the `measured` columns."""
         settings = Input.of(source)
-        self._key, self._noun = key, "input" if key == "input" else f"table of {key}"
-        self._header, self._measured, self._mapped = header, measured, settings.columns
-        self._constants, self.missing, self.units = settings.constants, settings.missing, settings.units
-        self._considered: set[str] = set()
-        self._found: dict[str, list[str]] = {}
+        self._header = header
+        self._key = key
+        self._noun = "input" if key == "input" else f"table of {key}"
+        self._measured = measured
+        self._mapped = settings.columns
+        self._constants = settings.constants
+        self._asked_for: set[str] = set()
+        self._matches: dict[str, list[str]] = {}
+        self.missing = settings.missing
+        """The codes for a missing value, by our name."""
+        self.units = settings.units
+        """The stated units, by our name."""
         self.chosen: dict[str, None] = {}
-        self.notes = list(header.notes)
+        """Our names of the columns that the job reads, as a set that keeps its order."""
+        self.notes: list[str] = list(header.notes)
+        self._check_mapped_columns_exist()
+        self._check_constants_are_not_columns()
+
+    def _check_mapped_columns_exist(self) -> None:
         for ours, theirs in self._mapped.items():
             if theirs is not None and not self._matching(ours):
-                hint = f" Write {{{theirs}: {ours}}}: our name comes first." if ours in header else ""
-                raise InputError(
-                    f"{key}.columns maps {ours} to {theirs!r}, which the {self._noun} does not have."
-                    f"{hint or suggest(theirs, header)} {header.described()}"
-                )
+                raise self._mapped_to_nothing(ours, theirs)
+
+    def _mapped_to_nothing(self, ours: str, theirs: str) -> InputError:
+        if ours in self._header:
+            hint = f" Write {{{theirs}: {ours}}}: our name comes first."
+        else:
+            hint = suggest(theirs, self._header)
+        return InputError(
+            f"{self._key}.columns maps {ours} to {theirs!r}, which the {self._noun} does not have."
+            f"{hint} {self._header.described()}"
+        )
+
+    def _check_constants_are_not_columns(self) -> None:
         for name in self._constants:
-            if name in header and name not in self._mapped:
+            if name in self._header and name not in self._mapped:
                 raise JobError(
                     f"input.constants sets {name}, which the input has too: remove the constant, or hide "
                     f"the column with input.columns: {{{name}: null}}."
                 )
 
+    # What the table has.
+
     def _matching(self, ours: str) -> list[str]:
-        if ours not in self._found:
-            wanted = None if ours in self._constants else self._mapped.get(ours, ours)
-            self._found[ours] = [] if wanted is None else self._header.matching(wanted, self._mapped.values())
-        return self._found[ours]
+        """Return the table's columns that could stand for one of ours. A constant or a hidden one has none."""
+        if ours not in self._matches:
+            wanted = self._mapped.get(ours, ours)
+            if wanted is None or ours in self._constants:
+                self._matches[ours] = []
+            else:
+                self._matches[ours] = self._header.matching(wanted, taken=self._mapped.values())
+        return self._matches[ours]
 
-    def theirs(self, ours: str) -> str:
-        return next(iter(self._matching(ours)), ours)
-
-    def is_exact(self, ours: str) -> bool:
-        """Otherwise their name differs from ours in letter case or spacing."""
-        return self._is_given(ours) or self.theirs(ours) == ours
-
-    def _is_given(self, ours: str) -> bool:
+    def _is_set_by_job(self, ours: str) -> bool:
         return bool(self._mapped.get(ours)) or ours in self._constants
 
+    def theirs(self, ours: str) -> str:
+        """Return the table's name for a column, or our name if the table has no such column."""
+        matches = self._matching(ours)
+        return matches[0] if matches else ours
+
+    def position(self, ours: str) -> int:
+        """Return the position of a column in the table."""
+        return self._header.index(self.theirs(ours))
+
+    def is_exact(self, ours: str) -> bool:
+        """Return False if a column was matched although its letter case or spacing differs from ours."""
+        return self._is_set_by_job(ours) or self.theirs(ours) == ours
+
     def has(self, ours: str) -> bool:
-        self._considered.add(ours)
+        """Return whether the table, a constant or the measurements supply a column."""
+        self._asked_for.add(ours)
         return loosely(ours) in self._measured or not self.lacks(ours)
 
     def lacks(self, ours: str) -> bool:
+        """Return whether neither the table nor a constant supplies a column."""
         return ours not in self._constants and not self._matching(ours)
 
     @property
     def names(self) -> list[str]:
-        """Of all its columns: ours, where they are mapped."""
-        mapped = list(filter(self._mapped.get, self._mapped))
-        return [*mapped, *(it for it in self._header if it not in (*self._mapped, *map(self.theirs, mapped)))]
+        """The names of all the table's columns that are not hidden, with ours for those that are mapped."""
+        mapped = [ours for ours, theirs in self._mapped.items() if theirs]
+        replaced = {*self._mapped, *map(self.theirs, mapped)}
+        return mapped + [name for name in self._header if name not in replaced]
+
+    # What the job reads.
 
     def choose(self, needed_by: str, *routes: Route) -> Route:
-        """The first route that the input has whole, preferring one that the job maps explicitly."""
-        present = [route for route in routes if all([self.has(name) for name in route])]  # noqa: C419
-        if not present:
-            wanted = ", or ".join(" with ".join(route) for route in routes)
-            name = routes[0][0]
-            flag = f", or --column {name}=YOUR_COLUMN" * (self._key == "input")
-            raise InputError(
-                f"The {self._noun} lacks a column that {needed_by} needs: "
-                f"{wanted}.{suggest(name, self._header)} "
-                f"Name yours with {self._key}.columns: {{{name}: YOUR_COLUMN}}{flag}. "
-                f"{self._header.described()}"
-            )
-        rivals: dict[str, Route] = {}  # the first route from each leading column
-        for route in sorted(present, key=lambda it: not all(map(self.is_exact, it))):
+        """Record that the job reads one of several routes to a quantity, and return that route.
+
+        Of the routes that the table has whole, one that the job maps is preferred, then one whose names match
+        exactly, then the earliest.
+        """
+        complete = [route for route in routes if self._has_all(route)]
+        if not complete:
+            raise self._lacking(needed_by, routes)
+        exact_first = sorted(complete, key=lambda route: not all(map(self.is_exact, route)))
+        rivals: dict[str, Route] = {}  # the best route from each leading column
+        for route in exact_first:
             rivals.setdefault(route[0], route)
-        route = max(rivals.values(), key=lambda it: (self._is_given(it[0]), any(map(self._is_given, it))))
-        if others := [name for name in reversed(rivals) if self.theirs(name) != self.theirs(route[0])]:
-            self.notes.append(
-                f"Read {listing(map(self.theirs, route))}; {listing(others)} is there too, unused."
-            )
-        for name in route:
+        best = max(rivals.values(), key=self._preference)
+
+        unused = [leader for leader in reversed(rivals) if self.theirs(leader) != self.theirs(best[0])]
+        if unused:
+            template = "Read {read}; {unused} is there too, unused."
+            read = listing(map(self.theirs, best))
+            self.notes.append(Note("alternative_column_unused", template, read=read, unused=listing(unused)))
+        for name in best:
             if len(self._matching(name)) > 1:
                 raise InputError(f"The {self._noun} has two columns named {self.theirs(name)!r}: rename one.")
             self.chosen[name] = None
-        return route
+        return best
+
+    def _has_all(self, route: Route) -> bool:
+        self._asked_for.update(route)
+        return all(map(self.has, route))
+
+    def _preference(self, route: Route) -> tuple[bool, bool]:
+        return self._is_set_by_job(route[0]), any(map(self._is_set_by_job, route))
+
+    def _lacking(self, needed_by: str, routes: Sequence[Route]) -> InputError:
+        alternatives = ", or ".join(" with ".join(route) for route in routes)
+        name = routes[0][0]
+        or_flag = f", or --column {name}=YOUR_COLUMN" if self._key == "input" else ""
+        return InputError(
+            f"The {self._noun} lacks a column that {needed_by} needs: {alternatives}."
+            f"{suggest(name, self._header)} "
+            f"Name yours with {self._key}.columns: {{{name}: YOUR_COLUMN}}{or_flag}. "
+            f"{self._header.described()}"
+        )
 
     def check_unused(self, standard: Collection[str]) -> None:
-        """A mapping that nothing reads is an error if it looks like a misspelling, and a note otherwise."""
-        known = self._considered | set(standard)
-        for name in (name for name in (*self.missing, *self.units) if name not in self.chosen):
-            ours = next((f" Use our name, {k}." for k, theirs in self._mapped.items() if theirs == name), "")
-            key = "units" if name in self.units else "missing"
-            raise JobError(
-                f"{self._key}.{key} names {name!r}, which nothing reads.{ours or suggest(name, self.chosen)}"
-            )
-        for name in [*self._mapped, *self._constants]:
-            if name in self.chosen or not self._is_given(name):
+        """Check the job's keys for columns that nothing reads, once every column has been chosen.
+
+        A unit or a missing code for such a column is an error. So is a mapping or a constant that looks like a
+        misspelling of a `standard` name, or of one that was asked for. Any other gets a note.
+        """
+        for name in (*self.missing, *self.units):
+            if name not in self.chosen:
+                key = "units" if name in self.units else "missing"
+                raise JobError(f"{self._key}.{key} names {name!r}, which nothing reads.{self._meant_by(name)}")
+
+        known = self._asked_for | set(standard)
+        for name in (*self._mapped, *self._constants):
+            if name in self.chosen or not self._is_set_by_job(name):
                 continue
-            if name not in known and (hint := suggest(name, known - self._mapped.keys())):
+            hint = "" if name in known else suggest(name, known - self._mapped.keys())
+            if hint:
                 raise JobError(f"input.columns or input.constants sets {name!r}, which nothing reads.{hint}")
-            self.notes.append(f"The job sets the column {name}, which nothing in it reads.")
+            template = "The job sets the column {column}, which nothing in it reads."
+            self.notes.append(Note("mapped_column_unused", template, column=name))
+
+    def _meant_by(self, name: str) -> str:
+        for ours, theirs in self._mapped.items():
+            if theirs == name:
+                return f" Use our name, {ours}."
+        return suggest(name, self.chosen)
 
     def near_misses(self, optional: Collection[str]) -> list[str]:
-        """Unread columns that look like an optional one. A misspelling would otherwise pass as unknown."""
-        read, absent = set(map(self.theirs, self.chosen)), [name for name in optional if not self.has(name)]
-        return [
-            name
-            for name in self._header
-            if name not in read and get_close_matches(name.casefold(), absent, 1, 0.75)
-        ]
+        """Return the unread columns that look like an absent optional one, and so may be misspelt."""
+        read = set(map(self.theirs, self.chosen))
+        unread = [name for name in self._header if name not in read]
+        absent = [name for name in optional if not self.has(name)]
+        return [name for name in unread if get_close_matches(name.casefold(), absent, 1, _NEAR_MISS_SIMILARITY)]
+
+    @property
+    def loose_matches(self) -> list[Note]:
+        """A note of the chosen columns whose names do not match exactly, if there are any."""
+        names = [self.theirs(ours) for ours in self.chosen if not self.is_exact(ours)]
+        if not names:
+            return []
+        template = "These columns were read whatever their letter case and spacing: {columns}."
+        return [Note("columns_matched_loosely", template, columns=listing(names))]
 
     @property
     def positions(self) -> list[int]:
-        """The input's columns to read, by position."""
-        wanted = {
-            self.theirs(name) for name in self.chosen if name not in self._constants and not self.lacks(name)
-        }
-        return sorted(self._header.index(name) for name in wanted)
+        """The positions of the table's columns that must be read, in order."""
+        return sorted({self.position(ours) for ours in self.chosen if self._matching(ours)})
 
-    def position(self, ours: str) -> int:
-        return self._header.index(self.theirs(ours))
-
-    def _missing_values(self, name: str) -> list[object]:
-        labels = self._header.labels.get(self.theirs(name), {})
-        return [labels.get(spelling(code), code) for code in self.missing[name]]
-
-    @property
-    def loose_matches(self) -> list[str]:
-        """As a note."""
-        names = [self.theirs(it) for it in self.chosen if not self.is_exact(it)]
-        return [f"These columns were read whatever their letter case and spacing: {listing(names)}."] * bool(
-            names
-        )
+    # A batch of rows.
 
     def named(self, columns: Sequence[pa.Array], rows: int) -> dict[str, pa.Array]:
-        """A batch of the columns at `positions`, under our names, with the constants filled in."""
-        at = dict(zip(self.positions, columns, strict=True))
-        given = {
-            name: pa.scalar(None, pa.string()) for name in self.chosen if self.lacks(name)
-        } | self._constants
-        found = {}
-        for name in self.chosen:
-            if name in given:
-                column = pa.repeat(given[name], rows)
-            else:
-                column = self._header.notation.standard(at[self.position(name)], name, self.position(name), at)
-            column = without(column, self._missing_values(name)) if name in self.missing else column
-            unit = PER_UNIT[self.units.get(name, "years")]
-            found[name] = column if unit == 1 else with_numbers(column, partial(_per, unit))
-        return found
+        """Return a batch of the columns at `positions` under our names, with the constants filled in.
+
+        Numbers and dates get the standard spelling, missing codes become null, and units are converted.
+        """
+        by_position = dict(zip(self.positions, columns, strict=True))
+        named = {}
+        for ours in self.chosen:
+            column = self._column(ours, by_position, rows)
+            if ours in self.missing:
+                column = without(column, self._missing_values(ours))
+            named[ours] = _in_standard_unit(column, self.units.get(ours, "years"))
+        return named
+
+    def _column(self, ours: str, by_position: Mapping[int, pa.Array], rows: int) -> pa.Array:
+        if ours in self._constants:
+            return pa.repeat(self._constants[ours], rows)
+        if self.lacks(ours):  # the measurements fill it in
+            return pa.repeat(pa.scalar(None, pa.string()), rows)
+        position = self.position(ours)
+        return self._header.notation.standard(by_position[position], ours, position, read=by_position)
+
+    def _missing_values(self, ours: str) -> list[object]:
+        """Return a column's missing codes as they are read, which for a labelled code is as its label."""
+        labels = self._header.labels.get(self.theirs(ours), {})
+        return [labels.get(spelling(code), code) for code in self.missing[ours]]
 
 
-def _per(unit: float, numbers: Floats) -> Floats:
-    return numbers / unit
+def _in_standard_unit(column: pa.Array, unit: str) -> pa.Array:
+    if unit == "years":
+        return column
+    return with_numbers(column, lambda numbers: numbers / PER_UNIT[unit])
 
 
-def unpacked(layout: ColumnMap, lists: pa.Array) -> tuple[dict[str, pa.Array], Ints, Mask]:
-    """From each row's list of related rows: their columns, the row that each is of, and which are ragged."""
-    *fields, ragged = lists.flatten().flatten()
-    owner = np.repeat(np.arange(len(lists)), pc.list_value_length(lists).fill_null(0).to_numpy())
-    return layout.named(fields, len(owner)), owner, ragged.to_numpy(zero_copy_only=False)
+class RelatedRows(NamedTuple):
+    """The rows of another table, such as the pedigrees, that belong to a batch of people."""
+
+    columns: dict[str, pa.Array]
+    """Their columns, under our names."""
+    owner: Ints
+    """The position in the batch of the person to whom each belongs."""
+    ragged: Mask
+    """Which of them have more or fewer fields than their table's header."""
+
+
+def unpacked(layout: ColumnMap, lists: pa.Array) -> RelatedRows:
+    """Return the rows that an engine has packed into one list of records for each person."""
+    records = lists.flatten()
+    *fields, ragged = records.flatten()
+    rows_per_person = pc.list_value_length(lists).fill_null(0).to_numpy()
+    owner = np.repeat(np.arange(len(lists)), rows_per_person)
+    return RelatedRows(layout.named(fields, len(owner)), owner, ragged.to_numpy(zero_copy_only=False))

@@ -1,14 +1,14 @@
-"""pandas columns to Arrow."""
+"""Converting the columns of a pandas DataFrame to Arrow."""
 
 import pandas as pd
 import pyarrow as pa
 
 
 def pandas_column(frame: pd.DataFrame, position: int) -> pa.Array:
-    """Mixed values, such as ages beside "unknown", become text; so do intervals and periods."""
+    """Return one column. Mixed values, such as ages beside "unknown", become text; so do intervals."""
     column = frame.iloc[:, position]
     if isinstance(column.dtype, pd.DatetimeTZDtype):
-        column = column.dt.tz_localize(None)  # the date where it happened
+        column = column.dt.tz_localize(None)  # keeps the local date
     try:
         array = pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):
@@ -17,9 +17,11 @@ def pandas_column(frame: pd.DataFrame, position: int) -> pa.Array:
         array = array.combine_chunks()
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
-    if isinstance(array.type, pa.BaseExtensionType):
+    if isinstance(array.type, pa.BaseExtensionType):  # intervals and periods
         return _as_text(column)
-    return array.cast(pa.string()) if pa.types.is_null(array.type) else array
+    if pa.types.is_null(array.type):
+        return array.cast(pa.string())
+    return array
 
 
 def _as_text(column: pd.Series) -> pa.Array:

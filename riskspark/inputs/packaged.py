@@ -1,125 +1,175 @@
 """Workbooks, and the files of SAS, Stata and SPSS. They do not split, so the driver reads each whole."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 
 from riskspark.core.errors import InputError, listing, suggest
+from riskspark.core.notes import Note
 from riskspark.inputs import values
-from riskspark.inputs.dialect import LOOKED_AT, header_row, is_empty
 from riskspark.inputs.frames import pandas_column
-from riskspark.inputs.header import Header, Notation, could_be_thousands, has_year_last
+from riskspark.inputs.header import HEADER_SAMPLE_ROWS, NOTATION_SAMPLE_ROWS, Header, header_row, is_empty
+from riskspark.inputs.notation import Notation, could_be_thousands, has_year_last
 from riskspark.inputs.settings import Reading
 
-MOST_BYTES = 2 << 30
+_GIGABYTE = 1 << 30
+MOST_GIGABYTES = 2
+"""The size of the largest such file that the driver reads."""
 
 
 @dataclass(frozen=True)
 class Packaged:
+    """A table that the driver holds, or can read, whole."""
+
     header: Header
     columns: Callable[[list[int]], list[pa.Array]]
+    """Returns the columns at these positions."""
 
 
 def read_packaged(path: Path, kind: str, options: Reading) -> Packaged:
-    if (size := path.stat().st_size) > MOST_BYTES:
+    """Open a file whose format, `kind`, is "excel", "sas", "stata" or "spss"."""
+    gigabytes = path.stat().st_size / _GIGABYTE
+    if gigabytes > MOST_GIGABYTES:
         raise InputError(
-            f"{path} has {size / 2**30:.1f} GB, and the driver reads at most 2: export it as CSV or Parquet."
+            f"{path} has {gigabytes:.1f} GB, and the driver reads at most {MOST_GIGABYTES}: "
+            "export it as CSV or Parquet."
         )
-    return _workbook(path, options) if kind == "excel" else _statistical(path, kind, options)
+    if kind == "excel":
+        return _open_workbook(path, options)
+    return _open_statistical_file(path, kind, options)
 
 
-def _text(cell: Any) -> str:
-    if isinstance(cell, float):
-        return f"{cell:.0f}" if cell.is_integer() else repr(cell) + "0" * could_be_thousands(repr(cell))
-    return (
-        cell.isoformat()
-        if isinstance(cell, date)
-        else str(cell).lower()
-        if isinstance(cell, bool)
-        else str(cell)
-    )
+# Workbooks.
 
 
-def _cells(cells: list[Any], where: str) -> pa.Array:
-    if any(isinstance(it, date) for it in cells) and any(
-        isinstance(it, str) and has_year_last(it) for it in cells
-    ):
-        raise InputError(
-            f"{where} mixes dates with text such as 28/03/2015, as when Excel has swapped day and month "
-            "wherever it could: import the source again with that column as text, or read the source itself."
-        )
-    if all(type(cell) in (int, float) or cell == "" for cell in cells):
-        return pa.array([None if cell == "" else float(cell) for cell in cells], pa.float64())
-    return pa.array(list(map(_text, cells)), pa.string())
+def _open_workbook(path: Path, options: Reading) -> Packaged:
+    rows = _rows_of_sheet(path, options.sheet)[options.skip_rows or 0 :]
+    rows = [row for row in rows if not is_empty(list(map(str, row)))]
+    if not rows:
+        raise InputError(f"{path} has no rows.")
+
+    title_rows = 0
+    if options.skip_rows is None:
+        title_rows = header_row([list(map(_cell_text, row)) for row in rows[:HEADER_SAMPLE_ROWS]])
+    notes = []
+    if title_rows:
+        template = "Read {file} with {title_rows} rows of title above its header."
+        notes.append(Note("workbook_title", template, file=str(path), title_rows=title_rows))
+    names = list(map(_cell_text, rows[title_rows]))
+    records = rows[title_rows + 1 :]
+
+    sampled_texts = []
+    for cells in zip(*records[:NOTATION_SAMPLE_ROWS], strict=True):
+        sampled_texts.append({cell for cell in cells if isinstance(cell, str)})
+    # As between semicolons, a number that was typed as text may have either decimal mark.
+    notation = Notation.of(options, sampled_texts, delimiter=";")
+
+    def column(position: int) -> pa.Array:
+        return _column_of_cells([record[position] for record in records], f"In {path}, {names[position]}")
+
+    return Packaged(Header(names, notation, notes), lambda positions: list(map(column, positions)))
 
 
-def _workbook(path: Path, options: Reading) -> Packaged:
+def _rows_of_sheet(path: Path, sheet_name: str | None) -> Sequence[Sequence[object]]:
+    """Return the rows of the named sheet, or else of the only sheet that has data."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
         with CalamineWorkbook.from_path(path) as book:
-            if options.sheet is not None and options.sheet not in book.sheet_names:
-                hint = suggest(options.sheet, book.sheet_names)
+            if sheet_name is not None and sheet_name not in book.sheet_names:
+                hint = suggest(sheet_name, book.sheet_names)
                 raise InputError(
-                    f"{path} has no sheet {options.sheet!r}.{hint} It has {listing(book.sheet_names)}."
+                    f"{path} has no sheet {sheet_name!r}.{hint} It has {listing(book.sheet_names)}."
                 )
-            each = {
-                name: book.get_sheet_by_name(name) for name in book.sheet_names if options.sheet in (None, name)
-            }
-            if len(filled := [name for name, sheet in each.items() if sheet.height > 1]) > 1:
-                raise InputError(f"{path} has data on the sheets {listing(filled)}: name one as `sheet`.")
-            rows = each[filled[0]].to_python(skip_empty_area=False)[options.skip_rows or 0 :] if filled else []
+            candidates = book.sheet_names if sheet_name is None else [sheet_name]
+            sheets = {name: book.get_sheet_by_name(name) for name in candidates}
+            with_data = [name for name, sheet in sheets.items() if sheet.height > 1]
+            if len(with_data) > 1:
+                raise InputError(f"{path} has data on the sheets {listing(with_data)}: name one as `sheet`.")
+            return sheets[with_data[0]].to_python(skip_empty_area=False) if with_data else []
     except (CalamineError, OSError) as error:
         raise InputError(f"Cannot read {path} as a workbook: {error}") from None
-    if not (rows := [row for row in rows if not is_empty(list(map(str, row)))]):
-        raise InputError(f"{path} has no rows.")
-    at = header_row([list(map(_text, row)) for row in rows[:LOOKED_AT]]) * (options.skip_rows is None)
-    names, rows = list(map(_text, rows[at])), rows[at + 1 :]
-    texts = [{cell for cell in column if isinstance(cell, str)} for column in zip(*rows[:20_000], strict=True)]
-    notes = [f"Read {path} with {at} rows of title above its header."] * (at > 0)
-    header = Header(names, Notation.of(options, texts, ";"), notes)
-    return Packaged(
-        header, lambda wanted: [_cells([row[k] for row in rows], f"In {path}, {names[k]}") for k in wanted]
-    )
 
 
-def _statistical(path: Path, kind: str, options: Reading) -> Packaged:
-    """A value that has a label is read as its label: a code such as 2 may mean something else to a model."""
-    import pyreadstat
+def _column_of_cells(cells: list[Any], place: str) -> pa.Array:
+    """Return a column of numbers if every cell is a number or is empty, and otherwise one of text."""
+    has_dates = any(isinstance(cell, date) for cell in cells)
+    if has_dates and any(isinstance(cell, str) and has_year_last(cell) for cell in cells):
+        raise InputError(
+            f"{place} mixes dates with text such as 28/03/2015, as when Excel has swapped day and month "
+            "wherever it could: import the source again with that column as text, or read the source itself."
+        )
+    if all(type(cell) in (int, float) or cell == "" for cell in cells):
+        return pa.array([None if cell == "" else float(cell) for cell in cells], pa.float64())
+    return pa.array(list(map(_cell_text, cells)), pa.string())
 
-    sas = pyreadstat.read_xport if path.suffix.lower() == ".xpt" else pyreadstat.read_sas7bdat
-    reader: Any = {"sas": sas, "stata": pyreadstat.read_dta, "spss": pyreadstat.read_sav}[kind]
 
-    def read(**keys: Any) -> Any:
-        try:
-            return reader(str(path), encoding=options.encoding, **keys)
-        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OverflowError) as error:
-            raise InputError(f"Cannot read {path} as a file of {kind}: {error!s:.200}") from None
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, float):
+        if cell.is_integer():
+            return f"{cell:.0f}"
+        text = repr(cell)
+        return f"{text}0" if could_be_thousands(text) else text  # 1.2340 can only be a decimal
+    if isinstance(cell, date):
+        return cell.isoformat()
+    if isinstance(cell, bool):
+        return str(cell).lower()
+    return str(cell)
 
-    about = read(metadataonly=True)[1]
-    names, given = about.column_names, about.variable_value_labels if options.value_labels else {}
-    labels = {name: {values.spelling(k): str(v) for k, v in own.items()} for name, own in given.items()}
 
-    def columns(wanted: list[int]) -> list[pa.Array]:
-        frame, found = read(usecols=[names[k] for k in wanted])[0], []
-        for name in (names[k] for k in wanted):
+# SAS, Stata and SPSS.
+
+
+def _open_statistical_file(path: Path, kind: str, options: Reading) -> Packaged:
+    """Open a file. A value with a label is read as its label: a code such as 2 may mislead a model."""
+    _, metadata = _read_with_readstat(path, kind, options, metadataonly=True)
+    names = metadata.column_names
+    labels: dict[str, dict[str, str]] = {}
+    if options.value_labels:
+        for name, label_of_code in metadata.variable_value_labels.items():
+            labels[name] = {values.spelling(code): str(label) for code, label in label_of_code.items()}
+
+    def columns(positions: list[int]) -> list[pa.Array]:
+        wanted = [names[position] for position in positions]
+        frame, _ = _read_with_readstat(path, kind, options, usecols=wanted)
+        arrays = []
+        for name in wanted:
             column = pandas_column(frame, list(frame.columns).index(name))
-            column = column.cast(pa.float32()) if about.readstat_variable_types[name] == "float" else column
+            if metadata.readstat_variable_types[name] == "float":  # so that 61.4 is not read as 61.400001526
+                column = column.cast(pa.float32())
             if name in labels:
-                codes = values.labels(column)
-                column = pa.array(
-                    [labels[name].get(values.spelling(it), it) for it in codes.levels], pa.string()
-                ).take(codes.codes)
-            found.append(column)
-        return found
+                column = _labelled(column, labels[name])
+            arrays.append(column)
+        return arrays
 
-    notes = [f"Read the value labels of {listing(labels)}; value_labels: false reads their codes."] * bool(
-        labels
-    )
+    notes = []
+    if labels:
+        template = "Read the value labels of {columns}; value_labels: false reads their codes."
+        notes.append(Note("value_labels", template, columns=listing(labels)))
     header = Header(names, Notation.of(options), notes)
     header.labels = labels
     return Packaged(header, columns)
+
+
+def _read_with_readstat(path: Path, kind: str, options: Reading, **keys: Any) -> tuple[pd.DataFrame, Any]:
+    """Return a file's rows and pyreadstat's metadata."""
+    import pyreadstat
+
+    read_sas = pyreadstat.read_xport if path.suffix.lower() == ".xpt" else pyreadstat.read_sas7bdat
+    read: Any = {"sas": read_sas, "stata": pyreadstat.read_dta, "spss": pyreadstat.read_sav}[kind]
+    try:
+        return read(str(path), encoding=options.encoding, **keys)
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OverflowError) as error:
+        raise InputError(f"Cannot read {path} as a file of {kind}: {error!s:.200}") from None
+
+
+def _labelled(column: pa.Array, label_of_code: Mapping[str, str]) -> pa.Array:
+    """Return a column as text, with its label in place of each code that has one."""
+    coded = values.labels(column)
+    levels = [label_of_code.get(values.spelling(code), code) for code in coded.levels]
+    return pa.array(levels, pa.string()).take(coded.codes)

@@ -17,65 +17,103 @@ from riskspark.inputs import values
 _YES = ("yes", "y", "true", "ja", "oui", "si", "sí", "sì", "sim", "wahr", "vrai", "verdadero", "vero")
 _NO = ("no", "n", "false", "nein", "nee", "nej", "non", "não", "falsch", "faux", "falso")
 
+_ACCEPTED = -1
+_BLANK_LEVEL = -1
+_UNKNOWN_LEVEL = -2
+
 
 @dataclass(frozen=True)
-class Joined:
-    """A batch's rows of the `pedigrees` table, under our names, with a family's repeated for each member."""
+class PedigreeRows:
+    """A batch's rows of the `pedigrees` table. A family's rows are repeated for each member in the batch."""
 
     columns: Mapping[str, pa.Array]
+    """The table's columns, under our names."""
     woman: Ints
+    """The position in the batch of the woman to whose family each row belongs."""
     ragged: Mask
+    """Which rows have more or fewer fields than the table's header."""
     own_ids: pa.Array
     """Each woman's id in her family."""
 
 
+Joined = PedigreeRows  # ALIAS
+
+
 class Rejections:
-    """The first fault found in each row, and remarks on rows that stand."""
+    """The first reason for which each row of a batch was rejected, and remarks on the rows that stand."""
 
     def __init__(self, rows: int) -> None:
         self.faults: list[tuple[str | None, str]] = []
-        """(column, reason). A reason never holds the row's value, so that reasons can be counted."""
-        self.fault = np.full(rows, -1, dtype=np.int32)
+        """Each (column, reason) so far. A reason never holds the row's value, so reasons can be counted."""
+        self.fault = np.full(rows, _ACCEPTED, dtype=np.int32)
+        """For each row, its position in `faults`, or -1 if it is accepted."""
         self.remarks: dict[str, Mask] = {}
+        """The rows to which each remark applies."""
         self.shown: dict[int, pa.Array] = {}
         """For a fault that is not in a column of the row itself, what to report as each row's value."""
         self.seen: set[tuple[str, str]] = set()
-        """("numbers" or "words", column): what a formula's numeric columns were found to hold, in any row."""
-
-    def refuse(self, source: str, columns: Mapping[str, pa.Array]) -> None:
-        """For a table of parameters, where one bad row is an error."""
-        for row in np.flatnonzero(~self.accepted)[:1]:
-            column, reason = self.faults[self.fault[row]]
-            value = f"{column} is {columns[column][row].as_py()!r}; " if column in columns else ""
-            raise InputError(f"{source}, row {row + 1}: {value}{reason}.")
-
-    def count_remarks(self) -> Counter[str]:
-        return +Counter({text: int((rows & self.accepted).sum()) for text, rows in self.remarks.items()})
+        """What any row was found to hold, such as ("words", "bmi"), for checks that span all batches."""
 
     @property
     def accepted(self) -> Mask:
+        """Which rows have not been rejected."""
         return self.fault < 0
 
     def add(self, rows: ArrayLike, column: str | None, reason: str, shown: pa.Array | None = None) -> None:
-        new = np.asarray(rows, dtype=bool) & self.accepted
-        if new.any():
-            self.fault[new] = len(self.faults)
-            self.shown |= {} if shown is None else {len(self.faults): shown}
-            self.faults.append((column, reason))
+        """Reject those of the `rows` that are still accepted. `shown` has a value to report for every row."""
+        newly_rejected = np.asarray(rows, dtype=bool) & self.accepted
+        if not newly_rejected.any():
+            return
+        position = len(self.faults)
+        self.faults.append((column, reason))
+        self.fault[newly_rejected] = position
+        if shown is not None:
+            self.shown[position] = shown
 
     def add_related(self, owner: Ints, column: str, reason: str, said: pa.Array) -> None:
-        """For faults in another table, each of the row `owner`. The least of a row's `said` is shown."""
+        """Reject rows for faults in another table. Fault i is of the row `owner[i]`, and `said[i]` shows it.
+
+        Of a row's several faults, the one that sorts first is shown, so that the order of rows does not matter.
+        """
         first = pa.table({"owner": owner, "said": said}).group_by("owner").aggregate([("said", "min")])
-        at = np.full(len(self.fault), -1)
-        at[first["owner"].to_numpy()] = np.arange(len(first))
-        self.add(at >= 0, column, reason, first["said_min"].combine_chunks().take(pa.array(at, mask=at < 0)))
+        position = np.full(len(self.fault), -1)
+        position[first["owner"].to_numpy()] = np.arange(len(first))
+        shown = first["said_min"].combine_chunks().take(pa.array(position, mask=position < 0))
+        self.add(position >= 0, column, reason, shown)
+
+    def refuse(self, source: str, columns: Mapping[str, pa.Array]) -> None:
+        """Raise an error for the first rejected row, if any. A table of parameters may have no bad row."""
+        if self.accepted.all():
+            return
+        row = int(np.argmin(self.accepted))
+        column, reason = self.faults[self.fault[row]]
+        value = f"{column} is {columns[column][row].as_py()!r}; " if column in columns else ""
+        raise InputError(f"{source}, row {row + 1}: {value}{reason}.")
+
+    def count_remarks(self) -> Counter[str]:
+        """Return the number of accepted rows under each remark that has any."""
+        counts = {remark: int((rows & self.accepted).sum()) for remark, rows in self.remarks.items()}
+        return Counter({remark: count for remark, count in counts.items() if count})
 
 
 class People:
-    """One batch of people. Every array has a value for each of them, in the same order.
+    """One batch of people, as it is handed to a model. Every array has a value for each, in the same order.
 
-    A reader rejects the rows whose value it cannot accept and leaves a placeholder there (NaN, or
-    category 0), so a model needs no branch for bad rows: whatever it computes for them is discarded.
+    A model reads its columns with `number` and `category`. These reject the rows whose value they cannot accept
+    and leave a placeholder there (NaN, or category 0), so a model needs no branch for bad rows: whatever it
+    computes for them is discarded. For example:
+
+        bmi = people.number("bmi", low=10, high=100)
+        smokes = people.category("smoker", ["no", "yes"])
+        people.reject(people.entry_age < 18, "entry_age", "under 18: this model is for adults")
+
+    riskspark makes each batch, from:
+
+    columns: The columns that the model declares, under its names for them, as they are in the input.
+    rejections: The record of the batch's rejected rows, which all the models of a run share.
+    entry_age: The age in years at which each person's risk starts.
+    pedigrees: The rows of the job's table of pedigrees that belong to these people, if there is such a table.
+    validating: Whether the risks are compared with later outcomes, so that nothing after entry may be used.
     """
 
     def __init__(
@@ -83,39 +121,64 @@ class People:
         columns: Mapping[str, pa.Array],
         rejections: Rejections,
         entry_age: Floats,
-        pedigrees: Joined | None = None,
+        pedigrees: PedigreeRows | None = None,
         validating: bool = False,
     ) -> None:
-        self._columns, self.pedigrees, self.validating = columns, pedigrees, validating
+        self._columns = columns
         self.rejections = rejections
+        """The record of the batch's rejected rows."""
         self.entry_age = entry_age
-        """Age in years at which each person's risk starts."""
+        """The age in years at which each person's risk starts."""
+        self.pedigrees = pedigrees
+        """The rows of the table of pedigrees that belong to these people, or None."""
+        self.validating = validating
+        """Whether the risks are compared with later outcomes."""
 
     def __len__(self) -> int:
+        """Return the number of people in the batch, the rejected ones included."""
         return len(self.entry_age)
 
     def has(self, column: str) -> bool:
-        """Whether the input has this column, of those that the model declares."""
+        """Return whether the input has a column.
+
+        column: A name that the model declares in its `columns` or `optional_columns`.
+        """
         return column in self._columns
 
     def raw_column(self, name: str) -> pa.Array:
+        """Return a column as an Arrow array, unchecked. That of a text file holds text.
+
+        name: A name that the model declares in its `columns`, or an optional one that the input has.
+        """
         if name not in self._columns:
             raise JobError(f"A model reads the column {name!r} without declaring it: add it to its `columns`.")
         return self._columns[name]
 
     def reject(self, rows: ArrayLike, column: str | None, reason: str) -> None:
-        """Send the rows where `rows` is true to `rejected`. The first reason given for a row stands."""
+        """Send rows to the table `rejected`, so that no model scores them. A row's first reason stands.
+
+        rows: True for each person to reject.
+        column: The column at fault, whose value is shown beside the reason; or None, if no one column is.
+        reason: What is wrong and how to mend it. Rows are counted by reason, so leave a row's value out of it.
+        """
         self.rejections.add(rows, column, reason)
 
     def set_aside(self, rows: ArrayLike, reason: str) -> None:
-        """As `reject`, for sound rows that are no part of the analysis.
+        """Leave out sound rows that are no part of the analysis.
 
-        They do not count against max_rejected.
+        They go to the table `rejected` too, but do not count against `max_rejected`.
+
+        rows: True for each person to leave out.
+        reason: Why they are left out. It is reported after the words "not eligible: ".
         """
         self.rejections.add(rows, None, NOT_ELIGIBLE + reason)
 
     def note(self, rows: ArrayLike, remark: str) -> None:
-        """Count the rows where `rows` is true in the run's notes, under this remark. They are still scored."""
+        """Count rows in the run's notes. They are still scored.
+
+        rows: True for each person to whom the remark applies.
+        remark: A sentence without its full stop, such as "BMI was taken as average". The count follows it.
+        """
         remarks = self.rejections.remarks
         remarks[remark] = np.asarray(rows, dtype=bool) | remarks.get(remark, False)
 
@@ -128,69 +191,102 @@ class People:
         missing: float | None = None,
         words: Mapping[str, float] | None = None,
     ) -> Floats:
-        """A numeric column whose values lie from `low` to `high`.
+        """Return a column as numbers. A value that is unreadable or out of range rejects its row, and is NaN.
 
-        An empty value becomes `missing`, or rejects the row if that is None. `words` gives the numbers
-        that texts such as "never" stand for.
+        column: The model's name for the column.
+        low: The least value that is accepted.
+        high: The greatest value that is accepted.
+        missing: The number for a blank or a word such as NA, which may be NaN. With None, the row is rejected.
+        words: The numbers that texts stand for, as in {"never": 0}. These and `missing` may be out of range.
         """
-        numbers, unreadable = values.numbers(self.raw_column(column))
+        raw = self.raw_column(column)
+        numbers, unreadable = values.numbers(raw)
         empty = np.isnan(numbers) & ~unreadable
-        outside = (numbers < low) | (numbers > high)
+        out_of_range = (numbers < low) | (numbers > high)
+
         if words and unreadable.any():
-            meant = look_up(values.labels(self.raw_column(column).filter(unreadable)), words.items(), np.inf)
-            numbers[unreadable] = np.where(np.isinf(meant), np.nan, meant)
-            unreadable[unreadable] = np.isinf(meant)
-        also = f", or one of {listing(words)}" if words else ""
-        self.reject(
-            unreadable, column, f"not a number: write digits with a decimal point{also}, or set decimal"
-        )
+            meanings = look_up(values.labels(raw.filter(unreadable)), words.items(), otherwise=np.inf)
+            is_unknown_word = np.isinf(meanings)
+            numbers[unreadable] = np.where(is_unknown_word, np.nan, meanings)
+            unreadable[unreadable] = is_unknown_word
+        or_a_word = f", or one of {listing(words)}" if words else ""
+        reason = f"not a number: write digits with a decimal point{or_a_word}, or set decimal"
+        self.reject(unreadable, column, reason)
+
         if missing is None:
             self.reject(empty, column, "missing: fill it in")
         else:
             numbers[empty] = missing
-        limits = [f"at least {low:g}"] * (low > -math.inf) + [f"at most {high:g}"] * (high < math.inf)
-        self.reject(outside, column, f"out of range: must be {' and '.join(limits)}")
-        numbers[outside] = np.nan
+
+        self.reject(out_of_range, column, f"out of range: must be {_range_in_words(low, high)}")
+        numbers[out_of_range] = np.nan
         return numbers
 
     def category(
         self, column: str, levels: Collection[object] | Mapping[object, int], *, missing: int | None = None
     ) -> Ints:
-        """Each person's position in `levels`, or their code if `levels` maps values to codes from 0 up.
+        """Return a column as codes from 0 up. A value that is not among the levels rejects its row, and is 0.
 
-        A value that is not among the levels rejects the row. An empty one becomes `missing`, or rejects
-        the row if that is None. Letter case and stray spaces do not count.
+        Letter case and stray spaces do not count, and 1.0 matches 1.
+
+        column: The model's name for the column.
+        levels: The accepted values, each coded by its position; or a mapping from each value to its code.
+        missing: The code for a blank, or a word such as NA that is no level. With None, the row is rejected.
         """
-        coded = levels.items() if isinstance(levels, Mapping) else zip(levels, range(len(levels)), strict=True)
-        empty, unknown = -1, -2
-        taken = set(map(values.spelling, levels))
-        blanks = [(word, empty) for word in values.MISSING_WORDS if word not in taken]
-        codes = look_up(values.labels(self.raw_column(column)), [*blanks, *coded], unknown).astype(np.int64)
-        mend = f"write one of {listing(levels)}"
-        self.reject(codes == unknown, column, f"not a known value: {mend}")
-        if missing is None:
-            self.reject(codes == empty, column, f"missing: {mend}")
+        level_spellings = set(map(values.spelling, levels))
+        meanings: list[tuple[object, float]] = [
+            (word, _BLANK_LEVEL) for word in values.MISSING_WORDS if word not in level_spellings
+        ]
+        if isinstance(levels, Mapping):
+            meanings += levels.items()
         else:
-            codes[codes == empty] = missing
+            meanings += [(level, code) for code, level in enumerate(levels)]
+        labels = values.labels(self.raw_column(column))
+        codes = look_up(labels, meanings, otherwise=_UNKNOWN_LEVEL).astype(np.int64)
+
+        mend = f"write one of {listing(levels)}"
+        self.reject(codes == _UNKNOWN_LEVEL, column, f"not a known value: {mend}")
+        if missing is None:
+            self.reject(codes == _BLANK_LEVEL, column, f"missing: {mend}")
+        else:
+            codes[codes == _BLANK_LEVEL] = missing
         return np.maximum(codes, 0)
 
 
+def _range_in_words(low: float, high: float) -> str:
+    bounds = []
+    if low > -math.inf:
+        bounds.append(f"at least {low:g}")
+    if high < math.inf:
+        bounds.append(f"at most {high:g}")
+    return " and ".join(bounds)
+
+
 def look_up(labels: values.Labels, meanings: Iterable[tuple[object, float]], otherwise: float) -> Floats:
-    """The number that each person's label stands for."""
+    """Return the number that each person's label stands for, or `otherwise` for a label without a meaning."""
     known: dict[str, float] = {}
     for word, meaning in meanings:
-        if known.setdefault(values.spelling(word), meaning) not in (meaning,):  # NaN is itself here
+        earlier = known.setdefault(values.spelling(word), meaning)
+        if earlier is not meaning and earlier != meaning:  # NaN is unequal even to itself
             raise JobError(f"The value {word!r} is listed twice, as letter case does not count: keep one.")
-    known = _other_spellings(known) | known
-    found = [known.get(values.spelling(level or ""), otherwise) for level in labels.levels]
-    return np.array(found, dtype=np.float64).take(labels.codes)
+    known = _other_words_for_yes_and_no(known) | known
+    by_level = [known.get(values.spelling(level or ""), otherwise) for level in labels.levels]
+    return np.array(by_level, dtype=np.float64).take(labels.codes)
 
 
-def _other_spellings(known: Mapping[str, float]) -> dict[str, float]:
-    """Of yes and no, if both are known. 1 and 0 are among them unless other numbers are codes too."""
-    binary = not any(word.lstrip("-").isdigit() and word not in ("0", "1") for word in known)
-    both = [[*words, *[digit] * binary] for words, digit in ((_YES, "1"), (_NO, "0"))]
-    meant = [{known[word] for word in words if word in known} for words in both]
-    if any(len(each) != 1 for each in meant):
+def _other_words_for_yes_and_no(known: Mapping[str, float]) -> dict[str, float]:
+    """Return every word for yes and for no with its meaning, if each of the two has one known meaning.
+
+    1 and 0 are among those words, unless other whole numbers are codes too.
+    """
+    yes_words = list(_YES)
+    no_words = list(_NO)
+    whole_numbers = {word for word in known if word.lstrip("-").isdigit()}
+    if whole_numbers <= {"0", "1"}:
+        yes_words.append("1")
+        no_words.append("0")
+    yes_meanings = {known[word] for word in yes_words if word in known}
+    no_meanings = {known[word] for word in no_words if word in known}
+    if len(yes_meanings) != 1 or len(no_meanings) != 1:
         return {}
-    return {word: meaning for words, (meaning,) in zip(both, meant, strict=True) for word in words}
+    return dict.fromkeys(yes_words, yes_meanings.pop()) | dict.fromkeys(no_words, no_meanings.pop())

@@ -4,61 +4,90 @@ import codecs
 from datetime import date
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from riskspark.core.arrays import DAYS_PER_YEAR
 from riskspark.core.errors import listing
 from riskspark.core.settings import Listed, Location, Settings, Value
+
+PER_UNIT = {"years": 1.0, "months": 12.0, "weeks": DAYS_PER_YEAR / 7, "days": DAYS_PER_YEAR, "percent": 100.0}
+"""What a value in each unit is divided by, to give years or a probability."""
 
 
 class Events(Settings):
     """The values of the `event` column that stand for each outcome."""
 
     censored: Listed[Value | None] = Field(default_factory=list)
+    """The values for follow-up that ended without an event. `null` stands for a blank."""
     disease: Listed[Value] = Field(min_length=1)
+    """The values for the event of interest."""
     competing: Listed[Value] = Field(default_factory=list)
+    """The values for a competing event, such as death from another cause."""
     unknown: Listed[Value] = Field(default_factory=list)
-    """An event of one cause or the other."""
+    """The values for an event that is either the disease or a competing one. Its cause is imputed."""
 
 
 class Reading(Settings):
     """What a file may leave open about how it is written."""
 
     encoding: str | None = None
+    """The file's encoding, such as `cp1252`. Without it UTF-8, UTF-16 and UTF-32 are recognised, and any other
+    text file is read as long as the columns that the job needs are ASCII."""
     delimiter: Annotated[str, Field(pattern=r"^[\t !#-~]$")] | None = None
+    """The character between the fields of a text file, or `tab`. Without it, whichever of comma, semicolon, tab
+    and bar makes a regular table is taken."""
     skip_rows: int | None = Field(default=None, ge=0, le=1000)
+    """The number of lines above the header of a text file or a sheet. Without it, titles and `#` comments are
+    recognised and skipped."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark. Without it the file's numbers must show which it is, and a row with a number that may
+    be thousands, such as 1,234, is rejected."""
     date_order: Literal["dmy", "mdy"] | None = None
+    """Whether the day or the month comes first in a date such as 03/04/2015. Without it, a day above 12 in the
+    same column must show the order."""
     sheet: str | None = None
+    """The name of the workbook's sheet to read. It is needed only if several sheets have data."""
     value_labels: bool = True
+    """Whether a Stata or SPSS value that has a label is read as that label. `false` reads the codes."""
 
     @field_validator("encoding")
     @classmethod
-    def _known(cls, given: str | None) -> str | None:
+    def _standard_name_of_encoding(cls, encoding: str | None) -> str | None:
+        if not encoding:
+            return encoding
         try:
-            "a".encode(given or "utf-8")
+            "a".encode(encoding)  # unlike a look-up, this refuses codecs that are not for text
         except LookupError:
-            raise ValueError(f"there is no encoding {given!r}: write one such as utf-8 or cp1252") from None
-        return given and codecs.lookup(given).name.removesuffix("-sig")
+            raise ValueError(f"there is no encoding {encoding!r}: write one such as utf-8 or cp1252") from None
+        return codecs.lookup(encoding).name.removesuffix("-sig")
+
+    @field_validator("delimiter", mode="before")
+    @classmethod
+    def _tab_spelt_out(cls, delimiter: Any) -> Any:
+        return "\t" if delimiter in ("tab", r"\t") else delimiter
 
     @field_validator("delimiter", "sheet", mode="before")
     @classmethod
-    def _as_typed(cls, given: Any, info: ValidationInfo) -> Any:
-        if info.field_name == "delimiter" and given in ("tab", r"\t"):
-            return "\t"
-        return str(given) if isinstance(given, int) else given
-
-
-PER_UNIT = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25, "percent": 100.0}
+    def _digits_as_text(cls, value: Any) -> Any:
+        """YAML reads the name of a sheet such as 2024 as a number."""
+        return str(value) if isinstance(value, int) else value
 
 
 class TableSource(Reading):
     """Where a table is, and what its columns are called."""
 
     path: Location | None = None
+    """The file, folder or URI that holds the table. A relative path starts from the job file's folder."""
     table: str | None = None
+    """The table's name in a catalog, such as `main.registry.cohort`, in place of `path`. It needs Spark."""
     format: Literal["csv", "parquet", "delta", "canrisk", "excel", "sas", "stata", "spss"] | None = None
+    """The format of what is at `path`. It is needed only if the file's ending does not give it."""
     units: dict[str, Literal["years", "months", "weeks", "days", "percent"]] = Field(default_factory=dict)
+    """The unit of each column that is not in years or is not a probability, under riskspark's name for the
+    column, as in `{follow_up: months}`."""
     columns: dict[str, str | None] = Field(default_factory=dict)
+    """The table's name for each of riskspark's columns, as in `{entry_age: age_at_baseline}`. `null` hides a
+    column that happens to have one of riskspark's names."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -70,18 +99,29 @@ class TableSource(Reading):
 
 
 class Input(TableSource):
+    """The job's main table: where it is, how it is written, and how its values are to be understood."""
+
     constants: dict[str, Value] = Field(default_factory=dict)
+    """One value for everyone in each column that the input lacks, as in `{race: white}`."""
     missing: dict[str, Listed[Value]] = Field(default_factory=dict)
+    """The codes that stand for a missing value, under riskspark's name for the column, as in
+    `{bmi: -99, smoker: [9, refused]}`."""
     events: Events | None = None
+    """The values of the `event` column for each outcome. Without it, 0 is censored, 1 is the disease and 2 is
+    a competing event."""
     end_of_follow_up: date | None = None
+    """The date at which everyone who is still followed is censored. A cohort then needs `entry_date`."""
     max_rejected: float = Field(default=0.01, ge=0, le=1)
+    """The largest share of the eligible rows that may be rejected. With more, the job fails."""
 
     @classmethod
     def of(cls, source: TableSource, **changes: Any) -> Self:
+        """Return another table's keys as those of an input, with the defaults for the keys that it lacks."""
         return cls.model_construct(**dict(source) | changes)
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if both := [name for name in self.constants if self.columns.get(name)]:
+    def _no_column_is_also_a_constant(self) -> Self:
+        both = [name for name in self.constants if self.columns.get(name)]
+        if both:
             raise ValueError(f"{listing(both)} is under both columns and constants: keep one")
         return self

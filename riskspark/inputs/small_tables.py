@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -14,85 +14,126 @@ from riskspark.core.settings import Location
 from riskspark.inputs import values
 from riskspark.inputs.files import PACKAGED, check_options, find_files
 from riskspark.inputs.frames import pandas_column
-from riskspark.inputs.header import Header, Notation, looks_like_data
+from riskspark.inputs.header import Header, looks_like_data
+from riskspark.inputs.notation import Notation
 from riskspark.inputs.packaged import read_packaged
 from riskspark.inputs.settings import Reading
 from riskspark.inputs.text_files import csv_records, dialect_of
 
-MOST_BYTES = 512 << 20
+_MEGABYTE = 1 << 20
+MOST_MEGABYTES = 512
+"""The size of the largest file that is taken for a small table."""
 
 
 class _File(Reading):
+    """The file of a small table, and how it is written."""
+
     path: Location
+    """The file, on the driver. A relative path starts from the job file's folder."""
 
 
-def names_a_file(given: object) -> bool:
-    return isinstance(given.get("path") if isinstance(given, Mapping) else given, str | Path)
+class SmallTable(NamedTuple):
+    """A table's columns, with numbers and dates in the standard spelling."""
+
+    source: str
+    """What a message calls the table."""
+    columns: dict[str, pa.Array]
 
 
-def _read(path: Path, options: Reading, key: str) -> tuple[Header, list[pa.Array]]:
-    kind = find_files(path, None).format
-    if kind == "delta" or path.is_dir():
-        raise InputError(f"{path} is a folder: give the {key} as one file.")
-    if path.stat().st_size > MOST_BYTES:
-        raise InputError(f"{path} is over {MOST_BYTES >> 20} MB, too large to be the {key}: check the path.")
-    check_options(options, kind)
-    if kind == "parquet":
-        table = pq.read_table(path)
-        return Header(table.column_names, Notation.of(options)), [it.combine_chunks() for it in table.columns]
-    if kind in PACKAGED:
-        found = read_packaged(path, kind, options)
-        return found.header, found.columns(list(range(len(found.header))))
-    dialect = dialect_of([path], options)
-    header, records = dialect.header, list(csv_records(path, dialect))
-    for row, record in enumerate(records, 1):
-        if len(record) != len(header):
-            raise InputError(f"{path}: row {row} has {len(record)} fields, the header {len(header)}.")
-    return header, [pa.array(column) for column in zip(*records, strict=True)]
+class _RawTable(NamedTuple):
+    """A table as it is written."""
+
+    source: str
+    header: Header
+    arrays: list[pa.Array]
 
 
-def load_columns(
-    given: object, folder: Path, key: str, wanted: Collection[str] = ()
-) -> tuple[str, dict[str, pa.Array]]:
-    """What to call the table that a `key` names, and its columns. Those `wanted` match in any letter case."""
-    file = (
-        _File.parse(given if isinstance(given, Mapping) else {"path": given}, key)
-        if names_a_file(given)
-        else None
-    )
-    if isinstance(given, pd.DataFrame):
-        source, header = f"The {key} DataFrame", Header(map(str, given.columns))
-        arrays = [pandas_column(given, index) for index in range(len(header))]
-    elif isinstance(given, Mapping) and all(isinstance(each, list) for each in given.values()):
-        source, header = f"The table under {key}", Header(map(str, given))
-        arrays = [
-            pa.array([None if it is None else str(it) for it in each], pa.string()) for each in given.values()
-        ]
-        if len(set(map(len, arrays))) > 1:
-            raise InputError(f"{source} has columns of different lengths.")
-    elif file and not is_uri(file.path):
-        source = located(file.path, folder)
-        header, arrays = _read(Path(source), file, key)
-    else:
-        raise JobError(
-            f"{key} must be a file that the driver can open, or a pandas DataFrame, not {given!r:.80}."
-        )
-    if not arrays or not len(arrays[0]):
+def names_a_file(entry: object) -> bool:
+    """Return whether the value of a key is a path, or keys among which is a `path`."""
+    path = entry.get("path") if isinstance(entry, Mapping) else entry
+    return isinstance(path, str | Path)
+
+
+def load_columns(entry: object, folder: Path, key: str, wanted: Collection[str] = ()) -> SmallTable:
+    """Return the table that is the value of a `key`: a file, a DataFrame, or a list of values for each column.
+
+    A column that matches one of the `wanted` names, whatever its letter case and spacing, gets that name.
+    """
+    source, header, arrays = _open(entry, folder, key)
+    if not arrays or len(arrays[0]) == 0:
         raise InputError(f"{source} has no rows.")
     if wanted and looks_like_data(header) and not any(map(header.matching, wanted)):
         raise InputError(f"{source} has none of the columns that it needs. {header.described()}")
-    ours = {theirs: name for name in wanted for theirs in header.matching(name, wanted)}
-    named = [
-        (ours.get(name, name), at)
-        for at, name in enumerate(header)
-        if name or not values.blank(values.texts(arrays[at])).all()
-    ]
-    if len(dict(named)) < len(named):
-        raise InputError(f"{source} has two columns of one name: {listing(header)}.")
-    read = [at for name, at in named if name in wanted or not wanted]
-    return source, {name: header.notation.standard(arrays[at], name, at, read) for name, at in named}
+
+    our_names = {theirs: ours for ours in wanted for theirs in header.matching(ours, taken=wanted)}
+    positions: dict[str, int] = {}
+    for position, theirs in enumerate(header):
+        if not theirs and values.blank(values.texts(arrays[position])).all():
+            continue
+        name = our_names.get(theirs, theirs)
+        if name in positions:
+            raise InputError(f"{source} has two columns of one name: {listing(header)}.")
+        positions[name] = position
+
+    read = [position for name, position in positions.items() if name in wanted or not wanted]
+    columns = {
+        name: header.notation.standard(arrays[position], name, position, read)
+        for name, position in positions.items()
+    }
+    return SmallTable(source, columns)
 
 
-def inline(given: object, folder: Path, key: str) -> dict[str, list[Any]]:
-    """A small table as `load_columns` takes it back from JSON."""
-    return {name: values.texts(each).to_pylist() for name, each in load_columns(given, folder, key)[1].items()}
+def inline(entry: object, folder: Path, key: str) -> dict[str, list[Any]]:
+    """Return a small table as JSON data, which `load_columns` takes back."""
+    columns = load_columns(entry, folder, key).columns
+    return {name: values.texts(column).to_pylist() for name, column in columns.items()}
+
+
+def _open(entry: object, folder: Path, key: str) -> _RawTable:
+    if isinstance(entry, pd.DataFrame):
+        arrays = [pandas_column(entry, position) for position in range(len(entry.columns))]
+        return _RawTable(f"The {key} DataFrame", Header(map(str, entry.columns)), arrays)
+    if isinstance(entry, Mapping) and all(isinstance(column, list) for column in entry.values()):
+        return _from_lists(entry, key)
+    if names_a_file(entry):
+        file = _File.parse(entry if isinstance(entry, Mapping) else {"path": entry}, key)
+        if not is_uri(file.path):
+            return _from_file(Path(located(file.path, folder)), file, key)
+    raise JobError(f"{key} must be a file that the driver can open, or a pandas DataFrame, not {entry!r:.80}.")
+
+
+def _from_lists(columns: Mapping[Any, list[Any]], key: str) -> _RawTable:
+    source = f"The table under {key}"
+    if len(set(map(len, columns.values()))) > 1:
+        raise InputError(f"{source} has columns of different lengths.")
+    arrays = []
+    for column in columns.values():
+        arrays.append(pa.array([None if value is None else str(value) for value in column], pa.string()))
+    return _RawTable(source, Header(map(str, columns)), arrays)
+
+
+def _from_file(path: Path, options: Reading, key: str) -> _RawTable:
+    file_format = find_files(path, None).format
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: give the {key} as one file.")
+    if path.stat().st_size > MOST_MEGABYTES * _MEGABYTE:
+        raise InputError(f"{path} is over {MOST_MEGABYTES} MB, too large to be the {key}: check the path.")
+    check_options(options, file_format)
+
+    if file_format == "parquet":
+        table = pq.read_table(path)
+        header = Header(table.column_names, Notation.of(options))
+        return _RawTable(str(path), header, [column.combine_chunks() for column in table.columns])
+    if file_format in PACKAGED:
+        packaged = read_packaged(path, file_format, options)
+        return _RawTable(str(path), packaged.header, packaged.columns(list(range(len(packaged.header)))))
+    return _from_text_file(path, options)
+
+
+def _from_text_file(path: Path, options: Reading) -> _RawTable:
+    dialect = dialect_of([path], options)
+    records = list(csv_records(path, dialect))
+    for row, record in enumerate(records, start=1):
+        if len(record) != len(dialect.header):
+            raise InputError(f"{path}: row {row} has {len(record)} fields, the header {len(dialect.header)}.")
+    return _RawTable(str(path), dialect.header, [pa.array(column) for column in zip(*records, strict=True)])

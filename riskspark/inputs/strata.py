@@ -5,61 +5,84 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.core.arrays import Ints
+from riskspark.core.arrays import Floats, Ints
 from riskspark.inputs.people import People, look_up
 from riskspark.inputs.values import Labels, distinct, spelling
 from riskspark.kernels.sums import patterns
 
+NO_STRATUM = -1
+
 
 @dataclass(frozen=True)
 class Strata:
-    """Without columns, everyone is in the one stratum."""
+    """The strata of a model, numbered from 0. Without columns, everyone is in the one stratum."""
 
     columns: Sequence[str] = ()
     keys: Sequence[tuple[str, ...]] = ((),)
+    """Each stratum's values of the columns."""
 
     @classmethod
     def among(cls, columns: Sequence[str], seen: Iterable[tuple[str, ...]]) -> "Strata":
-        """In order, and with one spelling of each value."""
-        seen = set(seen)
-        levels = [distinct(key[k] for key in seen) for k in range(len(columns))]
-        places = [{spelling(level): at for at, level in enumerate(each)} for each in levels]
-        found = {
-            tuple(place[spelling(value)] for place, value in zip(places, key, strict=True)) for key in seen
-        }
-        return cls(
-            columns, [tuple(each[at] for each, at in zip(levels, key, strict=True)) for key in sorted(found)]
-        )
+        """Return a stratum for each combination that was seen, in order and with one spelling of each value."""
+        combinations = set(seen)
+        levels = [distinct(values) for values in zip(*combinations, strict=True)]
+        position_of_spelling = [_positions(map(spelling, column_levels)) for column_levels in levels]
+        positions = set()
+        for combination in combinations:
+            pairs = zip(position_of_spelling, combination, strict=True)
+            positions.add(tuple(position_of[spelling(value)] for position_of, value in pairs))
+        return cls.at_positions(columns, levels, sorted(positions))
+
+    @classmethod
+    def at_positions(
+        cls, columns: Sequence[str], levels: Sequence[Sequence[str]], positions: Iterable[tuple[int, ...]]
+    ) -> "Strata":
+        """Return strata that are each given by a position in every column's `levels`."""
+        keys = []
+        for stratum in positions:
+            keys.append(tuple(values[position] for values, position in zip(levels, stratum, strict=True)))
+        return cls(columns, keys)
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def label(self, stratum: int) -> str:
+        """Return a stratum's name in the tables, such as "female, north"."""
         return ", ".join(self.keys[stratum]) or "all"
 
-    def _levels(self) -> list[list[str]]:
-        return [sorted(set(values)) for values in zip(*self.keys, strict=True)]
-
-    def _combined(self, codes: Sequence[np.ndarray], rows: int) -> Ints:
-        levels = self._levels()
-        index = {tuple(map(list.index, levels, key)): stratum for stratum, key in enumerate(self.keys)}
-        seen, pattern = patterns(np.array(codes, dtype=np.float64).reshape(len(codes), rows))
-        return np.array([index.get(tuple(key), -1) for key in seen.T], dtype=np.int64)[pattern]
-
     def of(self, labels: Mapping[str, Labels], rows: int) -> Ints:
-        """Each person's stratum, or -1."""
+        """Return each person's stratum, or -1 for someone who is in none."""
         codes = [
-            look_up(labels[name], zip(levels, range(len(levels)), strict=True), -1)
+            look_up(labels[name], _positions(levels).items(), otherwise=-1)
             for name, levels in zip(self.columns, self._levels(), strict=True)
         ]
-        return self._combined(codes, rows)
+        return self._stratum_of(codes, rows)
 
     def read(self, people: People, reason: str) -> Ints:
-        """Rejects those who are in none."""
+        """Return each person's stratum, and reject for this `reason` those whose combination is not known."""
         codes = [
             people.category(name, levels) for name, levels in zip(self.columns, self._levels(), strict=True)
         ]
-        stratum = self._combined(codes, len(people))
+        stratum = self._stratum_of(codes, len(people))
         if self.columns:
-            people.reject(stratum < 0, self.columns[-1], reason)
+            people.reject(stratum == NO_STRATUM, self.columns[-1], reason)
         return stratum
+
+    def _levels(self) -> list[list[str]]:
+        """Return the distinct values of each column."""
+        return [sorted(set(values)) for values in zip(*self.keys, strict=True)]
+
+    def _stratum_of(self, codes: Sequence[Floats | Ints], rows: int) -> Ints:
+        """Return each person's stratum, from their position in each column's `_levels`."""
+        levels = self._levels()
+        stratum_of_codes = {}
+        for stratum, key in enumerate(self.keys):
+            key_codes = tuple(values.index(value) for values, value in zip(levels, key, strict=True))
+            stratum_of_codes[key_codes] = stratum
+        combinations, combination_of = patterns(np.array(codes, dtype=np.float64).reshape(len(codes), rows))
+        strata = [stratum_of_codes.get(tuple(combination), NO_STRATUM) for combination in combinations.T]
+        return np.array(strata, dtype=np.int64)[combination_of]
+
+
+def _positions(values: Iterable[str]) -> dict[str, int]:
+    return {value: position for position, value in enumerate(values)}
