@@ -1,20 +1,32 @@
-"""CanRisk and BOADICEA 4 pedigree files, as a `pedigrees` table and a cohort of their targets."""
+"""Reads CanRisk and BOADICEA 4 pedigree files, as a `pedigrees` table and a cohort of their targets.
+
+A file has one or more blocks. A block has a first line that names the format, a header of the target's risk
+factors as `##name=value`, a line of column names, and a line for each relative. Values stay text here: they
+are checked later, as those of any other input are.
+"""
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
 from riskspark.core.errors import InputError, listing
-from riskspark.core.result_rows import Row
+from riskspark.core.notes import Note
 from riskspark.inputs.dialect import decoded
+from riskspark.inputs.relatives import TESTED
 from riskspark.inputs.values import MISSING_WORDS
 
-_FIRST_LINE = re.compile(r"##CanRisk|BOADICEA import pedigree file", re.I)
-_OLD_NAMES = {"1stbrca": "bc1", "2ndbrca": "bc2", "ovca": "oc"}
-_NEEDED = (
+POLYGENIC_SD = math.sqrt(4.83 - 0.06 * 55)
+"""BOADICEA's polygenic standard deviation at age 55 (Pfeiffer & Gail 9.3.2)."""
+
+_FIRST_LINE = re.compile(r"##CanRisk|BOADICEA import pedigree file", re.IGNORECASE)
+_BYTES_TO_RECOGNISE = 400
+_BOADICEA_4_NAMES = {"1stbrca": "bc1", "2ndbrca": "bc2", "ovca": "oc"}
+_NEEDED_COLUMNS = (
     "famid",
     "target",
     "individ",
@@ -28,166 +40,251 @@ _NEEDED = (
     "oc",
     "ashkn",
 )
-_SAME = {"menarche": "age_menarche", "first_live_birth": "age_first_birth", "bmi": "bmi"}
-_SAME |= {"birads": "density_birads", "volpara": "density_volumetric"}
-_THERAPY = {"N": "none", "F": "none", "E": "oestrogen", "C": "combined"}
-POLYGENIC_SD = math.sqrt(4.83 - 0.06 * 55)
-"""BOADICEA's at age 55 (Pfeiffer & Gail 9.3.2). A score's log relative risk has alpha times this as its SD."""
+_OTHER_CANCERS = ("bc2", "pro", "pan", "proca", "panca")
+_TEST_RESULTS = {"0:0": None, "S:N": "negative", "T:N": "true_negative", "S:P": "positive", "T:P": "positive"}
+"""CanRisk writes a test as its kind, S for a search or T for a known variant, and then its result."""
+_RENAMED_FACTORS = {
+    "menarche": "age_menarche",
+    "first_live_birth": "age_first_birth",
+    "bmi": "bmi",
+    "birads": "density_birads",
+    "volpara": "density_volumetric",
+}
+"""The risk factors whose values need no change, with the cohort's column for each."""
+_HORMONE_THERAPY = {"N": "none", "F": "none", "E": "oestrogen", "C": "combined"}
+"""Former use, F, counts as none."""
+
+_TextRow = dict[str, str | None]
 
 
-def _files(path: Path) -> list[Path]:
-    return (
-        sorted(p for p in path.iterdir() if p.is_file() and p.name[0] not in "._") if path.is_dir() else [path]
-    )
+class CanRiskTables(NamedTuple):
+    """CanRisk's records under the names of riskspark's own columns."""
 
-
-def is_canrisk(location: str) -> bool:
-    try:
-        with _files(Path(location))[0].open("rb") as file:
-            start = re.sub(rb"[^ -~\t\n]", b"", file.read(400))  # in any encoding
-            return _FIRST_LINE.match(start.decode().lstrip()) is not None
-    except (OSError, IndexError):
-        return False
+    cohort: pd.DataFrame
+    pedigrees: pd.DataFrame
 
 
 @dataclass
 class CanRisk:
-    relatives: list[Row] = field(default_factory=list)
-    targets: list[Row] = field(default_factory=list)
+    """What was read from CanRisk files."""
+
+    relatives: list[_TextRow] = field(default_factory=list)
+    targets: list[_TextRow] = field(default_factory=list)
+    """The women who are marked for assessment, with their risk factors."""
+    has_risk_factors: bool = False
     unused: set[str] = field(default_factory=set)
+    """What the files hold that no model uses."""
 
-    def tables(self, as_cohort: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """As a cohort, a file says what is known today, so years of birth are not needed to look back."""
+    def tables(self, as_cohort: bool) -> CanRiskTables:
+        """Return the targets and their relatives. If one member is Ashkenazi, the whole family is.
+
+        `as_cohort` says that the files are the job's input, and not only its pedigrees. They then tell what is
+        known today, so the years of birth, which serve to look back to an earlier entry, are dropped.
+        """
         relatives = pd.DataFrame(self.relatives)
-        families = relatives.pop("in_file")
+        family_in_file = relatives.pop("family_in_file")
         if as_cohort:
-            relatives = relatives.drop(columns="birth_year").assign(family_id=families)
-        jewish = (relatives["ashkenazi"] == "1").groupby(relatives["family_id"]).transform("any")
-        return pd.DataFrame(self.targets), relatives.assign(ashkenazi=jewish)
+            relatives = relatives.drop(columns="birth_year").assign(family_id=family_in_file)
+        says_ashkenazi = relatives["ashkenazi"] == "1"
+        family_is_ashkenazi = says_ashkenazi.groupby(relatives["family_id"]).transform("any")
+        return CanRiskTables(pd.DataFrame(self.targets), relatives.assign(ashkenazi=family_is_ashkenazi))
 
-    def notes(self, as_cohort: bool) -> list[str]:
-        notes = [f"Of the CanRisk input, these are not used: {listing(sorted(self.unused))}."] * bool(
-            self.unused
-        )
-        if not as_cohort and any(len(target) > 4 for target in self.targets):
-            notes.append("The risk factors in the CanRisk headers were not used: the cohort's columns were.")
+    def notes(self, as_cohort: bool) -> list[Note]:
+        """Say what the files hold that the run does not use."""
+        notes = []
+        if self.unused:
+            template = "Of the CanRisk input, these are not used: {unused}."
+            notes.append(Note("canrisk_unused", template, unused=listing(sorted(self.unused))))
+        if self.has_risk_factors and not as_cohort:
+            template = "The risk factors in the CanRisk headers were not used: the cohort's columns were."
+            notes.append(Note("canrisk_headers_unused", template))
         return notes
 
 
-def _factor(name: str, value: str, where: str, unused: set[str]) -> Row:
-    """One line of a header, as the cohort's columns."""
+def is_canrisk(location: str) -> bool:
+    """Return whether this file, or the first in this folder, starts as a CanRisk or BOADICEA 4 file does."""
     try:
-        if name in _SAME:
-            return {_SAME[name]: value}
-        if name == "parity":
-            return {"age_first_birth": "nulliparous"} if value == "0" else {}
-        if name == "height":
-            return {"height": f"{float(value) / 100:.6g}"}
-        if name == "menopause":
-            return {"age_menopause": "premenopausal" if value.upper() == "N" else value}
-        if name == "mht_use":
-            return {"hormone_therapy": _THERAPY[value.upper()]}
-        if name == "prs_bc":
-            parts = {
-                key.strip().lower(): float(x) for key, _, x in (p.partition("=") for p in value.split(","))
-            }
-            sd = parts["alpha"] * POLYGENIC_SD
-            return {"polygenic_relative_risk": repr(math.exp(sd * parts["zscore"] - sd**2 / 2))}
-    except (KeyError, ValueError, OverflowError):
-        raise InputError(f"{where}: cannot read {name}={value}: write it as CanRisk does.") from None
-    unused.add(name)
-    return {}
+        with _files(Path(location))[0].open("rb") as file:
+            start = file.read(_BYTES_TO_RECOGNISE)
+    except (OSError, IndexError):
+        return False
+    # With all but plain ASCII dropped, the first line is the same in any encoding.
+    plain = re.sub(rb"[^ -~\t\n]", b"", start).decode()
+    return _FIRST_LINE.match(plain.lstrip()) is not None
 
 
-def _relative(given: dict[str, str], unused: set[str]) -> Row:
-    def unless_zero(name: str) -> str | None:
-        return None if given[name] == "0" else given[name]
-
-    row: Row = {
-        "family_id": given["famid"],
-        "person_id": given["individ"],
-        "sex": given["sex"],
-        "ashkenazi": given["ashkn"],
-    }
-    names = {
-        "father_id": "fathid",
-        "mother_id": "mothid",
-        "twin_id": "mztwin",
-        "age": "age",
-        "birth_year": "yob",
-    }
-    row |= {ours: unless_zero(theirs) for ours, theirs in names.items()}
-    for ours, theirs in (("breast_cancer_age", "bc1"), ("ovarian_cancer_age", "oc")):
-        row[ours] = "unknown" if given[theirs].upper() == "AU" else unless_zero(theirs)
-    tests = {name: given.get(name) or f"{given[name + 't']}:{given[name + 'r']}" for name in ("brca1", "brca2")}
-    results = {"0:0": None, "S:N": "negative", "T:N": "true_negative", "S:P": "positive", "T:P": "positive"}
-    row |= {f"{gene}_test": results.get(test.upper(), test) for gene, test in tests.items()}
-    others = ("bc2", "pro", "pan", "proca", "panca")
-    unused |= {name.upper() for name in others if given.get(name, "0") != "0"}
-    unused |= {
-        f"a positive {n.upper()} test" for n, x in given.items() if x in ("S:P", "T:P") and n not in tests
-    }
-    unused |= {
-        f"a positive {n[:-1].upper()} test"
-        for n, x in given.items()
-        if x == "P" and n[:-1] + "t" in given and n[:-1] not in tests
-    }
-    return row
+def read_canrisk(location: str) -> CanRisk:
+    """Read a file, or a folder of them. In a folder's cohort, a family is named after its file too."""
+    path = Path(location)
+    if not path.exists():
+        raise InputError(f"There is no file or folder at {path}: CanRisk files must be on the driver.")
+    records = CanRisk()
+    for file in _files(path):
+        family_prefix = f"{file.stem}:" if path.is_dir() else ""
+        _read_file(file, family_prefix, records)
+    if not records.relatives:
+        raise InputError(f"{path} holds no CanRisk pedigree.")
+    return records
 
 
-def _read_file(path: Path, prefix: str, found: CanRisk) -> None:
+def _files(path: Path) -> list[Path]:
+    """List the file itself, or a folder's files apart from the hidden ones."""
+    if not path.is_dir():
+        return [path]
+    return sorted(file for file in path.iterdir() if file.is_file() and not file.name.startswith((".", "_")))
+
+
+def _read_file(path: Path, family_prefix: str, records: CanRisk) -> None:
+    """Add the relatives and the targets of one file to `records`."""
     try:
         lines = decoded(path.read_bytes(), path).splitlines()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    header: Row = {}
+
+    risk_factors: _TextRow = {}
+    risk_factors_are_taken = False
     columns: list[str] = []
-    targets = 0
     for number, line in enumerate(map(str.strip, lines), start=1):
-        where, words = f"{path}, line {number}", line.split("\t") if "\t" in line else line.split()
+        where = f"{path}, line {number}"
+        names = line.lstrip("#").lower().split()
         if _FIRST_LINE.match(line):
-            header, targets = {}, 0
-        elif {"famid", "individ"} <= set(line.lstrip("#").lower().split()):
-            columns = [_OLD_NAMES.get(name, name) for name in line.lstrip("#").lower().split()]
-            genes = [
-                gene
-                for gene in ("brca1", "brca2")
-                if not ({gene} <= {*columns} or {gene + "t", gene + "r"} <= {*columns})
-            ]
-            if lacking := [name for name in _NEEDED if name not in columns] + genes:
-                raise InputError(f"{where}: the columns lack {listing(lacking)}.")
+            risk_factors = {}
+            risk_factors_are_taken = False
+        elif "famid" in names and "individ" in names:
+            columns = _checked_columns(names, where)
         elif line.startswith("##"):
-            name, _, value = line[2:].partition("=")
-            if value.strip().lower() not in MISSING_WORDS:
-                header |= _factor(name.strip().lower(), value.strip(), where, found.unused)
+            risk_factors |= _read_header_line(line, where, records.unused)
         elif line:
-            if len(words) != len(columns):
-                raise InputError(
-                    f"{where} has {len(words)} fields, and the line of columns before it {len(columns)}."
-                )
-            given = dict(zip(columns, map(str.strip, words), strict=True))
-            family = prefix + given["famid"]
-            found.relatives.append(_relative(given, found.unused) | {"in_file": family})
-            if given["target"] == "1":
-                if header and (targets := targets + 1) > 1:
-                    raise InputError(
-                        f"{where}: a second target under one header of risk factors: give each her own."
-                    )
-                ids = {
-                    "person_id": f"{family}:{given['individ']}",
-                    "family_id": family,
-                    "pedigree_id": given["individ"],
-                }
-                found.targets.append(ids | {"entry_age": found.relatives[-1]["age"]} | header)
+            fields = _split_fields(line, columns, where)
+            family = family_prefix + fields["famid"]
+            records.relatives.append(_as_relative(fields) | {"family_in_file": family})
+            records.unused |= _unused_findings(fields)
+            if fields["target"] != "1":
+                continue
+            if risk_factors_are_taken:
+                raise InputError(f"{where}: a second target under one header of risk factors: give each her own.")
+            if risk_factors:
+                risk_factors_are_taken = True
+                records.has_risk_factors = True
+            records.targets.append(_as_target(fields, family) | risk_factors)
 
 
-def read_canrisk(location: str) -> CanRisk:
-    """A file, or a folder of them. In a folder's cohort a family is named after its file too."""
-    path, found = Path(location), CanRisk()
-    if not path.exists():
-        raise InputError(f"There is no file or folder at {path}: CanRisk files must be on the driver.")
-    for part in _files(path):
-        _read_file(part, f"{part.stem}:" * path.is_dir(), found)
-    if not found.relatives:
-        raise InputError(f"{path} holds no CanRisk pedigree.")
-    return found
+def _checked_columns(names: list[str], where: str) -> list[str]:
+    """Return the columns under CanRisk's names, or refuse them if any that is needed is missing."""
+    columns = [_BOADICEA_4_NAMES.get(name, name) for name in names]
+    lacking = [name for name in _NEEDED_COLUMNS if name not in columns]
+    for gene in TESTED:
+        # BOADICEA 4 has one column for the kind of test and another for its result.
+        has_two_columns = f"{gene}t" in columns and f"{gene}r" in columns
+        if gene not in columns and not has_two_columns:
+            lacking.append(gene)
+    if lacking:
+        raise InputError(f"{where}: the columns lack {listing(lacking)}.")
+    return columns
+
+
+def _split_fields(line: str, columns: list[str], where: str) -> dict[str, str]:
+    """Return a relative's fields by column. Tabs separate them, or spaces in a line that has no tabs."""
+    fields = line.split("\t") if "\t" in line else line.split()
+    if len(fields) != len(columns):
+        raise InputError(f"{where} has {len(fields)} fields, and the line of columns before it {len(columns)}.")
+    return dict(zip(columns, map(str.strip, fields), strict=True))
+
+
+def _read_header_line(line: str, where: str, unused: set[str]) -> _TextRow:
+    """Turn `##name=value` into columns of the cohort, or add the name to `unused`."""
+    name, _, value = line.removeprefix("##").partition("=")
+    name = name.strip().lower()
+    value = value.strip()
+    if value.lower() in MISSING_WORDS:
+        return {}
+    try:
+        columns = _risk_factor(name, value)
+    except (KeyError, ValueError, OverflowError):
+        raise InputError(f"{where}: cannot read {name}={value}: write it as CanRisk does.") from None
+    if columns is None:
+        unused.add(name)
+    return columns or {}
+
+
+def _risk_factor(name: str, value: str) -> _TextRow | None:
+    """Return one of CanRisk's risk factors as columns of the cohort, or None if no model uses it."""
+    if name in _RENAMED_FACTORS:
+        return {_RENAMED_FACTORS[name]: value}
+    if name == "parity":
+        return {"age_first_birth": "nulliparous"} if value == "0" else {}
+    if name == "height":
+        metres = float(value) / 100
+        return {"height": f"{metres:.6g}"}
+    if name == "menopause":
+        return {"age_menopause": "premenopausal" if value.upper() == "N" else value}
+    if name == "mht_use":
+        return {"hormone_therapy": _HORMONE_THERAPY[value.upper()]}
+    if name == "prs_bc":
+        return {"polygenic_relative_risk": repr(_polygenic_relative_risk(value))}
+    return None
+
+
+def _polygenic_relative_risk(value: str) -> float:
+    """Turn `alpha=..., zscore=...` into exp(sd z - sd^2 / 2), where sd is alpha times `POLYGENIC_SD`."""
+    numbers = {}
+    for part in value.split(","):
+        name, _, number = part.partition("=")
+        numbers[name.strip().lower()] = float(number)
+    sd = numbers["alpha"] * POLYGENIC_SD
+    return math.exp(sd * numbers["zscore"] - sd**2 / 2)
+
+
+def _as_relative(fields: Mapping[str, str]) -> _TextRow:
+    """Return a line's fields as a row of the `pedigrees` table."""
+    row = {
+        "family_id": fields["famid"],
+        "person_id": fields["individ"],
+        "sex": fields["sex"],
+        "ashkenazi": fields["ashkn"],
+        "father_id": _blank_if_zero(fields["fathid"]),
+        "mother_id": _blank_if_zero(fields["mothid"]),
+        "twin_id": _blank_if_zero(fields["mztwin"]),
+        "age": _blank_if_zero(fields["age"]),
+        "birth_year": _blank_if_zero(fields["yob"]),
+        "breast_cancer_age": _age_at_diagnosis(fields["bc1"]),
+        "ovarian_cancer_age": _age_at_diagnosis(fields["oc"]),
+    }
+    for gene in TESTED:
+        test = fields.get(gene) or f"{fields[gene + 't']}:{fields[gene + 'r']}"
+        row[f"{gene}_test"] = _TEST_RESULTS.get(test.upper(), test)
+    return row
+
+
+def _as_target(fields: Mapping[str, str], family: str) -> _TextRow:
+    """Return a line's fields as a row of the cohort, who enters at her present age."""
+    return {
+        "person_id": f"{family}:{fields['individ']}",
+        "family_id": family,
+        "pedigree_id": fields["individ"],
+        "entry_age": _blank_if_zero(fields["age"]),
+    }
+
+
+def _blank_if_zero(text: str) -> str | None:
+    return None if text == "0" else text
+
+
+def _age_at_diagnosis(text: str) -> str | None:
+    """Translate an age at diagnosis. CanRisk writes 0 for no cancer, and AU for an unknown age."""
+    return "unknown" if text.upper() == "AU" else _blank_if_zero(text)
+
+
+def _unused_findings(fields: Mapping[str, str]) -> set[str]:
+    """Name a relative's other cancers, and positive tests of other genes."""
+    findings = {cancer.upper() for cancer in _OTHER_CANCERS if fields.get(cancer, "0") != "0"}
+    for column, value in fields.items():
+        if value in ("S:P", "T:P"):
+            gene = column
+        elif value == "P" and f"{column[:-1]}t" in fields:  # BOADICEA 4's column of results
+            gene = column[:-1]
+        else:
+            continue
+        if gene not in TESTED:
+            findings.add(f"a positive {gene.upper()} test")
+    return findings
