@@ -162,7 +162,9 @@ def _read_file(path: Path, family_prefix: str, records: CanRisk) -> None:
             if fields["target"] != "1":
                 continue
             if risk_factors_are_taken:
-                raise InputError(f"{where}: a second target under one header of risk factors: give each her own.")
+                raise InputError(
+                    f"{where}: a second target under one header of risk factors: give each her own."
+                )
             if risk_factors:
                 risk_factors_are_taken = True
                 records.has_risk_factors = True

@@ -172,13 +172,13 @@ def _reject_for_relatives(
         rows = np.flatnonzero(of_relatives.fault == number)
         names = ["person_id"]
         if column != "person_id" and column in columns:
-            names.append(column)
+            names.append(str(column))
         texts = [values.texts(columns[name].take(rows)).fill_null("") for name in names]
         reject_families(women, woman[rows], str(column), reason, pc.binary_join_element_wise(*texts, ": "))
 
 
 def _from_answers(women: People, has_pedigree: Mask) -> list[Relatives]:
-    """Make a family for each woman without a pedigree: herself, and her mother and sisters if she tells of them.
+    """Make a family for each woman without a pedigree: herself, and the mother and sisters that she reports.
 
     The sisters are full sisters. Their father has no row.
     """

@@ -41,7 +41,7 @@ class _UnlistedParents(NamedTuple):
     woman: Ints
     """The woman in whose family each of them is."""
     number: Ints
-    """Which of them fills each gap among the children's parents, taken in the order [child, father or mother]."""
+    """Which of them fills each gap among the children's parents, in the order [child, father or mother]."""
 
 
 def read_pedigrees(women: People) -> Pedigrees:

@@ -23,9 +23,13 @@ TESTED = ("brca1", "brca2")
 
 UNKNOWN = 0
 """The code for an unknown sex, an unknown yes or no, and no test."""
-FEMALE, MALE = 1, 2
-NO, YES = 1, 2
-NEGATIVE, POSITIVE, TRUE_NEGATIVE = 1, 2, 3
+FEMALE = 1
+MALE = 2
+NO = 1
+YES = 2
+NEGATIVE = 1
+POSITIVE = 2
+TRUE_NEGATIVE = 3
 """A negative test can miss a variant. A true negative, for the family's known variant, cannot."""
 NOBODY = -1
 """The code of a blank id, and the row of a relative who has none."""
@@ -81,7 +85,7 @@ class Relatives:
     is_her: Mask
     """Whether the row is the woman's own."""
     in_table: Mask
-    """Whether the row is from the `pedigrees` table. Otherwise it is from her answers, as they were at entry."""
+    """Whether the row is from the `pedigrees` table. Otherwise it is from her answers at entry."""
     sex: Ints
     ashkenazi: Ints
     born: Floats
