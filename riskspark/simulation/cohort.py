@@ -1,134 +1,165 @@
-"""A simulated screening cohort whose true hazards are BCRAT's, or depart from them in stated ways."""
+"""A simulated screening cohort whose true hazards are BCRAT's, or depart from them in stated ways.
+
+The frequencies of the risk factors are invented.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-from scipy.special import ndtri
 
 from riskspark.core.arrays import CENSORED, COMPETING, DAYS_PER_YEAR, DISEASE, Floats, Ints
-from riskspark.core.errors import JobError
 from riskspark.inputs.people import People, Rejections
 from riskspark.kernels.hazards import Factored, integrate, time_to_reach
-from riskspark.kernels.random import uniform
 from riskspark.models.bcrat import Bcrat
 from riskspark.models.bcrat.answers import RACES
 from riskspark.models.hazards import CohortHazards
+from riskspark.simulation.draws import Draws, chunks_of_ids
 
 CHUNK_ROWS = 250_000
-STUDY_YEARS, ENROLMENT_YEARS = 16.0, 15.0
+STUDY_YEARS = 16.0
+ENROLMENT_YEARS = 15.0
+"""Women enter at an even rate over this many years from the start of the study."""
 DROP_OUT = 0.06
 """The yearly hazard of leaving the programme."""
 SITES = ("central", "coast", "east", "highlands", "islands", "north", "south", "west")
 TYPICAL_RELATIVE_RISK = 1.75
 
+_SITE_PERCENTS = (22, 14, 12, 6, 4, 16, 14, 12)
+_RACE_PERCENTS = (76, 7, 4, 2, 3, 2, 1.5, 2, 0.5, 0.5, 1.5)
+_CANCER, _DEATH = range(2)
+"""The places of the two causes among a model's hazards."""
+
 
 @dataclass(frozen=True)
 class Truth:
-    """How the true hazards differ from BCRAT's. The defaults make BCRAT exactly right."""
+    """How the true hazards differ from BCRAT's. The defaults make BCRAT exactly right.
+
+    Where BCRAT's cancer hazard is h(t) r for a woman's relative risk r, and r0 is `TYPICAL_RELATIVE_RISK`, her
+    true hazard is h(t) r0 (r / r0)^spread, times `level`, her site's factor, and for one year `first_year`.
+    """
 
     level: float = 1.0
-    """Multiplies the cancer hazard."""
+    """The factor for the cancer hazard of everyone."""
     spread: float = 1.0
-    """The power of a woman's relative risk, taken about `TYPICAL_RELATIVE_RISK`."""
+    """The power of a woman's relative risk. Below 1, BCRAT spreads risks too far."""
     first_year: float = 1.0
-    """Multiplies the cancer hazard in the year after the negative screen at entry."""
+    """The factor for the cancer hazard in the year after the negative screen at entry."""
     sites: tuple[float, ...] = (1.0,) * len(SITES)
-    """Multiply the cancer hazard at each site."""
+    """The factor for the cancer hazard at each of `SITES`."""
     mortality: float = 1.0
+    """The factor for the hazard of other deaths."""
 
     def __str__(self) -> str:
         if self == Truth():
             return "The true hazards are exactly BCRAT's."
         return (
-            f"The true cancer hazard is BCRAT's times {self.level:g}, with relative risks (about "
-            f"{TYPICAL_RELATIVE_RISK:g}) raised to the power {self.spread:g}, times {self.first_year:g} "
-            f"in the first year after the negative screen, times {min(self.sites):g} to {max(self.sites):g} "
-            f"by site. Other deaths run at {self.mortality:g} times BCRAT's rates."
+            f"The true cancer hazard is BCRAT's times {self.level:g}, "
+            f"with relative risks (about {TYPICAL_RELATIVE_RISK:g}) raised to the power {self.spread:g}, "
+            f"times {self.first_year:g} in the first year after the negative screen, "
+            f"times {min(self.sites):g} to {max(self.sites):g} by site. "
+            f"Other deaths run at {self.mortality:g} times BCRAT's rates."
         )
 
 
-SCREENED = Truth(1.15, 0.7, 0.5, (1.0, 0.85, 1.1, 0.9, 1.0, 1.2, 0.95, 1.05), 0.8)
+SCREENED = Truth(
+    level=1.15, spread=0.7, first_year=0.5, sites=(1.0, 0.85, 1.1, 0.9, 1.0, 1.2, 0.95, 1.05), mortality=0.8
+)
+"""The truth of the default cohort, in which a validation has something to find."""
 
 
-def chunks_of_ids(rows: int, each: int) -> Iterator[Ints]:
-    if rows < 1 or rows != int(rows):
-        raise JobError(f"rows must be a whole number, 1 or more, not {rows}.")
-    return (np.arange(start, min(start + each, int(rows) + 1)) for start in range(1, int(rows) + 1, each))
+class Entrants(NamedTuple):
+    """What is known of each woman at her entry."""
+
+    entry_age: Floats
+    site: Ints
+    """Her place in `SITES`."""
+    answers: dict[str, pa.Array]
+    """Her answers to BCRAT's questions, by column."""
+
+    def columns(self) -> dict[str, pa.Array]:
+        """Return the cohort's columns `site` and `entry_age`."""
+        return {"site": pa.array(SITES).take(self.site), "entry_age": pa.array(self.entry_age)}
 
 
-def cohort_chunks(rows: int, seed: int, truth: Truth) -> Iterator[pa.Table]:
-    """Women 1 to `rows`. Each depends on the seed and her id alone, so a smaller cohort is a prefix."""
-    return (_women(ids, seed, truth) for ids in chunks_of_ids(rows, CHUNK_ROWS))
+class Outcomes(NamedTuple):
+    """How each woman's follow-up ends. The fields are columns of the cohort."""
+
+    follow_up: Floats
+    event: Ints
+    potential_follow_up: Floats
+    """The years from her entry to the end of the study."""
 
 
-def questionnaire(ids: Ints, seed: int) -> tuple[Floats, pa.Array, dict[str, pa.Array]]:
-    """Each woman's entry age, site, and answers to BCRAT's questions."""
+def cohort_chunks(rows: int, seed: int, truth: Truth, chunk_rows: int = CHUNK_ROWS) -> Iterator[pa.Table]:
+    """Simulate women 1 to `rows`. Each depends on the seed and her id alone, whatever `rows` is."""
+    return (_women(Draws(seed, ids), truth) for ids in chunks_of_ids(rows, chunk_rows))
 
-    def draw(purpose: str) -> Floats:
-        return uniform(seed, purpose, ids)
 
-    def choose(purpose: str, *shares: float) -> Ints:
-        return np.searchsorted(np.cumsum(shares)[:-1] / sum(shares), draw(purpose))
+def _women(draws: Draws, truth: Truth) -> pa.Table:
+    """Simulate one chunk of the cohort."""
+    entrants = draw_entrants(draws)
+    people = People(entrants.answers, Rejections(len(draws.ids)), entrants.entry_age)
+    bcrat = CohortHazards(Bcrat().hazards(people), entrants.entry_age).factored
 
-    entry_age = np.round(40 + 33 * draw("age") ** 1.5, 2)
-    site = choose("site", 22, 14, 12, 6, 4, 16, 14, 12)
-    biopsies = choose("biopsies", 82, 13, 4, 1)
-    menarche = np.clip(np.rint(12.8 + 1.5 * ndtri(draw("menarche"))), 9, 17).astype(np.int64)
-    birth = np.clip(np.rint(25 + 5 * ndtri(draw("birth"))), 18, 39).astype(np.int64)
-    births = pa.array(birth).cast(pa.string()).to_numpy(zero_copy_only=False)
-    hyperplasia = np.where(biopsies > 0, choose("hyperplasia", 62, 8, 30), 0)
+    relative_risk = TYPICAL_RELATIVE_RISK * (bcrat.relatives[_CANCER] / TYPICAL_RELATIVE_RISK) ** truth.spread
+    site_factor = np.array(truth.sites)[entrants.site, None]
+    true_hazards = bcrat.with_relative(_CANCER, relative_risk * truth.level * site_factor)
+    true_hazards = true_hazards.with_relative(_DEATH, bcrat.relatives[_DEATH] * truth.mortality)
+
+    outcomes = draw_outcomes(draws, true_hazards, entrants.entry_age, truth.first_year)
+    return pa.table({"person_id": draws.ids, **entrants.columns(), **outcomes._asdict(), **entrants.answers})
+
+
+def draw_entrants(draws: Draws) -> Entrants:
+    """Draw each woman's age at entry, from 40 to 73 and more often young; her site; and her answers."""
+    entry_age = np.round(40 + 33 * draws.uniform("age") ** 1.5, 2)
+    biopsies = draws.category("biopsies", (82, 13, 4, 1))
+    hyperplasia = np.where(biopsies > 0, draws.category("hyperplasia", (62, 8, 30)), 0)
+    menarche = np.rint(12.8 + 1.5 * draws.normal("menarche")).clip(9, 17).astype(np.int64)
+    first_birth = np.rint(25 + 5 * draws.normal("birth")).clip(18, 39).astype(np.int64)
+    first_birth_text = pa.array(first_birth).cast(pa.string()).to_numpy(zero_copy_only=False)
+    is_nulliparous = draws.uniform("nulliparous") < 0.17
     answers = {
-        "race": pa.array(RACES).take(choose("race", 76, 7, 4, 2, 3, 2, 1.5, 2, 0.5, 0.5, 1.5)),
+        "race": pa.array(RACES).take(draws.category("race", _RACE_PERCENTS)),
         "biopsies": pa.array(biopsies),
         "atypical_hyperplasia": pa.array(["no", "yes", "unknown"]).take(hyperplasia),
-        "age_menarche": pa.array(menarche, mask=draw("menarche unknown") < 0.05),
-        "age_first_birth": pa.array(np.where(draw("nulliparous") < 0.17, "nulliparous", births), pa.string()),
-        "affected_relatives": pa.array(choose("relatives", 83, 15, 2)),
+        "age_menarche": pa.array(menarche, mask=draws.uniform("menarche unknown") < 0.05),
+        "age_first_birth": pa.array(np.where(is_nulliparous, "nulliparous", first_birth_text), pa.string()),
+        "affected_relatives": pa.array(draws.category("relatives", (83, 15, 2))),
     }
-    return entry_age, pa.array(SITES).take(site), answers
+    return Entrants(entry_age, draws.category("site", _SITE_PERCENTS), answers)
 
 
-def _women(ids: Ints, seed: int, truth: Truth) -> pa.Table:
-    entry_age, site, answers = questionnaire(ids, seed)
-    people = People(answers, Rejections(len(ids)), entry_age)
-    model = CohortHazards(Bcrat().hazards(people), entry_age).factored
-    relative = TYPICAL_RELATIVE_RISK * (model.relative / TYPICAL_RELATIVE_RISK) ** truth.spread
-    true = model._replace(
-        relative=relative
-        * truth.level
-        * np.array(truth.sites)[pc.index_in(site, pa.array(SITES)).to_numpy(), None],
-        competing_relative=model.competing_relative * truth.mortality,
-    )
-    outcomes = follow_up(true, entry_age, ids, seed, truth.first_year)
-    return pa.table({"person_id": ids, "site": site, "entry_age": entry_age, **outcomes, **answers})
+def draw_outcomes(draws: Draws, hazards: Factored, entry_age: Floats, first_year: float = 1.0) -> Outcomes:
+    """Draw independent times of censoring, cancer and death. The earliest ends a woman's follow-up.
 
-
-def follow_up(
-    true: Factored, entry_age: Floats, ids: Ints, seed: int, first_year: float = 1.0
-) -> dict[str, Any]:
-    draw = partial(uniform, seed, ids=ids)
-    potential = _whole_days(STUDY_YEARS - ENROLMENT_YEARS * draw("enrolment"))
-    times = np.empty((3, len(ids)))
-    times[CENSORED] = np.minimum(potential, -np.log(draw("drop-out")) / DROP_OUT)
-    times[DISEASE] = _time_of_cancer(true, entry_age, -np.log(draw("cancer")), first_year)
-    times[COMPETING] = time_to_reach(true, entry_age, -np.log(draw("death")), 1)
-    followed = np.minimum(_whole_days(times.min(axis=0)), potential)
-    return {"follow_up": followed, "event": times.argmin(axis=0), "potential_follow_up": potential}
+    An event comes when its cumulative hazard reaches an exponential draw. `first_year` multiplies the hazard of
+    cancer in the first year after entry.
+    """
+    potential = _rounded_up_to_days(STUDY_YEARS - ENROLMENT_YEARS * draws.uniform("enrolment"))
+    times = np.empty((3, len(entry_age)))  # each event's code is its row
+    times[CENSORED] = np.minimum(potential, draws.exponential("drop-out") / DROP_OUT)
+    times[DISEASE] = _time_of_cancer(hazards, entry_age, draws.exponential("cancer"), first_year)
+    times[COMPETING] = time_to_reach(hazards, entry_age, draws.exponential("death"), _DEATH)
+    follow_up = np.minimum(_rounded_up_to_days(times.min(axis=0)), potential)
+    return Outcomes(follow_up, times.argmin(axis=0), potential)
 
 
 def _time_of_cancer(hazards: Factored, entry_age: Floats, target: Floats, first_year: float) -> Floats:
-    """When the cumulative hazard reaches `target`, if it runs at `first_year` times its rate for a year."""
-    in_first_year = integrate(hazards, entry_age, np.ones(len(entry_age)))[0][0]
-    early = target < first_year * in_first_year
-    return time_to_reach(
-        hazards, entry_age, np.where(early, target / first_year, target + (1 - first_year) * in_first_year), 0
-    )
+    """Return when the cumulative hazard reaches `target`, if it runs at `first_year` times its rate for a year.
+
+    With H the unchanged cumulative hazard, the changed one is first_year H(t) up to t = 1, and from then on
+    H(t) - (1 - first_year) H(1). So the target is moved to the value that H has at that time.
+    """
+    after_one_year = integrate(hazards, entry_age, np.ones(len(entry_age))).cumulative_hazard[_CANCER]
+    is_in_first_year = target < first_year * after_one_year
+    moved_target = np.where(is_in_first_year, target / first_year, target + (1 - first_year) * after_one_year)
+    return time_to_reach(hazards, entry_age, moved_target, _CANCER)
 
 
-def _whole_days(years: Floats) -> Floats:
+def _rounded_up_to_days(years: Floats) -> Floats:
+    """Round years up to whole days, and keep six decimals."""
     return np.round(np.ceil(years * DAYS_PER_YEAR) / DAYS_PER_YEAR, 6)

@@ -1,158 +1,132 @@
-"""A woman's hazard as that of her mixture of genotypes. Brentnall & Cuzick 7-8; Pfeiffer & Gail 9.2."""
+"""A woman's hazard of breast cancer as that of her mixture of genotypes.
+
+Let p_c be her chance of the carrier class c given her pedigree, and S_c(t) the chance that a woman of that
+class is free of breast cancer at the age t. Then her own survival is
+
+    S(t) = sum_c p_c S_c(t),
+
+and her hazard in the year of age k is -log(S(k + 1) / S(k)). Her chance of class c among those still unaffected
+at the age t is p_c S_c(t) / S(t).
+
+Sources: Brentnall & Cuzick 2020, equations 7 and 8; Pfeiffer & Gail 2017, section 9.2.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.core.arrays import OLDEST_AGE, Floats, Ints, Mask, rounded
-from riskspark.inputs import relatives as known
+from riskspark.core.arrays import Floats, Ints, Mask, rounded
 from riskspark.inputs.pedigrees import SMALL_FAMILY, Pedigrees, read_pedigrees
 from riskspark.inputs.people import People
-from riskspark.inputs.relatives import Relatives
+from riskspark.inputs.relatives import COHORT_COLUMNS, FEMALE, OVARIAN, YES
 from riskspark.kernels import peeling
-from riskspark.kernels.sums import accumulated, total_by
+from riskspark.kernels.sums import accumulated
 from riskspark.models.base import Model
-from riskspark.models.hazards import Hazards
+from riskspark.models.genetic.genes import Genes
+from riskspark.models.genetic.yearly import YEARS, hazard_at
+from riskspark.models.hazards import Hazards, Scores
 
-YEARS = int(OLDEST_AGE)
-"""A yearly hazard has one value for each year of age below this."""
-AGE_IF_UNKNOWN = 80.0
-"""A relative who was affected, with no age given at all, is taken to have been so by this age."""
-
-
-@dataclass(frozen=True)
-class Genes:
-    """Dominant variants at unlinked loci. A woman's class is the loci at which she has one, as bits."""
-
-    names: Sequence[str]
-    frequencies: Floats
-    """Of the alleles, as [Ashkenazi or not, locus]."""
-    breast: Floats
-    """[class, year of age]"""
-    ovarian: Floats | None = None
-    sensitivities: Sequence[float] = ()
-    """Of the tests for the first loci."""
-
-    def carries(self, locus: int) -> Mask:
-        return np.arange(len(self.breast)) >> locus & 1 > 0
-
-    def likelihood(self, rows: Relatives) -> Floats:
-        """[row, class]: of the cancers and the tests. That she is unaffected is left to her hazard."""
-        found = np.ones((len(rows.woman), len(self.breast)))
-        for cancer, yearly in enumerate((self.breast, self.ovarian)):
-            if yearly is not None:
-                counted = (rows.sex == known.FEMALE) & ~(rows.is_her & (cancer == 0))
-                affected = np.where(counted, rows.affected[cancer], known.UNKNOWN)
-                found *= _of_history(yearly, affected, rows.onset[cancer], rows.age[cancer])
-        for locus, sensitivity in enumerate(self.sensitivities):
-            carries, by_result = self.carries(locus), np.ones((4, len(self.breast)))
-            by_result[known.NEGATIVE], by_result[known.TRUE_NEGATIVE] = 1 - sensitivity * carries, ~carries
-            by_result[known.POSITIVE] = carries
-            found *= by_result[rows.tests[locus]]
-        return found
-
-    def posterior(self, pedigrees: Pedigrees) -> tuple[Floats, Ints, Mask]:
-        """As from `peeling.posteriors`."""
-        of_rows, node = self.likelihood(pedigrees.relatives), pedigrees.node
-        likelihood = np.ones((len(pedigrees.ashkenazi) + 1, len(self.breast)))  # the last takes the rejected
-        np.multiply.at(likelihood, node, of_rows / of_rows.max(axis=1, keepdims=True))
-        priors = np.array([peeling.hardy_weinberg(each) for each in self.frequencies])
-        rules, ancestry = peeling.inheritance(len(self.names)), pedigrees.ashkenazi.astype(np.int64)
-        return peeling.posteriors(
-            rules, pedigrees.graph, likelihood[:-1], priors, ancestry, pedigrees.most_loops
-        )
-
-
-def _at(yearly: Floats, age: Floats) -> tuple[Floats, Floats]:
-    """The hazard and the cumulative hazard, as [person, class]."""
-    year = np.minimum(age, yearly.shape[1] - 1).astype(np.int64)
-    hazard = yearly.T[year]
-    return hazard, accumulated(yearly).T[year] + hazard * (age - year)[:, None]
-
-
-def _of_history(yearly: Floats, affected: Ints, onset: Floats, age: Floats) -> Floats:
-    """Survival to the age reached, the density at onset, or one less survival if onset is unknown."""
-    found, earliest = np.ones((len(age), len(yearly))), float(np.argmax(yearly.all(axis=0)))
-    free, ill = (affected == known.NO) & (age > 0), affected == known.YES
-    found[free] = np.exp(-_at(yearly, age[free])[1])
-    hazard, cumulative = _at(yearly, np.maximum(onset[ill & (onset >= 0)], earliest))
-    found[ill & (onset >= 0)] = hazard * np.exp(-cumulative)
-    by = np.maximum(np.nan_to_num(age[ill & np.isnan(onset)], nan=AGE_IF_UNKNOWN), earliest + 1)
-    found[ill & np.isnan(onset)] = -np.expm1(-_at(yearly, by)[1])
-    return found
-
-
-def _mixed(weights: Floats, by_class: Floats) -> Floats:
-    """Class by class: a matrix product may round a woman differently according to her place in a batch."""
-    return sum(
-        (weights[:, k, None] * by_class[k] for k in range(1, len(by_class))), weights[:, :1] * by_class[0]
-    )
+_POSTERIOR_BITS = 38
+"""Posteriors are rounded to this many bits, so that families that differ only in their ids tie exactly."""
 
 
 class Segregation(Model):
-    """The hazard is constant within each year of age, and exact from birthday to birthday."""
+    """A model of genes that segregate in families. A subclass sets `genes`, `ages` and perhaps `competing`.
+
+    The hazard is constant within each year of age, and survival is exact from birthday to birthday.
+    """
 
     genes: Genes
     ages: Ints
-    """Every birthday of the model's range."""
+    """Every birthday in the model's range of ages."""
     competing: Floats | None = None
-    """For each year of that range."""
+    """The hazard of death from other causes in each year of that range."""
 
     reads_pedigrees = True
-    optional_columns: Sequence[str] = known.COHORT_COLUMNS
-
-    def _mixture(self, weights: Floats) -> Floats:
-        """[woman, year]: the hazard among those of her family history who are still unaffected."""
-        survival = np.exp(-accumulated(self.genes.breast))[:, self.ages]
-        falling = survival[:, :-1] * -np.expm1(-self.genes.breast[:, self.ages[:-1]])
-        return -np.log1p(-_mixed(weights, falling) / _mixed(weights, survival[:, :-1]))
-
-    def population(self) -> Floats:
-        """The hazard of a woman of whom nothing is known."""
-        rules = peeling.inheritance(len(self.genes.names))
-        return self._mixture(total_by(rules.carried, peeling.hardy_weinberg(self.genes.frequencies[0]))[None])[
-            0
-        ]
-
-    def adjusted(self, people: People, hazard: Floats) -> Floats:
-        """With whatever else the model knows of each woman."""
-        return hazard
+    optional_columns: Sequence[str] = COHORT_COLUMNS
 
     def hazards(self, people: People) -> Hazards:
+        """Return each woman's hazards, with her chance at entry of carrying a variant of each gene."""
         pedigrees = read_pedigrees(people)
-        weights, status, linked = self.genes.posterior(pedigrees)
-        loops = f"too many loops, as from marriages of relatives: 1 is solved, or 2 among {SMALL_FAMILY} people"
-        people.reject(status == peeling.TOO_MANY_LOOPS, "family_id", f"{loops}; leave out distant relatives")
-        people.reject(
-            status == peeling.IMPOSSIBLE, "family_id", "its gene tests break Mendel's laws: check them"
+        posterior = self.genes.posterior(pedigrees)
+        _reject_unsolved(people, posterior.status)
+        self._note_unused_records(people, pedigrees, posterior.linked)
+
+        probabilities = rounded(posterior.probabilities, _POSTERIOR_BITS)
+        hazard = self.with_other_factors(people, self._mixture_hazard(probabilities))
+        # Her hazard is no multiple of a shared baseline, so all of it goes in `relative`.
+        return Hazards(
+            self.ages,
+            np.ones(len(self.ages) - 1),
+            self.competing,
+            relative=hazard,
+            extra_scores=self._carrier_probabilities(probabilities, people.entry_age),
         )
-        self._note(people, pedigrees, linked)
-        weights = rounded(weights, 38)  # families that differ only in their ids must tie exactly
-        yearly = self.adjusted(people, self._mixture(weights))
-        found = Hazards(self.ages, np.ones(len(self.ages) - 1), self.competing, relative=yearly)
-        at_entry = weights * np.exp(-_at(self.genes.breast, np.nan_to_num(people.entry_age).clip(0, YEARS))[1])
-        found._details = {
-            f"{name}_probability": at_entry[:, self.genes.carries(locus)].sum(axis=1) / at_entry.sum(axis=1)
-            for locus, name in enumerate(self.genes.names)
-        }
-        return found
 
     def average_hazards(self, people: People) -> Hazards:
-        return Hazards(self.ages, self.population(), self.competing)
+        """Return the hazards of a woman of whom nothing is known."""
+        return Hazards(self.ages, self.population_hazard(), self.competing)
 
-    def _note(self, people: People, pedigrees: Pedigrees, linked: Mask) -> None:
-        rows = pedigrees.relatives
-        affected, tested = (rows.affected == known.YES).any(axis=0), rows.tests.any(axis=0)
-        unused = (rows.affected[1] == known.YES) & (self.genes.ovarian is None) | tested & (
-            not self.genes.sensitivities
-        )
-        remarks = {
-            "Cancer in a man, or in a relative of unknown sex, was not used": affected
-            & (rows.sex != known.FEMALE),
-            "Someone with cancer or a test has no link to her in her pedigree": (affected | tested)
-            & ~linked[pedigrees.node],
-            f"{self.name} does not use ovarian cancer or gene tests": unused,
+    def population_hazard(self) -> Floats:
+        """Return the hazard of breast cancer in each year for a woman of whom nothing is known."""
+        return self._mixture_hazard(self.genes.population_shares()[None, :])[0]
+
+    def with_other_factors(self, people: People, hazard: Floats) -> Floats:
+        """Return the genetic hazard, [woman, year], adjusted for whatever else a subclass knows."""
+        return hazard
+
+    def _mixture_hazard(self, probabilities: Floats) -> Floats:
+        """Return -log(S(k + 1) / S(k)) as [woman, year], from p_c as [woman, class]."""
+        years = self.ages[:-1]
+        survival = np.exp(-accumulated(self.genes.breast))[:, years]
+        falls_ill = survival * -np.expm1(-self.genes.breast[:, years])  # S_c(k) - S_c(k + 1)
+        return -np.log1p(-_mixed(probabilities, falls_ill) / _mixed(probabilities, survival))
+
+    def _carrier_probabilities(self, probabilities: Floats, entry_age: Floats) -> Scores:
+        """Return each woman's chance of a variant of each gene, given that she is unaffected at entry."""
+        age = np.nan_to_num(entry_age).clip(0, YEARS)  # a rejected row may have any age, or none
+        weights = probabilities * np.exp(-hazard_at(self.genes.breast, age).cumulative)
+        return {
+            f"{gene}_probability": weights[:, self.genes.carries(locus)].sum(axis=1) / weights.sum(axis=1)
+            for locus, gene in enumerate(self.genes.names)
         }
-        for remark, these in remarks.items():
-            rows.note(people, these, remark)
+
+    def _note_unused_records(self, people: People, pedigrees: Pedigrees, linked: Mask) -> None:
+        """Count the women in whose families a cancer or a test had no effect."""
+        relatives = pedigrees.relatives
+        is_affected = (relatives.affected == YES).any(axis=0)
+        is_tested = relatives.tests.any(axis=0)
+
+        remark = "Cancer in a man, or in a relative of unknown sex, was not used"
+        relatives.note(people, is_affected & (relatives.sex != FEMALE), remark)
+
+        remark = "Someone with cancer or a test has no link to her in her pedigree"
+        relatives.note(people, (is_affected | is_tested) & ~linked[pedigrees.node], remark)
+
+        is_beyond_model = np.zeros(len(relatives), dtype=bool)
+        if self.genes.ovarian is None:
+            is_beyond_model |= relatives.affected[OVARIAN] == YES
+        if not self.genes.sensitivities:
+            is_beyond_model |= is_tested
+        relatives.note(people, is_beyond_model, f"{self.name} does not use ovarian cancer or gene tests")
+
+
+def _mixed(probabilities: Floats, by_class: Floats) -> Floats:
+    """Return sum_c p_c x_c as [woman, year].
+
+    The classes are added one by one. A matrix product may round a woman differently by her place in the batch.
+    """
+    total = probabilities[:, 0, None] * by_class[0]
+    for carrier_class in range(1, len(by_class)):
+        total += probabilities[:, carrier_class, None] * by_class[carrier_class]
+    return total
+
+
+def _reject_unsolved(people: People, status: Ints) -> None:
+    """Reject the women whose pedigrees peeling could not solve."""
+    too_many_loops = (
+        f"too many loops, as from marriages of relatives: 1 is solved, or 2 among {SMALL_FAMILY} people; "
+        "leave out distant relatives"
+    )
+    people.reject(status == peeling.TOO_MANY_LOOPS, "family_id", too_many_loops)
+    people.reject(status == peeling.IMPOSSIBLE, "family_id", "its gene tests break Mendel's laws: check them")

@@ -1,183 +1,130 @@
-"""The classic risk factors: Brentnall & Cuzick's Table 1 and 2.3.2. A blank is the population's risk."""
+"""The classic risk factors, with the hazard ratios of Brentnall & Cuzick 2020, Table 1 and section 2.3.2.
 
-from collections.abc import Mapping
+Each hazard ratio is divided by its mean in the population, the table's "mean risk", so an unknown answer gives
+1.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from riskspark.core.arrays import Floats, Ints
+from riskspark.core.arrays import Floats
 from riskspark.inputs.people import People
-from riskspark.inputs.relatives import YES, YES_OR_NO
-from riskspark.models.bcrat import answers
-from riskspark.models.bcrat.answers import NO_BIRTHS, UNKNOWN
-
-_NCI = {
-    name: answers.COLUMNS[name]
-    for name in ("age_menarche", "age_first_birth", "biopsies", "atypical_hyperplasia")
-}
-"""The questions that BCRAT asks too. They take its columns and codes, so that one file serves both."""
-COLUMNS = (
-    *_NCI.values(),
-    *("age_menarche", "age_first_birth", "age_menopause", "height", "bmi"),
-    *("benign_disease", "biopsies", "atypical_hyperplasia", "lcis"),
-    *("hormone_therapy", "hormone_therapy_years", "hormone_therapy_years_ago", "hormone_therapy_years_ahead"),
+from riskspark.models.bcrat.answers import NO_BIRTHS
+from riskspark.models.tyrer_cuzick.questions import (
+    NCI_NAMES,
+    UNKNOWN_CODE,
+    age_at,
+    column_for,
+    optional_number,
+    says_yes,
 )
-PREMENOPAUSAL, POSTMENOPAUSAL = -1.0, -2.0
+
+COLUMNS = (
+    *NCI_NAMES.values(),
+    "age_menarche",
+    "age_first_birth",
+    "age_menopause",
+    "height",
+    "bmi",
+    "benign_disease",
+    "biopsies",
+    "atypical_hyperplasia",
+    "lcis",
+)
+PREMENOPAUSAL = -1.0
+POSTMENOPAUSAL = -2.0
+"""The codes for these words in `age_menopause`."""
 PAST_MENOPAUSE = 55.0
 """A woman who does not say is taken to be past the menopause if she enters at this age or later."""
-YEARS_AHEAD = 5.0
-"""How much longer a user of hormone therapy is taken to go on, if she does not say."""
 
-_MENARCHE = (11, 13, 14, 15, 16, 17), (1.16, 1.07, 1.0, 0.98, 0.93, 0.88, 0.81)
-_FIRST_BIRTH = (20, 25, 30, 35, NO_BIRTHS), (0.74, 0.77, 0.87, 1.01, 1.11, 1.0)
-_BMI = (21, 23, 25, 27), (1.0, 1.14, 1.15, 1.26, 1.32)
-_MEAN_MENOPAUSE, _MEAN_HEIGHT, _MEAN_BMI = 1.08, 1.1, 1.24
-_BENIGN = {
+# Each of these tables has the hazard ratio from one value up to the next.
+_MENARCHE = {0: 1.16, 11: 1.07, 13: 1.0, 14: 0.98, 15: 0.93, 16: 0.88, 17: 0.81}
+_FIRST_BIRTH = {0: 0.74, 20: 0.77, 25: 0.87, 30: 1.01, 35: 1.11, int(NO_BIRTHS): 1.0}
+_BMI = {0: 1.0, 21: 1.14, 23: 1.15, 25: 1.26, 27: 1.32}
+
+_MEAN_FOR_MENOPAUSE = 1.08
+_MEAN_FOR_HEIGHT = 1.1
+_MEAN_FOR_BMI = 1.24
+
+_BENIGN_DISEASE = {
     "none": 1.0,
     "non_proliferative": 1.0,
-    "unknown": 1.3,
+    "unknown": 1.3,  # a biopsy whose result is not known
     "proliferative": 2.0,
     "atypical_hyperplasia": 4.0,
     "lcis": 8.0,
 }
-_THERAPY: dict[object, int] = {
-    "none": 0,
-    "oestrogen": 1,
-    "combined": 2,
-    "never": 0,
-    "no": 0,
-    "unknown": 0,
-    "estrogen": 1,
-}
-_EXCESS = np.array([0.0, 0.4, 1.0])
 
 
-def _named(people: People, column: str) -> str:
-    return column if people.has(column) else _NCI.get(column, column)
+class BenignDisease(NamedTuple):
+    """The hazard ratio of each woman's benign disease, split by whether it multiplies the other factors."""
+
+    without_atypia: Floats
+    """The hazard ratio that does. It is 1 for a woman with atypia."""
+    atypia: Floats
+    """The hazard ratio of atypical hyperplasia or lobular carcinoma in situ (LCIS), or 0 without either."""
 
 
-def optional(
-    people: People, column: str, low: float, high: float, words: Mapping[str, float] | None = None
-) -> Floats:
-    """NaN where the answer is blank or `unknown`, or the input has no such column."""
-    if not people.has(column):
-        return np.full(len(people), np.nan)
-    return people.number(column, low=low, high=high, missing=np.nan, words={**(words or {}), "unknown": np.nan})
-
-
-def _age_at(
-    people: People, column: str, low: float, high: float, words: Mapping[str, float] | None = None
-) -> Floats:
-    column = _named(people, column)
-    age = optional(people, column, 0, UNKNOWN, words)
-    age[age == UNKNOWN] = np.nan
-    given = ~np.isnan(age) & ~np.isin(age, list((words or {}).values()))
-    people.reject(
-        given & ((age < low) | (age > high)),
-        column,
-        f"not an age from {low:g} to {high:g}: leave it blank if unknown",
-    )
-    people.reject(given & (age > people.entry_age), column, "it is after entry: give the answer at entry")
-    return age
-
-
-def _looked_up(table: tuple[tuple[float, ...], tuple[float, ...]], values: Floats) -> Floats:
-    return np.where(
-        np.isnan(values), np.nan, np.array(table[1])[np.searchsorted(table[0], values, side="right")]
-    )
-
-
-def body_mass_index(people: People) -> Floats:
-    return optional(people, "bmi", 10, 95)
-
-
-def classic(people: People, bmi: Floats) -> Floats:
-    """The product of the factors that do not change with age, each over its mean."""
-    births = _age_at(people, "age_first_birth", 8, 70, {"nulliparous": NO_BIRTHS, "none": NO_BIRTHS})
-    menopause = _age_at(
-        people, "age_menopause", 15, 75, {"premenopausal": PREMENOPAUSAL, "postmenopausal": POSTMENOPAUSAL}
-    )
-    height = optional(people, "height", 0, np.inf)
+def classic_hazard_ratio(people: People, bmi: Floats) -> Floats:
+    """Return the product of the hazard ratios for menarche, first birth, menopause, height and BMI."""
+    first_birth = age_at(people, "age_first_birth", 8, 70, {"nulliparous": NO_BIRTHS, "none": NO_BIRTHS})
+    menopause_words = {"premenopausal": PREMENOPAUSAL, "postmenopausal": POSTMENOPAUSAL}
+    menopause = age_at(people, "age_menopause", 15, 75, menopause_words)
+    height = optional_number(people, "height", 0, np.inf)
     people.reject((height < 1) | (height > 2.5), "height", "not from 1 to 2.5: give it in metres")
-    unsaid = np.isnan(menopause)
-    past = np.where(unsaid, people.entry_age >= PAST_MENOPAUSE, menopause != PREMENOPAUSAL)
-    people.note(
-        unsaid & (bmi > 0),
-        f"With no age_menopause, BMI counted only if entry was at {PAST_MENOPAUSE:g} or later",
-    )
-    parts = [
-        _looked_up(_MENARCHE, _age_at(people, "age_menarche", 5, 30)),
-        _looked_up(_FIRST_BIRTH, births),
-        np.where(menopause > 0, 1.14 ** np.floor((menopause - 45) / 5), np.nan) / _MEAN_MENOPAUSE,
-        np.select([height < 1.6, height >= 1.7], [1.0, 1.24], 1.05 + 2 * (height - 1.6)) / _MEAN_HEIGHT,
-        np.where(past, _looked_up(_BMI, bmi), np.nan) / _MEAN_BMI,
+    menarche = age_at(people, "age_menarche", 5, 30)
+
+    ratios = [
+        _looked_up(_MENARCHE, menarche),
+        _looked_up(_FIRST_BIRTH, first_birth),
+        _menopause_ratio(menopause) / _MEAN_FOR_MENOPAUSE,
+        _height_ratio(height) / _MEAN_FOR_HEIGHT,
+        _bmi_ratio(people, bmi, menopause) / _MEAN_FOR_BMI,
     ]
-    return np.nanprod(parts, axis=0)
+    return np.nanprod(ratios, axis=0)  # an unknown answer's ratio is NaN, and is left out
 
 
-def benign_disease(people: People) -> tuple[Floats, Floats]:
-    """The hazard ratio that multiplies the others; and that of atypia, which does not, or 0."""
-
-    def says_yes(column: str) -> Floats:
-        levels, column = YES_OR_NO | {int(UNKNOWN): 0}, _named(people, column)
-        return (
-            (people.category(column, levels, missing=0) == YES) * 1.0
-            if people.has(column)
-            else np.zeros(len(people))
-        )
-
-    biopsies = optional(people, _named(people, "biopsies"), 0, UNKNOWN, {"none": 0, "2+": 2})
-    ratio = np.where((biopsies > 0) & (biopsies != UNKNOWN), _BENIGN["unknown"], 1.0)
+def benign_disease(people: People) -> BenignDisease:
+    """Return the hazard ratio of the worst finding. A biopsy counts only if `benign_disease` is blank."""
+    biopsies = optional_number(people, column_for(people, "biopsies"), 0, UNKNOWN_CODE, {"none": 0, "2+": 2})
+    had_biopsy = (biopsies > 0) & (biopsies != UNKNOWN_CODE)
+    ratio = np.where(had_biopsy, _BENIGN_DISEASE["unknown"], 1.0)
     if people.has("benign_disease"):
-        stated = people.category("benign_disease", list(_BENIGN), missing=len(_BENIGN))
-        ratio = np.where(stated < len(_BENIGN), np.array([*_BENIGN.values(), 1.0])[stated], ratio)
-    ratio = np.maximum.reduce(
-        [ratio, *(says_yes(name) * _BENIGN[name] for name in ("atypical_hyperplasia", "lcis"))]
-    )
-    atypia = ratio >= _BENIGN["atypical_hyperplasia"]
-    return np.where(atypia, 1.0, ratio), ratio * atypia
+        blank = len(_BENIGN_DISEASE)
+        finding = people.category("benign_disease", list(_BENIGN_DISEASE), missing=blank)
+        is_stated = finding != blank
+        ratio[is_stated] = np.array(list(_BENIGN_DISEASE.values()))[finding[is_stated]]
+    for question in ("atypical_hyperplasia", "lcis"):
+        ratio = np.where(says_yes(people, question), np.maximum(ratio, _BENIGN_DISEASE[question]), ratio)
+
+    has_atypia = ratio >= _BENIGN_DISEASE["atypical_hyperplasia"]
+    return BenignDisease(np.where(has_atypia, 1.0, ratio), np.where(has_atypia, ratio, 0.0))
 
 
-def hormone_therapy(people: People, bmi: Floats, ages: Ints) -> Floats:
-    """[woman, year]: the mean hazard ratio in each year of age, or in what is left of it at entry.
+def _looked_up(table: dict[int, float], answers: Floats) -> Floats:
+    """Return the hazard ratio of the band that holds each answer, or NaN for an unknown answer."""
+    upper_edges = list(table)[1:]
+    ratios = np.array(list(table.values()))
+    band = np.searchsorted(upper_edges, answers, side="right")
+    return np.where(np.isnan(answers), np.nan, ratios[band])
 
-    The excess is nothing in the first year of use, half in the second and then full. It falls to two thirds in
-    the year after stopping, and one third in the next.
-    """
-    used, ago, ahead = (
-        optional(people, f"hormone_therapy_years{part}", 0, 80) for part in ("", "_ago", "_ahead")
-    )
-    has_kind = people.has("hormone_therapy")
-    kind = (
-        people.category("hormone_therapy", _THERAPY, missing=0)
-        if has_kind
-        else np.zeros(len(people), dtype=int)
-    )
-    unnamed = (kind == 0) & ((used > 0) & ~(ago >= 2) | (ahead > 0))
-    people.reject(unnamed, "hormone_therapy", "she has years of use: say oestrogen or combined")
-    if not kind.any():
-        return np.ones((len(people), 1))
-    people.reject((ago > 0) & (ahead > 0), "hormone_therapy_years_ahead", "she has stopped: leave it blank")
-    current = (kind > 0) & ~(ago > 0)
-    people.note(current & np.isnan(ahead), f"Hormone therapy was taken to go on for {YEARS_AHEAD:g} years")
-    rows = np.flatnonzero(kind)
-    entry, (ago, used) = (
-        people.entry_age[rows, None],
-        (np.nan_to_num(ago[rows, None]), np.nan_to_num(used[rows, None], nan=2.0)),
-    )
-    start = entry - ago - used
-    stop = entry - ago + current[rows, None] * np.nan_to_num(ahead[rows, None], nan=YEARS_AHEAD)
-    reached = ((stop - start > 1 + 1e-9) * 0.5) + (stop - start > 2 + 1e-9) * 0.5
-    low, high = np.where((ages[:-1] < entry) & (entry < ages[1:]), entry, ages[:-1]), ages[1:]
 
-    def within(begin: Floats, end: Floats) -> Floats:
-        return (np.minimum(high, end) - np.maximum(low, begin)).clip(0) / (high - low)
+def _menopause_ratio(menopause: Floats) -> Floats:
+    """Return 1.14 for each band of five years after 45 to 49, or NaN without an age at menopause."""
+    bands_after_reference = np.floor((menopause - 45) / 5)
+    return np.where(menopause > 0, 1.14**bands_after_reference, np.nan)
 
-    level = (
-        within(start + 1, stop)
-        + within(start + 2, stop)
-        + 2 * reached * (within(stop, stop + 1) + within(stop, stop + 2)) / 3
-    ) / 2
-    excess = _EXCESS[kind] * np.select([bmi >= 30, bmi < 25], [0.9, 1.1], 1.0)
-    ratio = np.ones((len(people), len(high)))
-    ratio[rows] += excess[rows, None] * level
-    return ratio
+
+def _height_ratio(height: Floats) -> Floats:
+    """Return 1 below 1.6 m, 1.24 from 1.7 m, and 1.05 + 2 (height - 1.6) in between."""
+    return np.select([height < 1.6, height >= 1.7], [1.0, 1.24], default=1.05 + 2 * (height - 1.6))
+
+
+def _bmi_ratio(people: People, bmi: Floats, menopause: Floats) -> Floats:
+    """Return the hazard ratio of BMI for those who are past the menopause at entry, and NaN for the others."""
+    does_not_say = np.isnan(menopause)
+    is_past_menopause = np.where(does_not_say, people.entry_age >= PAST_MENOPAUSE, menopause != PREMENOPAUSAL)
+    remark = f"With no age_menopause, BMI counted only if entry was at {PAST_MENOPAUSE:g} or later"
+    people.note(does_not_say & ~np.isnan(bmi), remark)
+    return np.where(is_past_menopause, _looked_up(_BMI, bmi), np.nan)
