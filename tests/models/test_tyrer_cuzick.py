@@ -139,16 +139,17 @@ def density_risks(people, **keys):
     return (next(both).cumulative_hazard / next(both).cumulative_hazard).to_numpy()
 
 
-def test_density_is_within_3_percent_of_the_authors_for_95_percent_of_rows(shared):
+def test_density_is_within_0_4_percent_of_the_authors_in_every_row(shared):
     table = pd.read_csv(shared / "reference" / "tyrer_cuzick" / "density_expected.csv")
+    errors = []
     for measure, column in {"birads": "birads", "vas": "visual", "volpara": "volumetric"}.items():
-        errors = []
         for country, own in rows(table, measure=measure).groupby("country"):
             people = cohort(
                 entry_age=own.age.values, bmi=own.bmi.values, **{f"density_{column}": own.density.values}
             )
             errors += list(density_risks(people, density_country=country) / own.relative_risk - 1)
-        assert np.mean(np.abs(errors) < 0.03) >= 0.95
+    assert len(errors) == 743
+    assert np.abs(errors).max() < 0.004
 
 
 def test_density_refitted_on_own_controls_is_centred_at_every_age_and_bmi():
@@ -190,7 +191,7 @@ def test_claus_agrees_with_the_table_for_one_first_degree_relative(shared):
         errors += list(
             score(people, "claus", horizons=f"age:{age}").scores.pure_risk.values - own.cumulative_risk
         )
-    assert len(errors) == 36 and np.abs(errors).max() < 0.003
+    assert len(errors) == 36 and np.abs(errors).max() < 0.0012
 
 
 def test_the_two_gene_model_ranks_families_as_brcapro_does(shared):
@@ -215,7 +216,7 @@ def test_the_two_gene_model_ranks_families_as_brcapro_does(shared):
     ours = score(people.assign(ashkenazi="yes"), "brca-mendelian", pedigrees=table, horizons=1).scores
     both = ours.assign(family=ours.person_id.astype(int)).merge(theirs)
     agreement = spearmanr(both.brca1_probability + both.brca2_probability, both.p_any).statistic
-    assert len(both) > 190 and agreement > 0.9
+    assert len(both) == 200 and round(agreement, 2) >= 0.92
 
 
 def table_9_3(shared):
