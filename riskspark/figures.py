@@ -34,7 +34,7 @@ def follow_up(
     grouping: "overall", "decile", or one of the job's `group_by` columns.
     group: The group within `grouping`: "all", the lowest or the highest decile, or a value of the column.
     ratio: "O/E" or "E/O". By default it is the job's `report_ratio`.
-    run_id: The run to read from an output. By default it is the latest that has statistics.
+    run_id: The run to read from an output. By default it is the latest validation.
     landmark: The landmark, such as 2 or "age:60", if the run has landmarks. By default it is the first.
     """
     run = _chosen_run(results, run_id, landmark, ratio)
@@ -57,7 +57,7 @@ def absolute_risk(
     results: What a job such as `validate` returned, or the path of its output.
     model: The name of the model. By default it is the job's first.
     ratio: "O/E" or "E/O". By default it is the job's `report_ratio`.
-    run_id: The run to read from an output. By default it is the latest that has statistics.
+    run_id: The run to read from an output. By default it is the latest validation.
     landmark: The landmark, such as 2 or "age:60", if the run has landmarks. By default it is the first.
     """
     run = _chosen_run(results, run_id, landmark, ratio)
@@ -78,7 +78,7 @@ def deciles(
     results: What a job such as `validate` returned, or the path of its output.
     horizon: The horizon, in years. By default it is the job's first that is not an age.
     ratio: "O/E" or "E/O". By default it is the job's `report_ratio`.
-    run_id: The run to read from an output. By default it is the latest that has statistics.
+    run_id: The run to read from an output. By default it is the latest validation.
     landmark: The landmark, such as 2 or "age:60", if the run has landmarks. By default it is the first.
     """
     run = _chosen_run(results, run_id, landmark, ratio)
@@ -103,7 +103,7 @@ def forest(
     column: One of the job's `group_by` columns. By default it is the first.
     horizon: The horizon, in years. By default it is the job's first that is not an age.
     ratio: "O/E" or "E/O". By default it is the job's `report_ratio`.
-    run_id: The run to read from an output. By default it is the latest that has statistics.
+    run_id: The run to read from an output. By default it is the latest validation.
     landmark: The landmark, such as 2 or "age:60", if the run has landmarks. By default it is the first.
     """
     run = _chosen_run(results, run_id, landmark, ratio)
@@ -123,7 +123,7 @@ def roc(
 
     results: What a job such as `validate` returned, or the path of its output.
     horizon: The horizon, in years. By default it is the job's first that is not an age.
-    run_id: The run to read from an output. By default it is the latest that has statistics.
+    run_id: The run to read from an output. By default it is the latest validation.
     landmark: The landmark, such as 2 or "age:60", if the run has landmarks. By default it is the first.
     """
     run = _chosen_run(results, run_id, landmark)
@@ -141,7 +141,7 @@ def decision(
 
     results: What a job such as `validate` returned, or the path of its output.
     horizon: The horizon, in years. By default it is the job's first that is not an age.
-    run_id: The run to read from an output. By default it is the latest that has statistics.
+    run_id: The run to read from an output. By default it is the latest validation.
     landmark: The landmark, such as 2 or "age:60", if the run has landmarks. By default it is the first.
     """
     run = _chosen_run(results, run_id, landmark)
@@ -159,7 +159,7 @@ def concentration(
 
     results: What a job such as `validate` returned, or the path of its output.
     horizon: The horizon, in years. By default it is the job's first that is not an age.
-    run_id: The run to read from an output. By default it is the latest that has statistics.
+    run_id: The run to read from an output. By default it is the latest validation.
     landmark: The landmark, such as 2 or "age:60", if the run has landmarks. By default it is the first.
     """
     run = _chosen_run(results, run_id, landmark)

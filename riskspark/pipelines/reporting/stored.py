@@ -10,7 +10,7 @@ from riskspark.core.errors import InputError, JobError
 from riskspark.core.locations import output_location
 from riskspark.engine import open_store
 from riskspark.engine.base import Store
-from riskspark.output.runs import complete_runs, find_run, page_in
+from riskspark.output.runs import find_run_to_report, page_in
 from riskspark.output.tables import JOB_TABLES, PER_PERSON, SCHEMAS
 from riskspark.pipelines.reporting import page_file
 from riskspark.pipelines.reporting.reports import REPORTS
@@ -33,7 +33,7 @@ def write_page(run: FinishedRun, path: Path) -> None:  # ALIAS
 def finished_run(results: Results | str | Path, run_id: str | None, ratio: str | None) -> FinishedRun:
     """Return the run that a user means, from what a job returned or from its output.
 
-    In an output, the run is by default the latest that has statistics, or failing that the latest.
+    In an output, the run is by default the latest validation, as `find_run_to_report` chooses it.
     """
     if ratio not in (None, "O/E", "E/O"):
         raise JobError(f"The ratio is 'O/E' or 'E/O', not {ratio!r}.")
@@ -45,10 +45,7 @@ def finished_run(results: Results | str | Path, run_id: str | None, ratio: str |
         raise InputError(f"Pass what validate returned, or its output, not a {type(results).__name__}.")
 
     store = open_store(results, None)
-    if run_id is None and any("metrics" in JOB_TABLES[run["job"]] for run in complete_runs(store)):
-        run_id = find_run(store, "metrics", None)
-    else:
-        run_id = find_run(store, "runs", run_id)
+    run_id = find_run_to_report(store, run_id)
     return stored_run(store, run_id, _count_rejections(store, run_id)).with_ratio(ratio)
 
 
