@@ -74,22 +74,15 @@ class FinishedRun:
 
     def at_landmark(self, landmark: str) -> "FinishedRun":
         """Return the rows and models of one landmark, as though they were a run without landmarks."""
-        run = self._with_rows_of(landmark)
-        run.settings["models"] = [model for model in self.settings["models"] if model["landmark"] == landmark]
-        run.landmarks = []
-        run.landmark = landmark
-        return run
-
-    def without_landmark_rows(self) -> "FinishedRun":
-        """Return what all landmarks share: the run's record and its rejections, and no estimates."""
-        return self._with_rows_of(landmark="")
-
-    def _with_rows_of(self, landmark: str) -> "FinishedRun":
         tables = dict(self.tables)
         for name, table in self.tables.items():
             if "landmark" in table.column_names:
                 tables[name] = table.filter(pc.equal(table["landmark"], landmark))
-        return FinishedRun(self.run_id, tables, self.rejections, self.ratio)
+        run = FinishedRun(self.run_id, tables, self.rejections, self.ratio)
+        run.settings["models"] = [model for model in self.settings["models"] if model["landmark"] == landmark]
+        run.landmarks = []
+        run.landmark = landmark
+        return run
 
     def rows(self, table: str, **wanted: object) -> list[Row]:
         """Return the rows of a table whose columns have the wanted values. None matches a null."""

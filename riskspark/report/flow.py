@@ -3,6 +3,13 @@
 from riskspark.report import words
 from riskspark.report.finished import WHOLE_COHORT, FinishedRun
 from riskspark.report.parts import Part, table
+from riskspark.report.small_counts import (
+    HIDDEN,
+    hides_people_at_landmarks,
+    is_small,
+    min_cell_count,
+    publishable,
+)
 
 
 def cohort_flow(
@@ -12,37 +19,30 @@ def cohort_flow(
 
     The labels are those of the count of rows that were not rejected, and of the count of cases among them.
     """
-    min_cell_count = run.settings.get("min_cell_count") or 0
-    rows = _row_counts(run, min_cell_count, accepted_label) + _event_counts(run, cases_label)
+    rows = _row_counts(run, accepted_label)
+    reasons = _reasons(run)
+    if hides_people_at_landmarks(run):
+        rows = [[label, HIDDEN] for label, _ in rows]
+        reasons = sorted([reason, HIDDEN] for reason, _ in reasons)
+    if not run.landmarks:
+        rows += _event_counts(run, cases_label)
     return [
         *table("The cohort's flow.", ["", "Count"], rows),
-        *table("Why rows were rejected.", ["Column and reason", "Rows"], _reasons(run, min_cell_count)),
+        *table("Why rows were rejected.", ["Column and reason", "Rows"], reasons),
     ]
 
 
-def _is_small(count: int, min_cell_count: int) -> bool:
-    return 0 < count < min_cell_count
-
-
-def _publishable(count: int, min_cell_count: int) -> str:
-    return f"fewer than {min_cell_count}" if _is_small(count, min_cell_count) else f"{count:,}"
-
-
-def _row_counts(run: FinishedRun, min_cell_count: int, accepted_label: str) -> list[list[str]]:
+def _row_counts(run: FinishedRun, accepted_label: str) -> list[list[str]]:
     """Return the counts of rows. Totals are hidden if subtraction would give a small count from them."""
     rejected = run.record["rows_rejected"]
     accepted = run.record["rows_scored"]
-    read_text = _publishable(run.record["rows_in"], min_cell_count)
-    rejected_text = _publishable(rejected, min_cell_count)
-    if any(_is_small(count, min_cell_count) for count in (accepted, *run.rejections.values())):
-        read_text = "hidden"
-        if rejected >= min_cell_count:
-            rejected_text = "hidden"
-    return [
-        ["Rows read", read_text],
-        ["Rejected", rejected_text],
-        [accepted_label, _publishable(accepted, min_cell_count)],
-    ]
+    read_text = publishable(run, run.record["rows_in"])
+    rejected_text = publishable(run, rejected)
+    if any(is_small(run, count) for count in (accepted, *run.rejections.values())):
+        read_text = HIDDEN
+        if rejected >= min_cell_count(run):
+            rejected_text = HIDDEN
+    return [["Rows read", read_text], ["Rejected", rejected_text], [accepted_label, publishable(run, accepted)]]
 
 
 def _event_counts(run: FinishedRun, cases_label: str) -> list[list[str]]:
@@ -62,13 +62,13 @@ def _event_counts(run: FinishedRun, cases_label: str) -> list[list[str]]:
     return rows
 
 
-def _reasons(run: FinishedRun, min_cell_count: int) -> list[list[str]]:
+def _reasons(run: FinishedRun) -> list[list[str]]:
     """Return the reasons for rejection, commonest first. Small counts tie, so their order reveals nothing."""
 
     def rank(rejection: tuple[str | None, str]) -> tuple[int, str]:
-        return -max(run.rejections[rejection], min_cell_count - 1), str(rejection)
+        return -max(run.rejections[rejection], min_cell_count(run) - 1), str(rejection)
 
     return [
-        [f"{column or 'the row'}: {reason}", _publishable(run.rejections[column, reason], min_cell_count)]
+        [f"{column or 'the row'}: {reason}", publishable(run, run.rejections[column, reason])]
         for column, reason in sorted(run.rejections, key=rank)
     ]

@@ -4,6 +4,7 @@ from riskspark.report import words
 from riskspark.report.finished import FinishedRun
 from riskspark.report.kind import KindReport
 from riskspark.report.parts import Listing
+from riskspark.report.small_counts import HIDDEN, hides_people_at_landmarks
 
 
 def landmark_name(landmark: str) -> str:
@@ -17,12 +18,13 @@ def landmark_overview(report: KindReport, run: FinishedRun) -> list[Listing]:
     """Return a row for each landmark and model: its people and, in a validation, its O/E and discrimination."""
     validates = report.validates(run)
     horizon = run.first_horizon_in_years
+    hides_people = hides_people_at_landmarks(run)
     rows = []
     for landmark in run.landmarks:
         landmark_run = run.at_landmark(landmark)
         people = run.settings["rows_at_landmarks"][landmark]
         for model in landmark_run.models:
-            row = [landmark_name(landmark), model, f"{people:,}"]
+            row = [landmark_name(landmark), model, HIDDEN if hides_people else f"{people:,}"]
             if validates:
                 row += _ratio_and_discrimination(landmark_run, model, horizon)
             rows.append(row)

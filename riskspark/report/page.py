@@ -33,7 +33,7 @@ def _landmark_sections(report: KindReport, run: FinishedRun) -> Sections:
     """Return a section for each landmark. The flow and the methods are the same for all, and appear once."""
     sections = {
         "Landmarks": listing_tables(landmark_overview(report, run)),
-        COHORT: report.flow(run.without_landmark_rows()),
+        COHORT: report.flow(run),
     }
     methods: list[Part] = []
     for landmark in run.landmarks:
