@@ -1,46 +1,64 @@
-"""G, the Kaplan-Meier estimate of staying uncensored, with events before censorings at a tie."""
+"""G(t), the probability of staying uncensored, on which inverse probability of censoring weights rest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from riskspark.core.arrays import CENSORED, TIE, Floats, ticks
+from riskspark.core.limits import Limits, default_limits
 from riskspark.core.statistic import Statistic
 from riskspark.kernels.hazards import Steps, steps
 from riskspark.kernels.sums import Tally, from_the_end
 from riskspark.statistics.batch import Batch
 
-MOST_TIMES = 1 << 17
-"""Enough for every day of 130 years. More distinct times than this are put on a grid that fine."""
-
 
 @dataclass(frozen=True)
 class Censoring:
+    """An estimate of G, as a step function of the years of follow-up."""
+
     times: Floats
     survival: Floats
     """G just after each time."""
     grid: float
-    """The width in years of the grid that the times were put on; 0 when they are exact."""
+    """The width in years of the grid that the times were put on, or 0 if they are exact."""
 
     @cached_property
     def steps(self) -> Steps:
-        """G up to the longest follow-up. Built where it is used, since it is 20 times the size of G."""
-        return steps(np.concatenate([[0.0], self.times]), np.concatenate([[1.0], self.survival[:-1]]))
+        """G up to the longest follow-up, as the kernels read it.
+
+        It is built where it is used, because it is 20 times the size of G.
+        """
+        edges = np.concatenate([[0.0], self.times])
+        before_each_time = np.concatenate([[1.0], self.survival[:-1]])
+        return steps(edges, before_each_time)
 
 
+@dataclass(frozen=True)
 class CensoringSurvival(Statistic[Batch, Tally, Censoring]):
+    """The Kaplan-Meier estimate of G, with censoring as the event.
+
+    G(t) is the product, over the exit times s <= t, of r / (r + c). Here c is the weight of those censored at
+    s, and r that of those followed beyond s. Events come before censorings at a tie, so those with an event at
+    s are in neither.
+    """
+
+    limits: Limits = field(default_factory=default_limits)  # ALIAS: the default, until callers pass it
+
     def summarise(self, batch: Batch) -> Tally:
-        censored = batch.event == CENSORED
-        sums = np.column_stack([censored, ~censored]) * batch.weight[:, None]
-        return Tally.of(ticks(batch.follow_up), sums, MOST_TIMES)
+        """Add up the weight that is censored, and the weight with an event, at each exit time."""
+        is_censored = batch.event == CENSORED
+        weights = np.column_stack([is_censored, ~is_censored]) * batch.weight[:, None]
+        return Tally.of(ticks(batch.follow_up), weights, self.limits.censoring_times)
 
     def finish(self, summary: Tally) -> Censoring:
+        """Take the product. If there were too many times to keep apart, each is the middle of its bin."""
         censored, events = summary.sums.T
-        staying = np.append(from_the_end(censored + events)[1:], 0.0)
-        width = 2.0**summary.shift
-        times = (summary.keys * width + (width - 1) / 2) * TIE
-        survival = np.cumprod(
-            np.divide(staying, staying + censored, out=np.ones(len(times)), where=censored > 0)
+        followed_beyond = np.append(from_the_end(censored + events)[1:], 0.0)
+        factors = np.divide(
+            followed_beyond, followed_beyond + censored, out=np.ones(len(censored)), where=censored > 0
         )
-        return Censoring(times, survival, width * TIE if summary.shift else 0.0)
+        ticks_in_bin = 2.0**summary.shift
+        times = (summary.keys * ticks_in_bin + (ticks_in_bin - 1) / 2) * TIE
+        grid = ticks_in_bin * TIE if summary.shift else 0.0
+        return Censoring(times, np.cumprod(factors), grid)

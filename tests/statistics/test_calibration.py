@@ -13,7 +13,7 @@ from support import assert_same_numbers, cohort, flat, oe, one, rows, validate
 from riskspark import RiskSparkError
 from riskspark.statistics import censoring
 from riskspark.statistics.calibration.heterogeneity import heterogeneity
-from riskspark.statistics.calibration.observed_expected import _group_test
+from riskspark.statistics.calibration.observed_expected import group_test
 from riskspark.statistics.inference import poisson_ratio
 from riskspark.statistics.settings import METHODS
 
@@ -58,7 +58,7 @@ def test_the_intervals_of_brentnall_and_cuzick_6_2():
 
 
 def test_the_chi_square_of_pfeiffer_and_gail_6_6():
-    test = _group_test(np.array([1601.0, 1024, 309]), np.array([1586.0, 1021, 323]))
+    test = group_test(np.array([1601.0, 1024, 309]), np.array([1586.0, 1021, 323]))
     assert (test["estimate"], test["df"], test["p_value"]) == pytest.approx((0.757, 3, 0.86), abs=0.001)
 
 

@@ -5,21 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from riskspark.core.arrays import CAUSES
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, once, together
 from riskspark.models.base import AnyModel, Model
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.calibration.biases import FindBiases
+from riskspark.statistics.calibration.count_sums import ByPerson, ByTime, CompleteFollowUp
 from riskspark.statistics.calibration.expected import HAZARD_METHODS
+from riskspark.statistics.calibration.follow_up_cut import FollowUpCut
 from riskspark.statistics.calibration.heterogeneity import heterogeneity
 from riskspark.statistics.calibration.joint import joint_calibration
-from riskspark.statistics.calibration.observed_expected import (
-    ByPerson,
-    ByTime,
-    CompleteFollowUp,
-    Counts,
-    FollowUpCut,
-)
+from riskspark.statistics.calibration.observed_expected import CountTable
 from riskspark.statistics.calibration.observed_risk import aalen_johansen_method
 from riskspark.statistics.calibration.slope import calibration_slope, in_the_large
 from riskspark.statistics.censoring import Censoring
@@ -30,53 +27,79 @@ from riskspark.statistics.settings import ValidationSettings
 
 @dataclass(frozen=True)
 class CountCalibration:
+    """What the first pass of a validation found, and that every model's calibration by counts needs."""
+
     job: ValidationSettings
     methods: Sequence[str]
     columns: Mapping[str, ByColumn]
+    """The groups of each `group_by` column and each categorical covariate."""
     censoring: Censoring | None
     events: Sequence[Batch]
+    """The people with an event, for the method `aalen_johansen`."""
     design: SamplingDesign
 
     def of(self, model: AnyModel, by_decile: Deciles) -> Computation[ResultRows]:
-        job, name, horizon = self.job, model.name, self.job.horizons[0]
-        by_risk = risk_groups(name, job.risk_groups)
-        groupings = [Everyone(), by_decile, *[by_decile.quintiles()] * job.quintiles, by_risk]
-        groupings += [self.columns[column] for column in job.group_by]
-        plans = []
+        """Compute one model's rows. A model that has only risks gets only the methods at a horizon."""
+        name = model.name
+        horizon = self.job.horizons[0]
+        groupings = self._groupings(name, by_decile)
+        computations = []
         if isinstance(model, Model):
-            factors = [by_risk, *(self.columns[column] for column in job.covariates("categorical"))]
-            plans += [
+            computations += [
                 self._from_hazards(name, groupings),
                 calibration_slope(name, self.design),
-                joint_calibration(name, factors, job.covariates("numeric"), self.design),
+                self._joint_regression(name),
                 once(FollowUpCut(name)),
             ]
         if "complete_follow_up" in self.methods:
-            plans.append(_tabulated(CompleteFollowUp(name, str(horizon), groupings).plan(self.design)))
+            computations.append(self._complete_follow_up(name, groupings))
         if "aalen_johansen" in self.methods:
-            plans.append(aalen_johansen_method(name, horizon, groupings, self.events, self.design))
-        biases, *found = yield from together(once(FindBiases(name)), *plans)
-        return biases.label(ResultRows().include(*found))
+            computations.append(aalen_johansen_method(name, horizon, groupings, self.events, self.design))
+        biases, *results = yield from together(once(FindBiases(name)), *computations)
+        return biases.label(ResultRows().include(*results))
+
+    def _groupings(self, model: str, by_decile: Deciles) -> list[Grouping]:
+        groupings: list[Grouping] = [Everyone(), by_decile]
+        if self.job.quintiles:
+            groupings.append(by_decile.quintiles())
+        groupings.append(risk_groups(model, self.job.risk_groups))
+        return groupings + [self.columns[column] for column in self.job.group_by]
+
+    def _joint_regression(self, model: str) -> Computation[ResultRows]:
+        factors: list[Grouping] = [risk_groups(model, self.job.risk_groups)]
+        factors += [self.columns[column] for column in self.job.covariates("categorical")]
+        return joint_calibration(
+            model, factors, self.job.covariates("numeric"), self.design, self.job.size_limits
+        )
+
+    def _complete_follow_up(self, model: str, groupings: list[Grouping]) -> Computation[ResultRows]:
+        tables = yield from CompleteFollowUp(model, str(self.job.horizons[0]), groupings).tables(self.design)
+        return ResultRows().include(*(table.result_rows() for table in tables))
 
     def _from_hazards(self, model: str, groupings: list[Grouping]) -> Computation[ResultRows]:
         by_person, by_time = yield from together(
-            ByPerson(model, self.methods, groupings, self.censoring).plan(self.design),
-            ByTime(model, self.methods, self.job.age_bands).plan(self.design),
+            ByPerson(model, self.methods, groupings, self.censoring).tables(self.design),
+            ByTime(model, self.methods, self.job.age_bands).tables(self.design),
         )
-        tables: list[Counts] = sorted(
-            by_person + by_time, key=lambda counts: HAZARD_METHODS.index(counts.method)
-        )
-        found = ResultRows().include(*(counts.findings() for counts in tables if counts.method in self.methods))
-        for counts in by_person:
-            if counts.method == "cumulative_hazard":
-                named = np.array([label is not None for label in counts.groups.labels])
-                observed, expected, events = (part[named] for part in counts.worth(0))
-                if isinstance(counts.groups, Everyone):
-                    found.include(in_the_large(observed[0], expected[0], events[0]))
-                elif isinstance(counts.groups, ByColumn):
-                    found.include(heterogeneity(counts.groups.name, observed, expected, events.sum()))
-        return found
+        results = ResultRows()
+        for table in sorted(by_person + by_time, key=lambda table: HAZARD_METHODS.index(table.method)):
+            if table.method in self.methods:
+                results.include(table.result_rows())
+        for table in by_person:
+            if table.method == "cumulative_hazard":
+                results.include(_estimates_from(table))
+        return results
 
 
-def _tabulated(plan: Computation[list[Counts]]) -> Computation[ResultRows]:
-    return ResultRows().include(*(counts.findings() for counts in (yield from plan)))
+def _estimates_from(table: CountTable) -> ResultRows:
+    """Return what follows from the disease's O and E: calibration in the large, or a column's heterogeneity."""
+    observed, expected, events = table.effective_counts(CAUSES.index("disease"))
+    if isinstance(table.groups, Everyone):
+        return in_the_large(observed[0], expected[0], events[0])
+    if isinstance(table.groups, ByColumn):
+        # The people with a blank are no site.
+        has_value = np.array([label is not None for label in table.groups.labels])
+        return heterogeneity(
+            table.groups.name, observed[has_value], expected[has_value], events[has_value].sum()
+        )
+    return ResultRows()

@@ -1,31 +1,39 @@
 """The joint Poisson calibration of Brentnall & Cuzick 6.4 and Table 2, with the user's own covariates.
 
-Follow-up is added into cells of year, risk group and covariates, with offset log E. The solver works on
-those cells on the driver while they fit `MOST_CELLS`, and beyond that in passes, to the same answer.
+In each year of follow-up, a person's O is taken as Poisson with the mean E exp(beta' x). The terms x are those
+of `JointDesign`: time, her risk group and her covariates. In a calibrated model every coefficient is zero.
+
+The solver works on the driver while the covariate patterns are within `Limits.regression_cells`. Beyond that it
+makes a pass for each step, and comes to the same answer.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
-from riskspark.core.arrays import OLDEST_AGE, Floats, Ints, Mask
+from riskspark.core.arrays import Floats, Mask
 from riskspark.core.errors import listing
+from riskspark.core.limits import Limits, default_limits
 from riskspark.core.metrics import MetricSpec, define_metric
+from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows, Row
-from riskspark.core.statistic import Computation, Statistic, Total, once, ready, together
-from riskspark.kernels.hazards import HAZARD, OBSERVED, person_time
-from riskspark.kernels.sums import patterns, sum_by
-from riskspark.statistics.batch import Batch
-from riskspark.statistics.calibration.dispersion import own_cells
+from riskspark.core.statistic import Computation, Total, once, ready, together
+from riskspark.statistics.calibration.joint_design import (
+    INTERCEPT,
+    TIME_TERMS,
+    YEAR_1,
+    JointDesign,
+    JointSums,
+    SumByPattern,
+)
 from riskspark.statistics.groups import Grouping
-from riskspark.statistics.inference import NO_CASES, chi_square, wald, why_not_estimated
+from riskspark.statistics.inference import NO_CASES, chi_square, joint_wald_test, wald, why_not_estimated
 from riskspark.statistics.regression.newton import Fit, Likelihood, maximise
 from riskspark.statistics.regression.poisson import poisson_likelihood
-from riskspark.statistics.sampling import SamplingDesign, Spread
+from riskspark.statistics.sampling import SamplingDesign
 
 JOINT_LIKELIHOOD_RATIO = define_metric(
     MetricSpec(
@@ -52,223 +60,184 @@ JOINT_WALD = define_metric(
     )
 )
 
-MOST_CELLS = 500_000
+FIT_NAME = "calibration_joint"
 NO_HAZARD = -1000.0
-"""Stands for minus infinity, the estimate for a group without cases: its exponential is exactly zero."""
-_TIME_TERMS = ["intercept", "year_1", "year_trend"]
-
-
-@dataclass(frozen=True)
-class _Cells:
-    keys: Floats
-    """[variable, cell]: the year, each factor's code, then each numeric covariate."""
-    counts: Floats
-    """[O or E, cell]"""
-
-
-@dataclass(frozen=True)
-class _Design:
-    """The terms: those of time, an indicator for every level of every factor, then the numeric ones."""
-
-    model: str
-    factors: Sequence[Grouping]
-    numeric: Sequence[str]
-    centres: Floats | None = None
-    """For each term, what to subtract from it. Centring keeps the digits of a covariate such as a year."""
-
-    def terms(self) -> list[str]:
-        levels = [f"{by.name}[{'' if level is None else level}]" for by in self.factors for level in by.labels]
-        return [*_TIME_TERMS, *levels, *self.numeric]
-
-    def blocks(self) -> dict[str, range]:
-        """The terms of each variable."""
-        sizes = {by.name: len(by) for by in self.factors} | dict.fromkeys(self.numeric, 1)
-        starts = np.cumsum([len(_TIME_TERMS), *sizes.values()]).tolist()
-        return {
-            name: range(start, start + size) for (name, size), start in zip(sizes.items(), starts, strict=False)
-        }
-
-    def _variables(self, batch: Batch) -> Floats:
-        columns = [*(by.codes(batch) for by in self.factors), *(batch.numbers[name] for name in self.numeric)]
-        return np.array(columns, dtype=np.float64)
-
-    def cells(self, batch: Batch) -> _Cells:
-        keys, pattern = patterns(self._variables(batch))
-        follow_up, event = batch.followed(self.model)
-        people = (batch.hazards(self.model).factored, batch.entry_age, follow_up, event, batch.weight)
-        years = np.arange(math.ceil(follow_up.max()) + 2.0)
-        cells = person_time(*people, np.zeros(len(batch)), years, pattern, keys.shape[1], False)
-        group, year = np.nonzero(cells[:, :, HAZARD] + cells[:, :, OBSERVED])
-        counts = np.stack([cells[group, year, OBSERVED], cells[group, year, HAZARD]])
-        return _Cells(np.vstack([year + 1.0, keys[:, group]]), counts)
-
-    def matrix(self, cells: _Cells) -> sparse.csr_array:
-        year, *rest = cells.keys
-        ones = np.ones(len(year))
-        entries = [(0 * ones, ones), (ones, year == 1), (2 * ones, np.maximum(year - 2, 0))]
-        for index, (block, value) in enumerate(zip(self.blocks().values(), rest, strict=True)):
-            if index < len(self.factors):
-                entries.append((block.start + value, ones))
-            else:
-                centre = 0 if self.centres is None else self.centres[block.start]
-                entries.append((block.start * ones, value - centre))
-        term, value = (np.column_stack(part).ravel() for part in zip(*entries, strict=True))
-        starts = np.arange(len(year) + 1) * len(entries)
-        return sparse.csr_array((value, term.astype(np.int64), starts), shape=(len(year), len(self.terms())))
-
-    def likelihood(self, beta: Floats, batch: Batch) -> Likelihood:
-        cells = self.cells(batch)
-        return poisson_likelihood(self.matrix(cells), cells.counts[0], cells.counts[1], beta)
-
-    def _person_years(self, batch: Batch) -> tuple[Ints, sparse.csr_array, Floats]:
-        person, year, cells = own_cells(
-            batch, self.model, np.zeros(len(batch)), np.arange(OLDEST_AGE + 1), False
-        )
-        keys = np.vstack([year + 1.0, self._variables(batch)[:, person]])
-        return person, self.matrix(_Cells(keys, cells)), cells[[OBSERVED, HAZARD]]
-
-    def scores(self, sampling: SamplingDesign, beta: Floats, batch: Batch) -> Spread:
-        person, matrix, (observed, expected) = self._person_years(batch)
-        residuals = (observed - expected * np.exp(matrix @ beta), (person, np.arange(len(person))))
-        terms = sparse.csr_array(residuals, shape=(len(batch), len(person))) @ matrix
-        return sampling.spread(batch.weight, sampling.unit_of(batch), terms)
-
-    def unweighted_cases(self, batch: Batch) -> Floats:
-        cells = self.cells(replace(batch, sampling_weight=None))
-        return self.matrix(cells).T @ cells.counts[0]
-
-
-_Gathered = tuple[Floats, _Cells | None]
-
-
-@dataclass(frozen=True)
-class _Gather(Statistic[Batch, _Gathered, _Gathered]):
-    """O and E summed under each term, and the cells themselves unless there are too many."""
-
-    design: _Design
-    most_cells: int
-
-    def summarise(self, batch: Batch) -> _Gathered:
-        cells = self.design.cells(batch)
-        return self.design.matrix(cells).T @ cells.counts.T, self._within_budget(cells)
-
-    def merge(self, left: _Gathered, right: _Gathered) -> _Gathered:
-        cells = None
-        if left[1] and right[1]:
-            keys, cell = patterns(np.hstack([left[1].keys, right[1].keys]))
-            counts = sum_by(cell, keys.shape[1], np.hstack([left[1].counts, right[1].counts]))
-            cells = self._within_budget(_Cells(keys, np.ascontiguousarray(counts.T)))
-        return left[0] + right[0], cells
-
-    def _within_budget(self, cells: _Cells) -> _Cells | None:
-        return cells if cells.keys.shape[1] <= self.most_cells else None
-
-    def finish(self, summary: _Gathered) -> _Gathered:
-        return summary
+"""It stands for minus infinity, the estimate for a group without cases: its exponential is exactly zero."""
+LEAST_EIGENVALUE = 1e-10
+"""Coefficients whose correlation matrix has a smaller eigenvalue get no Wald test."""
 
 
 def joint_calibration(
-    model: str, factors: Sequence[Grouping], numeric: Sequence[str], sampling: SamplingDesign
+    model: str,
+    factors: Sequence[Grouping],
+    numeric: Sequence[str],
+    sampling: SamplingDesign,
+    limits: Limits | None = None,
 ) -> Computation[ResultRows]:
-    """`factors` starts with the risk groups."""
-    design = _Design(model, factors, numeric)
-    terms, blocks = design.terms(), design.blocks()
-    (margins, cells), rows = yield from together(
-        once(_Gather(design, MOST_CELLS)),
+    """Compute the coefficients, and a test of each variable. The first of `factors` is the risk groups.
+
+    A whole cohort gets likelihood-ratio tests. A weighted likelihood has none, so a weighted sample gets the
+    sandwich covariance and Wald tests.
+    """
+    limits = limits or default_limits()  # ALIAS: until callers pass it
+    design = JointDesign(model, factors, numeric)
+    sums, unweighted_cases = yield from together(
+        once(SumByPattern(design, limits.regression_cells)),
         once(Total(design.unweighted_cases)) if sampling.weighted else ready(None),
     )
-    cases, expected = margins.T
-    is_numeric = np.arange(len(terms)) >= len(terms) - len(numeric)
-    found = ResultRows()
-    impossible = [terms[index] for index in np.flatnonzero(~is_numeric & (cases > 0) & (expected == 0))]
-    if impossible or not cases[0]:
-        why = f"not estimated: {listing(impossible, 5)} has cases, and the model expects none"
-        for term in _TIME_TERMS:
-            found.add("coefficients", fit="calibration_joint", term=term, note=why if impossible else NO_CASES)
-        return found
+    if why_not := _why_no_fit(design, sums):
+        results = ResultRows()
+        for term in TIME_TERMS:
+            results.add("coefficients", fit=FIT_NAME, term=term, note=why_not)
+        return results
 
-    centres = np.where(is_numeric, cases / cases[0], 0.0)
-    design = replace(design, centres=centres)
-    matrix = design.matrix(cells) if cells else None
-
-    def evaluate(beta: Floats) -> Computation[Likelihood]:
-        if cells:
-            return poisson_likelihood(matrix, cells.counts[0], cells.counts[1], beta)
-        return (yield Total(partial(design.likelihood, beta)))
-
-    # Terms that are never negative, and zero for every case, have the estimate minus infinity.
-    caseless = (cases == 0) & ~is_numeric
-    reference = _references([blocks[by.name] for by in factors], caseless)
-    notes = dict.fromkeys(np.flatnonzero(reference).tolist(), "the reference group")
-    for index in np.flatnonzero(caseless).tolist():
-        notes[index] = f"not estimated: no {'cases' if expected[index] else 'follow-up'} under this term"
-
-    def fit_without(dropped: Sequence[int]) -> Computation[Fit]:
-        kept = np.ones(len(terms), dtype=bool)
-        kept[list(dropped)] = False
-        start = np.where(kept & caseless, NO_HAZARD, 0.0)
-        start[0] = math.log(cases[0] / expected[0])
-        return maximise(evaluate, start, kept & ~caseless & ~reference)
-
-    def rank(fit: Fit) -> int:
-        return int(np.sum(np.isfinite(fit.se) | ((fit.estimate == NO_HAZARD) & (expected > 0))))
-
-    tested = {"follow_up_year": range(1, len(_TIME_TERMS)), **blocks}
-    full, *reduced = yield from together(
-        fit_without(()), *map(fit_without, () if sampling.weighted else tested.values())
-    )
-    if sampling.weighted and not full.diverging.any():
-        full = full.sandwich(sampling.variance((yield Total(partial(design.scores, sampling, full.estimate)))))
-    full = full.uncentred(centres)
-    rows = cases if rows is None else rows
-    for index, name in enumerate(terms):
-        note = notes.get(index) or why_not_estimated(full, terms, index)
-        estimate = {"estimate": 0.0} if reference[index] else wald(full.estimate[index], full.se[index])
-        # An error reveals the cases of its level and of the reference, and those reveal the other levels'.
-        levels = next((list(blocks[by.name]) for by in factors if index in blocks[by.name]), [0, 1])
-        behind = {"cells": (*rows[levels], *rows[reference])}
-        found.add("coefficients", fit="calibration_joint", term=name, note=note, **estimate, **behind)
-        if full.collinear[index] and index >= len(_TIME_TERMS) + len(factors[0]):
-            found.notes.append(f"{model}: in the joint calibration a term was {note}.")
-    failure = why_not_estimated(full, terms, 0)
-    if failure:
-        found.notes.append(f"{model}: the joint calibration was {failure}.")
-
+    regression = _JointRegression(design, sums)
     if sampling.weighted:
-        tests = {name: _wald_test(full, block) for name, block in ({"all": range(len(terms))} | tested).items()}
+        fit = yield from regression.fit_with_sandwich(sampling)
+        tests = regression.wald_tests(fit)
     else:
-        # Against perfect calibration, every coefficient zero, the log likelihood is minus E.
-        nested = {"all": (-expected[0], 0)} | {
-            name: (fit.log_likelihood, rank(fit)) for name, fit in zip(tested, reduced, strict=True)
-        }
-        tests = {
-            name: chi_square(2 * (full.log_likelihood - log_likelihood), rank(full) - its_rank)
-            for name, (log_likelihood, its_rank) in nested.items()
-        }
-    metric = "joint_wald" if sampling.weighted else "joint_likelihood_ratio"
+        fit, tests = yield from regression.fit_with_likelihood_ratios()
+
+    cases = unweighted_cases if sampling.weighted else sums.observed
+    results = regression.coefficient_rows(fit, cases)
+    failure = why_not_estimated(fit, design.terms(), INTERCEPT)
+    if failure:
+        template = "{model}: the joint calibration was {failure}."
+        results.notes.append(Note("joint_calibration_failed", template, model=model, failure=failure))
+    spec = JOINT_WALD if sampling.weighted else JOINT_LIKELIHOOD_RATIO
     about = {"cause": "disease", "method": "cumulative_hazard", "grouping": "overall", "group": "all"}
-    for name, test in tests.items():
+    for variable, test in tests.items():
         row = {"note": failure} if failure else test
-        found.add("metrics", metric=metric, term=name, **about, **row, cells=(rows[0],))
-    return found
+        results.add("metrics", metric=spec.name, term=variable, **about, **row, cells=(cases[INTERCEPT],))
+    return results
 
 
-def _wald_test(fit: Fit, block: range) -> Row:
-    """A weighted likelihood has no likelihood-ratio test."""
-    terms = [term for term in block if math.isfinite(fit.se[term])]
-    z, correlation = (
-        fit.estimate[terms] / fit.se[terms],
-        fit.covariance[np.ix_(terms, terms)] / np.outer(*[fit.se[terms]] * 2),
-    )
-    if terms and np.linalg.eigvalsh(correlation)[0] < 1e-10:
-        return {"note": "not estimated: there are too few clusters or people for so many terms"}
-    return chi_square(float(z @ np.linalg.solve(correlation, z)), len(terms))
+def _why_no_fit(design: JointDesign, sums: JointSums) -> str | None:
+    """Return the note for counts that no finite coefficients can fit, or else None."""
+    is_impossible = ~design.is_numeric() & (sums.observed > 0) & (sums.expected == 0)
+    if is_impossible.any():
+        terms = design.terms()
+        impossible = [terms[position] for position in np.flatnonzero(is_impossible)]
+        return f"not estimated: {listing(impossible, 5)} has cases, and the model expects none"
+    if not sums.observed[INTERCEPT]:
+        return NO_CASES
+    return None
 
 
-def _references(blocks: list[range], caseless: Mask) -> Mask:
-    """Each factor's first level with cases; for the risk groups the second if it has any, as in Table 2."""
-    reference = np.zeros_like(caseless)
-    for index, block in enumerate(blocks):
-        preferred = [block[1], *block] if index == 0 and len(block) > 2 else block
-        reference[next(term for term in preferred if not caseless[term])] = True
-    return reference
+class _JointRegression:
+    """The regression of a cohort that has cases. Numeric covariates are centred on the cases' mean."""
+
+    def __init__(self, design: JointDesign, sums: JointSums) -> None:
+        self._sums = sums
+        self._terms = design.terms()
+        self._centres = np.where(design.is_numeric(), sums.observed / sums.observed[INTERCEPT], 0.0)
+        self._design = replace(design, centres=self._centres)
+        self._matrix = None if sums.counts is None else self._design.matrix(sums.counts.variables)
+        # A term that is never negative, and is zero for every case, has the estimate minus infinity.
+        self._has_no_cases = (sums.observed == 0) & ~design.is_numeric()
+        self._is_reference = _reference_levels(design.terms_by_factor(), self._has_no_cases)
+        self._tested = {"follow_up_year": range(YEAR_1, len(TIME_TERMS)), **design.terms_by_variable()}
+
+    def _likelihood(self, beta: Floats) -> Computation[Likelihood]:
+        counts = self._sums.counts
+        if counts is None:
+            return (yield Total(partial(self._design.likelihood, beta)))
+        return poisson_likelihood(self._matrix, counts.observed, counts.expected, beta)
+
+    def _fit(self, without: Sequence[int] = ()) -> Computation[Fit]:
+        """Fit the centred terms, with those at the positions `without` held at zero."""
+        in_model = np.ones(len(self._terms), dtype=bool)
+        in_model[list(without)] = False
+        start = np.where(in_model & self._has_no_cases, NO_HAZARD, 0.0)
+        start[INTERCEPT] = math.log(self._sums.observed[INTERCEPT] / self._sums.expected[INTERCEPT])
+        return maximise(self._likelihood, start, free=in_model & ~self._has_no_cases & ~self._is_reference)
+
+    def fit_with_likelihood_ratios(self) -> Computation[tuple[Fit, dict[str, Row]]]:
+        """Fit all terms, and test each variable by twice the log likelihood that is lost without it."""
+        full, *reduced = yield from together(self._fit(), *map(self._fit, self._tested.values()))
+        full = full.uncentred(self._centres)
+
+        def test_against(log_likelihood: float, parameters: int) -> Row:
+            return chi_square(2 * (full.log_likelihood - log_likelihood), self._parameters(full) - parameters)
+
+        # With every coefficient zero, which is perfect calibration, the log likelihood is minus E.
+        tests = {"all": test_against(-self._sums.expected[INTERCEPT], 0)}
+        for variable, fit in zip(self._tested, reduced, strict=True):
+            tests[variable] = test_against(fit.log_likelihood, self._parameters(fit))
+        return full, tests
+
+    def _parameters(self, fit: Fit) -> int:
+        """Count the estimated terms. A level with follow-up and no cases is one, at minus infinity."""
+        at_minus_infinity = (fit.estimate == NO_HAZARD) & (self._sums.expected > 0)
+        return int(np.sum(np.isfinite(fit.se) | at_minus_infinity))
+
+    def fit_with_sandwich(self, sampling: SamplingDesign) -> Computation[Fit]:
+        """Fit all terms, with the covariance that follows from the sampling design."""
+        fit = yield from self._fit()
+        if not fit.diverging.any():
+            score_sums = yield Total(partial(self._design.score_sums, sampling, fit.estimate))
+            fit = fit.sandwich(sampling.variance(score_sums))
+        return fit.uncentred(self._centres)
+
+    def wald_tests(self, fit: Fit) -> dict[str, Row]:
+        """Test that all estimated coefficients are zero, and that those of each variable are."""
+        is_estimated = np.isfinite(fit.se)
+        tests = {}
+        for variable, terms in {"all": range(len(self._terms)), **self._tested}.items():
+            tests[variable] = joint_wald_test(
+                fit.estimate,
+                fit.covariance,
+                [term for term in terms if is_estimated[term]],
+                least_eigenvalue=LEAST_EIGENVALUE,
+                note_if_singular="not estimated: there are too few clusters or people for so many terms",
+            )
+        return tests
+
+    def coefficient_rows(self, fit: Fit, cases: Floats) -> ResultRows:
+        """Return a row for each term. `cases` is the unweighted number of cases under each."""
+        results = ResultRows()
+        se = fit.se
+        first_of_the_users = self._design.terms_by_factor()[0].stop
+        for term, name in enumerate(self._terms):
+            note = self._note(fit, term)
+            estimate = {"estimate": 0.0} if self._is_reference[term] else wald(fit.estimate[term], se[term])
+            cells = self._revealed_cases(term, cases)
+            results.add("coefficients", fit=FIT_NAME, term=name, note=note, cells=cells, **estimate)
+            if fit.collinear[term] and term >= first_of_the_users:
+                template = "{model}: in the joint calibration a term was {why}."
+                results.notes.append(Note("joint_term_dropped", template, model=self._design.model, why=note))
+        return results
+
+    def _note(self, fit: Fit, term: int) -> str | None:
+        if self._has_no_cases[term]:
+            lacking = "cases" if self._sums.expected[term] else "follow-up"
+            return f"not estimated: no {lacking} under this term"
+        if self._is_reference[term]:
+            return "the reference group"
+        return why_not_estimated(fit, self._terms, term)
+
+    def _revealed_cases(self, term: int, cases: Floats) -> tuple[float, ...]:
+        """Return the counts behind a term's standard error.
+
+        It reveals the cases of its own level and of the references, and those reveal the other levels' cases.
+        """
+        levels = [INTERCEPT, YEAR_1]
+        for factor_terms in self._design.terms_by_factor():
+            if term in factor_terms:
+                levels = list(factor_terms)
+        return (*cases[levels], *cases[self._is_reference])
+
+
+def _reference_levels(terms_by_factor: list[range], has_no_cases: Mask) -> Mask:
+    """Mark each factor's first level with cases.
+
+    Among three or more risk groups, the second is the reference if it has cases, as in Table 2.
+    """
+    is_reference = np.zeros_like(has_no_cases)
+    for factor, terms in enumerate(terms_by_factor):
+        candidates = list(terms)
+        if factor == 0 and len(terms) > 2:
+            candidates.insert(0, terms[1])
+        with_cases = [term for term in candidates if not has_no_cases[term]]
+        is_reference[with_cases[0]] = True
+    return is_reference
