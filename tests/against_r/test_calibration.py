@@ -5,9 +5,10 @@ import pytest
 from support import FIXTURE_MODEL, FIXTURES, assert_same_numbers, oe, one, rows
 
 import riskspark
-from riskspark.statistics.calibration import joint, slope
+from riskspark.statistics.calibration import slope
 from riskspark.statistics.settings import METHODS
 
+LAST_AGE = 85
 SETTINGS = {
     "group_by": ["site"],
     "methods": METHODS,
@@ -29,8 +30,9 @@ def assert_agrees(table, fixture, keys, rel):
     joined = fixture.fillna(blanks).merge(table.fillna(blanks), on=keys, how="left", suffixes=("_r", ""))
     assert len(joined) == len(fixture)
     for column in fixture.columns.difference(keys):
-        known = joined[joined[f"{column}_r"].notna()]
-        assert known[column].tolist() == pytest.approx(known[f"{column}_r"].tolist(), rel=rel, abs=0), column
+        from_r = joined[f"{column}_r"].dropna()
+        ours = joined[column][from_r.index]
+        assert ours.tolist() == pytest.approx(from_r.tolist(), rel=rel, abs=0), column
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -57,26 +59,29 @@ def test_random_effects_against_glmer(results):
 
 def test_follow_up_beyond_the_last_age_is_counted(results):
     people = pd.read_csv(FIXTURES / "cohort.csv")
-    beyond = (people.entry_age + people.follow_up - 85).round(6)
-    cut = people[beyond > 0]
+    years_beyond = (people.entry_age + people.follow_up - LAST_AGE).round(6).clip(lower=0)
+    cut = people[years_beyond > 0]
+    events_cut = [sum(cut.event == 1), sum(cut.event == 2)]
+
     assert one(results.metrics, metric="cut_people").estimate == len(cut) > 0
-    assert one(results.metrics, metric="cut_person_years").estimate == pytest.approx(beyond[beyond > 0].sum())
-    assert rows(results.metrics, metric="cut_events").estimate.tolist() == [sum(cut.event == k) for k in (1, 2)]
-    assert oe(results).person_years.item() == pytest.approx(people.follow_up.sum() - beyond[beyond > 0].sum())
+    assert one(results.metrics, metric="cut_person_years").estimate == pytest.approx(years_beyond.sum())
+    assert rows(results.metrics, metric="cut_events").estimate.tolist() == events_cut
+    assert oe(results).person_years.item() == pytest.approx(people.follow_up.sum() - years_beyond.sum())
     assert any(f"{len(cut)} people was cut" in note for note in results.notes)
 
 
-def test_regressions_made_in_passes_equal_those_made_on_the_driver(results, monkeypatch):
-    monkeypatch.setattr(joint, "MOST_CELLS", 10)
-    monkeypatch.setattr(slope, "STEEPEST", -1.0)
+def test_regressions_made_in_passes_equal_those_made_on_the_driver(results, monkeypatch, set_limits):
+    set_limits(regression_cells=10)
+    monkeypatch.setattr(slope, "STEEPEST", -1.0)  # Every slope is then too steep for the condensed points.
+
     in_passes = run()
+
     assert in_passes.runs.passes.item() > results.runs.passes.item() + 3
     assert_same_numbers(results, in_passes)
 
 
-def test_row_order_and_batch_size_change_nothing(results, monkeypatch, set_limits):
-    set_limits(batch_rows=97)
-    monkeypatch.setattr("riskspark.statistics.groups.TALLY_ROWS", 8)
+def test_row_order_and_batch_size_change_nothing(results, set_limits):
+    set_limits(batch_rows=97, risk_tally_rows=8)
     shuffled = pd.read_csv(FIXTURES / "cohort.csv").sample(frac=1, random_state=3)
     assert_same_numbers(results, run(shuffled))
 

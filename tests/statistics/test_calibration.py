@@ -11,7 +11,7 @@ from scipy import stats
 from support import assert_same_numbers, cohort, flat, oe, one, rows, validate
 
 from riskspark import RiskSparkError
-from riskspark.statistics import censoring
+from riskspark.core.limits import changed_limits
 from riskspark.statistics.calibration.heterogeneity import heterogeneity
 from riskspark.statistics.calibration.observed_expected import group_test
 from riskspark.statistics.inference import poisson_ratio
@@ -21,6 +21,7 @@ VENDOR = {"name": "vendor", "type": "precomputed", "risk": {5: "risk"}}
 
 
 def followed(n, seed=0, hazard=0.02, **columns):
+    """Simulate n people with a constant hazard, who are followed for 8 years and never die."""
     random = np.random.default_rng(seed)
     time = random.exponential(1 / hazard, n)
     return cohort(follow_up=np.minimum(time, 8), event=(time < 8).astype(int), **columns)
@@ -66,15 +67,19 @@ def test_the_chi_square_of_pfeiffer_and_gail_6_6():
 @example([1e-313])
 @given(st.lists(st.sampled_from([0.0, -0.0, 0.02, 0.03, 1.0]) | st.floats(0, 1), min_size=1, max_size=60))
 def test_deciles_and_risk_groups_follow_their_definitions(risks):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("riskspark.statistics.groups.TALLY_ROWS", 4)
+    with changed_limits(risk_tally_rows=4):
         results = validate(cohort(risk=risks, follow_up=6.0, event=0), VENDOR)
-    cuts = [min(r for r in risks if 10 * sum(x <= r for x in risks) >= k * len(risks)) for k in range(1, 10)]
-    deciles = oe(results, "decile", method="complete_follow_up")
-    assert deciles.group_upper.tolist() == [*cuts, 1]
-    assert deciles.n.tolist() == np.bincount([sum(r > c for c in cuts) for r in risks], minlength=10).tolist()
-    groups = np.bincount([sum(r >= c for c in (0.02, 0.03, 0.05, 0.08)) for r in risks], minlength=5)
-    assert oe(results, "risk_group", method="complete_follow_up").n.tolist() == groups.tolist()
+
+    risks = np.array(risks)
+    at_or_below = (risks <= risks[:, None]).sum(axis=1)
+    cuts = [risks[10 * at_or_below >= k * len(risks)].min() for k in range(1, 10)]
+    decile = (risks[:, None] > cuts).sum(axis=1)
+    risk_group = (risks[:, None] >= [0.02, 0.03, 0.05, 0.08]).sum(axis=1)
+    by_decile = oe(results, "decile", method="complete_follow_up")
+    by_risk_group = oe(results, "risk_group", method="complete_follow_up")
+    assert by_decile.group_upper.tolist() == [*cuts, 1]
+    assert by_decile.n.tolist() == np.bincount(decile, minlength=10).tolist()
+    assert by_risk_group.n.tolist() == np.bincount(risk_group, minlength=5).tolist()
 
 
 def test_an_exit_age_that_is_a_whole_year_later_only_in_decimal_stays_in_that_year():
@@ -115,7 +120,8 @@ def test_a_case_that_the_model_calls_impossible_fails_the_chi_square():
     people = cohort(site=["a", "b"], rr=[1, 0], event=[0, 1], follow_up=4.0)
     results = validate(people, flat(relative_risk="rr"), group_by="site", methods=["cumulative_hazard"])
     test = one(results.metrics, metric="chi_square", grouping="site", cause="disease")
-    assert test.p_value == 0 and np.isnan(test.estimate)
+    assert test.p_value == 0
+    assert np.isnan(test.estimate)
 
 
 def test_a_cohort_without_cases_has_null_regressions():
@@ -128,13 +134,16 @@ def test_a_cohort_without_cases_has_null_regressions():
 def test_a_model_without_a_competing_hazard_expects_no_number_of_deaths():
     results = validate(cohort(follow_up=[1.0, 4.0], event=[2, 1]), flat(competing=None))
     deaths = one(results.calibration, cause="competing", grouping="overall")
-    assert deaths.observed == 1 and np.isnan(deaths.expected) and np.isnan(deaths.oe)
+    assert deaths.observed == 1
+    assert np.isnan(deaths.expected)
+    assert np.isnan(deaths.oe)
 
 
 def test_potential_follow_up_is_labelled_biased_once_people_drop_out():
     results = validate(cohort(follow_up=[2.0, 6.0], event=0, potential_follow_up=6.0))
     row = oe(results, method="potential_follow_up").iloc[0]
-    assert row.biased and "1 people left" in row.note
+    assert row.biased
+    assert "1 people left" in row.note
 
 
 def test_an_event_and_a_censoring_tied_at_the_last_time_give_finite_weights():
@@ -143,12 +152,13 @@ def test_an_event_and_a_censoring_tied_at_the_last_time_give_finite_weights():
     assert oe(results, method="censoring_weighted").expected.item() == pytest.approx(3 * each, rel=1e-12)
 
 
-def test_too_many_censoring_times_go_on_a_grid_and_the_run_says_so(monkeypatch):
+def test_too_many_censoring_times_go_on_a_grid_and_the_run_says_so(set_limits):
     people = cohort(follow_up=np.random.default_rng(1).uniform(0.01, 10, 20_000), event=0)
     exact = validate(people, methods=["censoring_weighted"])
-    monkeypatch.setattr(censoring, "MOST_TIMES", 2000)
+    set_limits(censoring_times=2000)
     gridded = validate(people, methods=["censoring_weighted"])
-    assert ["grid" in " ".join(results.notes) for results in (exact, gridded)] == [False, True]
+    assert "grid" not in " ".join(exact.notes)
+    assert "grid" in " ".join(gridded.notes)
     assert gridded.calibration.expected[0] == pytest.approx(exact.calibration.expected[0], rel=1e-5)
 
 
@@ -156,9 +166,8 @@ def test_too_many_censoring_times_go_on_a_grid_and_the_run_says_so(monkeypatch):
 def test_aalen_johansen_on_six_people(horizon, incidence):
     people = cohort(follow_up=[1.0, 2, 3, 4, 5, 6], event=[0, 1, 1, 2, 2, 0])
     results = validate(people, horizons=horizon, methods=["aalen_johansen"])
-    assert oe(results, cause="competing", method="aalen_johansen").observed.item() == pytest.approx(
-        6 * incidence
-    )
+    deaths = oe(results, cause="competing", method="aalen_johansen")
+    assert deaths.observed.item() == pytest.approx(6 * incidence)
 
 
 def test_aalen_johansen_is_null_where_nobody_reaches_the_horizon():
@@ -193,12 +202,17 @@ def test_what_cannot_be_honoured_is_an_error(model, keys, message):
         validate(followed(10, risk=0.1), model, **keys)
 
 
+def joint_coefficients(results):
+    return rows(results.coefficients, fit="calibration_joint").set_index("term")
+
+
 def test_constant_and_collinear_covariates_are_named():
     x = np.random.default_rng(1).normal(size=2000)
     people = followed(2000, x=x, twice=2 * x + 1, same=3.0)
     results = validate(people, calibration_covariates=dict.fromkeys(["x", "twice", "same"], "numeric"))
-    joint = rows(results.coefficients, fit="calibration_joint").set_index("term")
-    assert np.isfinite(joint.se["x"]) and joint.estimate[["twice", "same"]].isna().all()
+    joint = joint_coefficients(results)
+    assert np.isfinite(joint.se["x"])
+    assert joint.estimate[["twice", "same"]].isna().all()
     assert "twice is constant, or a combination" in joint.note["twice"]
     assert any("same is constant" in note for note in results.notes)
     assert "slope is constant" in one(results.coefficients, term="slope").note
@@ -215,55 +229,59 @@ def test_a_flag_that_separates_the_cases_is_named():
 def test_a_level_without_cases_leaves_the_other_terms_as_if_it_were_absent():
     people = followed(2000, site=np.resize(["b", "c"], 2000))
     healthy = cohort(person_id=range(3000, 3050), follow_up=8.0, event=0, site="a")
-    fits = [
-        validate(data, calibration_covariates={"site": "categorical"})
-        for data in (people, pd.concat([people, healthy]))
-    ]
-    without, beside = (rows(fit.coefficients, fit="calibration_joint").set_index("term") for fit in fits)
+    covariates = {"site": "categorical"}
+
+    without = joint_coefficients(validate(people, calibration_covariates=covariates))
+    results = validate(pd.concat([people, healthy]), calibration_covariates=covariates)
+
+    beside = joint_coefficients(results)
     assert "no cases" in beside.note["site[a]"]
     pd.testing.assert_frame_equal(beside[["estimate", "se"]].drop("site[a]"), without[["estimate", "se"]])
-    assert one(fits[1].metrics, metric="joint_likelihood_ratio", term="site").df == 2
+    assert one(results.metrics, metric="joint_likelihood_ratio", term="site").df == 2
 
 
 def test_a_steep_slope_over_a_narrow_range_of_risk_has_its_closed_form():
     people = followed(4000, hazard=np.resize([0.02, 0.04], 4000), rr=np.resize([1, 1.001], 4000))
     totals = people.groupby("rr")[["event", "follow_up"]].sum()
     rate = totals.event / totals.follow_up
-    found = one(validate(people, flat(relative_risk="rr")).coefficients, term="slope")
-    assert found.estimate == pytest.approx(math.log(rate[1.001] / rate[1]) / math.log(1.001), rel=1e-7)
-    assert found.se == pytest.approx(math.sqrt((1 / totals.event).sum()) / math.log(1.001), rel=1e-6)
+    slope = one(validate(people, flat(relative_risk="rr")).coefficients, term="slope")
+    assert slope.estimate == pytest.approx(math.log(rate[1.001] / rate[1]) / math.log(1.001), rel=1e-7)
+    assert slope.se == pytest.approx(math.sqrt((1 / totals.event).sum()) / math.log(1.001), rel=1e-6)
 
 
 def pooled(observed, expected):
-    found = heterogeneity("site", np.array(observed, dtype=float), np.array(expected, dtype=float), 0)
-    return {row["metric"]: row for row in found.rows["metrics"]}
+    results = heterogeneity("site", np.array(observed, dtype=float), np.array(expected, dtype=float), 0)
+    return {row["metric"]: row for row in results.rows["metrics"]}
 
 
 def test_identical_sites_pool_to_the_overall_ratio():
-    found = pooled([30, 60, 90], [20, 40, 60])
-    assert found["between_group_sd"]["estimate"] == found["i_squared"]["estimate"] == 0
-    assert found["pooled_oe"]["upper"] == pytest.approx(1.5 * math.exp(stats.t.ppf(0.975, 2) / math.sqrt(180)))
+    metrics = pooled([30, 60, 90], [20, 40, 60])
+    assert metrics["between_group_sd"]["estimate"] == metrics["i_squared"]["estimate"] == 0
+    assert metrics["pooled_oe"]["upper"] == pytest.approx(
+        1.5 * math.exp(stats.t.ppf(0.975, 2) / math.sqrt(180))
+    )
     assert "three groups" in pooled([3, 9], [4, 5])["pooled_oe_prediction"]["note"]
     assert "two groups" in pooled([3], [4])["pooled_oe"]["note"]
 
 
 def test_huge_sites_pool_as_their_log_ratios_do():
     log_ratio = np.array([-0.3, 0.1, 0.2, 0.4])
-    found = pooled(np.rint(1e7 * np.exp(log_ratio)), [1e7] * 4)
-    assert math.log(found["pooled_oe"]["estimate"]) == pytest.approx(log_ratio.mean(), rel=1e-5)
-    assert found["between_group_sd"]["estimate"] == pytest.approx(log_ratio.std(), rel=1e-5)
-    assert found["pooled_oe"]["se"] == pytest.approx(log_ratio.std() / 2, rel=1e-5)
+    metrics = pooled(np.rint(1e7 * np.exp(log_ratio)), [1e7] * 4)
+    assert math.log(metrics["pooled_oe"]["estimate"]) == pytest.approx(log_ratio.mean(), rel=1e-5)
+    assert metrics["between_group_sd"]["estimate"] == pytest.approx(log_ratio.std(), rel=1e-5)
+    assert metrics["pooled_oe"]["se"] == pytest.approx(log_ratio.std() / 2, rel=1e-5)
 
 
 def test_pooled_and_prediction_intervals_cover_in_simulation():
-    random, trials = np.random.default_rng(5), 400
+    random = np.random.default_rng(5)
+    trials = 400
     covered = np.zeros(2)
     for _ in range(trials):
         expected = random.uniform(5, 100, 25)
         *ratios, new_site = 1.2 * np.exp(0.35 * random.normal(size=26))
-        found = pooled(random.poisson(expected * ratios), expected)
+        metrics = pooled(random.poisson(expected * ratios), expected)
         truths = {"pooled_oe": 1.2, "pooled_oe_prediction": new_site}
-        covered += [found[name]["lower"] < truth < found[name]["upper"] for name, truth in truths.items()]
+        covered += [metrics[name]["lower"] < truth < metrics[name]["upper"] for name, truth in truths.items()]
     assert covered / trials == pytest.approx([0.95, 0.95], abs=3 * math.sqrt(0.95 * 0.05 / trials))
 
 
@@ -296,17 +314,16 @@ def test_a_cohort_without_deaths_is_pointed_out():
 
 def test_a_horizon_that_nobody_reaches_gives_no_ratio():
     results = validate(cohort(follow_up=[1.0, 2.0], event=[1, 0], risk=0.1), VENDOR)
-    assert results.calibration.oe.isna().all() and results.metrics.p_value.isna().all()
+    assert results.calibration.oe.isna().all()
+    assert results.metrics.p_value.isna().all()
     assert "nobody was followed to the horizon" in repr(results)
 
 
 def test_a_covariate_far_from_zero_has_the_coefficient_that_it_has_near_zero():
     x = np.random.default_rng(2).normal(size=1000).round(2)
-    near, far = (
-        one(
-            validate(followed(1000, x=x + shift), calibration_covariates={"x": "numeric"}).coefficients,
-            term="x",
-        )
-        for shift in (0, 1e6)
-    )
+    covariates = {"x": "numeric"}
+
+    near = one(validate(followed(1000, x=x), calibration_covariates=covariates).coefficients, term="x")
+    far = one(validate(followed(1000, x=x + 1e6), calibration_covariates=covariates).coefficients, term="x")
+
     assert (far.estimate, far.se) == pytest.approx((near.estimate, near.se), rel=1e-7)
