@@ -1,3 +1,5 @@
+"""The fixtures that every test may use, and the order in which the tests run."""
+
 import gc
 import os
 from contextlib import ExitStack
@@ -31,10 +33,15 @@ def pytest_collection_modifyitems(config, items):
 
     The longest groups start first, so that the two processes end together.
     """
-    items[:] = [item for item in items if bool(item.get_closest_marker("slow")) == config.getoption("slow")]
+    wants_slow = config.getoption("slow")
+    items[:] = [item for item in items if is_slow(item) == wants_slow]
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group_of(item)))
     items.sort(key=lambda item: group_of(item) not in LONGEST_GROUPS)
+
+
+def is_slow(item):
+    return item.get_closest_marker("slow") is not None
 
 
 def group_of(item):
@@ -43,7 +50,7 @@ def group_of(item):
 
 @pytest.fixture(scope="session", autouse=True)
 def java_options():
-    """For every JVM that a test starts, in a subprocess too."""
+    """Give `JAVA_OPTIONS` to every JVM that a test starts, in a subprocess too."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAVA_TOOL_OPTIONS", JAVA_OPTIONS)
         yield
@@ -54,7 +61,10 @@ def shared():
     """The reference data and acceptance cases, which live beside the checkout."""
     folder = Path(__file__).resolve().parents[2] / "shared"
     if not folder.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("../shared is not beside this checkout")
+        reason = "../shared is not beside this checkout"
+        if os.environ.get("CI"):
+            pytest.fail(reason)
+        pytest.skip(reason)
     return folder
 
 
@@ -81,6 +91,7 @@ def spark():
 
 @pytest.fixture(params=["local", pytest.param("spark", marks=pytest.mark.spark)])
 def engine(request):
+    """The name of each engine in turn."""
     if request.param == "spark":
         request.getfixturevalue("spark")
     return request.param

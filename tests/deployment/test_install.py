@@ -13,13 +13,13 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("extra", ["", "[spark]"])
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_demo_runs(tmp_path, source, extra):
-    """From git, this installs the last commit."""
+    """The source "git" installs the last commit."""
 
     def run(*words):
         environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-        ran = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True)
-        assert ran.returncode == 0, ran.stderr[-3000:]
-        return ran.stdout
+        finished = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert finished.returncode == 0, finished.stderr[-3000:]
+        return finished.stdout
 
     run(sys.executable, "-m", "venv", "new")
     place = f"git+file://localhost{ROOT}"  # an older pip refuses a URL with no host
@@ -28,5 +28,7 @@ def test_the_demo_runs(tmp_path, source, extra):
         place = next(tmp_path.glob("dist/*.whl")).as_uri()
     run("new/bin/pip", "install", f"riskspark{extra} @ {place}")
     printed = run("new/bin/riskspark", "demo", "--rows", "5000")
-    assert f"on the {'spark' if extra else 'local'} engine" in printed and "5,000 scored" in printed
+    engine = "spark" if extra else "local"
+    assert f"on the {engine} engine" in printed
+    assert "5,000 scored" in printed
     assert (tmp_path / "demo-output" / "reports" / "demo.html").exists()

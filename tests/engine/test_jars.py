@@ -27,18 +27,26 @@ def fetching(folder):
 def test_mvn_is_tried_when_sparks_resolver_fails_and_the_jars_are_kept(monkeypatch):
     monkeypatch.setattr(jars, "fetch_with_spark", unreachable)
     monkeypatch.setattr(jars, "fetch_with_mvn", fetching)
-    (found,) = jars.delta_jars()
-    assert found.endswith("delta-spark_4.2_2.13-4.4.1.jar")
+    (jar,) = jars.delta_jars()
+    assert jar.endswith("delta-spark_4.2_2.13-4.4.1.jar")
     monkeypatch.setattr(jars, "fetch_with_mvn", unreachable)
-    assert jars.delta_jars() == [found]
+    assert jars.delta_jars() == [jar]
 
 
-def test_without_a_network_the_error_names_the_setting_and_the_setting_works(monkeypatch, tmp_path):
+def test_without_a_network_the_error_names_the_setting(monkeypatch):
     monkeypatch.setattr(jars, "fetch_with_spark", unreachable)
     monkeypatch.setattr(jars, "fetch_with_mvn", unreachable)
     with pytest.raises(RiskSparkError, match=r"(?s)delta_jars.*unresolved dependency"):
         jars.delta_jars()
+
+
+def test_jars_that_are_named_are_not_fetched(monkeypatch, tmp_path):
+    monkeypatch.setattr(jars, "fetch_with_spark", unreachable)
+    monkeypatch.setattr(jars, "fetch_with_mvn", unreachable)
     fetching(tmp_path)
     assert len(jars.delta_jars([str(tmp_path / "jars")])) == 3
+
+
+def test_a_name_where_there_is_no_jar_is_an_error(tmp_path):
     with pytest.raises(RiskSparkError, match="no jar"):
         jars.delta_jars([str(tmp_path / "absent")])

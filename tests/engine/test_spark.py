@@ -2,8 +2,10 @@
 
 import json
 from datetime import date
+from importlib import import_module
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 from support import (
     assert_same_numbers,
@@ -20,23 +22,22 @@ from support import (
 import riskspark
 from riskspark import RiskSparkError
 from riskspark.core.limits import Limits
-from riskspark.engine import spark_keys
+from riskspark.engine import open_store, spark_keys
 
 pytestmark = pytest.mark.spark
 
 
 def test_a_cohort_of_many_batches_takes_three_passes_and_equals_the_local_run(spark, tmp_path):
     riskspark.simulate_cohort(150_000).to_parquet(tmp_path / "cohort.parquet")
-    on_spark, local = (
-        riskspark.validate(tmp_path / "cohort.parquet", "bcrat", group_by="site", engine=engine)
-        for engine in ("spark", "local")
-    )
+    on_spark = riskspark.validate(tmp_path / "cohort.parquet", "bcrat", group_by="site", engine="spark")
+    local = riskspark.validate(tmp_path / "cohort.parquet", "bcrat", group_by="site", engine="local")
     assert on_spark.runs.passes.item() == 3
     assert_same_numbers(on_spark, local)
 
 
 def test_every_analysis_of_a_survey_in_several_partitions_equals_the_local_run(spark):
-    people, models = tied_cohort(500, 6), [flat(0.1, 0.05, relative_risk="rr"), *given_risks("a")]
+    people = tied_cohort(500, 6)
+    models = [flat(0.1, 0.05, relative_risk="rr"), *given_risks("a")]
     keys = {
         "analyses": "all",
         "group_by": "site",
@@ -48,6 +49,8 @@ def test_every_analysis_of_a_survey_in_several_partitions_equals_the_local_run(s
 
 
 class Counting(riskspark.Model):
+    """It logs the size of each batch that it is given."""
+
     def __init__(self, log):
         self.log = log
 
@@ -60,8 +63,10 @@ class Counting(riskspark.Model):
 def test_a_model_sees_each_person_once(spark, tmp_path):
     people = spark.createDataFrame(cohort(follow_up=[1.0, 2, 3], event=[0, 1, 0]))
     results = validate(people, Counting(tmp_path / "log"))
-    assert (results.scores.count(), results.rejected.count()) == (3, 0)
-    assert sum(map(int, (tmp_path / "log").read_text().split())) == 3
+    assert results.scores.count() == 3
+    assert results.rejected.count() == 0
+    batch_sizes = [int(line) for line in (tmp_path / "log").read_text().split()]
+    assert sum(batch_sizes) == 3
 
 
 def test_the_executors_cut_batches_by_the_runs_limits(spark, tmp_path, set_limits):
@@ -90,12 +95,13 @@ def test_the_sessions_settings_are_as_they_were(spark, tmp_path):
     assert spark.conf.get("spark.sql.inMemoryColumnarStorage.batchSize") == "10000"
 
 
-@pytest.mark.parametrize("last", ["z", " 7"])
-def test_a_large_tables_repeated_ids_are_found_by_their_hashes(spark, last):
+@pytest.mark.parametrize(("last_id", "repeated_ids"), [("z", set()), (" 7", {"7", " 7"})])
+def test_a_large_tables_repeated_ids_are_found_by_their_hashes(spark, last_id, repeated_ids):
     limits = Limits(hash_keys_from_rows=0, hashes_at_once=20)
-    rows = spark.createDataFrame(pd.DataFrame({"c0": [*map(str, range(50)), None, None, last]})).repartition(2)
-    flagged = spark_keys.with_repeated(rows, 0, 53, limits).where("repeated").collect()
-    assert {row.c0 for row in flagged} == (set() if last == "z" else {"7", " 7"})
+    ids = [*map(str, range(50)), None, None, last_id]
+    rows = spark.createDataFrame(pd.DataFrame({"c0": ids})).repartition(2)
+    flagged = spark_keys.with_repeated(rows, 0, len(ids), limits).where("repeated").collect()
+    assert {row.c0 for row in flagged} == repeated_ids
 
 
 def test_a_file_that_has_changed_is_read_afresh(spark, tmp_path):
@@ -130,27 +136,35 @@ def test_the_local_engine_honours_deletion_vectors_and_renamed_columns(spark, tm
     features = {"delta.enableDeletionVectors": "true", "delta.columnMapping.mode": "name"}
     people.coalesce(1).write.format("delta").options(**features).save(str(tmp_path))
     spark.sql(f"DELETE FROM delta.`{tmp_path}` WHERE person_id = 2")
-    assert score(tmp_path, columns={"entry_age": "Age (y)"}, engine="local").scores.entry_age.tolist() == [
-        50,
-        70,
-    ]
+    results = score(tmp_path, columns={"entry_age": "Age (y)"}, engine="local")
+    assert results.scores.entry_age.tolist() == [50, 70]
 
 
-def test_risk_column_is_a_pandas_udf_with_the_jobs_numbers(spark):
+def test_more_stored_rows_than_are_collected_at_once_are_streamed(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr("riskspark.engine.spark_store.ROWS_COLLECTED_AT_ONCE", 4)
+    scores = score(cohort(x=range(10)), output=tmp_path, run_id="a", report=False).scores
+    batches = list(open_store(tmp_path.as_uri(), "spark").batches("scores", "a"))
+    assert [len(batch) for batch in batches] == [4, 4, 2]
+    pd.testing.assert_frame_equal(pa.concat_tables(batches).to_pandas(), scores)
+
+
+def test_risk_column_is_a_pandas_udf_with_the_jobs_numbers(spark, capsys):
     women = riskspark.simulate_cohort(50).rename(columns={"entry_age": "age.now"})
     women.loc[3, "age.now"] = 95
     frame = spark.createDataFrame(women)
     mapping = {"entry_age": "age.now"}
     scored = frame.withColumn("risk", riskspark.risk_column(frame, "bcrat", 10, columns=mapping))
-    assert "ArrowEvalPython" in scored._jdf.queryExecution().executedPlan().toString()
-    found = pandas(scored.orderBy("person_id").select("risk.*"))
+    scored.explain()
+    assert "ArrowEvalPython" in capsys.readouterr().out
+
+    risks = pandas(scored.orderBy("person_id").select("risk.*"))
     expected = score(women, "bcrat", horizons=10, columns=mapping).scores
     pd.testing.assert_frame_equal(
-        found.drop(index=3, columns="reason").reset_index(drop=True),
+        risks.drop(index=3, columns="reason").reset_index(drop=True),
         expected.loc[:, "entry_age":"absolute_risk_upper"],
     )
-    assert found.reason.dropna().index.tolist() == [3]
-    assert found.reason[3].startswith("age.now: the entry age is outside the ages of bcrat (20 to 90)")
+    assert risks.reason.dropna().index.tolist() == [3]
+    assert risks.reason[3].startswith("age.now: the entry age is outside the ages of bcrat (20 to 90)")
 
 
 def test_risk_column_reads_dates(spark):
@@ -164,8 +178,9 @@ def test_a_model_that_the_executors_cannot_import_says_how_to_ship_it(spark, tmp
         "import riskspark\nclass Own(riskspark.Model):\n    def hazards(self, people): ..."
     )
     monkeypatch.syspath_prepend(tmp_path)
+    model = import_module("driver_only").Own()
     with pytest.raises(RiskSparkError, match=r"No module named 'driver_only'.*--py-files"):
-        score(cohort(x=[1]), __import__("driver_only").Own(), engine="spark")
+        score(cohort(x=[1]), model, engine="spark")
 
 
 def test_an_error_on_an_executor_arrives_as_itself(spark):
@@ -175,5 +190,6 @@ def test_an_error_on_an_executor_arrives_as_itself(spark):
 
 
 def test_the_session_listens_on_loopback_only(spark):
-    assert spark.conf.get("spark.driver.bindAddress") == spark.conf.get("spark.driver.host") == "127.0.0.1"
+    assert spark.conf.get("spark.driver.bindAddress") == "127.0.0.1"
+    assert spark.conf.get("spark.driver.host") == "127.0.0.1"
     assert spark.conf.get("spark.ui.enabled") == "false"

@@ -9,33 +9,52 @@ from support import cohort, pandas, score, validate
 
 import riskspark
 from riskspark import RiskSparkError
-from riskspark.output.tables import JOB_TABLES, SCHEMAS
+from riskspark.output.tables import RUN_ID, SCHEMAS, TABLES
 
 PEOPLE = cohort(entry_age=[50, 60, 70, -1], follow_up=[1.0, 6, 3, 1], event=[1, 0, 2, 0])
+VALIDATION_TABLES = ("scores", "rejected", "calibration", "metrics", "coefficients", "curves", "runs")
 
-
-def declared(output, table):
-    return pa.schema(DeltaTable(output / table).schema().to_arrow())
+FIRST_COLUMN_ADDED = {
+    "scores": "brca1_probability",
+    "rejected": "landmark",
+    "calibration": "landmark",
+    "metrics": "reference",
+    "coefficients": "df",
+    "curves": "cause",
+    "runs": "rows_not_eligible",
+}
+"""The earliest release's tables end before these columns."""
 
 
 def stored(output, table):
-    return pa.table(DeltaTable(output / table).scan()).cast(declared(output, table))
+    delta_table = DeltaTable(output / table)
+    declared_schema = pa.schema(delta_table.schema().to_arrow())
+    return pa.table(delta_table.scan()).cast(declared_schema)
 
 
 def run_ids(output, table):
     return sorted(stored(output, table)["run_id"].to_pylist())
 
 
-def test_a_run_writes_every_table_and_the_other_engine_replaces_it(tmp_path, engine, request):
-    output, run_id = tmp_path / "my out", "2026-01-01T00:00:00+00:00"
+@pytest.mark.parametrize("table", TABLES.values(), ids=list(TABLES))
+def test_a_table_and_its_columns_are_described(table):
+    for described in (table, RUN_ID, *table.columns):
+        assert described.description.endswith("."), described.name
+
+
+def test_a_run_writes_every_table_and_the_other_engine_replaces_it(tmp_path, engine):
+    output = tmp_path / "my out"
+    run_id = "2026-01-01T00:00:00+00:00"
     results = validate(PEOPLE, output=output, run_id=run_id, engine=engine)
-    for name in JOB_TABLES["validate"]:
+
+    for name in VALIDATION_TABLES:
         table = stored(output, name)
         assert table.schema.remove(0).equals(SCHEMAS[name]), name
         assert table["run_id"].to_pylist() == [run_id] * len(pandas(getattr(results, name)))
     assert stored(output, "calibration").to_pandas().equals(results.calibration)
     (run,) = stored(output, "runs").to_pylist()
-    assert (run["status"], run["rows_in"], run["rows_scored"], run["rows_rejected"]) == ("complete", 4, 3, 1)
+    assert run["status"] == "complete"
+    assert (run["rows_in"], run["rows_scored"], run["rows_rejected"]) == (4, 3, 1)
     assert json.loads(run["settings"])["models"][0]["type"] == "rates"
     writer = next(iter(DeltaTable(output / "scores").history()))["engineInfo"]
     assert ("Apache-Spark" if engine == "spark" else "delta-rs") in writer
@@ -44,7 +63,8 @@ def test_a_run_writes_every_table_and_the_other_engine_replaces_it(tmp_path, eng
     score(PEOPLE.head(1), output=output, run_id=run_id, engine="local")
     assert run_ids(output, "scores") == [run_id, "other", "other"]
     assert run_ids(output, "runs") == [run_id, "other"]
-    assert run_ids(output, "calibration") == run_ids(output, "rejected") == []
+    assert run_ids(output, "calibration") == []
+    assert run_ids(output, "rejected") == []
 
 
 @pytest.mark.spark
@@ -58,31 +78,29 @@ def test_spark_replaces_a_run_of_the_local_engine(tmp_path, spark):
     assert riskspark.read_table(tmp_path, "scores", run_id="kept", engine="spark").count() == 3
 
 
-def test_tables_with_fewer_columns_from_an_earlier_release_open_and_take_new_runs(tmp_path, engine):
-    first = validate(PEOPLE, analyses="calibration")
-    added = {"metrics": ["reference", "from_group", "to_group"], "curves": ["cause", "horizon", "reference"]}
-    added["scores"] = ["brca1_probability", "brca2_probability", "other_gene_probability"]
-    added["scores"] += ["absolute_risk_se", "absolute_risk_lower", "absolute_risk_upper", "scenario", "exam_id"]
-    added["scores"] += ["risk_reduction", "net_benefit", "benefit_threshold"]
-    added["coefficients"] = ["df", "missing_information"]
-    added["runs"] = ["rows_not_eligible", "mean_scores", "alarms", "drift_from"]
-    for name in JOB_TABLES["validate"]:
-        rows = getattr(first, name).assign(run_id="old")
+def write_as_the_earliest_release(results, output, run_id):
+    for name in VALIDATION_TABLES:
+        rows = getattr(results, name).assign(run_id=run_id)
         if name == "runs":
             settings = json.loads(rows.settings.item())
             rows["settings"] = json.dumps({key: settings[key] for key in ("models", "horizons", "group_by")})
         table = pa.Table.from_pandas(rows, SCHEMAS[name].insert(0, pa.field("run_id", pa.string())))
-        write_deltalake(
-            tmp_path / name,
-            table.drop_columns([*added.get(name, []), *["landmark"] * (name != "runs")]),
-            partition_by=["run_id"],
-        )
+        earliest_columns = range(table.column_names.index(FIRST_COLUMN_ADDED[name]))
+        write_deltalake(output / name, table.select(earliest_columns), partition_by=["run_id"])
+
+
+def test_tables_with_fewer_columns_from_an_earlier_release_open_and_take_new_runs(tmp_path, engine):
+    write_as_the_earliest_release(validate(PEOPLE, analyses="calibration"), tmp_path, "old")
     before = riskspark.read_table(tmp_path, "metrics")
     assert "there were 1." in riskspark.write_report(tmp_path).read_text()
+
     new = validate(PEOPLE, output=tmp_path, engine=engine, report=False)
+
     after = riskspark.read_table(tmp_path, "metrics", run_id="old")
-    assert after[before.columns].equals(before) and after.reference.isna().all()
-    assert riskspark.read_table(tmp_path, "curves").cause.count() == new.curves.cause.count() > 0
+    assert after[before.columns].equals(before)
+    assert after.reference.isna().all()
+    assert new.curves.cause.count() > 0
+    assert riskspark.read_table(tmp_path, "curves").cause.count() == new.curves.cause.count()
 
 
 def test_a_table_that_is_not_ours_is_left_alone(tmp_path):
@@ -114,4 +132,6 @@ def test_a_run_id_cannot_be_sql_or_a_path(tmp_path, run_id):
 
 def test_a_notebook_shows_users_text_as_text():
     results = validate(PEOPLE.assign(site="<script>\x1b[2J"), group_by="site")
-    assert "&lt;script&gt;\\x1b[2J" in results._repr_html_() and "<script>" not in results._repr_html_()
+    html = results._repr_html_()
+    assert "&lt;script&gt;\\x1b[2J" in html
+    assert "<script>" not in html
