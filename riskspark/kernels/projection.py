@@ -1,4 +1,14 @@
-"""Absolute risk from a fitted baseline, in steps or in rates, with its derivatives. Pfeiffer & Gail 4.6."""
+"""Absolute risk from a fitted baseline, in steps or in rates, with its derivatives. Pfeiffer & Gail 4.6.
+
+A baseline is a row of cells in time. In cell k a person has the cumulative hazard d_ck of cause c, and d_k is
+its sum over the causes. Her chance of leaving the cell by any cause is
+
+    L(d_k) = min(d_k, 1)      in the product-limit form, which is Aalen and Johansen's, or otherwise
+    L(d_k) = 1 - exp(-d_k).
+
+Her absolute risk of cause c is the sum over the cells of S_k d_ck L(d_k) / d_k, where S_k, the product of
+1 - L over the earlier cells, is her chance of reaching cell k.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -8,150 +18,203 @@ import numpy as np
 from riskspark.core.arrays import TIE, Floats, Ints
 from riskspark.kernels.jit import compiled, inlined
 
+ALMOST_CERTAIN = 1 - 1e-16
+"""The largest chance of an event whose hazard is finite."""
+
 
 class Grid(NamedTuple):
-    """Cell k ends at `ends[k]`. It is a step of the cumulative hazard there, or a rate from `starts[k]`."""
+    """The cells of a baseline. Cell k is a step of the cumulative hazard at `ends[k]`, or a rate up to then."""
 
     starts: Floats
     ends: Floats
-    heights: Floats
-    """[cause, stratum, cell]"""
+    heights: tuple[Floats, ...]
+    """For each cause, the steps or the rates as [stratum, cell]. A tuple's length is known to the compiler."""
     period: Ints
+    """For each cell, the period of the relative hazards that applies."""
     steps: bool
+    """Whether the cells are steps."""
     product_limit: bool
-    """Whether a step is itself a probability, as in Aalen and Johansen's estimator."""
+    """Whether a step is itself a probability."""
 
 
-@inlined
-def _cells(g: Grid, start: float, stop: float) -> tuple[Any, Any]:
-    first = np.searchsorted(g.ends, start + TIE / 2, side="right")
-    if g.steps:
-        return first, np.searchsorted(g.ends, stop + TIE / 2, side="right")
-    return first, np.searchsorted(g.starts, stop)
+class Derivatives(NamedTuple):
+    """The derivatives of each person's risk of the first cause in the log hazard of each cell, added up."""
 
-
-@inlined
-def _hazards(g: Grid, k: int, stratum: int, relative: Floats, start: float, stop: float) -> tuple[float, float]:
-    width = 1.0 if g.steps else min(g.ends[k], stop) - max(g.starts[k], start)
-    return (
-        g.heights[0, stratum, k] * relative[0, g.period[k]] * width,
-        g.heights[1, stratum, k] * relative[1, g.period[k]] * width,
-    )
-
-
-@inlined
-def _leaving(total: float, product_limit: bool) -> tuple[float, float]:
-    """The chance of either event in a cell over its cumulative hazard, and that chance's derivative."""
-    if product_limit:
-        return (1.0, 1.0) if total < 1 else (1 / total, 0.0)
-    leaving = -math.expm1(-total)
-    return leaving / total if total > 0 else 1.0, 1 - leaving
+    by_period: Floats
+    """Their sums over the cells of each period, as [person, cause, period]."""
+    by_block: Floats
+    """Their sums over the cells of each block, as [person, block]."""
+    cell_variance: Floats
+    """For each person, the sum over the cells of the squared derivative times that cell's own variance."""
 
 
 @compiled
-def project(g: Grid, stratum: Ints, relative: Floats, start: Floats, stop: Floats) -> tuple[Floats, Floats]:
-    """Cumulative hazard and risk over (start, stop] as [cause, person].
+def project(grid: Grid, stratum: Ints, relative: Floats, start: Floats, stop: Floats) -> tuple[Floats, Floats]:
+    """Return the cumulative hazard and the absolute risk over (start, stop], each as [cause, person].
 
-    `relative` is [person, cause, period].
+    `relative` is [person, cause, period]. A step that is tied with `stop` counts, and one that is tied with
+    `start` does not.
     """
-    hazard, risk = np.zeros((2, len(start))), np.zeros((2, len(start)))
+    causes = len(grid.heights)
+    hazard = np.zeros((causes, len(start)))
+    risk = np.zeros((causes, len(start)))
+    in_cell = np.empty(causes)
     for i in range(len(start)):
-        first, after = _cells(g, start[i], stop[i])
-        survival, own = 1.0, relative[i]
-        hazard_1 = hazard_2 = risk_1 = risk_2 = 0.0
+        first, after = _cells_between(grid, start[i], stop[i])
+        row = stratum[i]
+        survival = 1.0
         for k in range(first, after):
-            d1, d2 = _hazards(g, k, stratum[i], own, start[i], stop[i])
-            share = survival * _leaving(d1 + d2, g.product_limit)[0]
-            hazard_1, hazard_2, risk_1, risk_2 = (
-                hazard_1 + d1,
-                hazard_2 + d2,
-                risk_1 + share * d1,
-                risk_2 + share * d2,
-            )
-            survival = max(survival - share * (d1 + d2), 0.0)
-        hazard[0, i], hazard[1, i], risk[0, i], risk[1, i] = (
-            hazard_1,
-            hazard_2,
-            min(risk_1, 1.0),
-            min(risk_2, 1.0),
-        )
+            total = _cell_hazards(grid, k, row, relative, i, start[i], stop[i], in_cell)
+            risk_per_hazard, _ = _leaving(total, grid.product_limit)
+            weight = survival * risk_per_hazard
+            for cause in range(causes):
+                hazard[cause, i] += in_cell[cause]
+                risk[cause, i] += weight * in_cell[cause]
+            survival = max(survival - weight * total, 0.0)
+        for cause in range(causes):
+            risk[cause, i] = min(risk[cause, i], 1.0)
     return hazard, risk
 
 
 @compiled
 def sensitivities(
-    g: Grid, stratum: Ints, relative: Floats, start: Floats, stop: Floats, block: Ints, blocks: int, own: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Derivatives of the disease's risk in the log hazard of each cell, added up three ways.
+    grid: Grid,
+    stratum: Ints,
+    relative: Floats,
+    start: Floats,
+    stop: Floats,
+    block: Ints,
+    blocks: int,
+    own_variance: Floats,
+) -> Derivatives:
+    """Return the derivatives of the risk of the first cause, cause 0, in the log hazard of each cell.
 
-    By [person, cause, period]; by [person, block], with `block` as [cause, stratum, cell] or -1; and for each
-    person their squares times `own`, in that same shape.
+    Write q = L(d_k) / d_k. The risk from cell k on, for someone who reaches it, is
+
+        R_k = q d_0k + (1 - L(d_k)) R_{k+1}
+
+    so the derivative of the whole risk in log d_ck is
+
+        S_k d_ck ([c = 0] q + d_0k (L'(d_k) - q) / d_k - L'(d_k) R_{k+1}).
+
+    `block` gives each [cause, stratum, cell] its block, or -1 for none. `own_variance` has the same shape.
     """
-    by_period, by_block, squares = np.zeros_like(relative), np.zeros((len(start), blocks)), np.zeros(len(start))
-    reaching = np.empty(len(g.ends) + 1)
+    causes = len(grid.heights)
+    by_period = np.zeros_like(relative)
+    by_block = np.zeros((len(start), blocks))
+    cell_variance = np.zeros(len(start))
+    survival = np.empty(len(grid.ends) + 1)
+    in_cell = np.empty(causes)
     for i in range(len(start)):
-        first, after = _cells(g, start[i], stop[i])
-        s, mine = stratum[i], relative[i]
-        reaching[first] = 1.0
+        first, after = _cells_between(grid, start[i], stop[i])
+        row = stratum[i]
+        survival[first] = 1.0
         for k in range(first, after):
-            d1, d2 = _hazards(g, k, s, mine, start[i], stop[i])
-            reaching[k + 1] = reaching[k] * max(1 - _leaving(d1 + d2, g.product_limit)[0] * (d1 + d2), 0.0)
-        later = 0.0  # the risk after this cell, for one who survives it
+            total = _cell_hazards(grid, k, row, relative, i, start[i], stop[i], in_cell)
+            risk_per_hazard, _ = _leaving(total, grid.product_limit)
+            survival[k + 1] = survival[k] * max(1 - risk_per_hazard * total, 0.0)
+
+        later_risk = 0.0
         for k in range(after - 1, first - 1, -1):
-            d1, d2 = _hazards(g, k, s, mine, start[i], stop[i])
-            if d1 + d2 > 0:
-                share, slope = _leaving(d1 + d2, g.product_limit)
-                shared = d1 * (slope - share) / (d1 + d2) - slope * later
-                for cause, derivative in enumerate((d1 * (share + shared), d2 * shared)):
-                    derivative *= reaching[k]
-                    by_period[i, cause, g.period[k]] += derivative
-                    squares[i] += derivative**2 * own[cause, s, k]
-                    if block[cause, s, k] >= 0:
-                        by_block[i, block[cause, s, k]] += derivative
-                later = share * d1 + (1 - share * (d1 + d2)) * later
-    return by_period, by_block, squares
+            total = _cell_hazards(grid, k, row, relative, i, start[i], stop[i], in_cell)
+            if total > 0:
+                risk_per_hazard, slope = _leaving(total, grid.product_limit)
+                through_total = in_cell[0] * (slope - risk_per_hazard) / total - slope * later_risk
+                period = grid.period[k]
+                for cause in range(causes):
+                    per_hazard = risk_per_hazard + through_total if cause == 0 else through_total
+                    derivative = in_cell[cause] * per_hazard * survival[k]
+                    by_period[i, cause, period] += derivative
+                    cell_variance[i] += derivative**2 * own_variance[cause, row, k]
+                    if block[cause, row, k] >= 0:
+                        by_block[i, block[cause, row, k]] += derivative
+                later_risk = risk_per_hazard * in_cell[0] + (1 - risk_per_hazard * total) * later_risk
+    return Derivatives(by_period, by_block, cell_variance)
 
 
 @compiled
 def quadratic_forms(gradients: Floats, covariance: Floats) -> Floats:
-    """g' C g for each row, at the cost of its non-zero entries."""
-    found = np.zeros(len(gradients))
+    """Return g' C g for each row g of `gradients`, at a cost that depends only on its non-zero entries."""
+    forms = np.zeros(len(gradients))
     for i in range(len(gradients)):
-        g = gradients[i]
-        used = np.flatnonzero(g)
-        for at, a in enumerate(used):
-            total = g[a] * covariance[a, a]
-            for b in used[:at]:
-                total += 2 * g[b] * covariance[a, b]
-            found[i] += g[a] * total
-    return found
+        gradient = gradients[i]
+        non_zero = np.flatnonzero(gradient)
+        for position, row in enumerate(non_zero):
+            total = gradient[row] * covariance[row, row]
+            for column in non_zero[:position]:
+                total += 2 * gradient[column] * covariance[row, column]
+            forms[i] += gradient[row] * total
+    return forms
 
 
 @compiled
 def mixed_relatives(
     linear: Floats, loadings: Floats, donors: Floats, weight: Floats, exposure: Floats, period: Ints
 ) -> Floats:
-    """For one person, the relative hazard in each band that gives the mean of the donors' survival curves.
+    """Return one person's relative hazard in each band that gives the weighted mean of her donors' survival.
 
-    Under donor d her log relative hazard in period q is `linear[q] + loadings[q] @ donors[q, d]`. `exposure` is
-    her baseline cumulative hazard in each band.
+    With donor d's answers, her log relative hazard in period p is `linear[p] + loadings[p] @ donors[p, d]`.
+    `exposure` is her baseline cumulative hazard in each band. If a share q of the donors' surviving weight is
+    lost in a band, her relative hazard there is -log(1 - q) / exposure. Where there is no exposure it is the
+    limit of that, the survivors' mean relative hazard.
     """
-    found, left, relative = np.zeros(len(exposure)), weight.copy(), np.empty(len(weight))
-    current = -1
+    mixed = np.zeros(len(exposure))
+    surviving = weight.copy()
+    relative = np.empty(len(weight))
     for k in range(len(exposure)):
-        if period[k] != current:
-            current = period[k]
-            for d in range(len(weight)):
-                total = linear[current]
+        if k == 0 or period[k] != period[k - 1]:
+            p = period[k]
+            for donor in range(len(weight)):
+                log_relative = linear[p]
                 for j in range(loadings.shape[1]):
-                    total += loadings[current, j] * donors[current, d, j]
-                relative[d] = math.exp(total)
+                    log_relative += loadings[p, j] * donors[p, donor, j]
+                relative[donor] = math.exp(log_relative)
+
         if exposure[k] > 0:
-            before = lost = 0.0
-            for d in range(len(weight)):
-                leaving = -left[d] * math.expm1(-relative[d] * exposure[k])
-                before, lost, left[d] = before + left[d], lost + leaving, left[d] - leaving
-            found[k] = -math.log1p(-min(lost / before, 1 - 1e-16)) / exposure[k] if before > 0 else 0.0
-        elif left.sum() > 0:
-            found[k] = (left * relative).sum() / left.sum()
-    return found
+            at_start = 0.0
+            lost = 0.0
+            for donor in range(len(weight)):
+                leaving = -surviving[donor] * math.expm1(-relative[donor] * exposure[k])
+                at_start += surviving[donor]
+                lost += leaving
+                surviving[donor] -= leaving
+            if at_start > 0:
+                mixed[k] = -math.log1p(-min(lost / at_start, ALMOST_CERTAIN)) / exposure[k]
+        elif surviving.sum() > 0:
+            mixed[k] = (surviving * relative).sum() / surviving.sum()
+    return mixed
+
+
+@inlined
+def _cells_between(grid: Grid, start: float, stop: float) -> tuple[Any, Any]:
+    """Return the first cell of the span (start, stop], and the cell after its last."""
+    first = np.searchsorted(grid.ends, start + TIE / 2, side="right")
+    if grid.steps:
+        return first, np.searchsorted(grid.ends, stop + TIE / 2, side="right")
+    return first, np.searchsorted(grid.starts, stop)
+
+
+@inlined
+def _cell_hazards(
+    grid: Grid, k: int, stratum: int, relative: Floats, person: int, start: float, stop: float, in_cell: Floats
+) -> float:
+    """Put a person's d_ck for the part of cell k inside (start, stop] in `in_cell`, and return their sum."""
+    cell = np.uint64(k)  # An unsigned index spares the test for a negative one.
+    period = np.uint64(grid.period[cell])
+    width = 1.0 if grid.steps else min(grid.ends[cell], stop) - max(grid.starts[cell], start)
+    total = 0.0
+    for cause in range(len(grid.heights)):
+        hazard = grid.heights[cause][np.uint64(stratum), cell] * relative[person, cause, period] * width
+        in_cell[cause] = hazard
+        total += hazard
+    return total
+
+
+@inlined
+def _leaving(total: float, product_limit: bool) -> tuple[float, float]:
+    """Return L(d) / d and the derivative L'(d), at the cumulative hazard d of a cell."""
+    if product_limit:
+        return (1.0, 1.0) if total < 1 else (1 / total, 0.0)
+    leaving = -math.expm1(-total)
+    risk_per_hazard = leaving / total if total > 0 else 1.0
+    return risk_per_hazard, 1 - leaving

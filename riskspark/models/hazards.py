@@ -178,7 +178,7 @@ class HazardsByCause(Hazards):
 
 
 class BandRange(NamedTuple):
-    """For each stratum, its first band with a hazard and the band after its last."""
+    """Each stratum's first band with a hazard, and the band after its last."""
 
     first: Ints
     after: Ints
@@ -232,7 +232,7 @@ class CohortHazards:
         if not self.has_competing:
             baselines.append(np.zeros(known.shape))
             relatives.append(np.ones((people, 1)))
-        self.factored = Factored.of(
+        self.factored = Factored(
             ages=hazards.ages,
             baselines=tuple(baselines),
             stratum=np.where(self.valid, stratum, 0).astype(np.int32),

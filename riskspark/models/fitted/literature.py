@@ -2,9 +2,9 @@
 
 import json
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -12,6 +12,7 @@ from pydantic import Field, model_validator
 from riskspark.core.arrays import Floats
 from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.locations import located
+from riskspark.core.notes import Note
 from riskspark.core.settings import FormulaText, Settings
 from riskspark.formulas.factors import Factor
 from riskspark.formulas.formula import Formula, Predictor
@@ -24,188 +25,288 @@ from riskspark.models.fitted.proportional import CauseSpecific
 from riskspark.models.fitted.reference import Reference
 from riskspark.models.fitted.registry import Registry, RegistryKeys
 
-_ESTIMATES = ("estimate", "log_odds_ratio", "log_relative_risk", "log_hazard_ratio")
+ESTIMATE_COLUMNS = ("estimate", "log_odds_ratio", "log_relative_risk", "log_hazard_ratio")
+"""The names that a table's column of coefficients can have."""
+
+ROUNDING_OF_COVARIANCE = 1e-6
+"""A published covariance may have an eigenvalue this far below zero, relative to its trace."""
+
+_PATSY_CATEGORY = re.compile(r"^C\(\s*([^,)]+).*?\)\[(?:T\.)?")
+"""Matches `C(parity, levels=...)[T.` and captures `parity`."""
+_LEVEL = re.compile(r"(?P<variable>[^(\[]*)\[(?:T\.)?(?P<level>.*)\]")
+"""Matches `parity[2]` and `parity[T.2]`."""
 
 
 class Published(Settings):
-    """A coefficient from a paper. A plain number is one without an error."""
+    """A coefficient from a paper. A plain number is one without a standard error."""
 
     estimate: float
+    """The log relative risk."""
     se: float | None = Field(default=None, ge=0)
+    """Its standard error."""
     codes: dict[float, float] | None = None
-    """The controls at each code above 0 of a published ordinal term, where the local one is only yes or no."""
+    """The number of controls at each code above 0 of a published ordinal term, for a local term that is only
+    yes or no. The estimate is multiplied by their mean code."""
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        return super()._known_keys(given if isinstance(given, Mapping | cls) else {"estimate": given})  # type: ignore[operator]
+    def _known_keys(cls, entry: Any) -> Any:
+        """Take a plain number as the estimate."""
+        keys = entry if isinstance(entry, Mapping | cls) else {"estimate": entry}
+        return super()._known_keys(keys)  # type: ignore[operator]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.codes is not None and (min([*self.codes, *self.codes.values()], default=0) <= 0):
+        """Refuse codes, or counts of them, that are not positive."""
+        if self.codes is not None and min([*self.codes, *self.codes.values()], default=0) <= 0:
             raise ValueError("codes gives the number of controls at each code above 0, as in {1: 500, 2: 200}")
         return self
 
     @property
     def scale(self) -> float:
-        """The mean code among the exposed controls, as in Pastor-Barriuso's appendix."""
-        return float(np.average(list(self.codes), weights=list(self.codes.values()))) if self.codes else 1.0
+        """The mean code among the exposed controls, as in Pastor-Barriuso's appendix; without codes, 1."""
+        if not self.codes:
+            return 1.0
+        return float(np.average(list(self.codes), weights=list(self.codes.values())))
 
 
 def term_key(name: str) -> frozenset[str]:
-    """The same for any order of a product, any spacing, and patsy's way to name a level."""
-    parts, depth = [""], 0
-    for letter in name:
-        depth += (letter in "([") - (letter in ")]")
-        parts[-1:] = [parts[-1], ""] if letter == ":" and not depth else [parts[-1] + letter]
-    found = set()
-    for part in (re.sub(r"^C\(\s*([^,)]+).*?\)\[(?:T\.)?", r"\1[", part.strip()) for part in parts):
-        level = re.fullmatch(r"([^(\[]*)\[(?:T\.)?(.*)\]", part)
-        found.add(re.sub(r"[\s`]", "", f"{level[1]}[{values.spelling(level[2])}]" if level else part))
-    return frozenset(found)
+    """Return a term's factors in a form that ignores their order, spacing and patsy's way to name a level."""
+    return frozenset(_plain_factor(factor) for factor in _factors_of(name))
 
 
-def positions(given: Mapping[str, Any], names: list[str], key: str) -> list[int]:
-    """Where each of the given terms is among a formula's."""
-    known = {term_key(name): at for at, name in enumerate(names)}
-    for name in (name for name in given if term_key(name) not in known):
-        raise JobError(
-            f"{key}: the formula has no term {name!r}.{suggest(name, names)} It has {listing(names)}."
-        )
-    found = [known[term_key(name)] for name in given]
-    if len(set(found)) < len(found):
+def _factors_of(term: str) -> list[str]:
+    """Split a term at each colon that is outside brackets."""
+    factors = [""]
+    depth = 0
+    for character in term:
+        if character in "([":
+            depth += 1
+        elif character in ")]":
+            depth -= 1
+        if character == ":" and depth == 0:
+            factors.append("")
+        else:
+            factors[-1] += character
+    return factors
+
+
+def _plain_factor(factor: str) -> str:
+    """Return a factor's name without spaces or backticks, and a level as `variable[level]`."""
+    factor = _PATSY_CATEGORY.sub(r"\1[", factor.strip())
+    match = _LEVEL.fullmatch(factor)
+    if match:
+        factor = f"{match['variable']}[{values.spelling(match['level'])}]"
+    return re.sub(r"[\s`]", "", factor)
+
+
+def positions(terms: Iterable[str], names: list[str], key: str) -> list[int]:
+    """Return where each of the user's terms is among a formula's `names`. Errors name the job file's `key`."""
+    position_by_key = {term_key(name): position for position, name in enumerate(names)}
+    matched = []
+    for term in terms:
+        if term_key(term) not in position_by_key:
+            hint = suggest(term, names)
+            raise JobError(f"{key}: the formula has no term {term!r}.{hint} It has {listing(names)}.")
+        matched.append(position_by_key[term_key(term)])
+    if len(set(matched)) < len(matched):
         raise JobError(f"{key} gives a term twice: keep one.")
-    return found
+    return matched
 
 
-def _from_table(given: Any, folder: Path) -> dict[str, Any]:
-    """With a column `term`; or with variable and level, and variable2 and level2 for a product."""
-    source, arrays = load_columns(
-        given, folder, "coefficients", [*_ESTIMATES, "term", "se", "variable", "level", "variable2", "level2"]
-    )
-    columns = {
-        name: [(it or "").strip() for it in values.texts(each).to_pylist()] for name, each in arrays.items()
-    }
-    estimate = next((name for name in _ESTIMATES if name in columns), None)
-    if estimate is None or not {"term", "variable"} & columns.keys():
+def read_coefficients(coefficients: object, folder: Path, key: str) -> dict[str, Published]:
+    """Return each term's coefficient, from a mapping, a JSON file of one, or a table."""
+    if isinstance(coefficients, str | Path) and str(coefficients).endswith(".json"):
+        coefficients = _read_json(located(str(coefficients), folder))
+    if isinstance(coefficients, Mapping) and not names_a_file(coefficients):
+        by_term = coefficients
+    else:
+        by_term = _read_table(coefficients, folder)
+    return {str(term): Published.parse(entry, f"{key}.{term}") for term, entry in by_term.items()}
+
+
+def _read_json(path: str) -> dict[str, Any]:
+    """Return the mapping in a JSON file."""
+    try:
+        return dict(json.loads(decoded(Path(path).read_bytes(), path)))
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"Cannot read {path} as JSON with a number for each term: {error}") from None
+
+
+def _read_table(table: object, folder: Path) -> dict[str, dict[str, str | None]]:
+    """Return the estimate and the standard error of each term in a table."""
+    known_columns = [*ESTIMATE_COLUMNS, "term", "se", "variable", "level", "variable2", "level2"]
+    source, arrays = load_columns(table, folder, "coefficients", known_columns)
+    columns = {}
+    for name, array in arrays.items():
+        columns[name] = [(text or "").strip() for text in values.texts(array).to_pylist()]
+    estimate_column = next((name for name in ESTIMATE_COLUMNS if name in columns), None)
+    if estimate_column is None or ("term" not in columns and "variable" not in columns):
         raise InputError(f"{source} needs the columns term and estimate. It has {listing(columns)}.")
-    found = {}
-    for row in (dict(zip(columns, each, strict=True)) for each in zip(*columns.values(), strict=True)):
-        pairs = [(row.get(f"variable{n}"), row.get(f"level{n}")) for n in ("", "2")]
-        name = row.get("term") or ":".join(f"{v}[{level}]" if level else v for v, level in pairs if v)
-        if name in found:
-            raise InputError(f"{source} gives the term {name} twice: keep one.")
-        found[name] = {"estimate": row[estimate], "se": row.get("se") or None}
-    return found
+
+    by_term = {}
+    for fields in zip(*columns.values(), strict=True):
+        row = dict(zip(columns, fields, strict=True))
+        term = row.get("term") or _term_of_variables(row)
+        if term in by_term:
+            raise InputError(f"{source} gives the term {term} twice: keep one.")
+        by_term[term] = {"estimate": row[estimate_column], "se": row.get("se") or None}
+    return by_term
 
 
-def read_coefficients(given: Any, folder: Path, key: str) -> dict[str, Published]:
-    if isinstance(given, str | Path) and str(given).endswith(".json"):
-        try:
-            given = dict(json.loads(decoded(Path(source := located(str(given), folder)).read_bytes(), source)))
-        except (OSError, ValueError, TypeError) as error:
-            raise InputError(f"Cannot read {source} as JSON with a number for each term: {error}") from None
-    terms = given if isinstance(given, Mapping) and not names_a_file(given) else _from_table(given, folder)
-    return {str(name): Published.parse(each, f"{key}.{name}") for name, each in terms.items()}
+def _term_of_variables(row: Mapping[str, str]) -> str:
+    """Return the term of a row that has `variable` and `level`, and for a product `variable2` and `level2`."""
+    factors = []
+    for suffix in ("", "2"):
+        variable = row.get(f"variable{suffix}")
+        level = row.get(f"level{suffix}")
+        if variable:
+            factors.append(f"{variable}[{level}]" if level else variable)
+    return ":".join(factors)
+
+
+class MatchedCoefficients(NamedTuple):
+    """A formula whose levels are fixed, with coefficients in the order of its columns, after any intercept."""
+
+    formula: Formula
+    beta: Floats
+    covariance: Floats
 
 
 class Coefficients:
-    """A formula, and a coefficient for each of its columns."""
+    """A formula, and a published coefficient for each of its columns.
 
-    def __init__(self, text: str, given: Any, folder: Path, key: str, intercept: bool = False) -> None:
-        self._given, self._key, self._first = (
-            read_coefficients(given, folder, key),
-            key,
-            ["intercept"] * intercept,
-        )
-        self._parts = {part for name in self._given for part in term_key(name)}
-        self.formula = Formula.parse(text, {part.partition("[")[0] for part in self._parts if "[" in part})
-        for factor in (it for it in self.formula.factors if it.kind == "spline" and not it.knots):
-            raise JobError(f"{factor.text}: published coefficients need their knots, as in knots=[20, 25, 32].")
+    A variable is a category if a coefficient names one of its levels. Errors name the job file's `key`.
+    """
 
-    def _with_reference_level(self, factor: Factor, seen: Seen) -> Factor:
-        """Unless the formula says, it is the one level that has no coefficient."""
-        if factor.kind != "C" or factor.levels or factor.reference is not None:
-            return seen.factor(factor)
-        levels = values.distinct(seen.levels[factor.name])
-        named = [part.partition("[")[2][:-1] for part in self._parts if part.startswith(f"{factor.name}[")]
-        bare = [level for level in levels if not term_key(f"{factor.name}[{level}]") <= self._parts]
-        if len(bare) != 1:
-            raise JobError(
-                f"Of the levels of {factor.name}, one must have no coefficient, not {listing(bare) or 'none'}. "
-                f"Name them in the formula, the reference first: C({factor.name}, levels=[...])."
-            )
-        absent = [
-            level
-            for level in sorted(named)
-            if not any(term_key(f"x[{level}]") == term_key(f"x[{it}]") for it in levels)
-        ]
-        return factor.fixed(levels=[*bare, *(level for level in levels if level not in bare), *absent])
+    def __init__(
+        self, text: str, coefficients: object, folder: Path, key: str, intercept: bool = False
+    ) -> None:
+        self._published = read_coefficients(coefficients, folder, key)
+        self._key = key
+        self._intercept = intercept
+        self._named_factors: set[str] = set()
+        for term in self._published:
+            self._named_factors |= term_key(term)
+
+        categories = {factor.partition("[")[0] for factor in self._named_factors if "[" in factor}
+        self.formula = Formula.parse(text, categories)
+        for factor in self.formula.factors:
+            if factor.kind == "spline" and not factor.knots:
+                raise JobError(
+                    f"{factor.text}: published coefficients need their knots, as in knots=[20, 25, 32]."
+                )
 
     def matched(
-        self, seen: Seen, absorbed: Collection[str] = (), matrix: list[list[float]] | None = None
-    ) -> tuple[Formula, Floats, Floats]:
-        """The fixed formula; and in its order, after any intercept, the coefficients and their covariance."""
-        formula = self.formula.fixed(
-            [self._with_reference_level(it, seen) for it in self.formula.factors], absorbed
-        )
-        names = [*self._first, *formula.names]
-        at, size = positions(self._given, names, self._key), len(names)
-        if lacking := [name for k, name in enumerate(names) if k not in at]:
+        self, seen: Seen, absorbed: Collection[str] = (), covariance: list[list[float]] | None = None
+    ) -> MatchedCoefficients:
+        """Fix the formula's levels from those `seen` in the data, and put the coefficients in its order.
+
+        `absorbed` are the variables whose own effect lies in the baseline. `covariance` is in the order in
+        which the coefficients were given; without it they are independent.
+        """
+        factors = [self._with_reference_level(factor, seen) for factor in self.formula.factors]
+        formula = self.formula.fixed(factors, absorbed)
+        names = ["intercept", *formula.names] if self._intercept else list(formula.names)
+        position = positions(self._published, names, self._key)
+        lacking = [name for k, name in enumerate(names) if k not in position]
+        if lacking:
             raise JobError(f"{self._key}: give one for {listing(lacking)}; 0 if it has no effect.")
-        given, order = list(self._given.values()), np.argsort(at).astype(np.int64)
-        scale, covariance = np.array([it.scale for it in given]), np.diag([(it.se or 0.0) ** 2 for it in given])
-        if matrix is not None:
-            square = len(matrix) == size and {len(row) for row in matrix} == {size}
-            if covariance.any() or not (square and np.allclose(matrix, np.transpose(matrix))):
-                raise JobError(f"covariance must be symmetric, {size} by {size}, and given in place of any se.")
-            covariance = np.array(matrix)
-            if np.linalg.eigvalsh(covariance)[0] < -1e-6 * np.trace(covariance):
-                raise JobError("covariance gives some sum of the coefficients a negative variance: check it.")
-        beta = np.array([it.estimate for it in given]) * scale
-        return formula, beta[order], (covariance * np.outer(scale, scale))[np.ix_(order, order)]
+
+        scale = np.array([published.scale for published in self._published.values()])
+        beta = np.array([published.estimate for published in self._published.values()]) * scale
+        scaled_covariance = self._covariance(covariance) * np.outer(scale, scale)
+        order = np.argsort(position).astype(np.int64)
+        return MatchedCoefficients(formula, beta[order], scaled_covariance[np.ix_(order, order)])
+
+    def _covariance(self, matrix: list[list[float]] | None) -> Floats:
+        """Return the user's matrix if it is a covariance, or else one made from the standard errors."""
+        variances = [(published.se or 0.0) ** 2 for published in self._published.values()]
+        if matrix is None:
+            return np.diag(variances)
+        size = len(variances)
+        is_square = len(matrix) == size and {len(row) for row in matrix} == {size}
+        if any(variances) or not is_square or not np.allclose(matrix, np.transpose(matrix)):
+            raise JobError(f"covariance must be symmetric, {size} by {size}, and given in place of any se.")
+        covariance = np.array(matrix)
+        if np.linalg.eigvalsh(covariance)[0] < -ROUNDING_OF_COVARIANCE * np.trace(covariance):
+            raise JobError("covariance gives some sum of the coefficients a negative variance: check it.")
+        return covariance
+
+    def _with_reference_level(self, factor: Factor, seen: Seen) -> Factor:
+        """Fix a factor's levels. By default the reference is the one level without a coefficient."""
+        if factor.kind != "C" or factor.levels or factor.reference is not None:
+            return seen.factor(factor)
+
+        def key_of(level: str) -> frozenset[str]:
+            return term_key(f"{factor.name}[{level}]")
+
+        seen_levels = values.distinct(seen.levels[factor.name])
+        without_coefficient = [level for level in seen_levels if not key_of(level) <= self._named_factors]
+        if len(without_coefficient) != 1:
+            raise JobError(
+                f"Of the levels of {factor.name}, one must have no coefficient, "
+                f"not {listing(without_coefficient) or 'none'}. "
+                f"Name them in the formula, the reference first: C({factor.name}, levels=[...])."
+            )
+        reference_level = without_coefficient[0]
+        other_levels = [level for level in seen_levels if level != reference_level]
+
+        prefix = f"{factor.name}["
+        named_levels = [name[len(prefix) : -1] for name in self._named_factors if name.startswith(prefix)]
+        seen_keys = {key_of(level) for level in seen_levels}
+        unseen_levels = [level for level in sorted(named_levels) if key_of(level) not in seen_keys]
+        return factor.fixed(levels=[reference_level, *other_levels, *unseen_levels])
 
 
 class Literature:
-    """The model `relative_risks`. With a reference population it needs no cohort, so any job can build it."""
+    """What makes the model `relative_risks`: published coefficients, joined to a registry's rates.
+
+    With a reference population it needs no cohort, so any job can build it.
+    """
 
     class Keys(RegistryKeys):
+        """The keys of the model type `relative_risks`."""
+
         formula: FormulaText
+        """The terms of the log relative risk."""
         coefficients: Any
+        """The log relative risk of each term, as a number or as `{estimate, se}`. It may instead name a JSON
+        file of the same, or a table with the columns `term`, `estimate` and optionally `se`."""
         covariance: list[list[float]] | None = None
+        """The covariance matrix of the coefficients, in the order in which they are given, in place of `se`."""
         rates: Any
+        """A registry's incidence by age, in a table as for the model type `rates`."""
 
     def __init__(self, keys: Keys, folder: Path) -> None:
-        self.keys, self._folder = keys, folder
+        self.keys = keys
+        self._folder = folder
         self._coefficients = Coefficients(keys.formula, keys.coefficients, folder, "coefficients")
         self.formula = self._coefficients.formula
         check_variables(self.formula, "age")
         self.registry = Registry.read(keys, keys.by, folder)
-        self.clock = TimeScale.of("age", [self.formula], *self.registry.edges[[0, -1]])
-
-    def predictor(self, seen: Seen) -> tuple[Predictor, Floats]:
-        """With the coefficients' covariance."""
-        formula, beta, covariance = self._coefficients.matched(
-            seen, [self.clock.variable], self.keys.covariance
-        )
-        return Predictor(formula, beta, 0 * beta), covariance
+        self.time_scale = TimeScale.of("age", [self.formula], self.registry.edges[0], self.registry.edges[-1])
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
+        """What the reader should know of the model's intervals."""
         if not self.keys.risk_intervals or self.keys.covariance:
             return []
-        return ["its intervals take the published coefficients as independent, and those without `se` as exact"]
+        text = "its intervals take the published coefficients as independent, and those without `se` as exact"
+        return [Note("independent_coefficients", text)]
 
-    def reference(self, formula: Formula) -> Reference | None:
-        given = self.keys.reference
-        return None if given is None else Reference.read(given, self._folder, formula, self.registry.strata)
+    def predictor(self, seen: Seen) -> tuple[Predictor, Floats]:
+        """Return the linear predictor, for the levels `seen` in the data, and its coefficients' covariance."""
+        matched = self._coefficients.matched(seen, [self.time_scale.variable], self.keys.covariance)
+        return Predictor(matched.formula, matched.beta, centre=0 * matched.beta), matched.covariance
 
     def by_reference(self) -> tuple[CauseSpecific, Floats]:
-        """With the coefficients' covariance."""
-        unfixed = self.reference(self.formula)
-        assert unfixed is not None
-        predictor, covariance = self.predictor(Seen.of([self.formula], unfixed.variables))
-        wanted = covariance if self.keys.risk_intervals else None
-        model = self.registry.by_reference("relative_risks", self.clock, predictor, unfixed, wanted)
+        """Return the model whose AR comes from the reference population, and its coefficients' covariance."""
+        reference = Reference.read(self.keys.reference, self._folder, self.formula, self.registry.strata)
+        predictor, covariance = self.predictor(Seen.of([self.formula], reference.variables))
+        for_intervals = covariance if self.keys.risk_intervals else None
+        model = self.registry.by_reference(
+            "relative_risks", self.time_scale, predictor, reference, for_intervals
+        )
         model.notes = [*model.notes, *self.notes]
         return model, covariance

@@ -11,7 +11,7 @@ from riskspark.core.horizons import Horizon
 from riskspark.inputs.people import People
 from riskspark.models.base import AnyModel, Model, RiskModel, absolute_risk, checked_hazards
 from riskspark.models.fitted.registry import on_bands
-from riskspark.models.fitted.saved import Saved, array, saved_causes
+from riskspark.models.fitted.saved import ANY_LENGTH, Saved, saved_array, saved_causes
 from riskspark.models.hazards import Hazards, HazardsByCause, Scores, count_periods
 
 
@@ -107,11 +107,11 @@ class Rescaled(Recalibrated, Model):
     @classmethod
     def from_document(cls, document: Mapping[str, Any], base: AnyModel) -> Self:
         """Make the model that `parameters` wrote down."""
-        edges = array(document["breaks"], -1)
+        edges = saved_array(document["breaks"], ANY_LENGTH)
         changes = {}
         for cause in saved_causes(document):
             how = "factor" if "factor" in document[cause] else "baseline"
-            changes[cause] = HazardChange(how, array(document[cause][how], len(edges) - 1, blanks=True))
+            changes[cause] = HazardChange(how, saved_array(document[cause][how], len(edges) - 1, blanks=True))
         return cls(base, document["model"], edges, changes)
 
 

@@ -1,15 +1,15 @@
-"""A sample of the population's risk factors. It sets the baseline, and stands in for a missing answer."""
+"""A reference population: a sample of the population's risk factors, which sets a registry's baseline."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pyarrow as pa
 from scipy.linalg import solve_triangular
 
-from riskspark.core.arrays import Floats, Ints, Mask
+from riskspark.core.arrays import Floats, Ints
 from riskspark.core.errors import InputError, listing, suggest
 from riskspark.formulas.expressions import Variables
 from riskspark.formulas.formula import Formula, Predictor
@@ -19,54 +19,98 @@ from riskspark.inputs.people import People, Rejections
 from riskspark.inputs.small_tables import load_columns
 from riskspark.inputs.strata import Strata
 from riskspark.inputs.values import Labels
-from riskspark.kernels.projection import mixed_relatives
-from riskspark.kernels.sums import patterns, total_by
-from riskspark.models.fitted.saved import array
+from riskspark.models.fitted.saved import ANY_LENGTH, saved_array
 
 MOST_ROWS = 200_000
-MOST_BINS, LEAST_DONORS, LEAST_ALIKE = 100, 50, 10
+"""The most people in a reference population, which is kept in the model and sent to every executor."""
+SMALLEST_WEIGHT = 1e-15
+LARGEST_WEIGHT = 1e15
+ANY_AGE = 50.0
+"""Stands for the attained age while the rows are read. Each period later sets its own."""
+
+
+class ReferenceTable(NamedTuple):
+    """A reference population as it was loaded, before its values are read."""
+
+    source: str
+    """What to call the table in a message."""
+    columns: Mapping[str, pa.Array]
+    needed: list[str]
+    """The names of the columns that the model reads."""
+
+
+class ShareErrors(NamedTuple):
+    """What is known of the error of log(1 - AR) in each band."""
+
+    by_term: Floats
+    """Its derivative in each coefficient, as [band, term]."""
+    covariance: Floats
+    """Its covariance from the sampling of the reference population, as [band, band]."""
+
+
+class _BandState(NamedTuple):
+    """The people of one stratum in one band."""
+
+    variables: Variables
+    is_new_period: bool
+    weight: Floats
+    """w_ik: each person's weight times her chance of being free of the disease at the band's start."""
+    relative: Floats
+    """r_ik: her relative risk."""
+    share: float
+    """s_k: 1 - AR."""
+    hazard: Floats
+    """H_ik: her cumulative hazard over the band."""
 
 
 @dataclass(frozen=True)
 class Reference:
+    """The risk factors, the stratum of the rates and the weight of each person in the sample."""
+
     variables: Variables
     stratum: Ints
     weight: Floats
 
     @staticmethod
-    def load(
-        given: Any, folder: Path, formula: Formula, strata: Strata
-    ) -> tuple[str, dict[str, Any], list[str]]:
-        """What to call the table, its columns, and the names of those that the model reads."""
+    def load(table: object, folder: Path, formula: Formula, strata: Strata) -> ReferenceTable:
+        """Load the table, and check that it has the columns of the formula and of the strata."""
         needed = [*columns_of([formula], VARIABLES.values()), *strata.columns]
-        source, columns = load_columns(given, folder, "reference", [*needed, "weight"])
-        for name in (name for name in needed if name not in columns):
-            raise InputError(
-                f"{source} has no column {name!r}.{suggest(name, columns)} It has {listing(columns)}."
-            )
-        return source, columns, needed
+        source, columns = load_columns(table, folder, "reference", [*needed, "weight"])
+        absent = [name for name in needed if name not in columns]
+        if absent:
+            hint = suggest(absent[0], columns)
+            raise InputError(f"{source} has no column {absent[0]!r}.{hint} It has {listing(columns)}.")
+        return ReferenceTable(source, columns, needed)
 
     @classmethod
-    def read(cls, given: Any, folder: Path, formula: Formula, strata: Strata) -> "Reference":
-        source, columns, needed = cls.load(given, folder, formula, strata)
-        rejections = Rejections(rows := len(next(iter(columns.values()))))
+    def read(cls, table: object, folder: Path, formula: Formula, strata: Strata) -> Self:
+        """Read a reference population, in which a bad row or an empty stratum is an error."""
+        source, columns, needed = cls.load(table, folder, formula, strata)
+        rows = len(next(iter(columns.values())))
         if rows > MOST_ROWS:
             raise InputError(f"{source} has {rows:,} rows: give a random sample of at most {MOST_ROWS:,}.")
+
+        rejections = Rejections(rows)
         people = People(columns, rejections, np.zeros(rows))
-        variables = read_variables([formula], people, {VARIABLES["age"]: np.full(rows, 50.0)})
+        variables = read_variables([formula], people, {VARIABLES["age"]: np.full(rows, ANY_AGE)})
         stratum = strata.read(people, "the rates have no rows for this person: add them")
-        weighted = "weight" in columns and "weight" not in needed
-        weight = people.number("weight", low=1e-15, high=1e15) if weighted else np.ones(rows)
+        weight = np.ones(rows)
+        if "weight" in columns and "weight" not in needed:  # A formula's `weight` is a risk factor.
+            weight = people.number("weight", low=SMALLEST_WEIGHT, high=LARGEST_WEIGHT)
         rejections.refuse(source, columns)
-        for empty in np.setdiff1d(np.arange(len(strata)), stratum):
-            raise InputError(
-                f"{source} has nobody in the stratum {strata.label(empty)} of the rates: add some."
-            )
-        numbers = {name: each for name, each in variables.numbers.items() if name in needed}
+
+        empty_strata = np.setdiff1d(np.arange(len(strata)), stratum)
+        if len(empty_strata):
+            label = strata.label(empty_strata[0])
+            raise InputError(f"{source} has nobody in the stratum {label} of the rates: add some.")
+        numbers = {name: values for name, values in variables.numbers.items() if name in needed}
         return cls(Variables(rows, numbers, variables.labels), stratum, weight)
 
     def document(self) -> dict[str, Any]:
-        labels = {name: {"levels": it.levels, "codes": it.codes} for name, it in self.variables.labels.items()}
+        """Return its part of a saved model."""
+        labels = {}
+        for name, column in self.variables.labels.items():
+            labels[name] = {"levels": column.levels, "codes": column.codes}
         return {
             "numbers": self.variables.numbers,
             "labels": labels,
@@ -75,139 +119,80 @@ class Reference:
         }
 
     @classmethod
-    def from_document(cls, given: Mapping[str, Any]) -> "Reference":
-        rows = len(weight := array(given["weight"], -1))
-        numbers = {name: array(each, rows) for name, each in given["numbers"].items()}
-        labels = {
-            k: Labels(array(it["codes"], rows).astype(int), it["levels"]) for k, it in given["labels"].items()
-        }
-        return cls(Variables(rows, numbers, labels), array(given["stratum"], rows).astype(np.int64), weight)
+    def from_document(cls, document: Mapping[str, Any]) -> Self:
+        """Make the reference population that `document` wrote down."""
+        weight = saved_array(document["weight"], ANY_LENGTH)
+        rows = len(weight)
+        numbers = {name: saved_array(values, rows) for name, values in document["numbers"].items()}
+        labels = {}
+        for name, column in document["labels"].items():
+            labels[name] = Labels(saved_array(column["codes"], rows).astype(int), column["levels"])
+        stratum = saved_array(document["stratum"], rows).astype(np.int64)
+        return cls(Variables(rows, numbers, labels), stratum, weight)
 
-    def unattributed(
-        self,
-        predictor: Predictor,
-        clock: TimeScale,
-        stratum: int,
-        edges: Floats,
-        incidence: Floats,
-        errors: bool,
-    ) -> tuple[Floats, Floats, Floats]:
-        """1 - AR in each band, among those still free of the disease at its start. Pfeiffer & Gail 5.7.
-
-        With `errors`, also its log's derivative as [band, term], and its log's covariance from this sample
-        (5.8.3).
-        """
-        inside = self.stratum == stratum
-        variables, left = self.variables[inside], self.weight[inside]
-        bands, terms, period = len(incidence), len(predictor.beta), clock.period(edges[1:])
-        share, by_term, by_person = (
-            np.ones(bands),
-            np.zeros((bands, terms)),
-            np.zeros((bands * errors, len(left))),
-        )
-        hazards, earlier = np.zeros_like(by_person), np.zeros((bands, bands))
-        x = gathered = np.zeros((len(left), terms * errors))
-        for k, width in enumerate(np.diff(edges)):
-            if k == 0 or period[k] != period[k - 1]:
-                now = clock.during(variables, int(period[k]))
-                relative = np.exp(predictor(now))
-                x = predictor.formula.matrix(now) - predictor.centre if errors else x
-            share[k] = left.sum() / (left @ relative)
-            hazard = relative * share[k] * np.nan_to_num(incidence[k]) * width
-            if errors:
-                everyone, cases = left / left.sum(), left * relative / (left @ relative)
-                by_person[k], hazards[k] = everyone - cases, hazard
-                by_term[k] = -cases @ x - by_person[k] @ gathered
-                earlier[k, :k], gathered = hazards[:k] @ by_person[k], gathered + hazard[:, None] * x
-            left = left * np.exp(-hazard)
-        if not errors:
-            return share, by_term, earlier
-        by_term, by_person = (
-            solve_triangular(earlier, it, lower=True, unit_diagonal=True) for it in (by_term, by_person)
-        )
-        return share, by_term, by_person @ by_person.T
-
-    def averaged(
-        self,
-        predictor: Predictor,
-        clock: TimeScale,
-        people: Variables,
-        stratum: Ints,
-        start: Floats,
-        edges: Floats,
-        rates: Floats,
+    def unattributed_shares(
+        self, predictor: Predictor, time_scale: TimeScale, stratum: int, edges: Floats, incidence: Floats
     ) -> Floats:
-        """Relative hazards [person, band] that give each person the mean risk over her donors' answers.
+        """Return 1 - AR in each band of one stratum, where AR is the attributable risk. Pfeiffer & Gail 5.7.
 
-        Her donors are those in her percentile of the part of the predictor that she has, as in iCARE.
+        It is 1 over the mean relative risk r of those who are still free of the disease at the band's start:
+
+            s_k  = sum_i w_ik / sum_i w_ik r_ik
+            w_ik = weight_i exp(-sum of H_ij over the bands j before k)
+            H_ij = r_ij s_j incidence_j width_j
         """
-        first = clock.during(people, 0)
-        lacks = np.array([np.isnan(factor.columns(first)[0]) for factor in predictor.formula.factors])
-        kinds, kind = patterns(np.vstack([stratum, lacks]).astype(np.float64))
-        found, period = np.empty((people.rows, len(edges) - 1)), clock.period(edges[1:])
-        for k, (own_stratum, *lacking) in enumerate(kinds.T):
-            rows, inside = np.flatnonzero(kind == k), self.stratum == own_stratum
-            split = _Split(predictor, clock, np.array(lacking, dtype=bool))
-            (known, loadings, _), (theirs, _, answers) = split(people[rows]), split(self.variables[inside])
-            weight, rate = self.weight[inside], np.nan_to_num(rates[int(own_stratum)])
-            for these, donors in _percentiles(known.mean(axis=1), theirs.mean(axis=1), weight):
-                distinct, which = np.unique(answers[donors], axis=0, return_inverse=True)
-                shared = (
-                    np.ascontiguousarray(distinct.transpose(1, 0, 2)),
-                    total_by(which.ravel(), weight[donors]),
-                )
-                for i in np.flatnonzero(these):
-                    exposure = rate * np.diff(np.maximum(edges, start[rows[i]]))
-                    found[rows[i]] = mixed_relatives(known[i], loadings[i], *shared, exposure, period)
-        return found
+        return np.array([band.share for band in self._bands(predictor, time_scale, stratum, edges, incidence)])
 
+    def share_errors(
+        self, predictor: Predictor, time_scale: TimeScale, stratum: int, edges: Floats, incidence: Floats
+    ) -> ShareErrors:
+        """Return how the logs of `unattributed_shares` depend on the coefficients and on the sample.
 
-def _percentiles(own: Floats, theirs: Floats, weight: Floats) -> Iterator[tuple[Mask, Mask]]:
-    """The people and the donors of each bin that has people.
+        Let p_ik and c_ik be person i's shares of the people and of the cases in band k, u_ik = p_ik - c_ik, and
+        x_ik her centred columns. Differentiating the definition of s_k gives
 
-    Ties stay together, and a common value has its own bin.
-    """
-    bins, order = int(np.clip(len(theirs) // LEAST_DONORS, 1, MOST_BINS)), np.argsort(theirs, kind="stable")
-    running = np.cumsum(weight[order])
-    cuts = np.unique(
-        theirs[order][np.searchsorted(running, running[-1] * (np.arange(1, bins + 1) / bins - 1e-12))]
-    )
-    values, counts = np.unique(theirs, return_counts=True)
-    common = np.flatnonzero(counts >= max(LEAST_ALIKE, len(theirs) / MOST_BINS))
-    cuts = np.union1d(cuts, values[np.union1d(common, np.maximum(common - 1, 0))])
-    own_bin, their_bin = np.searchsorted(cuts[:-1], own), np.searchsorted(cuts[:-1], theirs)
-    return ((own_bin == each, their_bin == each) for each in np.unique(own_bin))
+            d log s_k + sum_{j<k} (sum_i u_ik H_ij) d log s_j
+                = -sum_i (c_ik x_ik + u_ik sum_{j<k} H_ij x_ij) d beta + sum_i u_ik d log weight_i
 
+        which is a triangular system. The derivative in a person's log weight is her influence, and the
+        covariance is the sum of the influences' products. Pfeiffer & Gail 5.8.3.
+        """
+        bands = len(incidence)
+        people = int(np.count_nonzero(self.stratum == stratum))
+        through_earlier_bands = np.zeros((bands, bands))
+        by_term = np.zeros((bands, len(predictor.beta)))
+        by_person = np.zeros((bands, people))
+        hazards = np.zeros((bands, people))
+        hazard_times_columns = np.zeros((people, len(predictor.beta)))
+        for k, band in enumerate(self._bands(predictor, time_scale, stratum, edges, incidence)):
+            if band.is_new_period:
+                columns = predictor.formula.matrix(band.variables) - predictor.centre
+            share_of_people = band.weight / band.weight.sum()
+            share_of_cases = band.weight * band.relative / (band.weight @ band.relative)
+            by_person[k] = share_of_people - share_of_cases
+            by_term[k] = -share_of_cases @ columns - by_person[k] @ hazard_times_columns
+            through_earlier_bands[k, :k] = hazards[:k] @ by_person[k]
+            hazards[k] = band.hazard
+            hazard_times_columns += band.hazard[:, None] * columns
 
-@dataclass(frozen=True)
-class _Split:
-    """A predictor as `known + loadings @ answers`, where only `answers` involves the factors that are
-    lacking."""
+        by_term = solve_triangular(through_earlier_bands, by_term, lower=True, unit_diagonal=True)
+        influence = solve_triangular(through_earlier_bands, by_person, lower=True, unit_diagonal=True)
+        return ShareErrors(by_term, influence @ influence.T)
 
-    predictor: Predictor
-    clock: TimeScale
-    lacking: Mask
-
-    def __call__(self, variables: Variables) -> Sequence[Floats]:
-        """[person, period], and two of [person, period, column]."""
-        each = [self._in(self.clock.during(variables, period)) for period in range(len(self.clock.middles))]
-        return [np.ascontiguousarray(np.stack(part, axis=1)) for part in zip(*each, strict=True)]
-
-    def _in(self, variables: Variables) -> tuple[Floats, Floats, Floats]:
-        formula, ones = self.predictor.formula, np.ones(variables.rows)
-        parts = [factor.columns(variables) for factor in formula.factors]
-        offsets = [((k, 0),) for k, factor in enumerate(formula.factors) if factor.kind == "offset"]
-        known, loadings, answers = -float(self.predictor.beta @ self.predictor.centre) * ones, [], []
-        for column, beta in zip(
-            [*formula.columns, *offsets], [*self.predictor.beta, *[1.0] * len(offsets)], strict=True
-        ):
-            has, lacks = (
-                reduce(np.multiply, (parts[k][level] for k, level in column if self.lacking[k] == side), ones)
-                for side in (False, True)
-            )
-            if any(self.lacking[k] for k, _ in column):
-                loadings.append(beta * has)
-                answers.append(lacks)
-            else:
-                known += beta * has
-        return known, np.column_stack(loadings), np.column_stack(answers)
+    def _bands(
+        self, predictor: Predictor, time_scale: TimeScale, stratum: int, edges: Floats, incidence: Floats
+    ) -> Iterator[_BandState]:
+        """Take the people of one stratum through the bands, as the disease depletes them."""
+        in_stratum = self.stratum == stratum
+        everyone = self.variables[in_stratum]
+        weight = self.weight[in_stratum]
+        period = time_scale.period(edges[1:])
+        for k, width in enumerate(np.diff(edges)):
+            is_new_period = k == 0 or period[k] != period[k - 1]
+            if is_new_period:
+                variables = time_scale.during(everyone, int(period[k]))
+                relative = np.exp(predictor(variables))
+            share = weight.sum() / (weight @ relative)
+            hazard = relative * share * np.nan_to_num(incidence[k]) * width
+            yield _BandState(variables, is_new_period, weight, relative, share, hazard)
+            weight = weight * np.exp(-hazard)

@@ -1,4 +1,9 @@
-"""A baseline from a registry's composite rates: the rate times 1 - AR. Pfeiffer & Gail 5.2."""
+"""A baseline from a registry's composite rates. Pfeiffer & Gail 5.2.
+
+    baseline hazard = the registry's rate * (1 - AR)
+
+AR is the attributable risk: the share of the registry's rate that the risk factors explain.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,24 +26,39 @@ from riskspark.models.fitted.proportional import CauseSpecific
 from riskspark.models.fitted.reference import Reference
 
 Cuts = Annotated[Listed[Annotated[float, Field(ge=0, le=OLDEST_AGE)]], AfterValidator(increasing)]
+"""The type of a key that lists increasing ages or times."""
 
 
 class RateKeys(Settings):
-    """The keys of a model that can take its baseline from a registry."""
+    """The keys of a model that can take its rates from a registry."""
 
     rates: Any = None
+    """A registry's incidence by age, in a table as for the model type `rates`. It is the hazard of the
+    population's average member."""
     competing_rates: Any = None
+    """A second such table, with the rates of the competing event, if `rates` has no `competing_hazard`."""
     attributable_risk: Literal["cases", "cohort", "population", "reference"] | None = None
+    """Whose relative risks give the attributable risk: those of the `cases`, of the `cohort`'s person-years, of
+    the input's people as a `population`, or of the `reference` population. The default depends on the type."""
     attributable_risk_ages: Cuts | None = None
+    """The ages that cut the attributable risk into bands. By default they are those at which a relative risk
+    jumps, or every 10 years if one changes smoothly."""
 
 
 class RegistryKeys(RateKeys):
+    """The keys of a model whose own relative risks can be joined to a registry's rates."""
+
     by: Listed[str] = Field(default_factory=list)
+    """The columns of both the rates and the cohort that choose a person's rows of the rates."""
     reference: Any = None
+    """A table of the risk factors of a sample of the population, with an optional column `weight`. It gives the
+    attributable risk, and stands in for a person's missing risk factors."""
     risk_intervals: bool = False
+    """Whether each risk gets a standard error and a 95% interval. A registry's rates count as exact."""
 
     @model_validator(mode="after")
     def _needs_rates(self) -> Self:
+        """Refuse the keys that could have no effect."""
         for key in ("competing_rates", "attributable_risk", "attributable_risk_ages", "by", "reference"):
             if self.rates is None and key in self.model_fields_set:
                 raise ValueError(f"{key} goes with a registry's `rates`: add those, or remove it")
@@ -50,97 +70,133 @@ class RegistryKeys(RateKeys):
 
     @property
     def from_reference(self) -> bool:
+        """Whether the attributable risk comes from the reference population."""
         return self.reference is not None and self.attributable_risk in (None, "reference")
 
 
 @dataclass(frozen=True)
 class Registry:
+    """A population's rates of each cause, by stratum and band of age."""
+
     strata: Strata
     edges: Floats
     rates: Floats
-    """[cause, stratum, band]; NaN where there is none. The competing event's may be absent."""
+    """The rates as [cause, stratum, band], with NaN where there is none. There may be no competing cause."""
 
     @classmethod
     def read(cls, keys: RateKeys, by: list[str], folder: Path) -> "Registry":
-        table = read_rate_table(keys.rates, by, folder)
-        rates = np.array([part for part in (table.hazard, table.competing) if part is not None])
-        found = cls(table.stratified(by), table.ages, rates).cut([OLDEST_AGE])
+        """Read `rates`, and `competing_rates` if there are any, onto one set of bands."""
+        incidence = read_rate_table(keys.rates, by, folder)
+        rates = [incidence.hazard] if incidence.competing is None else [incidence.hazard, incidence.competing]
+        registry = cls(incidence.stratified(by), incidence.ages, np.array(rates)).cut([OLDEST_AGE])
         if keys.competing_rates is None:
-            return found
-        other = read_rate_table(keys.competing_rates, by, folder, "competing_rates")
-        if table.competing is not None or other.competing is not None:
+            return registry
+
+        mortality = read_rate_table(keys.competing_rates, by, folder, "competing_rates")
+        if incidence.competing is not None or mortality.competing is not None:
             raise InputError(
                 "With competing_rates, neither table may have a column competing_hazard: keep one."
             )
-        theirs = other.stratified(by).keys
-        if set(found.strata.keys) - set(theirs):
-            raise InputError(f"{other.source} lacks some of the strata of {table.source}: add their rows.")
-        found = found.cut(other.ages.tolist())
-        deaths = on_bands(other.ages, other.hazard, found.edges)[list(map(theirs.index, found.strata.keys))]
-        if np.isnan(found.rates[0] + deaths).all(axis=1).any():
-            raise InputError(f"{table.source} and {other.source} have no ages in common.")
-        return cls(found.strata, found.edges, np.stack([found.rates[0], deaths]))
+        mortality_strata = mortality.stratified(by).keys
+        if set(registry.strata.keys) - set(mortality_strata):
+            raise InputError(
+                f"{mortality.source} lacks some of the strata of {incidence.source}: add their rows."
+            )
+
+        registry = registry.cut(mortality.ages.tolist())
+        matching_rows = [mortality_strata.index(key) for key in registry.strata.keys]
+        competing = on_bands(mortality.ages, mortality.hazard, registry.edges)[matching_rows]
+        disease = registry.rates[0]
+        if np.isnan(disease + competing).all(axis=1).any():
+            raise InputError(f"{incidence.source} and {mortality.source} have no ages in common.")
+        return cls(registry.strata, registry.edges, np.stack([disease, competing]))
 
     def cut(self, ages: Sequence[float]) -> "Registry":
-        """With further edges, and none beyond the oldest age."""
-        edges = np.unique(np.clip([*self.edges, *ages], self.edges[0], min(self.edges[-1], OLDEST_AGE)))
+        """Return the same rates with further edges at these ages, and with none beyond the oldest age."""
+        last_age = min(self.edges[-1], OLDEST_AGE)
+        edges = np.unique(np.clip([*self.edges, *ages], self.edges[0], last_age))
         return Registry(self.strata, edges, on_bands(self.edges, self.rates, edges))
 
     def yearly(self) -> "Registry":
+        """Return the same rates with an edge at every year of age."""
         return self.cut(np.arange(OLDEST_AGE).tolist())
 
     def model(
         self,
         kind: str,
-        clock: TimeScale,
+        time_scale: TimeScale,
         predictor: Predictor,
         group: Ints,
         shares: Floats,
         covariance: Floats | None,
         reference: Reference | None,
     ) -> CauseSpecific:
-        """`shares[group[stratum, band]]` is 1 - AR.
+        """Return the model whose baseline is these rates times 1 - AR, which is `shares[group[stratum, band]]`.
 
-        `covariance` is of the coefficients and the shares' logs.
+        The competing hazards are the registry's, for everyone. If the risks are to have intervals,
+        `covariance` is that of the coefficients and then the logs of the shares.
         """
         heights = self.rates.copy()
         heights[0] *= shares[group]
-        block = np.stack([group, np.full_like(group, -1)])[: len(heights)]
-        nothing = Predictor(Formula("1", (), ()), np.zeros(0), np.zeros(0))
+        no_risk_factors = Predictor(Formula("1", (), ()), np.zeros(0), np.zeros(0))
+        predictors = [predictor, *(no_risk_factors for _ in heights[1:])]
+
+        uncertainty = None
+        if covariance is not None:
+            block = np.full(heights.shape, -1, dtype=group.dtype)
+            block[0] = group
+            uncertainty = Uncertainty(covariance, block)
         baseline = Baseline.of_rates(self.edges, heights)
-        known = None if covariance is None else Uncertainty(covariance, block)
-        return CauseSpecific(
-            kind, clock, self.strata, [predictor, nothing][: len(heights)], baseline, known, reference
-        )
+        return CauseSpecific(kind, time_scale, self.strata, predictors, baseline, uncertainty, reference)
 
     def by_reference(
-        self, kind: str, clock: TimeScale, predictor: Predictor, reference: Reference, covariance: Floats | None
+        self,
+        kind: str,
+        time_scale: TimeScale,
+        predictor: Predictor,
+        reference: Reference,
+        covariance: Floats | None,
     ) -> CauseSpecific:
-        """As iCARE has it. `covariance`, that of the coefficients, asks for intervals."""
-        fine = self.yearly().cut(clock.cuts)
-        shares, by_term, sampled = zip(
-            *(
-                reference.unattributed(predictor, clock, stratum, fine.edges, incidence, covariance is not None)
-                for stratum, incidence in enumerate(fine.rates[0])
-            ),
-            strict=True,
-        )
+        """Return the model whose AR comes from a reference population for each year of age, as in iCARE.
+
+        `covariance` is that of the coefficients, if the risks are to have intervals.
+        """
+        yearly = self.yearly().cut(time_scale.cuts)
+        incidence = yearly.rates[0]
+        shares = []
+        errors = []
+        for stratum, rates in enumerate(incidence):
+            shares.append(reference.unattributed_shares(predictor, time_scale, stratum, yearly.edges, rates))
+            if covariance is not None:
+                errors.append(reference.share_errors(predictor, time_scale, stratum, yearly.edges, rates))
+
         if covariance is not None:
-            covariance = through(block_diag(covariance, *sampled), np.vstack(by_term))
-        group = np.arange(fine.rates[0].size).reshape(fine.rates[0].shape)
-        return fine.model(kind, clock, predictor, group, np.concatenate(shares), covariance, reference)
+            with_coefficients_fixed = block_diag(covariance, *(error.covariance for error in errors))
+            by_term = np.vstack([error.by_term for error in errors])
+            covariance = with_levels_following(with_coefficients_fixed, by_term)
+        group = np.arange(incidence.size).reshape(incidence.shape)
+        return yearly.model(kind, time_scale, predictor, group, np.concatenate(shares), covariance, reference)
 
 
-def on_bands(edges: Floats, values: Floats | Ints, finer: Floats) -> Floats:
-    """Values by band, along the last axis, on other bands that do not cross these; NaN outside them."""
-    at = np.searchsorted(edges, finer[:-1], side="right") - 1
-    return np.where((at >= 0) & (at < len(edges) - 1), values[..., np.clip(at, 0, len(edges) - 2)], np.nan)
+def on_bands(edges: Floats, values: Floats | Ints, finer_edges: Floats) -> Floats:
+    """Return values by band, along the last axis, on finer bands. A band outside `edges` gets NaN."""
+    band = np.searchsorted(edges, finer_edges[:-1], side="right") - 1
+    inside = (band >= 0) & (band < len(edges) - 1)
+    return np.where(inside, values[..., np.clip(band, 0, len(edges) - 2)], np.nan)
 
 
-def through(covariance: Floats, by_term: Floats) -> Floats:
-    """From that of coefficients and of levels with those held fixed, to that with the levels following them."""
+def with_levels_following(covariance: Floats, by_term: Floats) -> Floats:
+    """Return the covariance of coefficients and of levels that are computed from them, by the chain rule.
+
+    `covariance` is that of the coefficients and then of the levels with the coefficients held fixed, and
+    `by_term` is each level's derivative in each coefficient. The result is J covariance J', where
+    J = [[I, 0], [by_term, I]].
+    """
     terms = by_term.shape[1]
-    chain = np.eye(len(covariance))
-    chain[terms:, :terms] = by_term
-    found = chain @ covariance @ chain.T
-    return (found + found.T) / 2
+    jacobian = np.eye(len(covariance))
+    jacobian[terms:, :terms] = by_term
+    joint = jacobian @ covariance @ jacobian.T
+    return (joint + joint.T) / 2
+
+
+through = with_levels_following  # ALIAS

@@ -107,9 +107,6 @@ def saved_array(values: ArrayLike, *shape: int, blanks: bool = False) -> Floats:
     return numbers
 
 
-array = saved_array  # ALIAS
-
-
 def _json_text(value: object, indent: str = "") -> str:
     """Return JSON with one key to a line, and one line for each list of plain values. NaN becomes null."""
     if isinstance(value, np.ndarray):

@@ -1,10 +1,14 @@
-"""Another model's hazard of the disease, times a factor for new markers. Pfeiffer & Gail 8.4."""
+"""Another model's hazard of the disease, times a factor for new markers. Pfeiffer & Gail 8.4.
+
+The factor is computed from a design matrix `x`, which has the columns of the markers and then those of the risk
+factors that the markers are conditional on.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,50 +19,82 @@ from riskspark.formulas.time_scale import SUPPLIED, TimeScale
 from riskspark.inputs.people import People
 from riskspark.models.base import AnyModel, Model
 from riskspark.models.fitted.recalibrated import Recalibrated
-from riskspark.models.fitted.saved import array
+from riskspark.models.fitted.saved import ANY_LENGTH, saved_array
 from riskspark.models.hazards import Hazards
 
-
-def linear(x: Floats, columns: Sequence[int], beta: Sequence[float] | Floats) -> Floats:
-    """Term by term: a matrix product may round a person differently according to their place in a batch."""
-    return sum((b * x[:, k] for k, b in zip(columns, beta, strict=True)), np.zeros(len(x)))
+# The order of a marker's two distributions.
+NON_CASES = 0
+CASES = 1
 
 
 @dataclass(frozen=True)
 class MarkerColumn:
-    """A column of the design matrix, and those that its distribution is conditional on."""
+    """A marker's column of the design matrix, and the columns that its distribution depends on."""
 
     column: int
-    given: Sequence[int]
+    conditional_on: Sequence[int]
     rivals: Sequence[int]
-    """The earlier levels of its category: it tells nothing of someone who has one of those."""
+    """The columns of the earlier levels of its category."""
+
+    @property
+    def given(self) -> Sequence[int]:  # ALIAS
+        """Another name for `conditional_on`."""
+        return self.conditional_on
 
     def counts(self, x: Floats) -> Mask:
+        """Return whom the column tells something of: those who have no earlier level of its category."""
         return x[:, list(self.rivals)].sum(axis=1) == 0
 
 
 @dataclass(frozen=True)
 class MarkerRatio(MarkerColumn):
+    """A marker's regression on the columns that it is conditional on, among non-cases and among cases."""
+
     coefficients: Sequence[Sequence[float]]
-    """Among non-cases, then cases: an intercept, and one for each of `given`."""
+    """For non-cases and then cases: an intercept, and a coefficient for each of `conditional_on`."""
     sd: Sequence[float] | None
-    """Likewise; None for a binary marker."""
+    """For non-cases and then cases, the residual standard deviation. A binary marker has None."""
 
     def __call__(self, x: Floats) -> Floats:
-        """The log likelihood ratio: 8.17 and 8.19, or 8.18 and 8.20."""
-        z, logs = x[:, self.column], []
-        for case, (intercept, *beta) in enumerate(self.coefficients):
-            mean = intercept + linear(x, self.given, beta)
-            if self.sd is None:
-                logs.append(z * mean - np.logaddexp(0, mean))
-            else:
-                logs.append(-(((z - mean) / self.sd[case]) ** 2) / 2 - math.log(self.sd[case]))
-        return np.where(self.counts(x), logs[1] - logs[0], 0.0)
+        """Return the log likelihood ratio of each person's marker, of cases to non-cases.
+
+        Pfeiffer & Gail 8.17 and 8.19, or 8.18 and 8.20.
+        """
+        log_ratio = self._log_density(x, CASES) - self._log_density(x, NON_CASES)
+        return np.where(self.counts(x), log_ratio, 0.0)
+
+    def _log_density(self, x: Floats, among: int) -> Floats:
+        """Return the log density of the marker z, up to a constant that cases and non-cases share.
+
+        With the regression's linear predictor m, it is z m - log(1 + exp(m)) for a binary marker, and
+        -((z - m) / sd)^2 / 2 - log(sd) for a normal one.
+        """
+        intercept, *beta = self.coefficients[among]
+        z = x[:, self.column]
+        m = intercept + _linear(x, self.conditional_on, beta)
+        if self.sd is None:
+            return z * m - np.logaddexp(0, m)
+        return -(((z - m) / self.sd[among]) ** 2) / 2 - math.log(self.sd[among])
+
+    def document(self) -> dict[str, Any]:
+        """Return its part of a saved model."""
+        return {
+            "column": self.column,
+            "given": self.conditional_on,
+            "rivals": self.rivals,
+            "coefficients": self.coefficients,
+            "sd": self.sd,
+        }
+
+    @classmethod
+    def from_document(cls, document: Mapping[str, Any]) -> Self:
+        """Make the ratio that `document` wrote down."""
+        return cls(*(document[key] for key in ("column", "given", "rivals", "coefficients", "sd")))
 
 
 @dataclass(frozen=True)
 class Effect:
-    """The log of the factor, from the columns of the markers and then of what they are given."""
+    """The log of the factor: level + x @ beta + shrinkage * (the sum of the log likelihood ratios)."""
 
     ratios: Sequence[MarkerRatio] = ()
     shrinkage: float = 1.0
@@ -66,57 +102,99 @@ class Effect:
     level: float = 0.0
 
     def __call__(self, x: Floats) -> Floats:
-        return (
-            self.level
-            + linear(x, range(len(self.beta)), self.beta)
-            + self.shrinkage * sum(it(x) for it in self.ratios)
+        """Return the log of each person's factor."""
+        log_likelihood_ratio = sum(ratio(x) for ratio in self.ratios)
+        return self.level + _linear(x, range(len(self.beta)), self.beta) + self.shrinkage * log_likelihood_ratio
+
+    def document(self) -> dict[str, Any]:
+        """Return its part of a saved model."""
+        ratios = [ratio.document() for ratio in self.ratios]
+        return {"ratios": ratios, "shrinkage": self.shrinkage, "beta": self.beta, "level": self.level}
+
+    @classmethod
+    def from_document(cls, document: Mapping[str, Any]) -> Self:
+        """Make the effect that `document` wrote down."""
+        return cls(
+            ratios=[MarkerRatio.from_document(ratio) for ratio in document["ratios"]],
+            shrinkage=float(document["shrinkage"]),
+            beta=saved_array(document["beta"], ANY_LENGTH).tolist(),
+            level=float(document["level"]),
         )
 
 
 class Updated(Recalibrated, Model):
+    """The base model with its hazard of the disease multiplied by exp(effect).
+
+    `formulas` are that of the markers, and that of the risk factors that they are conditional on.
+    """
+
     kind = "updated"
 
     def __init__(
-        self, base: AnyModel, entry: Any, method: str, formulas: Sequence[Formula], effect: Effect
+        self, base: AnyModel, entry: Mapping[str, Any], method: str, formulas: Sequence[Formula], effect: Effect
     ) -> None:
         super().__init__(base, entry)
-        self.method, self.formulas, self.effect = method, formulas, effect
+        self.method = method
+        self.formulas = formulas
+        self.effect = effect
         self.columns = [*base.columns, *columns_of(formulas, SUPPLIED)]
 
     def hazards(self, people: People) -> Hazards:
-        new = copy(self.base_hazards(people))
+        """Return the base model's hazards, with each person's factor on that of the disease."""
+        hazards = copy(self.base_hazards(people))
         variables = read_variables(self.formulas, people, TimeScale("age").supplied(people.entry_age))
-        x, markers = np.hstack([it.matrix(variables) for it in self.formulas]), self.formulas[0]
-        for at in (it.column for it in self.effect.ratios if it.sd is None):
-            name = markers.factors[markers.columns[at][0][0]].reads[0]
-            people.reject(
-                ~np.isin(x[:, at], (0, 1)), name, f"{self.name} was fitted to 0 and 1 here: write one of them"
-            )
-        factor, own = np.exp(self.effect(x)), new.relatives[0]
-        new.relatives = (own * (factor[:, None] if own.ndim == 2 else factor), *new.relatives[1:])
-        new.projection = None
-        return new
+        x = np.hstack([formula.matrix(variables) for formula in self.formulas])
+        self._reject_unless_binary(people, x)
+
+        factor = np.exp(self.effect(x))
+        relative, *competing_relatives = hazards.relatives
+        if relative.ndim == 2:
+            factor = factor[:, None]
+        hazards.relatives = (relative * factor, *competing_relatives)
+        hazards.projection = None  # It would give the base model's scores.
+        return hazards
+
+    def _reject_unless_binary(self, people: People, x: Floats) -> None:
+        """Reject the rows in which a marker that was fitted as binary is neither 0 nor 1."""
+        markers = self.formulas[0]
+        for ratio in self.effect.ratios:
+            if ratio.sd is None:
+                factor, _ = markers.columns[ratio.column][0]
+                column = markers.factors[factor].reads[0]
+                reason = f"{self.name} was fitted to 0 and 1 here: write one of them"
+                people.reject(~np.isin(x[:, ratio.column], (0, 1)), column, reason)
 
     def describe(self) -> dict[str, Any]:
+        """Return what the table `runs` records, with the method and the markers' formula."""
         return super().describe() | {"method": self.method, "formula": self.formulas[0].text}
 
     def parameters(self) -> dict[str, Any]:
-        formulas = {name: it.document() for name, it in zip(("markers", "given"), self.formulas, strict=True)}
+        """Return the formulas, the effect and the base model's entry."""
+        markers, conditional_on = self.formulas
         return {
             "form": "updated",
             "method": self.method,
-            **formulas,
-            **asdict(self.effect),
+            "markers": markers.document(),
+            "given": conditional_on.document(),
+            **self.effect.document(),
             "model": self.entry,
         }
 
     @classmethod
-    def from_document(cls, given: Mapping[str, Any], base: AnyModel) -> "Updated":
-        formulas = [Formula.from_document(given[name]) for name in ("markers", "given")]
-        ratios, size = [MarkerRatio(**it) for it in given["ratios"]], sum(len(it.columns) for it in formulas)
-        effect = Effect(
-            ratios, float(given["shrinkage"]), array(given["beta"], -1).tolist(), float(given["level"])
-        )
-        if not np.isfinite(effect(np.zeros((1, size)))).all():
+    def from_document(cls, document: Mapping[str, Any], base: AnyModel) -> Self:
+        """Make the model that `parameters` wrote down."""
+        formulas = [Formula.from_document(document["markers"]), Formula.from_document(document["given"])]
+        effect = Effect.from_document(document)
+        columns = sum(len(formula.columns) for formula in formulas)
+        if not np.isfinite(effect(np.zeros((1, columns)))).all():
             raise ValueError("its factor is not a number")
-        return cls(base, given["model"], str(given["method"]), formulas, effect)
+        return cls(base, document["model"], str(document["method"]), formulas, effect)
+
+
+def _linear(x: Floats, columns: Sequence[int], beta: Sequence[float]) -> Floats:
+    """Return `x[:, columns] @ beta`."""
+    # Terms are added one by one, as a matrix product may round a person by her place in the batch.
+    total = np.zeros(len(x))
+    for column, coefficient in zip(columns, beta, strict=True):
+        total += coefficient * x[:, column]
+    return total
