@@ -1,1 +1,5 @@
-"""A model turns people into hazards, or failing that into risks."""
+"""A model turns people into hazards, or failing that into risks.
+
+`base` states the contract that every model keeps, and `hazards` what a model answers with. `catalogue` lists
+the types that a job can name. `fitted` holds the models that a fit makes and saves.
+"""

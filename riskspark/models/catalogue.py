@@ -1,13 +1,23 @@
-"""From the `models` of a job to model objects. A new model is one module and one line in `TYPES`."""
+"""The types of model that a job can name, and the way from an entry of its `models` to a model.
+
+A new published model is one new file and one line in `TYPES`:
+
+- a module with a subclass of `Model` or `RiskModel`, and the line `of_class(...)`; or
+- for a model of a known family, a JSON file that holds its entry, and the line `of_data_file(...)`.
+
+The types that must be fitted have their own registry, in `riskspark.fitting`.
+"""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.locations import is_uri, located
+from riskspark.core.notes import Note
 from riskspark.core.settings import Location, Settings
 from riskspark.inputs.dialect import decoded
 from riskspark.inputs.small_tables import inline
@@ -24,132 +34,242 @@ from riskspark.models.precomputed import Precomputed
 from riskspark.models.rates import Rates
 from riskspark.models.tyrer_cuzick import TyrerCuzick
 
-TYPES: dict[str, Any] = {
-    "bcrat": Bcrat,
-    "tyrer-cuzick": TyrerCuzick,
-    "claus": Claus,
-    "brca-mendelian": BrcaMendelian,
-    "rates": Rates,
-    "precomputed": Precomputed,
-}
-"""Each class has `Keys`, its job-file keys, and is built from those and the folder that paths start from.
-A key of the type `Any` is a table."""
+SavedModel = CauseSpecific | Subdistribution | Rescaled | LogisticRecalibration | Updated
+
 FITTED = ("piecewise", "cox", "fine_gray", "case_control", "relative_risks", "recalibrated", "updated")
-_FORMS: dict[str, Any] = {"hazards": CauseSpecific, "subdistribution": Subdistribution}
-_ON_A_BASE: dict[str, Any] = {"rescaled": Rescaled, "logistic": LogisticRecalibration, "updated": Updated}
+"""The types that only a fit job can make, which any other job refuses with advice."""
+
+_STANDALONE_FORMS: dict[str, type[CauseSpecific | Subdistribution]] = {
+    "hazards": CauseSpecific,
+    "subdistribution": Subdistribution,
+}
+"""The class of each `form` of saved model that stands alone."""
+_FORMS_ON_A_BASE: dict[str, type[Rescaled | LogisticRecalibration | Updated]] = {
+    "rescaled": Rescaled,
+    "logistic": LogisticRecalibration,
+    "updated": Updated,
+}
+"""The class of each `form` of saved model that changes another model."""
+
+
+@dataclass(frozen=True)
+class ModelType:
+    """A type of model that needs no fit."""
+
+    name: str
+    """The `type` in a job's entry."""
+    description: str
+    """One sentence for the reference pages and the JSON Schema."""
+    keys: type[Settings]
+    """The entry's keys, other than `type` and `name`. A key whose type is `Any` is a table."""
+    build: Callable[[Any, Path], AnyModel]
+    """Makes the model from an instance of `keys`, and from the folder that relative paths start from."""
+
+
+class NoKeys(Settings):
+    """This type of model has no keys."""
 
 
 class SavedKeys(Settings):
+    """The keys of the model type `saved`."""
+
     path: Location | None = None
+    """The saved model's JSON file, on the driver."""
     definition: dict[str, Any] | None = None
-    """The JSON itself."""
+    """The saved model's JSON itself, in place of `path`."""
+    output: Location | None = None
+    """The output of the fit job that saved the model, in place of `path`."""
+    model: str | None = None
+    """With `output`, the name of the model there."""
+    run_id: str | None = None
+    """With `output`, the run that fitted the model. By default it is the latest complete run that has it."""
     base: Any = None
-    """The instance of the user's own class that the saved model recalibrates."""
+    """From Python, the instance of your own class that the saved model recalibrates or updates."""
 
 
-def check_names(names: Sequence[str]) -> None:
-    for name in names:
-        if names.count(name) > 1:
-            raise JobError(f"Two models are named {name!r}: give each its own name.")
+def of_class(name: str, model_class: Any, description: str) -> ModelType:
+    """Return the type of a class that has `Keys`, and is built as `model_class(keys, folder)`."""
+    return ModelType(name, description, model_class.Keys, model_class)
 
 
-def build_models(entries: Sequence[Any], folder: Path) -> list[AnyModel]:
+def of_data_file(name: str, path: Path, description: str) -> ModelType:
+    """Return the type of a published model whose JSON file holds an entry, such as one of the type `rates`."""
+
+    def build(keys: NoKeys, folder: Path) -> AnyModel:
+        return build_model(json.loads(path.read_text(encoding="utf-8")), path.parent)
+
+    return ModelType(name, description, NoKeys, build)
+
+
+def _open_saved(keys: SavedKeys, folder: Path) -> AnyModel:
+    """Return the model in a saved file or definition, under the name that it was saved with."""
+    if keys.output or keys.model or keys.run_id:  # A job has by now replaced these with the `definition`.
+        raise JobError("A saved model's `model` and `run_id` go with `output`, which only a job can read.")
+    if (keys.path is None) == (keys.definition is None) or is_uri(keys.path or ""):
+        raise JobError(
+            "A saved model needs the `path` of its file on the driver, or the `output` of its fit job."
+        )
+    if keys.path:
+        source = located(keys.path, folder)
+        try:
+            text = decoded(Path(source).read_bytes(), source)
+        except OSError as error:
+            raise InputError(f"Cannot read the saved model {source}: {error.strerror}.") from None
+    else:
+        source = "The model's definition"
+        text = json.dumps(keys.definition)
+
+    document = read_document(text, source)
+    try:
+        return _from_document(document, source, keys.base, folder)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        why = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise InputError(f"{source} is damaged ({why}): restore it, or fit the model again.") from None
+
+
+TYPES: list[ModelType] = [
+    of_class("bcrat", Bcrat, "The Gail model, as in NCI's Breast Cancer Risk Assessment Tool."),
+    of_class("tyrer-cuzick", TyrerCuzick, "Breast cancer risk from a family tree and personal risk factors."),
+    of_class("claus", Claus, "Breast cancer risk from a family tree, with one dominant gene."),
+    of_class("brca-mendelian", BrcaMendelian, "Breast cancer risk from a family tree, with BRCA1 and BRCA2."),
+    of_class("rates", Rates, "Your own hazards by age, times a relative risk."),
+    of_class("precomputed", Precomputed, "Absolute risks from another program, in a column for each horizon."),
+    ModelType("saved", "A model that a fit job made.", SavedKeys, _open_saved),
+]
+
+
+def model_types() -> dict[str, ModelType]:
+    """Return each type of model that needs no fit, by name, with its keys and its description."""
+    return {model_type.name: model_type for model_type in TYPES}
+
+
+class ModelEntry(NamedTuple):
+    """An entry of a job's `models`, whichever way it was written."""
+
+    kind: str
+    """Its `type`, which is empty for an instance of a model."""
+    name: str | None
+    """Its name, if it gives one."""
+    keys: dict[str, Any]
+    """Its other keys."""
+
+
+def parse_model_entry(entry: object) -> ModelEntry:
+    """Read an entry: a type's name, keys with `type`, a saved model's file or an instance of a model."""
+    if isinstance(entry, Model | RiskModel):
+        return ModelEntry("", entry.name or type(entry).__name__, {})
+    if isinstance(entry, Path) or (isinstance(entry, str) and entry.endswith(".json")):
+        return ModelEntry("saved", None, {"path": entry})
+    if not isinstance(entry, str | Mapping):
+        ready_made = [name for name in model_types() if name != "saved"]
+        raise JobError(
+            f"models: {entry!r:.80} is not a model. Give a type ({listing(ready_made)}), keys with `type`, "
+            "a saved model's file, or an instance of a subclass of riskspark.Model."
+        )
+
+    keys = {"type": entry} if isinstance(entry, str) else dict(entry)
+    kind = str(keys.pop("type", keys.get("name", "")))
+    name = keys.pop("name", None)
+    known_types = [*model_types(), *FITTED]
+    if kind not in known_types:
+        hint = suggest(kind, known_types) or f" Set `type` to one of {listing(known_types)}."
+        raise JobError(f"models: there is no model of type {kind!r}.{hint}")
+    return ModelEntry(kind, str(name) if name else None, keys)
+
+
+def build_models(entries: Sequence[object], folder: Path) -> list[AnyModel]:
+    """Return the model of each entry. Relative paths start from `folder`."""
     models = [build_model(entry, folder) for entry in entries]
     check_names([model.name for model in models])
     return models
 
 
-def parse_model_entry(entry: Any) -> tuple[str, str | None, dict[str, Any]]:
-    """An entry's type, its name if it gives one, and its other keys. An instance has no type."""
-    if isinstance(entry, Model | RiskModel):
-        return "", entry.name or type(entry).__name__, {}
-    if isinstance(entry, Path) or (isinstance(entry, str) and entry.endswith(".json")):
-        return "saved", None, {"path": entry}
-    if not isinstance(entry, str | Mapping):
-        raise JobError(
-            f"models: {entry!r:.80} is not a model. Give a type ({listing(TYPES)}), keys with `type`, a saved "
-            "model's file, or an instance of a subclass of riskspark.Model."
-        )
-    keys = {"type": entry} if isinstance(entry, str) else dict(entry)
-    kind, name = str(keys.pop("type", keys.get("name", ""))), keys.pop("name", None)
-    if kind not in (known := [*TYPES, "saved", *FITTED]):
-        hint = suggest(kind, known) or f" Set `type` to one of {listing(known)}."
-        raise JobError(f"models: there is no model of type {kind!r}.{hint}")
-    return kind, str(name) if name else None, keys
+def check_names(names: Sequence[str]) -> None:
+    """Refuse two models of one name, whose rows could not be told apart."""
+    for name in names:
+        if names.count(name) > 1:
+            raise JobError(f"Two models are named {name!r}: give each its own name.")
 
 
-def build_model(entry: Any, folder: Path) -> AnyModel:
-    kind, name, keys = parse_model_entry(entry)
-    where, model = f"models.{name or kind}", copy(entry)
-    if kind in TYPES:
-        model = TYPES[kind](TYPES[kind].Keys.parse(keys, where), folder)
-    elif kind == "saved":
-        model = _load(SavedKeys.parse(keys, where), folder)
-        name = name or model.name
-    elif kind == "relative_risks" and (given := Literature.Keys.parse(keys, where)).from_reference:
-        model = Literature(given, folder).by_reference()[0]
-    elif kind:
-        other = ", or give it a `reference` population" * (kind == "relative_risks")
-        raise JobError(
-            f"{where}: a {kind} model must be fitted: run job: fit and use the file that it saves{other}."
-        )
-    model.name = name or kind
+def build_model(entry: object, folder: Path) -> AnyModel:
+    """Return the model of one entry, with its name set. An instance is copied, and so left as it was."""
+    parsed = parse_model_entry(entry)
+    model = copy(entry) if isinstance(entry, Model | RiskModel) else _build_from_keys(parsed, folder)
+    saved_name = model.name if parsed.kind == "saved" else None
+    model.name = parsed.name or saved_name or parsed.kind
     if isinstance(model, Saved):
-        lasting = [note for note in model.provenance.get("notes", ()) if str(note).startswith(NO_HAZARD)]
-        model.notes = list(dict.fromkeys([*model.notes, *lasting]))  # type: ignore[attr-defined]
+        model.notes = list(dict.fromkeys([*model.notes, *_lasting_notes(model)]))
     if isinstance(model.columns, str) or isinstance(model.optional_columns, str):
         raise JobError(f"The columns of the model {model.name} must be a list of names, not one string.")
     return model
 
 
-def self_contained(entry: Any, model: AnyModel, folder: Path) -> dict[str, Any]:
-    """An entry for the same model that needs no other file; for the user's own class, only its name."""
-    kind, _, keys = parse_model_entry(entry)
+def self_contained(entry: object, model: AnyModel, folder: Path) -> dict[str, Any]:
+    """Return an entry for the same model that needs no other file. A user's own class is only named."""
     if isinstance(model, Saved):
         return {"type": "saved", "definition": json.loads(model.to_json())}
+    kind, _, keys = parse_model_entry(entry)
     if not kind:
         return {"class": type(model).__qualname__}
-    tables = [
-        key for key in keys if TYPES[kind].Keys.model_fields[key].annotation is Any and keys[key] is not None
-    ]
-    plain = TYPES[kind].Keys.parse(keys).model_dump(mode="json", exclude=set(tables), exclude_unset=True)
-    return {"type": kind, **plain, **{key: inline(keys[key], folder, key) for key in tables}}
+
+    key_class = model_types()[kind].keys
+    tables = {}
+    for key, value in keys.items():
+        if key_class.model_fields[key].annotation is Any and value is not None:
+            tables[key] = inline(value, folder, key)
+    plain_keys = key_class.parse(keys).model_dump(mode="json", exclude=set(tables), exclude_unset=True)
+    return {"type": kind, **plain_keys, **tables}
 
 
-def _load(keys: SavedKeys, folder: Path) -> AnyModel:
-    if (keys.path is None) == (keys.definition is None) or is_uri(keys.path or ""):
-        raise JobError(
-            "A saved model needs the `path` of its file on the driver, or the `output` of its fit job."
+def _build_from_keys(entry: ModelEntry, folder: Path) -> AnyModel:
+    """Return the model of an entry that has a type, unless it must be fitted first."""
+    where = f"models.{entry.name or entry.kind}"
+    model_type = model_types().get(entry.kind)
+    if model_type:
+        return model_type.build(model_type.keys.parse(entry.keys, where), folder)
+
+    advice = "run job: fit and use the file that it saves"
+    if entry.kind == "relative_risks":
+        keys = Literature.Keys.parse(entry.keys, where)
+        if keys.from_reference:
+            model, _ = Literature(keys, folder).by_reference()
+            return model
+        advice += ", or give it a `reference` population"
+    raise JobError(f"{where}: a {entry.kind} model must be fitted: {advice}.")
+
+
+def _lasting_notes(model: Saved) -> list[Note]:
+    """Return those notes of a model's fit that every use of it repeats."""
+    notes = model.provenance.get("notes", ())
+    return [Note("note_of_fit", "{note}", note=note) for note in notes if str(note).startswith(NO_HAZARD)]
+
+
+def _from_document(document: Mapping[str, Any], source: str, users_base: object, folder: Path) -> SavedModel:
+    """Return the model that a saved document holds. `users_base` is the key `base`."""
+    form = document["form"]
+    model: SavedModel
+    if form in _FORMS_ON_A_BASE:
+        model = _FORMS_ON_A_BASE[form].from_document(
+            document, _build_base(document["model"], users_base, folder)
         )
-    source = located(keys.path, folder) if keys.path else "The model's definition"
-    try:
-        text = decoded(Path(source).read_bytes(), source) if keys.path else json.dumps(keys.definition)
-    except OSError as error:
-        raise InputError(f"Cannot read the saved model {source}: {error.strerror}.") from None
-    document = read_document(text, source)
-    try:
-        if document["form"] in _ON_A_BASE:
-            model = _ON_A_BASE[document["form"]].from_document(
-                document, _base(document["model"], keys.base, folder)
-            )
-        elif keys.base is not None:
-            raise JobError(f"{source} recalibrates no class of yours: remove `base`.")
-        else:
-            model = _FORMS[document["form"]].from_document(document)
-        model.name, model.provenance = str(document["name"]), dict(document["provenance"])
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        why = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
-        raise InputError(f"{source} is damaged ({why}): restore it, or fit the model again.") from None
+    elif users_base is not None:
+        raise JobError(f"{source} recalibrates no class of yours: remove `base`.")
+    else:
+        model = _STANDALONE_FORMS[form].from_document(document)
+    model.name = str(document["name"])
+    model.provenance = dict(document["provenance"])
     return model
 
 
-def _base(entry: dict[str, Any], instance: Any, folder: Path) -> AnyModel:
+def _build_base(entry: dict[str, Any], users_base: object, folder: Path) -> AnyModel:
+    """Return the base of a saved model, from the entry that `self_contained` made of it."""
     if "class" not in entry:
-        return build_model(entry | ({} if instance is None else {"base": instance}), folder)
-    if type(instance).__qualname__ != entry["class"]:
+        if users_base is not None:  # The base is itself a saved model, and the user's class lies under that.
+            entry = entry | {"base": users_base}
+        return build_model(entry, folder)
+    if type(users_base).__qualname__ != entry["class"]:
         raise JobError(
-            f"This model recalibrates the Python class {entry['class']}, whose code is not saved. Give an "
-            "instance "
-            'of it: {"type": "saved", "path": ..., "base": instance}.'
+            f"This model recalibrates the Python class {entry['class']}, whose code is not saved. "
+            'Give an instance of it: {"type": "saved", "path": ..., "base": instance}.'
         )
-    return build_model(instance, folder)
+    return build_model(users_base, folder)

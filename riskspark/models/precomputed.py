@@ -13,21 +13,30 @@ from riskspark.models.hazards import Scores
 
 
 class Precomputed(RiskModel):
+    """A model whose absolute risk at each horizon is a column of the input."""
+
     class Keys(Settings):
+        """The keys of the model type `precomputed`."""
+
         risk: dict[HorizonKey, str] = Field(min_length=1)
+        """For each horizon, the column of the input that holds the absolute risk, as a probability."""
 
     def __init__(self, keys: Keys, folder: Path) -> None:
-        self._columns = keys.risk
+        self._column_by_horizon = keys.risk
         self.columns = list(keys.risk.values())
 
     def describe(self) -> dict[str, Any]:
-        return {"type": "precomputed", "risk": {str(horizon): name for horizon, name in self._columns.items()}}
+        """Return the column of each horizon, for the table `runs`."""
+        columns = {str(horizon): column for horizon, column in self._column_by_horizon.items()}
+        return {"type": "precomputed", "risk": columns}
 
     def covers(self, horizon: Horizon) -> bool:
-        return horizon in self._columns
+        """Return whether a column was named for this horizon."""
+        return horizon in self._column_by_horizon
 
     def scores(self, people: People, horizon: Horizon) -> Scores:
-        column = self._columns[horizon]
+        """Return the horizon's column as the absolute risk."""
+        column = self._column_by_horizon[horizon]
         risk = people.number(column, low=0)
         people.reject(
             risk > 1, column, "above 1: write risks as probabilities, 0.02 for 2%, or set input.units"

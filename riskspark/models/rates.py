@@ -1,4 +1,4 @@
-"""The user's hazard table by age and strata, times a relative risk. Pfeiffer & Gail 5.6."""
+"""The user's table of hazards by age and stratum, times a relative risk."""
 
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ from pydantic import Field
 
 from riskspark.core.arrays import Floats
 from riskspark.core.errors import listing
+from riskspark.core.notes import Note
 from riskspark.core.settings import Listed, Settings, Value
 from riskspark.formulas.expressions import FLAGS
 from riskspark.inputs.people import People
@@ -17,41 +18,78 @@ from riskspark.models.hazards import Hazards
 
 
 class Rates(Model):
+    """A model whose baseline hazards are a table. Pfeiffer & Gail 5.6.
+
+        hazard of the disease = the table's hazard * exp(sum of coefficient * value) * relative_risk
+
+    The competing hazard is the table's, whatever the relative risk.
+    """
+
     class Keys(Settings):
+        """The keys of the model type `rates`."""
+
         rates: Any
+        """A table with the columns `start_age`, `end_age`, `hazard` and optionally `competing_hazard`, for
+        each person-year. It is a file on the driver, a pandas DataFrame or the columns themselves."""
         by: Listed[str] = Field(default_factory=list)
+        """The columns of both the rates and the cohort that choose a person's rows of the rates."""
         coefficients: dict[str, float | dict[Value, float]] = Field(default_factory=dict)
+        """Log relative risks by column. Each is for one unit of a numeric or yes/no column, or has a value for
+        each category."""
         relative_risk: str | None = None
+        """A column of relative risks, which multiply those from `coefficients`."""
 
     def __init__(self, keys: Keys, folder: Path) -> None:
         self._table = read_rate_table(keys.rates, keys.by, folder)
-        self._by, self._coefficients, self._relative_risk = keys.by, keys.coefficients, keys.relative_risk
-        self.columns = [*keys.by, *keys.coefficients, *filter(None, [keys.relative_risk])]
-        self.notes = []
-        if self._table.competing is None:
-            self.notes.append("its rates have no competing_hazard, so its absolute risk is the pure risk")
-        if self._table.unused:
-            self.notes.append(f"it does not use these columns of its rates: {listing(self._table.unused)}")
+        self._by = keys.by
+        self._coefficients = keys.coefficients
+        self._relative_risk_column = keys.relative_risk
+        self.columns = [*keys.by, *keys.coefficients]
+        if keys.relative_risk:
+            self.columns.append(keys.relative_risk)
+        self.notes = self._notes_on_table()
 
     def describe(self) -> dict[str, Any]:
-        keys = {"by": self._by, "coefficients": self._coefficients, "relative_risk": self._relative_risk}
-        return {"type": "rates", "rates": self._table.source, "sha256": self._table.digest(), **keys}
+        """Return the keys and a digest of the rates, for the table `runs`."""
+        return {
+            "type": "rates",
+            "rates": self._table.source,
+            "sha256": self._table.digest(),
+            "by": self._by,
+            "coefficients": self._coefficients,
+            "relative_risk": self._relative_risk_column,
+        }
 
     def hazards(self, people: People) -> Hazards:
+        """Return each person's rows of the table, and her relative risk."""
         table = self._table
         reason = f"the rates have no rows for this combination of {listing(self._by)}: add them"
         stratum = table.stratified(self._by).read(people, reason)
-        return Hazards(
-            table.ages, table.hazard, table.competing, stratum=stratum, relative=self._relative(people)
-        )
+        relative = self._relative_risk(people)
+        return Hazards(table.ages, table.hazard, table.competing, stratum=stratum, relative=relative)
 
-    def _relative(self, people: People) -> Floats:
-        # Term by term: a matrix product may round a person differently according to their place in a batch.
+    def _relative_risk(self, people: People) -> Floats:
+        """Return each person's relative risk, from the coefficients and the column."""
+        # Terms are added one by one, as a matrix product may round a person by her place in the batch.
         log_relative = np.zeros(len(people))
         for column, coefficient in self._coefficients.items():
             if isinstance(coefficient, dict):
-                log_relative += np.array(list(coefficient.values()))[people.category(column, list(coefficient))]
+                category = people.category(column, list(coefficient))
+                log_relative += np.array(list(coefficient.values()))[category]
             else:
                 log_relative += coefficient * people.number(column, words=FLAGS)
-        given = people.number(self._relative_risk, low=0) if self._relative_risk else 1.0
-        return np.exp(log_relative) * given
+        relative = np.exp(log_relative)
+        if self._relative_risk_column:
+            relative *= people.number(self._relative_risk_column, low=0)
+        return relative
+
+    def _notes_on_table(self) -> list[Note]:
+        """Return notes on what the table lacks, and on what it has that is not used."""
+        notes = []
+        if self._table.competing is None:
+            text = "its rates have no competing_hazard, so its absolute risk is the pure risk"
+            notes.append(Note("rates_without_competing_hazard", text))
+        if self._table.unused:
+            template = "it does not use these columns of its rates: {columns}"
+            notes.append(Note("rates_unused_columns", template, columns=listing(self._table.unused)))
+        return notes
