@@ -139,15 +139,19 @@ class ValidationSettings(RunSettings):
             return [*FIRST_LOOK, *["concentration"] * ("proportions" in self.model_fields_set)]
         return [name for name in ANALYSES if name in self.analyses or "all" in self.analyses]
 
+    def _is_requested(self, key: str) -> bool:
+        """Return whether the job gives this key a value that asks for something: not false, null or empty."""
+        return key in self.model_fields_set and bool(getattr(self, key))
+
     def asks_for(self, analysis: str) -> bool:
         """Whether the job names this analysis, or sets a key for it alone: it cannot then be left out."""
         keys = [key for key, users in _USED_BY.items() if users == (analysis,)]
-        return analysis in (self.analyses or ()) or any(key in self.model_fields_set for key in keys)
+        return analysis in (self.analyses or ()) or any(map(self._is_requested, keys))
 
     def check_validation_keys(self) -> None:
         """Refuse keys that no analysis of this job reads, and columns named like a built-in grouping."""
         for key, users in _USED_BY.items():
-            if key in self.model_fields_set and not set(users) & set(self.wanted):
+            if self._is_requested(key) and not set(users) & set(self.wanted):
                 raise ValueError(f"{key} is for {' or '.join(users)}: add that to analyses, or remove the key")
         if self.quintiles and "quintile" in self.group_by:
             raise ValueError("quintiles cannot go with a column named quintile")
