@@ -19,22 +19,37 @@ class Prediction:
     """One model's view of a batch. Risks run from entry over the job's first horizon."""
 
     risks: Floats
-    """[cause, person]; NaN for a cause that the model does not predict."""
+    """The absolute risks, as [cause, person]. They are NaN for a cause that the model does not predict."""
     cumulative_hazard: Floats | None = None
     hazards: CohortHazards | None = None
     later: dict[Horizon, Floats] = field(default_factory=dict)
-    """The disease's risk at those of the job's other horizons that are in years."""
+    """The disease's risk at the job's other horizons in years, or NaN where the model does not reach one."""
     last_age: Floats | None = None
-    """In an outline, what is left of the hazards."""
+    """The last age for which the model has a hazard. An outline keeps it in place of the hazards."""
 
     @property
     def risk(self) -> Floats:
+        """The absolute risk of the disease."""
         return self.risks[0]
+
+    @property
+    def last_age_with_hazard(self) -> Floats | None:
+        """Each person's last age with a hazard, or None for a model that has only risks."""
+        return self.hazards.last_age if self.hazards else self.last_age
+
+    def outline(self, rows: Mask) -> "Prediction":
+        """Return the risks of these people, without their hazards."""
+        last_age = self.last_age_with_hazard
+        return Prediction(
+            self.risks[:, rows],
+            later={horizon: risk[rows] for horizon, risk in self.later.items()},
+            last_age=None if last_age is None else last_age[rows],
+        )
 
 
 @dataclass(frozen=True)
 class Study:
-    """What only a fit sees of a batch."""
+    """The part of a batch that only a fit sees."""
 
     variables: Variables
     start: Floats
@@ -49,6 +64,8 @@ class Study:
 
 @dataclass(frozen=True)
 class Batch:
+    """Some of the accepted people. Every array has one value for each, and times are in years."""
+
     entry_age: Floats
     follow_up: Floats
     event: Ints
@@ -56,8 +73,11 @@ class Batch:
     """Years from entry to the first horizon."""
     potential_follow_up: Floats | None = None
     labels: dict[str, Labels] = field(default_factory=dict)
+    """The columns that are read as categories, by name."""
     numbers: dict[str, Floats] = field(default_factory=dict)
+    """The columns that are read as numbers, by name."""
     predictions: dict[str, Prediction] = field(default_factory=dict)
+    """Each model's prediction, by the model's name."""
     sampling_weight: Floats | None = None
     units: Labels | None = None
     """Each person's sampling stratum and cluster."""
@@ -67,69 +87,75 @@ class Batch:
         return len(self.entry_age)
 
     def __getitem__(self, rows: Mask) -> "Batch":
-        return _rebuilt([self], lambda parts: parts[0][rows], lambda parts: parts[0][:, rows])
+        def select(columns: Sequence[Any]) -> Any:
+            (column,) = columns
+            has_cause_axis = isinstance(column, np.ndarray) and column.ndim == 2
+            return column[:, rows] if has_cause_axis else column[rows]
+
+        return _column_by_column([self], select)
 
     @staticmethod
     def joined(batches: Sequence["Batch"]) -> "Batch":
-        def join(parts: list[Any]) -> Any:
-            return np.concatenate(parts, -1) if isinstance(parts[0], np.ndarray) else parts[0].joined(parts)
+        """Return one batch with the people of all of these."""
 
-        return _rebuilt(batches, join, join)
+        def join(columns: Sequence[Any]) -> Any:
+            if isinstance(columns[0], np.ndarray):
+                return np.concatenate(columns, axis=-1)
+            return columns[0].joined(columns)
+
+        return _column_by_column(batches, join)
 
     @cached_property
     def memo(self) -> dict[Any, Any]:
-        """For work that the statistics of one pass share."""
+        """A store for work that the statistics of one pass share."""
         return {}
 
     @property
     def weight(self) -> Floats:
+        """Each person's sampling weight, which is 1 in a cohort without weights."""
         return np.ones(len(self)) if self.sampling_weight is None else self.sampling_weight
 
     def hazards(self, model: str) -> CohortHazards:
+        """Return the hazards of a model that has them."""
         hazards = self.predictions[model].hazards
         assert hazards is not None
         return hazards
 
     def years_in_range(self, model: str) -> Floats:
-        """Years from entry to the last age for which the model has a hazard; infinite if it has only risks."""
-        found = self.predictions[model]
-        last_age = found.hazards.last_age if found.hazards else found.last_age
+        """Return the years from entry to the model's last age, which are infinite if it has only risks."""
+        last_age = self.predictions[model].last_age_with_hazard
         return (np.inf if last_age is None else last_age) - self.entry_age
 
     def followed(self, *models: str) -> tuple[Floats, Ints]:
-        """Follow-up and event, censored where the first of these models runs out of ages."""
+        """Return the follow-up and the event, censored where the first of these models runs out of ages."""
         limit = np.min([self.years_in_range(model) for model in models], axis=0)
         event = np.where(self.follow_up > limit + TIE, CENSORED, self.event).astype(self.event.dtype)
         return np.minimum(self.follow_up, limit), event
 
     def outline(self, rows: Mask) -> "Batch":
-        """Some of the people without their hazards: small enough to collect, and enough to group them."""
-        predictions = {
-            name: Prediction(
-                found.risks[:, rows],
-                last_age=found.hazards.last_age[rows] if found.hazards else None,
-                later={horizon: risk[rows] for horizon, risk in found.later.items()},
-            )
-            for name, found in self.predictions.items()
-        }
+        """Return these people without their hazards: small enough to collect, and enough to group them."""
         return Batch(
             self.entry_age[rows],
             self.follow_up[rows],
             self.event[rows],
             self.horizon[rows],
             labels={name: labels[rows] for name, labels in self.labels.items()},
-            predictions=predictions,
+            predictions={model: prediction.outline(rows) for model, prediction in self.predictions.items()},
             sampling_weight=None if self.sampling_weight is None else self.sampling_weight[rows],
-            units=self.units and self.units[rows],
+            units=None if self.units is None else self.units[rows],
         )
 
 
-def _rebuilt(parts: Sequence[Any], by_person: Callable[[Any], Any], by_cause: Callable[[Any], Any]) -> Any:
-    """A batch, or a part of one, with a function applied to the like arrays of several."""
+def _column_by_column(parts: Sequence[Any], combine: Callable[[Sequence[Any]], Any]) -> Any:
+    """Build a batch, or a part of one, in which each column is `combine` of that column in all the `parts`."""
     first = parts[0]
+    if first is None:
+        return None
     if isinstance(first, dict):
-        return {key: _rebuilt([part[key] for part in parts], by_person, by_cause) for key in first}
+        return {key: _column_by_column([part[key] for part in parts], combine) for key in first}
     if isinstance(first, Batch | Prediction | Study):
-        each = ([getattr(part, it.name) for part in parts] for it in fields(first))
-        return type(first)(*(_rebuilt(like, by_person, by_cause) for like in each))
-    return None if first is None else (by_cause if getattr(first, "ndim", 1) == 2 else by_person)(parts)
+        members = {}
+        for member in fields(first):
+            members[member.name] = _column_by_column([getattr(part, member.name) for part in parts], combine)
+        return type(first)(**members)
+    return combine(parts)

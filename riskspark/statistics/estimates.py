@@ -1,15 +1,27 @@
-"""Estimates that carry their gradient, so that a formula written for numbers also gives its standard error."""
+"""Estimates that carry their gradient, so that a formula written for numbers also gives its standard error.
+
+This is the delta method. If an estimate is a function g of sums with the covariance matrix V, its variance is
+g' V g', for the gradient g' at those sums. `Estimate` applies the rules of differentiation as it computes.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from riskspark.core.arrays import Floats
+from riskspark.core.metrics import MetricSpec
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.statistics.inference import Interval, normal, wald
+
+_VARIANCE_ROUNDING = 1e-12
+"""A variance below this share of its parts' variances is rounding error."""
+_STANDARD_ERROR_ROUNDING = 1e-14
+"""A standard error below this share of the largest derivative is rounding error."""
+_DOES_NOT_VARY = "no interval: it does not vary between these people or clusters"
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,85 +43,115 @@ class Estimate:
 
     def __truediv__(self, other: "Estimate") -> "Estimate":
         if not other.value:
-            return self.at(math.nan)
-        value = self.value / other.value
-        return Estimate(value, (self.gradient - value * other.gradient) / other.value)
+            return self.with_value(math.nan)
+        quotient = self.value / other.value
+        return Estimate(quotient, (self.gradient - quotient * other.gradient) / other.value)
+
+    def __neg__(self) -> "Estimate":
+        return self * -1.0
 
     def __sub__(self, other: "Estimate | float") -> "Estimate":
-        return self + other * -1.0
+        return self + -other
 
     def __rsub__(self, other: float) -> "Estimate":
-        return self * -1.0 + other
+        return -self + other
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
-    def at(self, value: float) -> "Estimate":
-        """Another value with this gradient: for an estimate whose linear form is not how it is computed."""
+    def with_value(self, value: float) -> "Estimate":
+        """Return another value with this gradient, for an estimate that is not computed by its linear form."""
         return Estimate(value, self.gradient)
 
 
-def estimates(values: Floats) -> Any:
-    """The sums themselves, in an array that NumPy can slice, add and multiply."""
-    found = np.empty(len(values), dtype=object)
-    found[:] = [Estimate(*pair) for pair in zip(values.tolist(), np.eye(len(values)), strict=True)]
-    return found
+EstimateArray = NDArray[Any]
+"""An array of `Estimate` objects, which NumPy can slice, add and multiply."""
 
 
-def quadratic(covariance: Floats, gradient: Floats) -> float:
-    """The variance of a combination. It is zero if the parts cancel, as for two models that are the same."""
+def as_estimates(sums: Floats) -> EstimateArray:
+    """Return the sums themselves as estimates: each has the derivative 1 in itself, and 0 in the others."""
+    gradients = np.eye(len(sums))
+    estimates = np.empty(len(sums), dtype=object)
+    estimates[:] = [Estimate(value, gradient) for value, gradient in zip(sums.tolist(), gradients, strict=True)]
+    return estimates
+
+
+def variance_of_combination(covariance: Floats, gradient: Floats) -> float:
+    """Return g' V g. It is exactly zero if the parts cancel, as they do for two models that are the same."""
     used = np.flatnonzero(gradient)
-    covariance, gradient = covariance[np.ix_(used, used)], gradient[used]
+    covariance = covariance[np.ix_(used, used)]
+    gradient = gradient[used]
     variance = float(gradient @ covariance @ gradient)
-    return variance if variance > 1e-12 * (gradient**2 @ np.abs(np.diag(covariance))) else 0.0
-
-
-class Sheet(ResultRows):
-    """Findings from one set of sums. With `paired`, each later model gets its difference from the first."""
-
-    def __init__(self, variance: Callable[[Floats], float], paired: bool) -> None:
-        super().__init__()
-        self._variance, self._paired = variance, paired
-
-    def judged(self, estimate: Estimate, interval: Interval, why: str | None = None) -> Row:
-        """The columns `estimate` to `p_value`; or if there is no estimate, `why` as the note."""
-        if not math.isfinite(estimate.value):
-            return {"note": f"not estimated: {why or 'nobody is in its denominator'}"}
-        se = math.sqrt(max(self._variance(estimate.gradient), 0.0))
-        only_rounding = se < 1e-14 * np.abs(estimate.gradient).max()
-        return interval(float(estimate.value), 0.0 if only_rounding else se)
-
-    def _each(
-        self, name: str, by_model: Mapping[str, Estimate], paired: bool
-    ) -> Iterator[tuple[str, Row, Estimate]]:
-        (first, reference), *later = by_model.items()
-        for model, estimate in by_model.items():
-            yield name, {"model": model}, estimate
-        for model, estimate in later if self._paired and paired else ():
-            yield f"{name}_difference", {"model": model, "reference": first}, estimate - reference
-
-    def metric(
-        self,
-        name: str,
-        by_model: Mapping[str, Estimate],
-        interval: Interval = normal,
-        why: str | None = None,
-        paired: bool = True,
-        **about: Any,
-    ) -> None:
-        for metric, whose, estimate in self._each(name, by_model, paired):
-            row = self.judged(estimate, interval if metric == name else wald, why)
-            flat = (
-                {"note": "no interval: it does not vary between these people or clusters"}
-                if row.get("se") == 0
-                else {}
-            )
-            self.add("metrics", metric=metric, **whose, **flat | about | row)
-
-    def point(self, name: str, x: float, by_model: Mapping[str, Estimate], **about: Any) -> None:
-        for curve, whose, estimate in self._each(name, by_model, paired=True):
-            self.add("curves", curve=curve, x=x, **whose, **about, **as_point(self.judged(estimate, normal)))
+    variance_of_parts = gradient**2 @ np.abs(np.diag(covariance))
+    return variance if variance > _VARIANCE_ROUNDING * variance_of_parts else 0.0
 
 
 def as_point(row: Row) -> Row:
-    """An estimate with its interval, as the columns of `curves`."""
+    """Return an estimate with its interval as the columns of the table `curves`."""
     return {"y": row.get("estimate"), "lower": row.get("lower"), "upper": row.get("upper")}
+
+
+class _Reported(NamedTuple):
+    """An estimate, the measure that it is, and the columns that name its model or its pair of models."""
+
+    spec: MetricSpec
+    models: Row
+    estimate: Estimate
+
+
+class EstimateRows(ResultRows):
+    """Result rows for estimates that all come from one set of sums.
+
+    `variance` turns a gradient in those sums into a variance. With `paired`, each model after the first also
+    gets its difference from the first, whose variance allows for their being measured on the same people.
+    """
+
+    def __init__(self, variance: Callable[[Floats], float], paired: bool) -> None:
+        super().__init__()
+        self._variance = variance
+        self._paired = paired
+
+    def with_interval(self, estimate: Estimate, interval: Interval, why_missing: str | None = None) -> Row:
+        """Return the columns `estimate` to `p_value`, or a note that says why there is no estimate."""
+        if not math.isfinite(estimate.value):
+            return {"note": f"not estimated: {why_missing or 'nobody is in its denominator'}"}
+        standard_error = math.sqrt(max(self._variance(estimate.gradient), 0.0))
+        if standard_error < _STANDARD_ERROR_ROUNDING * np.abs(estimate.gradient).max():
+            standard_error = 0.0
+        return interval(float(estimate.value), standard_error)
+
+    def add_metric(
+        self,
+        spec: MetricSpec,
+        by_model: Mapping[str, Estimate],
+        interval: Interval = normal,
+        why_missing: str | None = None,
+        paired: bool = True,
+        **columns: Any,
+    ) -> None:
+        """Add each model's row to `metrics`, and then the paired differences with their Wald tests."""
+        for reported in self._to_report(spec, by_model, paired):
+            is_difference = reported.spec is not spec
+            numbers = self.with_interval(reported.estimate, wald if is_difference else interval, why_missing)
+            row = columns | numbers
+            if numbers.get("se") == 0:
+                row.setdefault("note", _DOES_NOT_VARY)
+            self.add("metrics", metric=reported.spec.name, **reported.models, **row)
+
+    def add_point(self, spec: MetricSpec, x: float, by_model: Mapping[str, Estimate], **columns: Any) -> None:
+        """Add each model's point to `curves`, and then the paired differences."""
+        for reported in self._to_report(spec, by_model, paired=True):
+            point = as_point(self.with_interval(reported.estimate, normal))
+            self.add("curves", curve=reported.spec.name, x=x, **reported.models, **columns, **point)
+
+    def _to_report(
+        self, spec: MetricSpec, by_model: Mapping[str, Estimate], paired: bool
+    ) -> Iterator[_Reported]:
+        """Yield each model's estimate, and then each later model's difference from the first."""
+        for model, estimate in by_model.items():
+            yield _Reported(spec, {"model": model}, estimate)
+        if self._paired and paired:
+            reference, *later_models = by_model
+            for model in later_models:
+                difference = by_model[model] - by_model[reference]
+                yield _Reported(spec.difference(), {"model": model, "reference": reference}, difference)

@@ -1,189 +1,203 @@
-"""Means over cases and non-cases at a horizon, weighted by the inverse chance of staying uncensored.
+"""Means over the cases and the non-cases at a horizon, weighted for censoring.
 
-A case has the disease by the horizon; a competing event makes a non-case. With events before censorings at a
-tie, G(t-) S(t-) is the share still at risk, so 1 / (n G(t-)) = S(t-) / Y(t). The weights therefore need only
-the risk sets at the event times, and are exact however many censoring times there are. The influence of G is
-the influence of S and Y.
+A case has the disease at or before the horizon. Everyone else is a non-case, also after a competing event.
+Each measure at a horizon is a function of a few means, such as the share of people who are true positives. Its
+estimator says which terms to average, as `Block`s, and gets their means as estimates that carry a gradient.
+The weights and the variance are those of `censoring_weights`.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from riskspark.core.arrays import CENSORED, COMPETING, DISEASE, Floats, Ints, Mask
+from riskspark.core.arrays import CENSORED, DISEASE, Floats, Ints, Mask
 from riskspark.core.horizons import Horizon
-from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total
-from riskspark.kernels.sums import accumulated, from_the_end
-from riskspark.statistics.estimates import Sheet, estimates, quadratic
+from riskspark.statistics.censoring_weights import CensoringWeights, SurvivorSums
+from riskspark.statistics.estimates import Estimate, EstimateArray, EstimateRows, as_estimates
 from riskspark.statistics.population import Population
-from riskspark.statistics.risk_sets import AT_END, BEYOND, FindRiskSets, RiskSets, inverse
+from riskspark.statistics.risk_sets import CENSORED_AT_END, FOLLOWED_BEYOND, FindRiskSets, RiskSets
 from riskspark.statistics.samples import Sample
-from riskspark.statistics.sampling import SamplingDesign, Spread, Terms
+from riskspark.statistics.sampling import SamplingDesign, Terms
 
+NON_CASE = 0
+CASE = 1
+"""The positions on an axis of outcomes."""
 CASES_AND_NON_CASES = "the people, the cases and the non-cases"
-SLICE_ROWS = 1 << 14
-FEWEST_FOLLOWED = 10
-TOO_FEW = "unreliable: a handful who were followed beyond the horizon stand for many; choose an earlier one"
+"""The counts that every measure at a horizon reveals."""
+_OUTCOME = "outcome"
+_FEWEST_SLICE_ROWS = 1 << 14
+"""The survivors' terms are built for a slice of people at a time, which bounds their memory."""
 
 
 @dataclass(frozen=True)
 class Block:
-    """`size` terms, of which each person has one: `value` in that numbered `index`, and 0 in the others."""
+    """`size` terms, of which each person has one: `value` in the term numbered `index`, and 0 in the others.
+
+    The means of `Block(index=group, size=groups)` are therefore the shares of people in each group.
+    """
 
     value: Floats | float = 1.0
     index: Ints | Mask | int = 0
     size: int = 1
 
+    @classmethod
+    def by_outcome(
+        cls, is_case: Mask, value: Floats | float = 1.0, group: Ints | int = 0, groups: int = 1
+    ) -> "Block":
+        """Return a block with a term for each group's non-cases and one for its cases."""
+        return cls(value, 2 * group + is_case, 2 * groups)
 
-Blocks = Callable[[Sample, Mask], Mapping[Any, Block]]
-"""Named terms for these people, of whom the mask tells the cases. It is sent to the executors."""
+
+Blocks = Mapping[Any, Block]
+"""Blocks by name."""
+BlockMaker = Callable[[Sample, Mask], Blocks]
+"""Gives the blocks of some people, of whom the mask tells the cases. It is sent to the executors."""
 
 
-def _terms(blocks: Blocks, sample: Sample, case: Mask) -> tuple[Terms, dict[Any, slice]]:
-    named = {"outcome": Block(index=case, size=2), **blocks(sample, case)}
-    starts = np.cumsum([0, *(block.size for block in named.values())]).tolist()
-    shape = len(sample), len(named)
-    values, columns = np.empty(shape), np.empty(shape, dtype=np.int64)
-    for k, block in enumerate(named.values()):
-        values[:, k], columns[:, k] = block.value, block.index + starts[k]
-    rows = np.arange(len(sample) + 1) * len(named)
-    matrix = sparse.csr_array((values.ravel(), columns.ravel(), rows), shape=(len(sample), starts[-1]))
-    return matrix, {name: slice(starts[k], starts[k + 1]) for k, name in enumerate(named)}
+class _TermMatrix(NamedTuple):
+    """Some people's terms as a sparse matrix [person, term], and the columns of each block."""
+
+    values: Terms
+    columns: dict[Hashable, slice]
+
+    def people(self) -> Ints:
+        """Return the number of people who have each term."""
+        return np.bincount(self.values.indices, minlength=self.values.shape[1])
+
+
+def _term_matrix(make_blocks: BlockMaker, sample: Sample, is_case: Mask) -> _TermMatrix:
+    """Put the blocks side by side. The first term is 1 for a non-case, and the second is 1 for a case."""
+    blocks = {_OUTCOME: Block(index=is_case, size=2), **make_blocks(sample, is_case)}
+    values = np.empty((len(sample), len(blocks)))
+    term_numbers = np.empty((len(sample), len(blocks)), dtype=np.int64)
+    columns: dict[Hashable, slice] = {}
+    terms = 0
+    for position, (name, block) in enumerate(blocks.items()):
+        values[:, position] = block.value
+        term_numbers[:, position] = block.index + terms
+        columns[name] = slice(terms, terms + block.size)
+        terms += block.size
+    row_starts = np.arange(len(sample) + 1) * len(blocks)
+    matrix = sparse.csr_array((values.ravel(), term_numbers.ravel(), row_starts), shape=(len(sample), terms))
+    return _TermMatrix(matrix, columns)
 
 
 @dataclass(frozen=True)
 class Survivors:
-    """Picks those followed beyond the horizon; or, if there are none, those censored exactly at it."""
+    """Picks those followed beyond the horizon; or, if the population has none, those censored exactly at it.
 
-    end: int
-    at_end: bool
+    The second rule lets a cohort that was cut at five years be validated at five.
+    """
+
+    horizon_ticks: int
+    state: int
+    """How the survivors' follow-up closed: `FOLLOWED_BEYOND` or `CENSORED_AT_END`."""
 
     def __call__(self, sample: Sample) -> Sample:
-        if self.at_end:
-            return sample[(sample.time == self.end) & (sample.event == CENSORED)]
-        return sample[np.searchsorted(sample.time, self.end, side="right") :]
+        """Return the survivors of a sample that is in time order."""
+        if self.state == CENSORED_AT_END:
+            return sample[(sample.time == self.horizon_ticks) & (sample.event == CENSORED)]
+        first_survivor = np.searchsorted(sample.time, self.horizon_ticks, side="right")
+        return sample[first_survivor:]
 
 
 @dataclass(frozen=True)
-class _Sums:
-    total: Floats
-    people: Floats
-    spread: Spread
+class _SumSurvivors:
+    """Adds up the terms of a sample's survivors, who are all non-cases."""
 
-    def __add__(self, other: "_Sums") -> "_Sums":
-        return _Sums(self.total + other.total, self.people + other.people, self.spread + other.spread)
+    survivors: Survivors
+    make_blocks: BlockMaker
+    design: SamplingDesign
+    slice_rows: int
 
+    def __call__(self, sample: Sample) -> SurvivorSums:
+        return reduce(add, map(self._sum_slice, self.survivors(sample).slices(self.slice_rows)))
 
-def _sum_survivors(
-    survivors: Survivors, blocks: Blocks, design: SamplingDesign, rows: int, sample: Sample
-) -> _Sums:
-    return reduce(add, (_sum(blocks, design, some) for some in survivors(sample).slices(rows)))
-
-
-def _sum(blocks: Blocks, design: SamplingDesign, sample: Sample) -> _Sums:
-    terms = _terms(blocks, sample, np.zeros(len(sample), dtype=bool))[0]
-    people = np.bincount(terms.indices, minlength=terms.shape[1]).astype(np.float64)
-    return _Sums(terms.T @ sample.weight, people, design.spread(sample.weight, sample.unit, terms))
+    def _sum_slice(self, sample: Sample) -> SurvivorSums:
+        terms = _term_matrix(self.make_blocks, sample, is_case=np.zeros(len(sample), dtype=bool))
+        return SurvivorSums(
+            total=terms.values.T @ sample.weight,
+            people=terms.people().astype(np.float64),
+            variance_sums=self.design.variance_sums(sample.weight, sample.unit, terms.values),
+        )
 
 
 class AtHorizon:
-    """One population's outcomes by one horizon. `weigh` takes a pass, and must come before `means`."""
+    """One population's outcomes by one horizon, and the models that are judged there.
+
+    `weigh` takes a pass, and must come before anything reads `weights` or asks for `means`.
+    """
+
+    weights: CensoringWeights
 
     def __init__(self, population: Population, horizon: Horizon, models: list[str]) -> None:
-        self.population, self.horizon, self.models = population, horizon, models
+        self.population = population
+        self.horizon = horizon
+        self.models = models
         self.events = population.events[population.events.time <= horizon.ticks]
+        """Those with an event of either cause by the horizon."""
         self.is_case: Mask = self.events.event == DISEASE
-        self.survivors = Survivors(horizon.ticks, at_end=population.longest <= horizon.ticks)
+        self.case_count = int(self.is_case.sum())
+        anyone_goes_beyond = population.longest > horizon.ticks
+        self.survivors = Survivors(horizon.ticks, FOLLOWED_BEYOND if anyone_goes_beyond else CENSORED_AT_END)
 
-    def risks(self, model: str) -> Floats:
-        """Of those with an event by the horizon."""
+    def event_risks(self, model: str) -> Floats:
+        """Return the model's risks of those with an event by the horizon."""
         return self.events.values[model, self.horizon]
 
     def weigh(self) -> Computation[None]:
-        sets: RiskSets = yield FindRiskSets(self.events, self.population.design, self.horizon.ticks)
-        survival, is_survivor = (
-            sets.survival(DISEASE, COMPETING),
-            sets.state == (AT_END if self.survivors.at_end else BEYOND),
+        """Find the censoring weights, in one pass."""
+        population = self.population
+        sets: RiskSets = yield FindRiskSets(
+            self.events, population.design, population.limits, self.horizon.ticks
         )
-        self.known = sets.reaches_end() and (survival[-1] == 0 or bool(is_survivor.any()))
-        """Whether anyone stands for those who were censored."""
-        self.people = round(sets.people.sum())
-        self.weight = float(sets.weight.sum())
-        self.censored_at_end = round(sets.people[(sets.state == AT_END) & ~is_survivor].sum())
-        self.followed = round(sets.people[is_survivor].sum())
-        self._survivor_weight = float(sets.weight[is_survivor].sum())
-        self.per_survivor = float(survival[-1] / (self._survivor_weight or 1))
-        self.too_few = 0 < self.followed < FEWEST_FOLLOWED and self.per_survivor * self.weight > 2
-        """Whether a handful stand for more than as many again. The jackknife cannot see how much they vary."""
-        self._time = np.searchsorted(sets.times, self.events.time)
-        self._per_event = survival[:-1] / sets.at_risk
-        self.event_weights: Floats = self._per_event[self._time] * self.events.weight
-        """With `per_survivor` times the survivors' sampling weights, these add up to 1."""
+        self.weights = CensoringWeights(sets, self.events, self.survivors.state)
 
-        self._at_risk, self._per_stayer = sets.at_risk, inverse(sets.staying(DISEASE, COMPETING))
-        self._greenwood = sets.events(DISEASE, COMPETING) / sets.at_risk * self._per_stayer
-        censored = np.isin(sets.state, (CENSORED, AT_END)) & ~is_survivor
-        self._censored_slot = sets.slot[censored]
-        own, shared = sets.design.coefficients(self.events.weight, self.events.unit)
-        self._own = np.concatenate([own, sets.own[censored]])
-        self._shared = np.concatenate([shared, sets.shared[censored]])
-        self._unit = np.concatenate([self.events.unit, sets.unit[censored]])
-
-    def means(self, blocks: Blocks) -> Computation["Means"]:
-        rows = max(SLICE_ROWS, int(self.is_case.sum()) // 4)  # ranking a slice takes a look at every case
-        sums: _Sums = yield Total(partial(_sum_survivors, self.survivors, blocks, self.population.design, rows))
-        return Means(self, sums, blocks)
-
-    def variance(self, event_terms: Terms, sums: _Sums, gradient: Floats) -> float:
-        """Of the weighted mean of `terms @ gradient`."""
-        design, f = self.population.design, event_terms @ gradient
-        steps = np.bincount(self._time, self.event_weights * f, len(self._at_risk))
-        of_survivors = sums.total @ gradient
-        later = from_the_end(np.append(steps, self.per_survivor * of_survivors))[1:]
-        at_risk = accumulated(later * self._greenwood - steps / self._at_risk)
-        at_event = (at_risk[1:] - later * self._per_stayer)[self._time] + self._per_event[self._time] * f
-        influence = np.concatenate([at_event, at_risk[self._censored_slot]])
-        # A survivor's influence is linear in the terms, the first being 1.
-        coefficients = self.per_survivor * gradient
-        coefficients[0] += at_risk[-1] - self.per_survivor * of_survivors / (self._survivor_weight or 1)
-        variance = self._own @ influence**2 + quadratic(sums.spread.own, coefficients)
-        if design.units:
-            shared = design.by_unit(self._shared, self._unit, influence) + sums.spread.shared @ coefficients
-            variance += design.between(shared)
-        return float(variance)
-
-    def label(self, found: ResultRows) -> ResultRows:
-        cases = int(self.is_case.sum())
-        for rows in found.rows.values():
-            for row in rows:
-                row["horizon"] = str(self.horizon)
-                if self.too_few and row.keys() & {"estimate", "y"} and row.get("metric") != "best_threshold":
-                    row.update({name: None for name in ("lower", "upper", "p_value") if name in row})
-                    row.update({"note": TOO_FEW} if "metric" in row else {})
-                row["cells"] = (self.people, cases, self.people - cases, *row.get("cells", ()))
-        return found
+    def means(self, make_blocks: BlockMaker) -> Computation["Means"]:
+        """Find the weighted means of some terms, in one pass."""
+        # Ranking a slice takes a look at every case, so the slices grow with the number of cases.
+        slice_rows = max(_FEWEST_SLICE_ROWS, self.case_count // 4)
+        sums = yield Total(_SumSurvivors(self.survivors, make_blocks, self.population.design, slice_rows))
+        return Means(self, make_blocks, sums)
 
 
-class Means(Sheet):
-    """The weighted means of some terms as estimates, by name; and a sheet for what is computed from them."""
+class Means(EstimateRows):
+    """The weighted means of some blocks of terms, and the result rows of what is computed from them."""
 
-    def __init__(self, at: AtHorizon, sums: _Sums, blocks: Blocks) -> None:
-        terms, self._slices = _terms(blocks, at.events, at.is_case)
-        super().__init__(partial(at.variance, terms, sums), at.population.paired)
-        self._means = estimates(terms.T @ at.event_weights + at.per_survivor * sums.total)
-        self._people = np.bincount(terms.indices, minlength=terms.shape[1]) + sums.people
-        self.non_cases, self.cases = self["outcome"]
-        """The shares of the population, which add up to 1."""
+    def __init__(self, outcomes: AtHorizon, make_blocks: BlockMaker, survivors: SurvivorSums) -> None:
+        terms = _term_matrix(make_blocks, outcomes.events, outcomes.is_case)
+        super().__init__(
+            partial(outcomes.weights.variance, terms.values, survivors), outcomes.population.paired
+        )
+        self._columns = terms.columns
+        self._means = as_estimates(outcomes.weights.means(terms.values, survivors))
+        self._people = terms.people() + survivors.people
+        self.non_cases: Estimate = self[_OUTCOME][NON_CASE]
+        self.cases: Estimate = self[_OUTCOME][CASE]
+        """These two are shares of the population, and add up to 1."""
 
-    def __getitem__(self, name: Any) -> Any:
-        return self._means[self._slices[name]]
+    def __getitem__(self, name: Hashable) -> EstimateArray:
+        """Return the mean of each term of a block."""
+        return self._means[self._columns[name]]
 
-    def people(self, name: Any) -> Ints:
-        """How many rows are behind each term of a block."""
-        return self._people[self._slices[name]].astype(np.int64)
+    def by_outcome(self, name: Hashable) -> EstimateArray:
+        """Return the means of a block that `Block.by_outcome` made, as [group, outcome]."""
+        return self[name].reshape(-1, 2)
+
+    def given_outcome(self, name: Hashable) -> EstimateArray:
+        """Return such a block's means among the non-cases and among the cases, as [group, outcome]."""
+        return self.by_outcome(name) / self[_OUTCOME]
+
+    def people(self, name: Hashable) -> Ints:
+        """Return the number of rows behind each term of a block."""
+        return self._people[self._columns[name]].astype(np.int64)
+
+    def people_by_outcome(self, name: Hashable) -> Ints:
+        """Return the numbers of rows behind a block that `Block.by_outcome` made, as [group, outcome]."""
+        return self.people(name).reshape(-1, 2)

@@ -1,18 +1,37 @@
 """The whole cohort or one subgroup, as the driver knows it after the first pass."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from riskspark.core.limits import Limits
+from riskspark.core.result_rows import Row
+from riskspark.statistics.events import WHOLE_COHORT, GroupName
 from riskspark.statistics.samples import Sample
 from riskspark.statistics.sampling import SamplingDesign
 
 
 @dataclass(frozen=True)
 class Population:
+    """The people whom one set of result rows is about. Only those with an event are on the driver."""
+
     events: Sample
     """Everyone in it with an event of either cause."""
     longest: int
     """Its longest follow-up, in ticks."""
     design: SamplingDesign
     with_curves: bool
+    """Whether it gets curves. The groups of a column with very many values do not."""
     paired: bool
     """Whether later models get their differences from the first."""
+    name: GroupName = WHOLE_COHORT
+    limits: Limits = field(default_factory=Limits)
+
+    @property
+    def is_whole_cohort(self) -> bool:
+        """Whether it is everyone, and not a subgroup."""
+        return self.name == WHOLE_COHORT
+
+    @property
+    def columns(self) -> Row:
+        """The columns that name it in the result tables."""
+        grouping, group = self.name
+        return {"grouping": grouping, "group": group}

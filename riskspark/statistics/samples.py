@@ -1,16 +1,18 @@
-"""A slim view of a batch, and the two ways to hand it to plans: in large chunks, and split into groups.
+"""A slim view of a batch, and the two ways to hand it to a computation: in large chunks, and split into groups.
 
-So a statistic of ranks or risk sets is written for one population, with no thought of groups.
+A statistic of ranks or risk sets is therefore written for one population, with no thought of groups.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from riskspark.core.arrays import Floats, Ints, ticks
+from riskspark.core.arrays import Floats, Ints, Mask, ticks
 from riskspark.core.horizons import Horizon
+from riskspark.core.limits import Limits
 from riskspark.core.statistic import Computation, R, Statistic, in_step
 from riskspark.kernels.sums import ordering
 from riskspark.models.hazards import CohortHazards
@@ -18,56 +20,68 @@ from riskspark.statistics.batch import Batch
 from riskspark.statistics.groups import Grouping
 from riskspark.statistics.sampling import SamplingDesign
 
-CHUNK_ROWS = 200_000
+CHUNK_ROWS = Limits.chunk_rows  # ALIAS
+EVERY_BATCH = 0
+"""The size of chunk at which each batch is summarised as it comes. Only then does a sample keep its hazards."""
+
+RiskKey = tuple[str, Horizon]
+"""A model's name and a horizon: the key of those risks in `Sample.values`."""
 _COLUMNS = ("time", "event", "weight", "unit", "entry_age")
 
 
 @dataclass(frozen=True)
 class Sample:
-    """People in the order of `time`. Unlike a batch, a sample may be empty."""
+    """People in the order of their follow-up time. Unlike a batch, a sample may be empty."""
 
     time: Ints
     """Follow-up, in ticks."""
     event: Ints
     weight: Floats
+    """The sampling weight."""
     unit: Ints
+    """The sampling unit, as the sampling design numbers it."""
     entry_age: Floats
-    values: dict[Any, Any] = field(default_factory=dict)
-    """Whatever else a plan needs, with people on the last axis: risks by (model, horizon), groups by name."""
+    values: dict[Any, NDArray[Any]] = field(default_factory=dict)
+    """Further arrays, with people on the last axis: risks by `RiskKey`, and groups by their grouping's key."""
     hazards: CohortHazards | None = None
 
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, rows: Any) -> "Sample":
-        rows = np.flatnonzero(rows) if getattr(rows, "dtype", None) == np.bool_ else rows
-        values = {key: _take(value, rows) for key, value in self.values.items()}
-        hazards = self.hazards[rows] if self.hazards else None
-        return Sample(
-            **{name: _take(getattr(self, name), rows) for name in _COLUMNS}, values=values, hazards=hazards
-        )
+    def __getitem__(self, rows: Mask | Ints | slice) -> "Sample":
+        # Positions are found once, which is faster than masking each array.
+        chosen: Any = np.flatnonzero(rows) if isinstance(rows, np.ndarray) and rows.dtype == np.bool_ else rows
+        columns = {name: _take(getattr(self, name), chosen) for name in _COLUMNS}
+        values = {key: _take(array, chosen) for key, array in self.values.items()}
+        return Sample(**columns, values=values, hazards=self.hazards[chosen] if self.hazards else None)
 
     def slices(self, rows: int) -> Iterator["Sample"]:
-        """At least one, though it be empty."""
-        return (self[start : start + rows] for start in range(0, len(self) or 1, rows))
+        """Yield the sample in parts of at most so many people. An empty sample gives one empty part."""
+        for start in range(0, max(len(self), 1), rows):
+            yield self[start : start + rows]
 
     @classmethod
     def joined(cls, parts: Sequence["Sample"]) -> "Sample":
-        """In time order. Hazards cannot be joined, so only a single part keeps them."""
+        """Return all the people in time order. Hazards cannot be joined, so only a single part keeps them."""
         whole = parts[0]
         if len(parts) > 1:
-            columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS}
-            values = {key: _side_by_side([part.values[key] for part in parts]) for key in whole.values}
+            columns = {}
+            for name in _COLUMNS:
+                columns[name] = np.concatenate([getattr(part, name) for part in parts])
+            values = {}
+            for key in whole.values:
+                values[key] = _side_by_side([part.values[key] for part in parts])
             whole = cls(**columns, values=values, hazards=None)
         return whole[ordering(whole.time)]
 
 
-def _take(array: Any, rows: Any) -> Any:
+def _take(array: NDArray[Any], rows: Ints | slice) -> NDArray[Any]:
+    """Select people on the last axis."""
     return array[..., rows] if isinstance(rows, slice) else array.take(rows, axis=-1)
 
 
-def _side_by_side(parts: list[Any]) -> Any:
-    """Arrays with people on the last axis. Those with fewer rows than the rest are filled up with zeros."""
+def _side_by_side(parts: list[NDArray[Any]]) -> NDArray[Any]:
+    """Join arrays that have people on the last axis. Those with fewer rows than the rest get rows of zeros."""
     if parts[0].ndim > 1:
         rows = max(map(len, parts))
         parts = [np.pad(part, [(0, rows - len(part)), (0, 0)]) for part in parts]
@@ -76,7 +90,11 @@ def _side_by_side(parts: list[Any]) -> Any:
 
 @dataclass(frozen=True)
 class View:
-    """Makes samples with these groupings' codes, and each model's risk at each horizon that it has."""
+    """Turns a batch into a sample with these groupings' codes, and each model's risk at each of its horizons.
+
+    A subclass overrides `outcomes` or `values` to give its statistics something else. The sample is put in
+    time order when it is joined.
+    """
 
     design: SamplingDesign
     groupings: Sequence[Grouping]
@@ -84,87 +102,119 @@ class View:
     models: Sequence[str]
 
     def outcomes(self, batch: Batch) -> tuple[Floats, Ints]:
+        """Return each person's years of follow-up, and her event."""
         return batch.follow_up, batch.event
 
-    def risks(self, batch: Batch) -> dict[Any, Floats]:
-        return {
-            (model, horizon): risk
-            for model in self.models
-            for found in [batch.predictions[model]]
-            for horizon, risk in {self.first_horizon: found.risk, **found.later}.items()
-        }
+    def values(self, batch: Batch) -> dict[Any, NDArray[Any]]:
+        """Return the arrays that go in `Sample.values` beside the groups."""
+        risks: dict[RiskKey, Floats] = {}
+        for model in self.models:
+            prediction = batch.predictions[model]
+            risks[model, self.first_horizon] = prediction.risk
+            for horizon, risk in prediction.later.items():
+                risks[model, horizon] = risk
+        return risks
 
     def __call__(self, batch: Batch) -> Sample:
+        """Return the batch's people, still in its order."""
         years, event = self.outcomes(batch)
-        codes = {by.key: by.codes(batch).astype(np.int16) for by in self.groupings}
-        values = {**self.risks(batch), **codes}
+        groups = {grouping.key: grouping.codes(batch).astype(np.int16) for grouping in self.groupings}
+        values = {**self.values(batch), **groups}
         return Sample(ticks(years), event, batch.weight, self.design.unit_of(batch), batch.entry_age, values)
 
+    def of_all(self, batches: Sequence[Batch]) -> Sample:
+        """Return one sample, in time order, of the people in all of these batches."""
+        return Sample.joined([self(batch) for batch in batches])
 
-_Waiting = tuple[Any, list[Sample]]
+
+class _PartlySummarised(NamedTuple):
+    """The summary of the chunks that are done, if any is, and the samples that wait to fill the next."""
+
+    done: Any
+    waiting: list[Sample]
 
 
 @dataclass(frozen=True)
-class _Chunked(Statistic[Batch, _Waiting, list[Any]]):
-    """Work that takes as long as there are cases, if done for every batch, would be quadratic in the cohort."""
+class _InChunks(Statistic[Batch, _PartlySummarised, list[Any]]):
+    """Gathers batches into chunks of `rows` people before the inner statistic sees them.
+
+    Summarising takes a look at every case. To do that for each batch would be quadratic in the cohort's size.
+    """
 
     view: Callable[[Batch], Sample]
     inner: Statistic[Sample, Any, Any]
     rows: int
 
-    def summarise(self, batch: Batch) -> _Waiting:
-        return self.merge((None, [self.view(batch)]), (None, []))
+    def summarise(self, batch: Batch) -> _PartlySummarised:
+        return self._settled_if_full(_PartlySummarised(None, [self.view(batch)]))
 
-    def merge(self, left: _Waiting, right: _Waiting) -> _Waiting:
-        both = self._sum(left[0], right[0]), left[1] + right[1]
-        return self.settle(both) if sum(map(len, both[1])) >= self.rows else both
+    def merge(self, left: _PartlySummarised, right: _PartlySummarised) -> _PartlySummarised:
+        done = self._merge_done(left.done, right.done)
+        return self._settled_if_full(_PartlySummarised(done, left.waiting + right.waiting))
 
-    def _sum(self, left: Any, right: Any) -> Any:
-        return right if left is None else left if right is None else self.inner.merge(left, right)
+    def _merge_done(self, left: Any, right: Any) -> Any:
+        if left is None:
+            return right
+        if right is None:
+            return left
+        return self.inner.merge(left, right)
 
-    def settle(self, summary: _Waiting) -> _Waiting:
-        total, waiting = summary
-        return self._sum(total, self.inner.summarise(Sample.joined(waiting)) if waiting else None), []
+    def _settled_if_full(self, summary: _PartlySummarised) -> _PartlySummarised:
+        return self.settle(summary) if sum(map(len, summary.waiting)) >= self.rows else summary
 
-    def finish(self, summary: _Waiting) -> list[Any]:
-        return [self.inner.finish(self.settle(summary)[0])]
+    def settle(self, summary: _PartlySummarised) -> _PartlySummarised:
+        if not summary.waiting:
+            return summary
+        of_chunk = self.inner.summarise(Sample.joined(summary.waiting))
+        return _PartlySummarised(self._merge_done(summary.done, of_chunk), [])
+
+    def finish(self, summary: _PartlySummarised) -> list[Any]:
+        return [self.inner.finish(self.settle(summary).done)]
 
 
-def viewed(view: Callable[[Batch], Sample], plan: Computation[R], rows: int) -> Computation[R]:
-    """Run a plan on samples of at least `rows` people, where a partition has that many."""
-    (result,) = yield from in_step([plan], lambda asked: _Chunked(view, asked[0], rows))
+def viewed(view: Callable[[Batch], Sample], computation: Computation[R], rows: int) -> Computation[R]:
+    """Run a computation on samples of at least `rows` people, where a partition has that many."""
+    (result,) = yield from in_step([computation], lambda asked: _InChunks(view, asked[0], rows))
     return result
 
 
-def split(sample: Sample, key: Any, groups: Sequence[int]) -> list[Sample]:
-    """The people of each of these groups, still in time order."""
-    codes = sample.values[key]
-    if len(groups) == 1 and not codes.any() and not groups[0]:
+def _split(sample: Sample, grouping_key: Any, groups: Sequence[int]) -> list[Sample]:
+    """Return the people of each of these groups, still in time order."""
+    codes = sample.values[grouping_key]
+    if list(groups) == [0] and not codes.any():
         return [sample]
     order = np.argsort(codes, kind="stable")
-    starts, ends = (np.searchsorted(codes[order], groups, side) for side in ("left", "right"))
+    sorted_codes = codes[order]
+    starts = np.searchsorted(sorted_codes, groups, side="left")
+    ends = np.searchsorted(sorted_codes, groups, side="right")
     return [sample[order[start:end]] for start, end in zip(starts, ends, strict=True)]
 
 
 @dataclass(frozen=True)
-class _Split(Statistic[Sample, list[Any], list[Any]]):
-    key: Any
-    parts: Mapping[int, Statistic[Sample, Any, Any]]
+class _ByGroup(Statistic[Sample, list[Any], list[Any]]):
+    """Gives each group's statistic the people of that group."""
+
+    grouping_key: Any
+    statistics: Mapping[int, Statistic[Sample, Any, Any]]
 
     def summarise(self, batch: Sample) -> list[Any]:
-        samples = split(batch, self.key, list(self.parts))
-        return [part.summarise(some) for part, some in zip(self.parts.values(), samples, strict=True)]
+        samples = _split(batch, self.grouping_key, list(self.statistics))
+        pairs = zip(self.statistics.values(), samples, strict=True)
+        return [statistic.summarise(sample) for statistic, sample in pairs]
 
     def merge(self, left: list[Any], right: list[Any]) -> list[Any]:
-        return [part.merge(a, b) for part, a, b in zip(self.parts.values(), left, right, strict=True)]
+        triples = zip(self.statistics.values(), left, right, strict=True)
+        return [statistic.merge(of_left, of_right) for statistic, of_left, of_right in triples]
 
     def finish(self, summary: list[Any]) -> list[Any]:
-        return [part.finish(total) for part, total in zip(self.parts.values(), summary, strict=True)]
+        pairs = zip(self.statistics.values(), summary, strict=True)
+        return [statistic.finish(total) for statistic, total in pairs]
 
 
 def in_groups(
-    by: Grouping, events: Sample, plan: Callable[[int, Sample], Computation[R]]
+    grouping: Grouping, events: Sample, measure: Callable[[int, Sample], Computation[R]]
 ) -> Computation[list[R]]:
-    """Run `plan(group, its events)` for every group, each on its own people."""
-    plans = [plan(group, own) for group, own in enumerate(split(events, by.key, range(len(by))))]
-    return in_step(plans, lambda asked: _Split(by.key, asked))
+    """Run `measure(group, its events)` for every group. Each computation sees only its group's people."""
+    events_by_group = _split(events, grouping.key, range(len(grouping)))
+    computations = [measure(group, its_events) for group, its_events in enumerate(events_by_group)]
+    return in_step(computations, lambda asked: _ByGroup(grouping.key, asked))

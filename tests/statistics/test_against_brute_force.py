@@ -185,12 +185,11 @@ def test_a_weight_of_two_is_a_row_twice():
 
 
 @pytest.mark.parametrize("design", [None, "survey"])
-def test_batches_chunks_and_row_order_change_nothing(design, monkeypatch, set_limits):
+def test_batches_chunks_and_row_order_change_nothing(design, set_limits):
     people = tied_cohort(400, 8) if design else tied_cohort(400, 8).drop(columns="weight")
     models = [flat(0.1, 0.05, relative_risk="rr"), *given_risks("a")]
     whole = validate(people, models, sampling=DESIGNS[design], group_by="site", **EVERYTHING)
-    set_limits(batch_rows=61)
-    monkeypatch.setattr("riskspark.statistics.analyses.CHUNK_ROWS", 100)
+    set_limits(batch_rows=61, chunk_rows=100)
     in_parts = validate(
         people.sort_values(["site", "event"]), models, sampling=DESIGNS[design], group_by="site", **EVERYTHING
     )

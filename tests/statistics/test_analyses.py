@@ -97,16 +97,15 @@ def test_identical_models_differ_by_nothing_and_get_no_test():
     assert gaps.p_value.isna().all()
 
 
-def test_budgets_leave_out_what_was_not_asked_for_and_refuse_what_was(monkeypatch):
-    monkeypatch.setattr("riskspark.statistics.analyses.MOST_SUBGROUPS", 5)
-    monkeypatch.setattr("riskspark.statistics.analyses.MOST_WITH_CURVES", 1)
+def test_budgets_leave_out_what_was_not_asked_for_and_refuse_what_was(set_limits):
+    set_limits(subgroups=5, subgroups_with_curves=1)
     results = validate(PEOPLE, group_by=["psu", "site"])
     assert set(rows(results.metrics, metric="auc").grouping) == {"overall", "site"}
     assert set(results.curves.grouping) == {"overall", "decile"} and len(oe(results, "psu")) == 6
     assert sum("only O/E" in note or "no curves" in note for note in results.notes) == 2
     with pytest.raises(RiskSparkError, match="psu has 6 values"):
         validate(PEOPLE, group_by="psu", analyses="discrimination")
-    monkeypatch.setattr("riskspark.statistics.events.MOST_EVENTS", 10)
+    set_limits(events_on_driver=10)
     results = validate(PEOPLE)
     assert results.curves.empty and "Only the analysis calibration was run" in results.notes[-1]
     with pytest.raises(RiskSparkError, match="more than 10: leave them out"):

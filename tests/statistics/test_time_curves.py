@@ -88,19 +88,19 @@ def test_risk_from_entry_stops_where_people_pass_the_models_last_age(people, res
     assert curve(results, "expected_hazard", cause="disease").x.max() == 14
 
 
-def test_a_curve_is_computed_on_the_event_times_before_it_is_thinned(monkeypatch):
-    monkeypatch.setattr("riskspark.statistics.analyses.time_grid", lambda _: np.array([0.0, 1, 2, 3, 4, 5, 6]))
+def test_a_curve_is_computed_on_the_event_times_before_it_is_thinned(set_limits):
+    set_limits(time_curve_steps=6)
     results = validate(cohort(follow_up=[1.1, 1.2, 1.3, 4.4, 4.5, 6], event=[0, 1, 1, 2, 2, 0]))
     assert curve(results, "observed_absolute_risk", cause="competing").y.tolist() == pytest.approx(
         [0] * 4 + [0.4] * 2
     )
 
 
-def test_too_many_exit_times_are_binned_with_a_note_and_almost_no_error(monkeypatch):
+def test_too_many_exit_times_are_binned_with_a_note_and_almost_no_error(set_limits):
     women = riskspark.simulate_cohort(20_000)
     women["follow_up"] -= np.random.default_rng(1).uniform(0, 0.002, len(women))
     exact = validate(women, "bcrat", analyses="time_curves")
-    monkeypatch.setattr("riskspark.statistics.analyses.MOST_EXITS", 4096)
+    set_limits(exit_times=4096)
     binned = validate(women, "bcrat", analyses="time_curves")
     assert binned.curves.y.tolist() == pytest.approx(exact.curves.y.tolist(), rel=1e-6)
     assert [sum("distinct exit times" in note for note in it.notes) for it in (exact, binned)] == [0, 1]

@@ -1,8 +1,18 @@
-"""Logistic regression of the outcome on the logit of predicted risk: Cox's intercept and slope (Pfeiffer & Gail
-6.4), and a smooth calibration curve from a natural cubic spline. Errors are from the sandwich."""
+"""Logistic regression of the outcome at a horizon on the logit of predicted risk.
+
+With x = logit(risk), three regressions maximise the likelihood that is weighted for censoring:
+
+    logit P(case) = a + x                calibration in the large;
+    logit P(case) = a + b x              Cox's intercept and slope (Pfeiffer & Gail, equation 6.4);
+    logit P(case) = a + spline(x)        the smooth calibration curve, from a natural cubic spline.
+
+They leave out risks of exactly 0 or 1. One pass condenses everyone's x, and the driver fits to that. A second
+pass takes the means of the scores, from which the sandwich standard errors follow.
+"""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,20 +20,26 @@ import numpy as np
 from scipy.special import expit, logit
 
 from riskspark.core.arrays import Floats, Mask
+from riskspark.core.horizons import Horizon
 from riskspark.core.metrics import MetricSpec, define_metric
-from riskspark.core.result_rows import ResultRows
-from riskspark.core.statistic import Computation, Total, together
+from riskspark.core.notes import Note, PeopleCount
+from riskspark.core.result_rows import ResultRows, Row
+from riskspark.core.statistic import Computation, Total, once, together
 from riskspark.formulas.factors import natural_spline
 from riskspark.kernels.nodes import LEAST_VARIANCE, STEEPEST, Condensed
-from riskspark.statistics.estimates import Estimate, as_point
+from riskspark.statistics.estimates import EstimateArray, as_point
 from riskspark.statistics.inference import NEEDS_BOTH, normal, wald
-from riskspark.statistics.outcomes import CASES_AND_NON_CASES, AtHorizon, Block, Means, Survivors
-from riskspark.statistics.regression.newton import Fit, Likelihood, maximise_at_hand
-from riskspark.statistics.samples import Sample
+from riskspark.statistics.outcomes import CASES_AND_NON_CASES, AtHorizon, Block, Blocks, Means, Survivors
+from riskspark.statistics.regression.logistic import logistic_likelihood
+from riskspark.statistics.regression.newton import Fit, Likelihood, case_term, maximise_at_hand
+from riskspark.statistics.samples import RiskKey, Sample
 
 CURVE_POINTS = 30
-_KNOTS = ((200, (0.05, 0.35, 0.65, 0.95)), (50, (0.1, 0.5, 0.9)), (0, ()))
-"""With at least so many cases and so many non-cases, the spline has knots near these quantiles."""
+_CURVE_QUANTILES = (0.01, 0.99)
+"""The smooth curve runs between these quantiles of the predicted risk."""
+_KNOT_QUANTILES = {200: (0.05, 0.35, 0.65, 0.95), 50: (0.1, 0.5, 0.9)}
+"""With at least so many cases and so many non-cases, the spline has its knots near these quantiles."""
+_FEWEST_KNOTS = 3
 
 LOGISTIC_IN_THE_LARGE = define_metric(
     MetricSpec(
@@ -70,149 +86,226 @@ SMOOTH_CALIBRATION = define_metric(
 
 
 def _logits(risk: Floats) -> tuple[Floats, Mask]:
-    usable = (risk > 0) & (risk < 1)
-    return logit(np.where(usable, risk, 0.5)), usable
+    """Return the logit of each risk, or 0 where it is infinite, and whether it is finite."""
+    is_usable = (risk > 0) & (risk < 1)
+    return logit(np.where(is_usable, risk, 0.5)), is_usable
 
 
-def _condensed(risk: Floats, weight: Floats) -> Condensed:
-    x, usable = _logits(risk)
-    return Condensed.of(x[usable], weight[usable])
+def _condense(risk: Floats, weight: Floats) -> Condensed:
+    x, is_usable = _logits(risk)
+    return Condensed.of(x[is_usable], weight[is_usable])
 
 
-def _of_survivors(survivors: Survivors, key: Any, sample: Sample) -> Condensed:
+def _condense_sample(survivors: Survivors, risk_key: RiskKey, sample: Sample) -> Condensed:
     sample = survivors(sample)
-    return _condensed(sample.values[key], sample.weight)
+    return _condense(sample.values[risk_key], sample.weight)
 
 
-def condense_survivors(at: AtHorizon) -> Computation[list[Condensed]]:
-    """Needs no weights, so it can share the pass of `at.weigh`."""
-
-    def one(model: str) -> Computation[Condensed]:
-        return (yield Total(partial(_of_survivors, at.survivors, (model, at.horizon))))
-
-    return together(*map(one, at.models))
+def condense_survivors(outcomes: AtHorizon) -> Computation[list[Condensed]]:
+    """Condense the survivors' logits by each model. This needs no censoring weights, and shares their pass."""
+    risk_keys = [(model, outcomes.horizon) for model in outcomes.models]
+    return together(*(once(Total(partial(_condense_sample, outcomes.survivors, key))) for key in risk_keys))
 
 
 @dataclass(frozen=True)
-class _Basis:
-    """With no `centre`, an intercept with the logit as offset. Knots lie on the edges of the condensed bins."""
+class _Terms:
+    """The terms of one regression: 1, x - centre, and the spline's. Without a centre, x is an offset."""
 
     centre: float | None = None
     knots: tuple[float, ...] = ()
+    """They lie on the edges of the condensed bins, so that the spline is a polynomial within each bin."""
+
+    @property
+    def size(self) -> int:
+        return len(self.columns(np.zeros(1)))
 
     def columns(self, x: Floats) -> list[Floats]:
-        columns = [np.ones(len(x)), *([] if self.centre is None else [x - self.centre])]
-        return columns + (natural_spline(x, list(self.knots)) if self.knots else [])
+        columns = [np.ones(len(x))]
+        if self.centre is not None:
+            columns.append(x - self.centre)
+        if self.knots:
+            columns += natural_spline(x, list(self.knots))
+        return columns
 
-    def predictor(self, x: Floats, columns: list[Floats], beta: Floats) -> Floats:
-        return sum((b * column for b, column in zip(beta, columns, strict=True)), x * (self.centre is None))
+    def offset(self, x: Floats) -> Floats:
+        return x if self.centre is None else np.zeros(len(x))
+
+    def linear_predictor(self, x: Floats, columns: list[Floats], beta: Floats) -> Floats:
+        products = (coefficient * column for coefficient, column in zip(beta, columns, strict=True))
+        return sum(products, self.offset(x))
 
 
-def _fit(basis: _Basis, everyone: Condensed, cases: Condensed) -> Fit | None:
-    """None if the fit has no finite solution: risk separates the cases from the rest, or nearly so."""
-    (x, weight), (case_x, case_weight) = everyone.points(), cases.points()
-    columns = basis.columns(x)
-    design, of_cases = np.array(columns), np.array(basis.columns(case_x)) @ case_weight
+_IN_THE_LARGE = _Terms()
+
+
+def _fit(terms: _Terms, everyone: Condensed, cases: Condensed) -> Fit | None:
+    """Return the fit, or None if it has no finite solution: risk separates the cases from the rest, or nearly.
+
+    The log likelihood is the sum over the cases of v eta, less the sum over everyone of v log(1 + exp(eta)),
+    for the linear predictor eta and the censoring weights v.
+    """
+    x, weight = everyone.points()
+    columns = terms.columns(x)
+    design = np.array(columns)
+    case_x, case_weight = cases.points()
+    sums_over_cases = np.array(terms.columns(case_x)) @ case_weight
+    no_case = np.zeros(len(x), dtype=bool)
 
     def evaluate(beta: Floats) -> Likelihood:
-        linear = basis.predictor(x, columns, beta)
-        risk = expit(linear)
-        too_steep = np.abs(np.diff(linear) / np.diff(x)).max() > STEEPEST
-        value = -math.inf if too_steep else float(of_cases @ beta - weight @ np.logaddexp(0, linear))
-        information = design * (weight * risk * (1 - risk)) @ design.T
-        return Likelihood(value, of_cases - design @ (weight * risk), information)
+        over_everyone = logistic_likelihood(beta, design, no_case, weight, terms.offset(x))
+        likelihood = over_everyone + case_term(beta, sums_over_cases)
+        # The condensed points give exact sums only up to a certain slope, so the solver must stay below it.
+        slopes = np.diff(terms.linear_predictor(x, columns, beta)) / np.diff(x)
+        if np.abs(slopes).max() > STEEPEST:
+            return replace(likelihood, value=-math.inf)
+        return likelihood
 
     start = np.zeros(len(columns))
-    start[0] = logit(case_weight.sum() / weight.sum()) - (
-        weight @ x / weight.sum() if basis.centre is None else 0
-    )
+    start[0] = logit(case_weight.sum() / weight.sum()) - weight @ terms.offset(x) / weight.sum()
     fit = maximise_at_hand(evaluate, start)
     return None if fit.diverging.any() or fit.collinear.any() else fit
 
 
-def _blocks(fits: dict[Any, list[tuple[_Basis, Fit]]], sample: Sample, case: Mask) -> dict[Any, Block]:
-    blocks: dict[Any, Block] = {}
-    for key, its_fits in fits.items():
-        x, usable = _logits(sample.values[key])
-        blocks[key, "usable"] = Block(index=usable, size=2)
-        for basis, fit in its_fits:
-            columns = basis.columns(x)
-            residual = (case - expit(basis.predictor(x, columns, fit.estimate))) * usable
-            blocks |= {(key, basis, k): Block(column * residual) for k, column in enumerate(columns)}
-    return blocks
+def _spline_knots(outcomes: AtHorizon, everyone: Condensed) -> tuple[float, ...]:
+    """Return the knots of the smooth curve. Without any, it is the line."""
+    if not outcomes.population.with_curves:
+        return ()
+    known_non_cases = outcomes.weights.survivors + len(outcomes.events) - outcomes.case_count
+    rarer_outcome = min(outcomes.case_count, known_non_cases)
+    for fewest, quantiles in _KNOT_QUANTILES.items():
+        if rarer_outcome >= fewest:
+            knots = np.unique(everyone.edges(np.array(quantiles))).tolist()
+            return tuple(knots) if len(knots) >= _FEWEST_KNOTS else ()
+    return ()
 
 
 class _Regressions:
-    """One model's three fits."""
+    """One model's three regressions. `fits` has those that could be fitted."""
 
-    def __init__(self, at: AtHorizon, model: str, survivors: Condensed) -> None:
-        self.key, risks = (model, at.horizon), at.risks(model)
-        cases = _condensed(risks[at.is_case], at.event_weights[at.is_case])
-        others = _condensed(risks[~at.is_case], at.event_weights[~at.is_case]) + survivors.scaled(
-            at.per_survivor
-        )
-        self.everyone = cases + others
-        self.fits: dict[_Basis, Fit] = {}
-        self.line = self.spline = _Basis(0.0)
-        self.why = f"{NEEDS_BOTH} with risks between 0 and 1"
-        if not (len(cases.moments.keys) and len(others.moments.keys)):
+    def __init__(self, outcomes: AtHorizon, model: str, survivors: Condensed) -> None:
+        risks = outcomes.event_risks(model)
+        weights = outcomes.weights.of_events
+        is_case = outcomes.is_case
+        cases = _condense(risks[is_case], weights[is_case])
+        with_competing_event = _condense(risks[~is_case], weights[~is_case])
+        non_cases = with_competing_event + survivors.scaled(outcomes.weights.per_survivor)
+
+        self._model = model
+        self._everyone = cases + non_cases
+        self.fits: dict[_Terms, Fit] = {}
+        self.centre = 0.0
+        self.line = self._smooth = _Terms(self.centre)
+        self.why_missing = f"{NEEDS_BOTH} with risks between 0 and 1"
+        """The reason to give if a coefficient is missing."""
+        if len(cases.moments.keys) and len(non_cases.moments.keys):
+            self._fit_all(outcomes, cases)
+
+    def _fit_all(self, outcomes: AtHorizon, cases: Condensed) -> None:
+        x, weight = self._everyone.points()
+        self.centre = float(weight @ x / weight.sum())
+        variance = weight @ (x - self.centre) ** 2 / weight.sum()
+        self._try_fit(_IN_THE_LARGE, cases)
+        if not variance > LEAST_VARIANCE:
+            self.why_missing = "everyone has the same risk"
             return
-        x, weight = self.everyone.points()
-        centre = float(weight @ x / weight.sum())
-        bases = [_Basis()]
-        self.why = "everyone has the same risk"
-        if weight @ (x - centre) ** 2 / weight.sum() > LEAST_VARIANCE:
-            self.why = "the risks separate the cases from the rest, or vary too little"
-            rarer = min(at.is_case.sum(), at.followed + (~at.is_case).sum()) * at.population.with_curves
-            quantiles = next(shares for least, shares in _KNOTS if rarer >= least)
-            knots = tuple(np.unique(self.everyone.edges(np.array(quantiles))).tolist())
-            self.line, self.spline = _Basis(centre), _Basis(centre, knots if len(knots) > 2 else ())
-            bases += [self.line, self.spline]
-        self.fits = {basis: fit for basis in dict.fromkeys(bases) if (fit := _fit(basis, self.everyone, cases))}
-        if self.spline not in self.fits:
-            self.spline = self.line
+        self.why_missing = "the risks separate the cases from the rest, or vary too little"
+        self.line = _Terms(self.centre)
+        self._try_fit(self.line, cases)
+        spline = _Terms(self.centre, _spline_knots(outcomes, self._everyone))
+        if spline.knots:
+            self._try_fit(spline, cases)
+        self._smooth = spline if spline in self.fits else self.line
 
-    def coefficients(self, means: Means, basis: _Basis) -> Any:
-        size = len(basis.columns(np.zeros(1)))
-        if basis not in self.fits:
-            return np.array([means.cases.at(math.nan)] * size)
-        fit = self.fits[basis]
-        steps = fit.covariance @ np.concatenate([means[self.key, basis, k] for k in range(size)])
-        return np.array([step.at(value) for step, value in zip(steps, fit.estimate.tolist(), strict=True)])
+    def _try_fit(self, terms: _Terms, cases: Condensed) -> None:
+        fit = _fit(terms, self._everyone, cases)
+        if fit is not None:
+            self.fits[terms] = fit
 
-    def curve(self, means: Means) -> ResultRows:
-        found = ResultRows()
-        low, high = self.everyone.edges(np.array([0.01, 0.99])) if self.spline in self.fits else (0, 0)
-        if high > low:
-            x = np.linspace(low, high, CURVE_POINTS)
-            fitted = np.column_stack(self.spline.columns(x)) @ self.coefficients(means, self.spline)
-            for predicted, linear in zip(expit(x).tolist(), fitted, strict=True):
-                point = {
-                    k: v if v is None else expit(v) for k, v in as_point(means.judged(linear, normal)).items()
-                }
-                found.add("curves", curve="calibration_smooth", x=predicted, **point)
-        return found
+    def coefficients(self, means: Means, terms: _Terms) -> EstimateArray:
+        """Return a regression's coefficients, which are NaN if it could not be fitted.
+
+        They solve "mean score = 0", so their gradient is the inverse information times that of the mean score.
+        """
+        if terms not in self.fits:
+            return np.array([means.cases.with_value(math.nan)] * terms.size)
+        fit = self.fits[terms]
+        mean_scores = np.concatenate([means[self._model, terms, term] for term in range(terms.size)])
+        newton_steps = fit.covariance @ mean_scores
+        pairs = zip(newton_steps, fit.estimate.tolist(), strict=True)
+        return np.array([step.with_value(coefficient) for step, coefficient in pairs])
+
+    def smooth_curve(self, means: Means) -> ResultRows:
+        """Return the smooth calibration curve. Its band is normal on the logit scale."""
+        rows = ResultRows()
+        if self._smooth not in self.fits:
+            return rows
+        lowest, highest = self._everyone.edges(np.array(_CURVE_QUANTILES))
+        if highest <= lowest:
+            return rows
+        x = np.linspace(lowest, highest, CURVE_POINTS)
+        observed_logits = np.column_stack(self._smooth.columns(x)) @ self.coefficients(means, self._smooth)
+        for predicted, observed_logit in zip(expit(x).tolist(), observed_logits, strict=True):
+            on_logit_scale = as_point(means.with_interval(observed_logit, normal))
+            point = {
+                column: None if value is None else expit(value) for column, value in on_logit_scale.items()
+            }
+            rows.add("curves", curve=SMOOTH_CALIBRATION.name, x=predicted, **point)
+        return rows
 
 
-def logistic_calibration(at: AtHorizon, survivors: list[Condensed]) -> Computation[ResultRows]:
-    models = {m: _Regressions(at, m, condensed) for m, condensed in zip(at.models, survivors, strict=True)}
-    means = yield from at.means(partial(_blocks, {it.key: list(it.fits.items()) for it in models.values()}))
-    offsets: dict[str, Estimate] = {}
-    intercepts, slopes = {}, {}
-    for model, it in models.items():
-        (offsets[model],) = it.coefficients(means, _Basis())
-        at_centre, slopes[model] = it.coefficients(means, it.line)
-        intercepts[model] = at_centre - slopes[model] * it.line.centre
-    means.metric("logistic_in_the_large", offsets, wald)
-    means.metric("logistic_intercept", intercepts, wald)
-    means.metric("logistic_slope", slopes, partial(wald, null=1.0))
+def _score_blocks(
+    fits_by_model: Mapping[str, Mapping[_Terms, Fit]], horizon: Horizon, sample: Sample, is_case: Mask
+) -> Blocks:
+    """Return whether each person's risk is usable, and her score for each term: its value times Y - fitted."""
+    blocks: dict[Any, Block] = {}
+    for model, fits in fits_by_model.items():
+        x, is_usable = _logits(sample.values[model, horizon])
+        blocks[model, "usable"] = Block(index=is_usable, size=2)
+        for terms, fit in fits.items():
+            columns = terms.columns(x)
+            residual = (is_case - expit(terms.linear_predictor(x, columns, fit.estimate))) * is_usable
+            for term, column in enumerate(columns):
+                blocks[model, terms, term] = Block(column * residual)
+    return blocks
+
+
+def _explain(row: Row, by_model: Mapping[str, _Regressions], means: Means) -> None:
+    """Say in the row's note why it has no estimate, or how many people its regression leaves out."""
+    model = row["model"]
+    if "estimate" not in row:
+        # A difference is missing also where only the reference model has no fit.
+        has_line = by_model[model].line in by_model[model].fits
+        without_fit = (row.get("reference") or model) if has_line else model
+        row["note"] = f"not estimated: {by_model[without_fit].why_missing}"
+        return
+    left_out, _ = means.people((model, "usable"))
+    if left_out:
+        template = "leaves out {people:,} people whose risk is 0 or 1"
+        row["note"] = Note("risks_of_0_or_1", template, people=PeopleCount(int(left_out)))
+
+
+def logistic_calibration(outcomes: AtHorizon, survivors_by_model: list[Condensed]) -> Computation[ResultRows]:
+    """Estimate each model's intercepts and slope, with Wald tests of 0 and 1, and its smooth curve."""
+    by_model = {}
+    for model, survivors in zip(outcomes.models, survivors_by_model, strict=True):
+        by_model[model] = _Regressions(outcomes, model, survivors)
+    fits = {model: regressions.fits for model, regressions in by_model.items()}
+    means = yield from outcomes.means(partial(_score_blocks, fits, outcomes.horizon))
+
+    in_the_large = {}
+    intercepts = {}
+    slopes = {}
+    for model, regressions in by_model.items():
+        (in_the_large[model],) = regressions.coefficients(means, _IN_THE_LARGE)
+        at_centre, slopes[model] = regressions.coefficients(means, regressions.line)
+        intercepts[model] = at_centre - slopes[model] * regressions.centre
+    means.add_metric(LOGISTIC_IN_THE_LARGE, in_the_large, wald)
+    means.add_metric(LOGISTIC_INTERCEPT, intercepts, wald)
+    means.add_metric(LOGISTIC_SLOPE, slopes, partial(wald, null=1.0))
     for row in means.rows["metrics"]:
-        it = models[row["model"]]
-        if "estimate" not in row:
-            failed = it if it.line not in it.fits else models[row.get("reference") or row["model"]]
-            row["note"] = f"not estimated: {failed.why}"
-        elif left_out := means.people((it.key, "usable"))[0]:
-            row["note"] = f"leaves out {left_out:,} people whose risk is 0 or 1"
-    for model, it in models.items() if at.population.with_curves else ():
-        means.include(it.curve(means), model=model)
+        _explain(row, by_model, means)
+
+    if outcomes.population.with_curves:
+        for model, regressions in by_model.items():
+            means.include(regressions.smooth_curve(means), model=model)
     return means

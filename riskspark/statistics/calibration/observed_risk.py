@@ -1,28 +1,31 @@
 """The Aalen-Johansen risk at a horizon against the mean predicted risk. Pfeiffer & Gail 6.3.1 and 6.3.3."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from riskspark.core.arrays import CAUSES, COMPETING, DISEASE, TIE, Floats, Ints
+from riskspark.core.arrays import CAUSES, COMPETING, DISEASE
 from riskspark.core.horizons import Horizon
+from riskspark.core.limits import Limits, default_limits
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows, Row
-from riskspark.core.statistic import Computation, Total, once, together
+from riskspark.core.statistic import Computation, together
 from riskspark.statistics.batch import Batch
-from riskspark.statistics.estimates import as_point, quadratic
+from riskspark.statistics.calibration.incidence import NO_RISK, Incidence, incidence
+from riskspark.statistics.estimates import as_point
 from riskspark.statistics.groups import Grouping
-from riskspark.statistics.inference import NO_VARIANCE, TAIL, TOO_LATE, chi_square, positive
+from riskspark.statistics.inference import NO_VARIANCE, TOO_LATE, chi_square
 from riskspark.statistics.outcomes import CASES_AND_NON_CASES
-from riskspark.statistics.risk_sets import AT_END, Curve, FindRiskSets, place
-from riskspark.statistics.samples import CHUNK_ROWS, Sample, View, in_groups, viewed
-from riskspark.statistics.sampling import SamplingDesign, Spread
+from riskspark.statistics.population import Population
+from riskspark.statistics.samples import Sample, View, in_groups, viewed
+from riskspark.statistics.sampling import SamplingDesign
 
-NO_RISK = 1e-100
+_RISK_ROUNDING = 1e-12
+_RATIO_COLUMNS = {"estimate": "oe", "lower": "oe_lower", "upper": "oe_upper", "note": "note"}
+"""The columns of a ratio in `metrics`, and their names in `calibration`."""
 
 OBSERVED_RISK = define_metric(
     MetricSpec(
@@ -103,200 +106,146 @@ CALIBRATION_BY_DECILE = define_metric(
     )
 )
 
-
-@dataclass(frozen=True)
-class Incidence:
-    """One cause in one group of people by the horizon, and what one model predicted of it."""
-
-    people: int
-    cases: int
-    """These two count rows; the rest are weighted."""
-    weight: float
-    person_years: float
-    predicted: float
-    bernoulli: float
-    """The mean of risk times one minus risk."""
-    observed: float
-    """NaN if nobody was followed to the horizon."""
-    covariance: Floats
-    """Of the observed and the predicted risk. In a whole cohort the predicted one is taken as fixed."""
-    most_if_none: float | None
-    """Without a case, the exact upper limit from those followed to the horizon; None in a weighted sample."""
-
-    def _se(self, of_observed: float, of_predicted: float) -> float:
-        gradient = np.array([of_observed, of_predicted])
-        se = math.sqrt(quadratic(self.covariance, gradient))
-        return se if se > 1e-13 * abs(gradient) @ np.nan_to_num([self.observed, self.predicted]) else 0.0
-
-    @property
-    def cells(self) -> Row:
-        return {"cells": (self.people, self.cases, self.people - self.cases)}
-
-    def risk(self) -> Row:
-        if math.isnan(self.observed):
-            return {"note": TOO_LATE}
-        return positive(self.observed, self._se(1, 0), 1.0) | self._if_none(1.0)
-
-    def _if_none(self, scale: float) -> Row:
-        return {} if self.cases or not self.most_if_none else {"lower": 0.0, "upper": self.most_if_none / scale}
-
-    def prediction(self) -> Row:
-        return positive(self.predicted, se, 1.0) if (se := self._se(0, 1)) else {"estimate": self.predicted}
-
-    def ratio(self) -> Row:
-        if math.isnan(self.observed) or self.predicted < NO_RISK:
-            return {"note": TOO_LATE if math.isnan(self.observed) else "no case was expected"}
-        ratio = self.observed / self.predicted
-        return positive(ratio, self._se(1, -ratio) / self.predicted) | self._if_none(self.predicted)
-
-    def design_effect(self) -> float:
-        """How many times censoring and sampling multiply the variance of O - E; 0 where that is unknown."""
-        binomial = self.observed * (1 - self.observed)
-        return self._se(1, -1) ** 2 * self.weight / binomial if binomial > 1e-14 else 0.0
+_VARIANCE_PER_PERSON: dict[MetricSpec, Callable[[Incidence], float]] = {
+    POISSON_CHI_SQUARE: lambda group: group.predicted,  # equation 6.6
+    BINOMIAL_CHI_SQUARE: lambda group: group.bernoulli_variance,  # equation 6.7
+    HOSMER_LEMESHOW: lambda group: group.predicted * (1 - group.predicted),  # equation 6.8
+}
 
 
-def _totals(end: int, keys: Sequence[Any], sample: Sample) -> Floats:
-    risks = [sample.values[key] for key in keys]
-    terms = [np.minimum(sample.time, end) * TIE, *risks, *(risk * (1 - risk) for risk in risks)]
-    return np.array([sample.weight @ term for term in terms])
+def _goodness_of_fit(spec: MetricSpec, groups: Sequence[Incidence], usual_design_effect: float) -> Row:
+    """Return the test of sum n (observed - predicted)^2 / (v D) over the groups, each a degree of freedom.
 
-
-def _spread(
-    design: SamplingDesign, times: Ints, end: int, curves: list[Curve], means: dict[Any, float], sample: Sample
-) -> Spread:
-    observed = [curve.influence(*place(times, end, sample), np.array([len(times)])) for curve in curves]
-    predicted = [sample.values[key] - mean for key, mean in means.items()]
-    return design.spread(sample.weight, sample.unit, np.column_stack(observed + predicted))
-
-
-def incidence(
-    events: Sample, design: SamplingDesign, horizon: Horizon, causes: Mapping[Any, int]
-) -> Computation[dict[Any, Incidence]]:
-    """For each key of the sample's predicted risks, which `causes` maps to the event that it predicts."""
-    end, keys = horizon.ticks, list(causes)
-    sets, totals = yield from together(
-        once(FindRiskSets(events, design, end)), once(Total(partial(_totals, end, keys)))
+    v is the test's variance of one person's outcome. Under censoring or sampling, the observed risk varies
+    more than a proportion of n people does, and the group's design effect D says how many times more. A group
+    that cannot show its own takes `usual_design_effect`.
+    """
+    groups = [group for group in groups if group.is_known]
+    if not groups:
+        return {"note": TOO_LATE}
+    gap = np.array([group.observed - group.predicted for group in groups])
+    variance = np.array([_VARIANCE_PER_PERSON[spec](group) for group in groups])
+    effective_size = np.array(
+        [group.weight / (group.design_effect() or usual_design_effect) for group in groups]
     )
-    weight, last = float(sets.weight.sum()), np.array([len(sets.times)])
-    predicted, bernoulli = totals[1:].reshape(2, -1) / (weight or 1)
-    curves = {cause: sets.aalen_johansen(cause, DISEASE, COMPETING) for cause in sorted(set(causes.values()))}
-    known, followed = sets.reaches_end(), float(sets.people[sets.state >= AT_END].sum())
-    if design.weighted and known:
-        means = dict(zip(keys, predicted, strict=True))
-        spread = yield Total(partial(_spread, design, sets.times, end, list(curves.values()), means))
-        scale = np.array([1.0] * len(curves) + [1 / weight] * len(keys))
-        joint = design.variance(spread) * np.outer(scale, scale)
-        pairs = [[list(curves).index(causes[key]), len(curves) + index] for index, key in enumerate(keys)]
-        covariances = [joint[np.ix_(pair, pair)] for pair in pairs]
-    else:
-        variances = {cause: sets.variances(curve, last)[0] for cause, curve in curves.items()}
-        covariances = [np.diag([variances[causes[key]], 0.0]) for key in keys]
-    return {
-        key: Incidence(
-            round(sets.people.sum()),
-            round(sets.people[sets.state == causes[key]].sum()),
-            weight,
-            float(totals[0]),
-            float(predicted[index]),
-            float(bernoulli[index]),
-            float(curves[causes[key]].value[-1]) if known else math.nan,
-            covariances[index],
-            1 - TAIL ** (1 / followed) if followed and not design.weighted else None,
-        )
-        for index, key in enumerate(keys)
-    }
+    can_vary = variance > NO_RISK
+    if np.any(np.abs(gap[~can_vary]) > _RISK_ROUNDING):
+        return {"p_value": 0.0, "note": "infinite: a group has outcomes that the model gives no chance"}
+    if np.isnan(effective_size).any():
+        return {"note": NO_VARIANCE}
+    statistic = np.sum((effective_size * gap**2)[can_vary] / variance[can_vary])
+    return chi_square(float(statistic), int(can_vary.sum()))
 
 
-class _BothCauses(View):
-    def risks(self, batch: Batch) -> dict[Any, Floats]:
-        return dict(zip((DISEASE, COMPETING), batch.predictions[self.models[0]].risks, strict=True))
+def _test_rows(term: str, groups: Sequence[Incidence], whole: Incidence, design: SamplingDesign) -> ResultRows:
+    """Return the three tests of fit over these groups, which together are `whole`."""
+    usual_design_effect = whole.design_effect() or (math.nan if design.weighted else 1.0)
+    rows = ResultRows()
+    for spec in _VARIANCE_PER_PERSON:
+        test = _goodness_of_fit(spec, groups, usual_design_effect)
+        rows.add("metrics", metric=spec.name, term=term, **test, **whole.counts)
+    return rows
 
 
-def aalen_johansen_method(
-    model: str, horizon: Horizon, groupings: Sequence[Grouping], events: Sequence[Batch], design: SamplingDesign
-) -> Computation[ResultRows]:
-    """O/E for a model that has only risks: n times the observed risk, against the sum of the risks."""
-    view = _BothCauses(design, groupings, horizon, [model])
-    sample, causes = Sample.joined([view(some) for some in events]), {DISEASE: DISEASE, COMPETING: COMPETING}
-    plans = [in_groups(by, sample, lambda _, own: incidence(own, design, horizon, causes)) for by in groupings]
-    results = yield from viewed(view, together(*plans), CHUNK_ROWS)
-    found, about = ResultRows(), {"method": "aalen_johansen", "horizon": str(horizon)}
-    for by, groups in zip(groupings, results, strict=True):
-        for code, cause in enumerate(CAUSES, start=1):
-            if any(math.isnan(both[code].predicted) for both in groups):
-                continue
-            for group, both in enumerate(groups):
-                it: Incidence = both[code]
-                row = {"n": it.people, "person_years": it.person_years, "expected": it.weight * it.predicted}
-                row["observed"] = it.weight * it.observed if it.people else 0.0
-                ratio = it.ratio() if it.people and (it.predicted or math.isnan(it.observed)) else {}
-                names = {"estimate": "oe", "lower": "oe_lower", "upper": "oe_upper", "note": "note"}
-                row |= {ours: ratio[name] for name, ours in names.items() if name in ratio}
-                found.add("calibration", cause=cause, **about, **by.columns(group), **row, **it.cells)
-    return found
-
-
-def _rows(it: Incidence, **about: Any) -> ResultRows:
-    found = ResultRows()
-    rows = {
-        "observed_risk": it.risk(),
-        "predicted_risk": it.prediction(),
-        "observed_to_predicted": it.ratio(),
-    }
-    for metric, row in rows.items():
-        cells = {"cells": (it.people,)} if metric == "predicted_risk" else it.cells
-        found.add("metrics", metric=metric, **about, **row, **cells)
-    return found
-
-
-def _tests(groups: list[Incidence], whole: Incidence, term: str, design: SamplingDesign) -> ResultRows:
-    """Pfeiffer & Gail 6.6 to 6.8. Under censoring O is no count, so each term takes its design effect."""
-    groups = [it for it in groups if not math.isnan(it.observed)]
-    variances = {
-        "poisson_chi_square": [it.predicted for it in groups],
-        "binomial_chi_square": [it.bernoulli for it in groups],
-        "hosmer_lemeshow": [it.predicted * (1 - it.predicted) for it in groups],
-    }
-    gaps = np.array([it.observed - it.predicted for it in groups])
-    otherwise = whole.design_effect() or (math.nan if design.weighted else 1.0)
-    worth = np.array([it.weight / (it.design_effect() or otherwise) for it in groups])
-    found = ResultRows()
-    for metric, listed in variances.items():
-        variance = np.array(listed)
-        counted = variance > NO_RISK
-        row = chi_square(float(np.sum((worth * gaps**2)[counted] / variance[counted])), int(counted.sum()))
-        if np.any(np.abs(gaps[~counted]) > 1e-12):
-            row = {"p_value": 0.0, "note": "infinite: a group has outcomes that the model gives no chance"}
-        elif np.isnan(worth).any():
-            row = {"note": NO_VARIANCE}
-        found.add("metrics", metric=metric, term=term, **(row if groups else {"note": TOO_LATE}), **whole.cells)
-    return found
+def _risk_rows(group: Incidence) -> ResultRows:
+    """Return a group's observed risk, its mean predicted risk, and their ratio."""
+    rows = ResultRows()
+    rows.add("metrics", metric=OBSERVED_RISK.name, **group.observed_risk(), **group.counts)
+    rows.add("metrics", metric=PREDICTED_RISK.name, **group.predicted_risk(), cells=(group.people,))
+    rows.add("metrics", metric=OBSERVED_TO_PREDICTED.name, **group.ratio(), **group.counts)
+    return rows
 
 
 def horizon_calibration(
-    events: Sample, design: SamplingDesign, horizon: Horizon, deciles: Mapping[str, Grouping], with_curves: bool
-) -> Computation[tuple[ResultRows, ResultRows]]:
-    """The rows about the population, and those about each of its deciles."""
+    population: Population, horizon: Horizon, deciles: Mapping[str, Grouping]
+) -> Computation[ResultRows]:
+    """Set the observed risk against each model's, in a population and in its part of each decile.
 
-    def by_decile(model: str, by: Grouping) -> Computation[list[dict[Any, Incidence]]]:
-        return in_groups(
-            by, events, lambda _, own: incidence(own, design, horizon, {(model, horizon): DISEASE})
+    `deciles` has each model's deciles of the whole cohort. Only the whole cohort gets rows for each decile.
+    """
+
+    def measure(events: Sample, models: Sequence[str]) -> Computation[dict[Any, Incidence]]:
+        causes = {(model, horizon): DISEASE for model in models}
+        return incidence(events, population.design, horizon, causes, population.limits)
+
+    def by_decile(model: str) -> Computation[list[Incidence]]:
+        groups = yield from in_groups(
+            deciles[model], population.events, lambda _, events: measure(events, [model])
         )
+        return [group[model, horizon] for group in groups]
 
-    whole, *parts = yield from together(
-        incidence(events, design, horizon, {(model, horizon): DISEASE for model in deciles}),
-        *(by_decile(model, by) for model, by in deciles.items()),
+    overall, groups_by_model = yield from together(
+        measure(population.events, list(deciles)), together(*map(by_decile, deciles))
     )
-    found, of_deciles = ResultRows(), ResultRows()
-    for (model, by), part in zip(deciles.items(), parts, strict=True):
-        it, groups = whole[model, horizon], [each[model, horizon] for each in part]
-        found.include(
-            _rows(it), _tests([it], it, "overall", design), _tests(groups, it, "decile", design), model=model
-        )
-        for label, group in zip(by.labels, groups, strict=True):
-            if group.people:
-                of_deciles.include(_rows(group, grouping=by.name, group=label), model=model)
-                if with_curves:
-                    point = {"x": group.predicted, **as_point(group.risk()), **group.cells}
-                    found.add("curves", model=model, curve="calibration_by_decile", **point)
-    return found, of_deciles
+    rows = ResultRows()
+    decile_rows = ResultRows()
+    for (model, grouping), groups in zip(deciles.items(), groups_by_model, strict=True):
+        whole = overall[model, horizon]
+        rows.include(_risk_rows(whole), model=model)
+        rows.include(_test_rows("overall", [whole], whole, population.design), model=model)
+        rows.include(_test_rows("decile", groups, whole, population.design), model=model)
+        for label, group in zip(grouping.labels, groups, strict=True):
+            if group.people and population.is_whole_cohort:
+                decile_rows.include(_risk_rows(group), model=model, grouping=grouping.name, group=label)
+            if group.people and population.with_curves:
+                point = {"x": group.predicted, **as_point(group.observed_risk())}
+                rows.add("curves", model=model, curve=CALIBRATION_BY_DECILE.name, **point, **group.counts)
+    return rows.include(decile_rows)
+
+
+class _BothCausesView(View):
+    """Gives one model's risk of each cause over the first horizon, by the cause's event code."""
+
+    def values(self, batch: Batch) -> dict[Any, NDArray[Any]]:
+        disease, competing = batch.predictions[self.models[0]].risks
+        return {DISEASE: disease, COMPETING: competing}
+
+
+def _observed_and_expected(group: Incidence) -> Row:
+    """Return a group's columns of the table `calibration`."""
+    row: Row = {
+        "n": group.people,
+        "person_years": group.person_years,
+        "observed": group.weight * group.observed if group.people else 0.0,
+        "expected": group.weight * group.predicted,
+    }
+    expects_no_case = group.is_known and group.predicted == 0
+    if group.people and not expects_no_case:
+        ratio = group.ratio()
+        row |= {renamed: ratio[column] for column, renamed in _RATIO_COLUMNS.items() if column in ratio}
+    return row | group.counts
+
+
+def aalen_johansen_method(
+    model: str,
+    horizon: Horizon,
+    groupings: Sequence[Grouping],
+    events: Sequence[Batch],
+    design: SamplingDesign,
+    limits: Limits | None = None,
+) -> Computation[ResultRows]:
+    """Give O/E from risks alone: O is n times the Aalen-Johansen risk, and E the sum of the predicted risks.
+
+    A cause that the model does not predict gets no rows.
+    """
+    run_limits = limits or default_limits()  # ALIAS
+    view = _BothCausesView(design, groupings, horizon, [model])
+    all_events = view.of_all(events)
+
+    def measure(_: int, group_events: Sample) -> Computation[dict[Any, Incidence]]:
+        return incidence(group_events, design, horizon, {DISEASE: DISEASE, COMPETING: COMPETING}, run_limits)
+
+    computations = [in_groups(grouping, all_events, measure) for grouping in groupings]
+    results = yield from viewed(view, together(*computations), run_limits.chunk_rows)
+
+    rows = ResultRows()
+    for grouping, by_group in zip(groupings, results, strict=True):
+        for event_code, cause in enumerate(CAUSES, start=DISEASE):
+            groups = [by_cause[event_code] for by_cause in by_group]
+            if any(math.isnan(group.predicted) for group in groups):
+                continue
+            for number, group in enumerate(groups):
+                rows.add(
+                    "calibration", cause=cause, **grouping.columns(number), **_observed_and_expected(group)
+                )
+    return ResultRows().include(rows, method="aalen_johansen", horizon=str(horizon))

@@ -1,6 +1,7 @@
 """Observed against expected through follow-up time. Brentnall & Cuzick 19 to 26, and their Figure 2.
 
-Everything is computed on the event times, and then read at the times of a grid.
+The observed curves are those of `survival_curves`, and the expected ones those of `expected_curves`. All are
+computed on the event times, and then read at the times of a grid.
 """
 
 import math
@@ -11,341 +12,188 @@ from operator import add
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from riskspark.core.arrays import CAUSES, COMPETING, DISEASE, TIE, Floats, Ints, ticks
-from riskspark.core.horizons import Horizon
-from riskspark.core.metrics import MetricSpec, Scale, define_metric
-from riskspark.core.result_rows import ResultRows, Row
+from riskspark.core.arrays import CAUSES, COMPETING, DISEASE, TIE, Floats, Ints
+from riskspark.core.metrics import MetricSpec
+from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.statistics.batch import Batch
-from riskspark.statistics.calibration.expected_curves import Expected, expected_curves
-from riskspark.statistics.estimates import as_point
-from riskspark.statistics.inference import poisson_limits, positive
-from riskspark.statistics.risk_sets import NO_END, Curve, FindRiskSets, RiskSets, inverse, place
-from riskspark.statistics.samples import Sample, View
-from riskspark.statistics.sampling import SamplingDesign, Spread
-
-MOST_STEPS = 40
-SLICE_ROWS = 2048
-_OBSERVED = {
-    "count": "count",
-    "hazard": "hazard",
-    "net_risk_at_entry": "net_risk",
-    "net_risk_at_risk": "net_risk",
-    "absolute_risk": "absolute_risk",
-}
-"""Each expected curve, and the observed one that it is set against."""
-
-_PEOPLE = "the people"
-_EVENTS_SO_FAR = "the people, and the events before and after the point, in all and within its year"
-
-
-def _define_curve(
-    name: str, label: str, definition: str, reveals: str, highest: float = math.inf, scale: Scale = "log"
-) -> MetricSpec:
-    """Define a curve through follow-up time. None of them is ever negative."""
-    return define_metric(
-        MetricSpec(
-            name=name,
-            label=label,
-            definition=definition,
-            table="curves",
-            lowest=0.0,
-            highest=highest,
-            scale=scale,
-            reveals=reveals,
-        )
-    )
-
-
-OBSERVED_IN_YEAR = _define_curve(
-    "observed_in_year",
-    "observed events in the year",
-    "The number of events in follow-up year x.",
-    "the people, and the events in the year",
-    scale="natural",
+from riskspark.statistics.calibration.expected_curves import (
+    YEARS_FOLLOWED,
+    YEARS_IN_RANGE,
+    ExpectedCurves,
+    expected_curves,
 )
-OBSERVED_COUNT = _define_curve(
-    "observed_count", "observed events", "The number of events by time x.", _EVENTS_SO_FAR, scale="natural"
+from riskspark.statistics.calibration.time_curve_rows import (
+    CURVE_PAIRS,
+    EXPECTED_ABSOLUTE_RISK,
+    OBSERVED_ABSOLUTE_RISK,
+    OBSERVED_COUNT,
+    OBSERVED_HAZARD,
+    OBSERVED_NET_RISK,
+    CauseRows,
 )
-OBSERVED_HAZARD = _define_curve(
-    "observed_hazard",
-    "observed cumulative hazard",
-    "The Nelson-Aalen estimate of the cumulative hazard by time x.",
-    _EVENTS_SO_FAR,
-)
-OBSERVED_NET_RISK = _define_curve(
-    "observed_net_risk",
-    "observed net risk",
-    "One minus the Kaplan-Meier estimate at time x, with events of the other cause censored.",
-    _EVENTS_SO_FAR,
-    highest=1.0,
-)
-OBSERVED_ABSOLUTE_RISK = _define_curve(
-    "observed_absolute_risk",
-    "observed absolute risk",
-    "The Aalen-Johansen estimate of the absolute risk by time x.",
-    _EVENTS_SO_FAR,
-    highest=1.0,
-)
+from riskspark.statistics.population import Population
+from riskspark.statistics.risk_sets import ANY_EVENT, NO_END, FindRiskSets, RiskSets, exits_of, reciprocal
+from riskspark.statistics.samples import RiskKey, Sample, View
+from riskspark.statistics.sampling import SamplingDesign, VarianceSums
+from riskspark.statistics.survival_curves import StepCurve, aalen_johansen, event_count, nelson_aalen
 
-EXPECTED_IN_YEAR = _define_curve(
-    "expected_in_year",
-    "expected events in the year",
-    "The model's hazard, summed over the time that people were at risk in follow-up year x.",
-    _PEOPLE,
-    scale="natural",
-)
-EXPECTED_COUNT = _define_curve(
-    "expected_count",
-    "expected events",
-    "The model's hazard, summed over the time that people were at risk up to time x.",
-    _PEOPLE,
-    scale="natural",
-)
-EXPECTED_HAZARD = _define_curve(
-    "expected_hazard",
-    "expected cumulative hazard",
-    "The model's mean hazard among those at risk, integrated up to time x.",
-    _PEOPLE,
-)
-EXPECTED_NET_RISK_AT_ENTRY = _define_curve(
-    "expected_net_risk_at_entry",
-    "expected net risk, of everyone at entry",
-    "The mean over everyone of 1 - exp(-H), where H is the person's cumulative hazard from entry to time x.",
-    _PEOPLE,
-    highest=1.0,
-)
-EXPECTED_NET_RISK_AT_RISK = _define_curve(
-    "expected_net_risk_at_risk",
-    "expected net risk, of those at risk",
-    "It is 1 - exp(-H), where H is the expected cumulative hazard.",
-    _PEOPLE,
-    highest=1.0,
-)
-EXPECTED_ABSOLUTE_RISK = _define_curve(
-    "expected_absolute_risk",
-    "expected absolute risk",
-    "The mean over everyone of the model's absolute risk from entry to time x.",
-    _PEOPLE,
-    highest=1.0,
-)
+_STEPS_PER_YEAR = (100, 20, 10, 4, 2)
+"""The grids that are tried, from the finest. If none is coarse enough, the step is a year."""
+_STEP_ROUNDING = 1e-7
+_SLICE_ROWS = 2048
+"""The influences [person, time] are built for this many people at a time, which bounds their memory."""
+
+_ObservedCurves = dict[MetricSpec, StepCurve]
 
 
-@dataclass(frozen=True)
-class CurvePair:
-    """An expected curve, the observed curve that it is set against, and their ratio."""
-
-    observed: MetricSpec
-    expected: MetricSpec
-    ratio: MetricSpec
-
-
-def _define_pair(ratio_name: str, observed: MetricSpec, expected: MetricSpec) -> CurvePair:
-    """Define the ratio of an observed curve to an expected one."""
-    ratio = _define_curve(
-        ratio_name,
-        f"O/E of {expected.label.removeprefix('expected ')}",
-        f"The curve `{observed.name}` divided by the curve `{expected.name}`.",
-        _EVENTS_SO_FAR,
-    )
-    return CurvePair(observed, expected, ratio)
-
-
-CURVE_PAIRS = (
-    _define_pair("oe_count", OBSERVED_COUNT, EXPECTED_COUNT),
-    _define_pair("oe_hazard", OBSERVED_HAZARD, EXPECTED_HAZARD),
-    _define_pair("oe_net_risk_at_entry", OBSERVED_NET_RISK, EXPECTED_NET_RISK_AT_ENTRY),
-    _define_pair("oe_net_risk_at_risk", OBSERVED_NET_RISK, EXPECTED_NET_RISK_AT_RISK),
-    _define_pair("oe_absolute_risk", OBSERVED_ABSOLUTE_RISK, EXPECTED_ABSOLUTE_RISK),
-)
-
-
-class OneModel(View):
-    """Follow-up cut at the model's last age, with the model's hazards."""
+class HazardView(View):
+    """Gives one model's hazards, and follow-up that is cut at that model's last age."""
 
     def outcomes(self, batch: Batch) -> tuple[Floats, Ints]:
+        """Return the follow-up and the event, censored at the model's last age."""
         return batch.followed(self.models[0])
 
-    def risks(self, batch: Batch) -> dict[Any, Floats]:
-        spans = {"years": self.outcomes(batch)[0], "years in range": batch.years_in_range(self.models[0])}
-        return super().risks(batch) | spans
+    def values(self, batch: Batch) -> dict[Any, NDArray[Any]]:
+        """Return the model's risks, the years of follow-up, and the years to the model's last age."""
+        years_followed, _ = self.outcomes(batch)
+        years = {YEARS_FOLLOWED: years_followed, YEARS_IN_RANGE: batch.years_in_range(self.models[0])}
+        return super().values(batch) | years
 
     def __call__(self, batch: Batch) -> Sample:
+        """Return the sample, with the model's hazards."""
         return replace(super().__call__(batch), hazards=batch.predictions[self.models[0]].hazards)
 
 
-def time_grid(longest: int) -> Floats:
-    """Even steps from 0 to the longest follow-up or just past it, with every whole year among them."""
+def time_grid(longest: int, most_steps: int) -> Floats:
+    """Return even steps in years from 0 to the longest follow-up or just past it, with every whole year."""
     years = longest * TIE
-    per_year = next((k for k in (100, 20, 10, 4, 2) if years * k <= MOST_STEPS), 1)
-    return np.arange(math.ceil(years * per_year - 1e-7) + 1) / per_year
+    steps_per_year = next((steps for steps in _STEPS_PER_YEAR if years * steps <= most_steps), 1)
+    return np.arange(math.ceil(years * steps_per_year - _STEP_ROUNDING) + 1) / steps_per_year
 
 
-def _observed(sets: RiskSets, cause: int) -> dict[str, Curve]:
+def _observed_curves(sets: RiskSets, cause: int) -> _ObservedCurves:
     return {
-        "count": sets.count(cause),
-        "hazard": sets.nelson_aalen(cause),
-        "net_risk": sets.aalen_johansen(cause, cause),
-        "absolute_risk": sets.aalen_johansen(cause, DISEASE, COMPETING),
+        OBSERVED_COUNT: event_count(sets, cause),
+        OBSERVED_HAZARD: nelson_aalen(sets, cause),
+        OBSERVED_NET_RISK: aalen_johansen(sets, cause, ending_survival=[cause]),
+        OBSERVED_ABSOLUTE_RISK: aalen_johansen(sets, cause, ending_survival=ANY_EVENT),
     }
 
 
 @dataclass(frozen=True)
-class _Ratios:
-    """In a weighted sample the expected curves are estimates too, so a ratio's variance takes a pass."""
+class _SumRatioInfluences:
+    """Adds up the influences on each log(O / E), in the order [pair of curves, cause, time].
+
+    A person's influence is her influence on O over O, less her influence on E over E.
+    """
 
     design: SamplingDesign
-    times: Ints
-    after: Ints
-    observed: dict[int, dict[str, Curve]]
-    expected: Expected
+    event_times: Ints
+    event_times_by_step: Ints
+    observed: dict[int, _ObservedCurves]
+    expected: ExpectedCurves
 
-    def __call__(self, sample: Sample) -> Spread:
-        return reduce(add, map(self._spread, sample.slices(SLICE_ROWS)))
+    def __call__(self, sample: Sample) -> VarianceSums:
+        return reduce(add, map(self._sum_slice, sample.slices(_SLICE_ROWS)))
 
-    def _spread(self, sample: Sample) -> Spread:
-        """Of the log ratios, in the order [curve, cause, time]."""
-        slot, state = place(self.times, NO_END, sample)
-        columns = []
-        curves = self.expected.curves().items()
-        for (name, expected), on_expected in zip(curves, self.expected.influences(sample), strict=True):
-            for cause, own in self.observed.items():
-                curve = own[_OBSERVED[name]]
-                on_observed = curve.influence(slot, state, self.after) * inverse(curve.value[self.after])
-                columns.append(on_observed - on_expected[:, :, cause - 1] * inverse(expected[:, cause - 1]))
-        return self.design.spread(sample.weight, sample.unit, np.nan_to_num(np.hstack(columns)), joint=False)
-
-
-def _band(name: str, value: float, se: float, weighted: bool) -> Row:
-    if name != "count":
-        return as_point(positive(value, se, math.inf if name == "hazard" else 1.0))
-    if weighted and not se:
-        return {"y": value}
-    lower, upper = poisson_limits(value, se**2 / value if weighted else 1.0)
-    return {"y": value, "lower": lower, "upper": upper}
-
-
-def _profile(keys: list[Any], sample: Sample) -> "_Profile":
-    competing = bool(sample.hazards and sample.hazards.has_competing)
-    sums = np.array([sample.weight @ sample.values[key] for key in keys])
-    return _Profile(int(sample.time.max(initial=0)), competing, sums)
+    def _sum_slice(self, sample: Sample) -> VarianceSums:
+        exits = exits_of(sample, self.event_times, NO_END)
+        steps = self.event_times_by_step
+        influences = []
+        expectations = zip(CURVE_PAIRS, self.expected.curves(), self.expected.influences(sample), strict=True)
+        for pair, expected, on_expected in expectations:
+            for cause, observed_curves in self.observed.items():
+                observed = observed_curves[pair.observed]
+                on_log_observed = observed.influence(exits, steps) * reciprocal(observed.value[steps])
+                on_log_expected = on_expected[:, :, cause - 1] * reciprocal(expected[:, cause - 1])
+                influences.append(on_log_observed - on_log_expected)
+        return self.design.variance_sums(
+            sample.weight, sample.unit, np.nan_to_num(np.hstack(influences)), joint=False
+        )
 
 
 @dataclass(frozen=True)
-class _Profile:
-    longest: int
-    expects_competing: bool
-    risks: Floats
+class _Overview:
+    """What decides which curves a population gets, and how far they run."""
 
-    def __add__(self, other: "_Profile") -> "_Profile":
-        competing = self.expects_competing or other.expects_competing
-        return _Profile(max(self.longest, other.longest), competing, self.risks + other.risks)
+    longest: int
+    """The longest follow-up within the model's ages, in ticks."""
+    expects_competing: bool
+    """Whether the model has a hazard of the competing event."""
+    total_risks: Floats
+    """The sum of the risks at each horizon."""
+
+    @classmethod
+    def of(cls, risk_keys: Sequence[RiskKey], sample: Sample) -> "_Overview":
+        return cls(
+            longest=int(sample.time.max(initial=0)),
+            expects_competing=bool(sample.hazards and sample.hazards.has_competing),
+            total_risks=np.array([sample.weight @ sample.values[key] for key in risk_keys]),
+        )
+
+    def __add__(self, other: "_Overview") -> "_Overview":
+        return _Overview(
+            longest=max(self.longest, other.longest),
+            expects_competing=self.expects_competing or other.expects_competing,
+            total_risks=self.total_risks + other.total_risks,
+        )
+
+
+def _mean_risk_rows(sets: RiskSets, risk_keys: Sequence[RiskKey], total_risks: Floats) -> ResultRows:
+    """Return the expected absolute risk at each horizon, which is all that a model without hazards gives."""
+    rows = ResultRows()
+    for (_, horizon), total in zip(risk_keys, total_risks, strict=True):
+        point = {"x": horizon.value, "y": total / sets.weight.sum(), "cells": (sets.people.sum(),)}
+        rows.add("curves", curve=EXPECTED_ABSOLUTE_RISK.name, cause="disease", **point)
+    return rows
 
 
 def time_curves(
-    events: Sample,
-    design: SamplingDesign,
+    population: Population,
     grid: Floats,
-    exits: Ints | None,
-    horizons: Sequence[tuple[str, Horizon]],
+    exit_times: Ints | None,
+    risk_keys: Sequence[RiskKey],
     both_causes: bool,
 ) -> Computation[ResultRows]:
-    """For one population. A model without hazards has no `exits`, and expects a risk only at its `horizons`."""
-    sets, profile, expected = yield from together(
-        once(FindRiskSets(events, design)),
-        once(Total(partial(_profile, list(horizons)))),
-        ready(None) if exits is None else expected_curves(grid, exits),
+    """Give one model's observed and expected curves in one population, and their ratios.
+
+    A model without hazards has no `exit_times`, and expects a risk only at the horizons of its `risk_keys`.
+    In a weighted sample the expected curves are estimates too, so the ratios' variances take a second pass.
+    """
+    design = population.design
+    sets, overview, expected = yield from together(
+        once(FindRiskSets(population.events, design, population.limits)),
+        once(Total(partial(_Overview.of, risk_keys))),
+        ready(None) if exit_times is None else expected_curves(grid, exit_times),
     )
-    found = ResultRows()
-    if not profile.longest:
-        return found
-    after = np.searchsorted(sets.times, ticks(grid[1:]), side="right")
-    causes = [DISEASE, *[COMPETING] * (both_causes and profile.expects_competing)]
-    observed = {cause: _observed(sets, cause) for cause in causes}
-    log_variances = None
+    rows = ResultRows()
+    if not overview.longest:
+        return rows
+    causes = [DISEASE, COMPETING] if both_causes and overview.expects_competing else [DISEASE]
+    observed = {cause: _observed_curves(sets, cause) for cause in causes}
+
+    log_ratio_variances = None
     if expected and design.weighted:
-        spread = yield Total(_Ratios(design, sets.times, after, observed, expected))
-        log_variances = np.maximum(design.variance(spread), 0).reshape(len(_OBSERVED), len(causes), -1)
-
-    for index, cause in enumerate(causes):
-        rows = _Rows(sets, cause, grid, after, profile.longest)
-        bands = {name: rows.observed(name, curve) for name, curve in observed[cause].items()}
-        for k, (name, values) in enumerate(expected.curves().items() if expected else ()):
-            variance = None if log_variances is None else log_variances[k, index]
-            rows.expected(name, values[:, cause - 1], bands[_OBSERVED[name]], variance)
-        rows.by_year(expected.count[:, cause - 1] if expected else None)
-        found.include(rows, cause=CAUSES[cause - 1])
-    people = {"cells": (sets.people.sum(),)}
-    for (_, horizon), total in zip(horizons, profile.risks, strict=True) if exits is None else ():
-        point = {"x": horizon.value, "y": total / sets.weight.sum(), "cause": "disease"}
-        found.add("curves", curve="expected_absolute_risk", **point, **people)
-    return found
-
-
-class _Rows(ResultRows):
-    """One cause's curves. Counts run to the first step past the longest follow-up; the rest stop before."""
-
-    def __init__(self, sets: RiskSets, cause: int, grid: Floats, after: Ints, longest: int) -> None:
-        super().__init__()
-        self._sets, self._cause, self._grid, self._after = sets, cause, grid, after
-        self._counted, self._followed = (
-            int((ticks(grid[:-1]) < longest).sum()),
-            int((ticks(grid[1:]) <= longest).sum()),
+        steps = sets.event_times_by(grid[1:])
+        variance_sums = yield Total(_SumRatioInfluences(design, sets.event_times, steps, observed, expected))
+        log_ratio_variances = np.maximum(design.variance(variance_sums), 0).reshape(
+            len(CURVE_PAIRS), len(causes), -1
         )
-        self._per_year, own = round(1 / grid[1]), sets.state == cause
-        self._people = sets.people.sum()
-        self._events = np.cumsum(np.bincount(sets.slot[own], sets.people[own], len(sets.times) + 1))[after]
 
-    def _point(self, curve: str, k: int, point: Row) -> None:
-        so_far = self._events[k]
-        start = k - k % self._per_year  # the yearly counts are published too, so those within a year matter
-        year = np.append(0, self._events)[[start, min(start + self._per_year, len(self._events))]]
-        parts = [so_far, self._events[-1] - so_far, so_far - year[0], year[1] - so_far]
-        cells = {"running": [so_far], "cells": [self._people, *parts]}
-        self.add("curves", curve=curve, x=self._grid[k + 1], **point, **cells)
-
-    def observed(self, name: str, curve: Curve) -> list[Row]:
-        values, errors = curve.value[self._after], np.sqrt(self._sets.variances(curve, self._after))
-        steps = range(self._counted if name == "count" else self._followed)
-        bands = [_band(name, values[k], errors[k], self._sets.design.weighted) for k in steps]
-        for k, band in enumerate(bands):
-            self._point(f"observed_{name}", k, band)
-        return bands
-
-    def expected(self, name: str, values: Floats, bands: list[Row], log_variance: Floats | None) -> None:
-        for k, band in enumerate(bands):
-            if not math.isnan(values[k]):
-                self.add(
-                    "curves",
-                    curve=f"expected_{name}",
-                    x=self._grid[k + 1],
-                    y=values[k],
-                    cells=[self._people],
+    for cause_index, cause in enumerate(causes):
+        cause_rows = CauseRows(sets, cause, grid, overview.longest)
+        points = {spec: cause_rows.add_observed(spec, curve) for spec, curve in observed[cause].items()}
+        if expected:
+            for pair_index, (pair, curve) in enumerate(zip(CURVE_PAIRS, expected.curves(), strict=True)):
+                variances = (
+                    None if log_ratio_variances is None else log_ratio_variances[pair_index, cause_index]
                 )
-            if values[k] > 0:
-                ratio = {column: value / values[k] for column, value in band.items() if value is not None}
-                if log_variance is not None:
-                    ratio = _band(
-                        "count" if name == "count" else "hazard",
-                        ratio["y"],
-                        ratio["y"] * math.sqrt(log_variance[k]),
-                        True,
-                    )
-                self._point(f"oe_{name}", k, ratio)
-
-    def by_year(self, expected: Floats | None) -> None:
-        sets, per_year = self._sets, self._per_year
-        ends = [min(k + per_year, len(self._after)) - 1 for k in range(0, self._counted, per_year)]
-        own = sets.state == self._cause
-        for year, (start, end) in enumerate(zip([-1, *ends], ends, strict=False), start=1):
-            during = (
-                own & (sets.slot <= self._after[end]) & (sets.slot > (self._after[start] if start >= 0 else 0))
-            )
-            se = math.sqrt(sets.variance(during * 1.0)) if sets.design.weighted else 0.0
-            band = _band("count", float(sets.weight[during].sum()), se, sets.design.weighted)
-            cells = {"cells": [self._people, sets.people[during].sum()]}
-            self.add("curves", curve="observed_in_year", x=float(year), **band, **cells)
-            if expected is not None:
-                count = expected[end] - (expected[start] if start >= 0 else 0.0)
-                self.add("curves", curve="expected_in_year", x=float(year), y=count, cells=[self._people])
+                cause_rows.add_expected(pair, curve[:, cause_index], points[pair.observed], variances)
+        cause_rows.add_yearly_counts(expected.count[:, cause_index] if expected else None)
+        rows.include(cause_rows, cause=CAUSES[cause_index])
+    if not expected:
+        rows.include(_mean_risk_rows(sets, risk_keys, overview.total_risks))
+    return rows

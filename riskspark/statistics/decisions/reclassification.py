@@ -1,8 +1,10 @@
-"""How a later model moves people from where the first put them. Pfeiffer & Gail 7.4.4 and 7.6."""
+"""How a later model moves people from where the first one put them. Pfeiffer & Gail 7.4.4 and 7.6.
+
+Every share is weighted for censoring. Risk groups are closed on the left.
+"""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,13 +13,15 @@ from riskspark.core.horizons import Horizon
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Computation, together
+from riskspark.statistics.estimates import Estimate
 from riskspark.statistics.groups import risk_groups
 from riskspark.statistics.inference import NEEDS_BOTH, proportion, wald
-from riskspark.statistics.outcomes import CASES_AND_NON_CASES, AtHorizon, Block
+from riskspark.statistics.outcomes import CASE, CASES_AND_NON_CASES, NON_CASE, AtHorizon, Block, Blocks, Means
 from riskspark.statistics.samples import Sample
 
 WARNING = "can favour a miscalibrated model, or one with a useless marker: judge calibration first"
-_DOWN, _SAME, _UP = range(3)
+_RISK_STAYS = 1
+"""A person's risk falls, stays or rises. Those are the directions 0, 1 and 2."""
 
 _MOVED = f"{CASES_AND_NON_CASES}, and those who change risk group"
 _IN_THE_CELL = f"{CASES_AND_NON_CASES}, and those in this pair of risk groups"
@@ -119,53 +123,95 @@ RECLASSIFIED_RISK = define_metric(
 )
 
 
-def _blocks(
-    pair: tuple[str, str], horizon: Horizon, cuts: Sequence[float], sample: Sample, case: Mask
-) -> dict[Any, Block]:
-    old, new = (sample.values[model, horizon] for model in pair)
-    before, after = (np.searchsorted(cuts, risk, side="right") for risk in (old, new))
-    groups = len(cuts) + 1
-    return {
-        "table": Block(index=2 * (before * groups + after) + case, size=2 * groups**2),
-        "move": Block(index=2 * (np.sign(new - old).astype(np.int64) + _SAME) + case, size=6),
-        "change": Block(new - old, case, 2),
-    }
+@dataclass(frozen=True)
+class _ModelPair:
+    """A model and the reference that it is compared with."""
+
+    reference: str
+    model: str
+    horizon: Horizon
+    risk_cuts: Sequence[float]
+
+    @property
+    def groups(self) -> int:
+        return len(self.risk_cuts) + 1
+
+    def blocks(self, sample: Sample, is_case: Mask) -> Blocks:
+        """Return each person's pair of risk groups, and the direction and the size of her change in risk."""
+        old_risk = sample.values[self.reference, self.horizon]
+        new_risk = sample.values[self.model, self.horizon]
+        old_group = np.searchsorted(self.risk_cuts, old_risk, side="right")
+        new_group = np.searchsorted(self.risk_cuts, new_risk, side="right")
+        change = new_risk - old_risk
+        direction = _RISK_STAYS + np.sign(change).astype(np.int64)
+        return {
+            "table": Block.by_outcome(
+                is_case, group=old_group * self.groups + new_group, groups=self.groups**2
+            ),
+            "direction": Block.by_outcome(is_case, group=direction, groups=3),
+            "change": Block.by_outcome(is_case, change),
+        }
+
+    def add_index(self, means: Means, spec: MetricSpec, index: Estimate, cells: Sequence[int] = ()) -> None:
+        """Add one index, with its Wald test of zero."""
+        by_model = {self.model: index}
+        means.add_metric(spec, by_model, wald, NEEDS_BOTH, reference=self.reference, note=WARNING, cells=cells)
 
 
-def _one_pair(at: AtHorizon, first: str, model: str, cuts: Sequence[float]) -> Computation[ResultRows]:
-    means = yield from at.means(partial(_blocks, (first, model), at.horizon, cuts))
-    labels, shares = risk_groups(model, cuts).labels, means["outcome"]
-    table, people = (
-        part.reshape(len(labels), len(labels), 2) for part in (means["table"], means.people("table"))
-    )
-    above, below = np.triu_indices(len(labels), 1), np.tril_indices(len(labels), -1)
-    net_non_cases, net_cases = (table[above].sum(axis=0) - table[below].sum(axis=0)) / shares
-    moved = means["move"].reshape(3, 2) / shares
-    non_cases_change, cases_change = means["change"] / shares
-    indices = {
-        "nri": net_cases - net_non_cases,  # equation 7.9
-        "nri_cases": net_cases,
-        "nri_non_cases": net_non_cases * -1.0,
-        "continuous_nri": moved[_UP, 1] - moved[_UP, 0],  # 7.10
-        "category_free_nri": moved[_UP, 1] - moved[_DOWN, 1] - moved[_UP, 0] + moved[_DOWN, 0],
-        "idi": cases_change - non_cases_change,
-    }
-    crossed: Row = {"cells": (people[above].sum(axis=0) + people[below].sum(axis=0)).tolist()}
-    for name, index in indices.items():
-        cells = crossed if name.startswith("nri") else {}
-        means.metric(name, {model: index}, wald, NEEDS_BOTH, reference=first, note=WARNING, **cells)
-    for before, after in np.ndindex(table.shape[:2]):
-        non_cases, cases = table[before, after]
-        about: Row = {"reference": first, "from_group": labels[before], "to_group": labels[after]}
-        about["cells"] = people[before, after].tolist()
-        for name, share in (("cases", cases), ("non_cases", non_cases)):
-            means.add(
-                "metrics", model=model, metric=f"reclassified_{name}", estimate=share.value * at.weight, **about
-            )
-        means.metric("reclassified_risk", {model: cases / (cases + non_cases)}, proportion, **about)
-    return means
+def _add_categorical_nri(means: Means, pair: _ModelPair) -> None:
+    """Add NRI = P(up | case) - P(down | case) - P(up | non-case) + P(down | non-case), equation 7.9."""
+    shares = means["table"].reshape(pair.groups, pair.groups, 2)
+    people = means.people("table").reshape(shares.shape)
+    up = np.triu_indices(pair.groups, 1)
+    down = np.tril_indices(pair.groups, -1)
+    net_up = shares[up].sum(axis=0) - shares[down].sum(axis=0)
+    net_up_of_cases = net_up[CASE] / means.cases
+    net_up_of_non_cases = net_up[NON_CASE] / means.non_cases
+    people_moved = (people[up].sum(axis=0) + people[down].sum(axis=0)).tolist()
+    pair.add_index(means, NRI, net_up_of_cases - net_up_of_non_cases, people_moved)
+    pair.add_index(means, NRI_CASES, net_up_of_cases, people_moved)
+    pair.add_index(means, NRI_NON_CASES, -net_up_of_non_cases, people_moved)
 
 
-def reclassification(at: AtHorizon, cuts: Sequence[float]) -> Computation[ResultRows]:
-    first, *later = at.models
-    return ResultRows().include(*(yield from together(*(_one_pair(at, first, model, cuts) for model in later))))
+def _add_continuous_indices(means: Means, pair: _ModelPair) -> None:
+    """Add the indices that need no risk groups: equation 7.10, Pencina's NRI, and the IDI."""
+    falls, _, rises = means.given_outcome("direction")
+    (mean_change,) = means.given_outcome("change")
+    pair.add_index(means, CONTINUOUS_NRI, rises[CASE] - rises[NON_CASE])
+    pair.add_index(means, CATEGORY_FREE_NRI, rises[CASE] - falls[CASE] - rises[NON_CASE] + falls[NON_CASE])
+    pair.add_index(means, IDI, mean_change[CASE] - mean_change[NON_CASE])
+
+
+def _add_table(means: Means, pair: _ModelPair, population_size: float) -> None:
+    """Add the cases, the non-cases and the observed risk in each pair of risk groups."""
+    labels = risk_groups(pair.model, pair.risk_cuts).labels
+    shares = means["table"].reshape(pair.groups, pair.groups, 2)
+    people = means.people("table").reshape(shares.shape)
+    for old_group, new_group in np.ndindex(pair.groups, pair.groups):
+        non_cases, cases = shares[old_group, new_group]
+        columns: Row = {
+            "reference": pair.reference,
+            "from_group": labels[old_group],
+            "to_group": labels[new_group],
+            "cells": people[old_group, new_group].tolist(),
+        }
+        for spec, share in ((RECLASSIFIED_CASES, cases), (RECLASSIFIED_NON_CASES, non_cases)):
+            number = share.value * population_size
+            means.add("metrics", model=pair.model, metric=spec.name, estimate=number, **columns)
+        means.add_metric(RECLASSIFIED_RISK, {pair.model: cases / (cases + non_cases)}, proportion, **columns)
+
+
+def reclassification(outcomes: AtHorizon, risk_cuts: Sequence[float]) -> Computation[ResultRows]:
+    """Compare each later model with the first: by the indices, and by the table of their risk groups."""
+    reference, *later_models = outcomes.models
+
+    def compare(model: str) -> Computation[ResultRows]:
+        pair = _ModelPair(reference, model, outcomes.horizon, risk_cuts)
+        means = yield from outcomes.means(pair.blocks)
+        _add_categorical_nri(means, pair)
+        _add_continuous_indices(means, pair)
+        _add_table(means, pair, outcomes.weights.population_size)
+        return means
+
+    comparisons = yield from together(*map(compare, later_models))
+    return ResultRows().include(*comparisons)

@@ -1,14 +1,16 @@
 """How far risk is concentrated: predictiveness, PCF and PNF. Pfeiffer & Gail 6.2.1, 6.5 and 7.4.5.
 
-PCF(p) is the curve of the share of cases against the share of people, from the highest risk down, and PNF is
-its inverse. Where p falls among people of equal risk, each of them is followed with the same chance.
+Follow people from the highest risk down. The proportion of cases followed, PCF(p), is the share of the cases
+among the first share p of people (equation 6.22). The proportion needed to follow, PNF(q), is its inverse
+(6.23). Where p falls among people of equal risk, each of them is followed with the same chance, so the curve is
+straight there. Both use the outcomes, weighted for censoring, and do not assume that the model is calibrated.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +19,20 @@ from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total
 from riskspark.kernels.sums import Tally
-from riskspark.statistics.discrimination.roc import Placed, Ranking, curve_from_the_top, from_the_top
+from riskspark.statistics.discrimination.ranking import Ranking, RiskDistribution, share_from_the_top
 from riskspark.statistics.estimates import Estimate
 from riskspark.statistics.inference import NEEDS_BOTH, probability
-from riskspark.statistics.outcomes import CASES_AND_NON_CASES, AtHorizon, Block, Means
-from riskspark.statistics.samples import Sample
+from riskspark.statistics.outcomes import CASE, CASES_AND_NON_CASES, AtHorizon, Block, Blocks, Means
+from riskspark.statistics.samples import RiskKey, Sample
 
-TALLY_ROWS = 1 << 13
+_PREDICTIVENESS_BINS = 1 << 13
+"""The predictiveness curve is read from a tally of the risks in at most this many narrow bins."""
+_PERCENTILES = np.arange(1, 100) / 100 - 1e-11
+"""They fall just short, so that rounding cannot change which bin reaches one."""
+_SHARE_ROUNDING = 1e-13
+_WINDOW_FACTOR = 1.2
+"""The slope at p is taken over p plus or minus this times sqrt(p (1 - p)) / cases^(1/3)."""
+_LOWEST_WINDOW_EDGE = 1e-12
 
 PCF = define_metric(
     MetricSpec(
@@ -97,125 +106,190 @@ PREDICTIVENESS = define_metric(
 )
 
 
-def _tally(key: Any, sample: Sample) -> Tally:
+def _tally_risks(risk_key: RiskKey, sample: Sample) -> Tally:
+    """Return the sampling weight and the number of people in each bin of risk."""
     sums = np.column_stack([sample.weight, np.ones(len(sample))])
-    return Tally.of(risk_bits(sample.values[key]), sums, TALLY_ROWS)
+    return Tally.of(risk_bits(sample.values[risk_key]), sums, _PREDICTIVENESS_BINS)
 
 
-def predictiveness(key: Any) -> Computation[ResultRows]:
-    """Near each percentile, a risk and the exact share of people at or below it."""
-    tally: Tally = yield Total(partial(_tally, key))
-    risks = np.minimum((((tally.keys + 1) << tally.shift) - 1).view(np.float64), 1.0)
+def predictiveness(risk_key: RiskKey) -> Computation[ResultRows]:
+    """Give a risk near each percentile, and the exact share of people at or below it. It needs no outcomes."""
+    tally: Tally = yield Total(partial(_tally_risks, risk_key))
+    last_bits_of_bin = ((tally.keys + 1) << tally.shift) - 1
+    highest_risk = np.minimum(last_bits_of_bin.view(np.float64), 1.0)
     weight, people = np.cumsum(tally.sums, axis=0).T
-    found = ResultRows()
-    for k in np.unique(np.searchsorted(weight / weight[-1], np.arange(1, 100) / 100 - 1e-11)):
-        cells = {"running": [people[k]], "cells": [people[k], people[-1] - people[k]]}
-        found.add("curves", curve="predictiveness", x=weight[k] / weight[-1], y=risks[k], **cells)
-    return found
+    share = weight / weight[-1]
+    rows = ResultRows()
+    for k in np.unique(np.searchsorted(share, _PERCENTILES)):
+        counts = {"running": [people[k]], "cells": [people[k], people[-1] - people[k]]}
+        rows.add("curves", curve=PREDICTIVENESS.name, x=share[k], y=highest_risk[k], **counts)
+    return rows
 
 
-class _Lorenz:
-    """The curve of one model. Its segment k is the k-th place from the top."""
+class _Point(NamedTuple):
+    """A point of the PCF curve: the segment that it lies on, and the part of that segment before it."""
 
-    def __init__(self, it: Placed, proportions: Sequence[float]) -> None:
-        self.people, self.cases = from_the_top(it.shares.sum(axis=0)), from_the_top(it.shares[1])
-        self._count = it.people[1].sum()
-        cuts = [_locate(axis, share)[0] for axis in (self.people, self.cases) for share in proportions]
-        self.edges = np.unique([*cuts, *(cut + 1 for cut in cuts)])
-        """Bins of segments. Each segment that a proportion falls in has a bin to itself."""
+    segment: int
+    part: float
 
-    def slope(self, axis: Floats, other: Floats, share: float) -> float:
-        """Of `other` against `axis`, over a window that narrows with the cube root of the number of cases."""
-        reach = 1.2 * math.sqrt(share * (1 - share)) / self._count ** (1 / 3)
-        low, high = max(share - reach, 1e-12), min(share + reach, 1.0)
-        return (_read(other, *_locate(axis, high)) - _read(other, *_locate(axis, low))) / (high - low)
+    @classmethod
+    def reaching(cls, axis: Floats, share: float) -> "_Point":
+        """Return the first point at which one of the curve's two coordinates reaches this share."""
+        segment = max(int(np.searchsorted(axis, share - _SHARE_ROUNDING)) - 1, 0)
+        width = axis[segment + 1] - axis[segment]
+        return cls(segment, min((share - axis[segment]) / width, 1.0) if width else 0.0)
 
-    def area_after(self, segment: int, part: float) -> float:
-        x, y = (
-            np.append(_read(axis, segment, part), axis[segment + 1 :]) for axis in (self.people, self.cases)
-        )
-        return float(np.trapezoid(y, x))
+    def on(self, axis: Floats) -> float:
+        """Return one of its two coordinates."""
+        return float(axis[self.segment] + self.part * (axis[self.segment + 1] - axis[self.segment]))
 
 
-def _locate(axis: Floats, share: float) -> tuple[int, float]:
-    """The first segment that reaches this share, and the part of it that is needed."""
-    segment = max(int(np.searchsorted(axis, share - 1e-13)) - 1, 0)
-    width = axis[segment + 1] - axis[segment]
-    return segment, min((share - axis[segment]) / width, 1.0) if width else 0.0
-
-
-def _read(axis: Floats, segment: int, part: float) -> float:
-    return float(axis[segment] + part * (axis[segment + 1] - axis[segment]))
-
-
-def _blocks(curves: list[tuple[Ranking, Ints, Floats, Floats]], sample: Sample, case: Mask) -> dict[Any, Block]:
-    blocks: dict[Any, Block] = {}
-    for ranking, edges, people, cases in curves:
-        segment = len(people) - 2 - ranking.places(sample)
-        index, size = 2 * np.searchsorted(edges, segment, side="right") + case, 2 * len(edges) + 2
-        blocks[ranking.key[0], "share"] = Block(1.0, index, size)
-        for name, axis in (("people above", people), ("cases above", cases)):
-            blocks[ranking.key[0], name] = Block((axis[segment] + axis[segment + 1]) / 2, index, size)
-    return blocks
+_ORIGIN = _Point(0, 0.0)
 
 
 @dataclass(frozen=True)
-class _Cut:
-    """Following everyone down to a point of the curve. The estimates hold that point's risk fixed."""
+class _PcfCurve:
+    """One model's curve. Its segment k joins the corners k and k + 1, and is the k-th place from the top."""
+
+    ranking: Ranking
+    people: Floats
+    cases: Floats
+    """These two are the coordinates of the corners: the shares of the people and of the cases so far."""
+    case_count: float
+    bin_edges: Ints
+    """The means are taken in bins of segments. A segment that a proportion falls on has a bin to itself."""
+
+    @classmethod
+    def of(cls, distribution: RiskDistribution, proportions: Sequence[float]) -> "_PcfCurve":
+        people = share_from_the_top(distribution.shares.sum(axis=0))
+        cases = share_from_the_top(distribution.shares[CASE])
+        edges = []
+        for share in proportions:
+            for axis in (people, cases):
+                segment = _Point.reaching(axis, share).segment
+                edges += [segment, segment + 1]
+        return cls(distribution.ranking, people, cases, distribution.people[CASE].sum(), np.unique(edges))
+
+    def slope(self, x_axis: Floats, y_axis: Floats, share: float) -> float:
+        """Return dy/dx at x = `share`, over a window that narrows with the cube root of the number of cases."""
+        reach = _WINDOW_FACTOR * math.sqrt(share * (1 - share)) / self.case_count ** (1 / 3)
+        low = max(share - reach, _LOWEST_WINDOW_EDGE)
+        high = min(share + reach, 1.0)
+        rise = _Point.reaching(x_axis, high).on(y_axis) - _Point.reaching(x_axis, low).on(y_axis)
+        return rise / (high - low)
+
+    def area_after(self, point: _Point) -> float:
+        """Return the area under the curve from this point to its end."""
+        x = np.append(point.on(self.people), self.people[point.segment + 1 :])
+        y = np.append(point.on(self.cases), self.cases[point.segment + 1 :])
+        return float(np.trapezoid(y, x))
+
+
+def _curve_blocks(curves: Mapping[str, _PcfCurve], sample: Sample, is_case: Mask) -> Blocks:
+    """Return each person's bin, and the shares of people and of cases above her. A tie counts a half."""
+    blocks = {}
+    for model, curve in curves.items():
+        segment = curve.ranking.size - 1 - curve.ranking.places(sample)
+        bins = np.searchsorted(curve.bin_edges, segment, side="right")
+        in_bin = Block.by_outcome(is_case, group=bins, groups=len(curve.bin_edges) + 1)
+        blocks[model, "share"] = in_bin
+        for name, axis in (("people above", curve.people), ("cases above", curve.cases)):
+            blocks[model, name] = Block((axis[segment] + axis[segment + 1]) / 2, in_bin.index, in_bin.size)
+    return blocks
+
+
+class _Followed(NamedTuple):
+    """What comes of following everyone down to a point of the curve."""
 
     people: Estimate
     cases: Estimate
+    """These two are the shares that are followed. Their gradients hold the risk at the point fixed."""
     area: Estimate
-    """Under the curve from here on, with the share of people held fixed."""
+    """The area under the curve from the point on. Its gradient holds the share of people fixed."""
 
 
-def _cut(means: Means, model: str, curve: _Lorenz, segment: int, part: float) -> _Cut:
-    share, people_above, cases_above = (
-        means[model, name].reshape(-1, 2) for name in ("share", "people above", "cases above")
+def _follow_down_to(point: _Point, means: Means, model: str, curve: _PcfCurve) -> _Followed:
+    """Estimate the point's two coordinates p and q, and the area after it.
+
+    The area is the mean over cases of 1 - max(p, the share of people above her). A person's weight enters it
+    twice: as that of a case in this mean, and as part of the share of people above each case below her.
+    """
+    p = point.on(curve.people)
+    q = point.on(curve.cases)
+    share = means.by_outcome((model, "share"))
+    people_above = means.by_outcome((model, "people above"))
+    cases_above = means.by_outcome((model, "cases above"))
+
+    bin_of_point = np.searchsorted(curve.bin_edges, point.segment, side="right")
+    part_followed = np.clip(bin_of_point - np.arange(len(share)) + point.part, 0, 1)
+    part_left = 1 - part_followed
+    people_followed = part_followed @ share.sum(axis=1)
+    cases_followed = part_followed @ share[:, CASE]
+
+    area_through_cases = 1 - (cases_followed * p + part_left @ people_above[:, CASE]) / means.cases
+    area_through_people = part_left @ cases_above.sum(axis=1) + people_followed * q
+    return _Followed(
+        people=people_followed.with_value(p),
+        cases=(cases_followed / means.cases).with_value(q),
+        area=(area_through_cases + area_through_people).with_value(curve.area_after(point)),
     )
-    own = np.searchsorted(curve.edges, segment, side="right")
-    followed = np.clip(own - np.arange(len(share)) + part, 0, 1)
-    left, p, q = 1 - followed, _read(curve.people, segment, part), _read(curve.cases, segment, part)
-    # The area is the mean over cases of 1 - max(p, share of people above). Moving one person up costs each
-    # case below her, of those who are not followed anyway.
-    as_cases = 1 - (followed @ share[:, 1] * p + left @ people_above[:, 1]) / means.cases
-    as_people = left @ cases_above.sum(axis=1) + followed @ share.sum(axis=1) * q
-    area = (as_cases + as_people).at(curve.area_after(segment, part))
-    return _Cut((followed @ share.sum(axis=1)).at(p), (followed @ share[:, 1] / means.cases).at(q), area)
+
+
+def _add_proportion(means: Means, curves: Mapping[str, _PcfCurve], share: float, case_count: int) -> None:
+    """Add PCF, PNF and their integrals (equation 6.24) at one proportion.
+
+    The risk that cuts off a given share is itself estimated. The terms with the curve's slope are zero, and
+    add that estimate's influence to the gradient.
+    """
+    pcf = {}
+    integrated_pcf = {}
+    pnf = {}
+    integrated_pnf = {}
+    cases_in_and_out = []
+    for model, curve in curves.items():
+        followed = _follow_down_to(_Point.reaching(curve.people, share), means, model, curve)
+        pcf[model] = followed.cases - (followed.people - share) * curve.slope(curve.people, curve.cases, share)
+        integrated_pcf[model] = followed.area
+        cases_in_and_out.append(round(case_count * followed.cases.value))
+        cases_in_and_out.append(round(case_count * (1 - followed.cases.value)))
+
+        followed = _follow_down_to(_Point.reaching(curve.cases, share), means, model, curve)
+        pnf[model] = followed.people - (followed.cases - share) * curve.slope(curve.cases, curve.people, share)
+        # In the unit square, the areas after the point under and over the curve leave a rectangle before it.
+        integrated_pnf[model] = 1 - share * followed.people.value - followed.area
+
+    means.add_metric(PCF, pcf, probability, threshold=share, cells=cases_in_and_out)
+    means.add_metric(INTEGRATED_PCF, integrated_pcf, probability, threshold=share)
+    means.add_metric(PNF, pnf, probability, threshold=share)
+    means.add_metric(INTEGRATED_PNF, integrated_pnf, probability, threshold=share)
+
+
+def _rows_without_cases(models: Sequence[str]) -> ResultRows:
+    rows = ResultRows()
+    for model in models:
+        for spec in (PCF, PNF, INTEGRATED_PCF, INTEGRATED_PNF):
+            rows.add("metrics", model=model, metric=spec.name, note=f"not estimated: {NEEDS_BOTH}")
+    return rows
 
 
 def concentration(
-    at: AtHorizon, places: dict[str, Placed], proportions: Sequence[float]
+    outcomes: AtHorizon, distributions: Mapping[str, RiskDistribution], proportions: Sequence[float]
 ) -> Computation[ResultRows]:
-    if not at.is_case.any():
-        found = ResultRows()
-        for model, metric in ((m, name) for m in at.models for name in ("pcf", "pnf", "ipcf", "ipnf")):
-            found.add("metrics", model=model, metric=metric, note=f"not estimated: {NEEDS_BOTH}")
-        return found
-    curves = {model: _Lorenz(it, proportions) for model, it in places.items()}
-    shipped = [(places[model].ranking, it.edges, it.people, it.cases) for model, it in curves.items()]
-    means = yield from at.means(partial(_blocks, shipped))
-    whole = {model: _cut(means, model, curve, 0, 0.0).area for model, curve in curves.items()}
-    means.metric("ipcf", whole, probability, threshold=0.0)
-    means.metric("ipnf", {model: 1 - area for model, area in whole.items()}, probability, threshold=0.0)
+    """Estimate the whole areas under PCF and PNF, the measures at each proportion, and the PCF curve."""
+    if outcomes.case_count == 0:
+        return _rows_without_cases(outcomes.models)
+    curves = {model: _PcfCurve.of(distribution, proportions) for model, distribution in distributions.items()}
+    means = yield from outcomes.means(partial(_curve_blocks, curves))
+
+    areas = {model: _follow_down_to(_ORIGIN, means, model, curve).area for model, curve in curves.items()}
+    means.add_metric(INTEGRATED_PCF, areas, probability, threshold=0.0)
+    means.add_metric(
+        INTEGRATED_PNF, {model: 1 - area for model, area in areas.items()}, probability, threshold=0.0
+    )
     for share in proportions:
-        metrics: dict[str, dict[str, Estimate]] = {name: {} for name in ("pcf", "ipcf", "pnf", "ipnf")}
-        cells: list[float] = []
-        for model, curve in curves.items():
-            cut = _cut(means, model, curve, *_locate(curve.people, share))
-            metrics["pcf"][model] = cut.cases - (cut.people - share) * curve.slope(
-                curve.people, curve.cases, share
-            )
-            metrics["ipcf"][model] = cut.area
-            cases = at.is_case.sum()
-            cells += [round(cases * cut.cases.value), round(cases * (1 - cut.cases.value))]
-            cut = _cut(means, model, curve, *_locate(curve.cases, share))
-            metrics["pnf"][model] = cut.people - (cut.cases - share) * curve.slope(
-                curve.cases, curve.people, share
-            )
-            metrics["ipnf"][model] = 1 - share * cut.people.value - cut.area
-        for name, by_model in metrics.items():
-            means.metric(name, by_model, probability, threshold=share, cells=cells if name == "pcf" else ())
-    for model, it in places.items() if at.population.with_curves else ():
-        means.include(curve_from_the_top("pcf", it, it.shares.sum(axis=0), it.shares[1]), model=model)
+        _add_proportion(means, curves, share, outcomes.case_count)
+    if outcomes.population.with_curves:
+        for model, distribution in distributions.items():
+            everyone = distribution.shares.sum(axis=0)
+            means.include(distribution.curve_of_cases(PCF_CURVE, against=everyone), model=model)
     return means

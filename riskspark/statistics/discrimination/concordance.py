@@ -1,33 +1,34 @@
 """Harrell's C on follow-up time, and Pastor-Barriuso's C within bands of attained age, with late entry.
 
-A case pairs with everyone at risk when she is diagnosed, other than the cases of that same moment. The cases
-are shipped sorted; each partition counts its pairs with them, both for each of its people and for each case.
-Those two counts are the influence values of the infinitesimal jackknife.
+Both are the weight of the concordant pairs over that of the comparable pairs:
+
+    C = sum w_i w_j [1(s_i > s_j) + 1(s_i = s_j) / 2] / sum w_i w_j.
+
+The sums are over each case i, and each person j who is at risk when i is diagnosed and is not diagnosed at
+that same moment. w is the sampling weight and s the model's score. A competing event is a censoring.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from numpy.typing import NDArray
 
 from riskspark.core.arrays import DISEASE, OLDEST_AGE, Floats, Ints, ticks
 from riskspark.core.horizons import Horizon
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
-from riskspark.core.statistic import Computation, Statistic, Total
+from riskspark.core.statistic import Computation, Total
 from riskspark.kernels.hazards import integrate
-from riskspark.kernels.pairs import earlier_and_lower, positions
-from riskspark.kernels.sums import from_the_end
-from riskspark.statistics.batch import Batch
-from riskspark.statistics.estimates import Sheet, estimates, quadratic
+from riskspark.statistics.batch import Batch, Prediction
+from riskspark.statistics.discrimination.pair_counts import Spells, count_pairs, moment
+from riskspark.statistics.estimates import Estimate, EstimateArray, EstimateRows, variance_of_combination
 from riskspark.statistics.groups import age_labels
 from riskspark.statistics.inference import probability
 from riskspark.statistics.population import Population
 from riskspark.statistics.samples import Sample, View
-from riskspark.statistics.sampling import SamplingDesign, Spread, Terms
 
 NO_PAIRS = "no case has anyone to be compared with"
 
@@ -69,198 +70,124 @@ POOLED_C_INDEX = define_metric(
 )
 
 
-@dataclass(frozen=True)
-class _Spells:
-    """Those at risk in one band. Times are doubled ticks, plus 1 unless a diagnosis, which comes first."""
-
-    rows: Ints
-    entry: Ints | None
-    exit: Ints
-    scores: list[Floats]
-    """By model."""
+def _concordance(models: Sequence[str], pair_counts: EstimateArray) -> dict[str, Estimate]:
+    """Return each model's C, from the count of comparable pairs and the models' counts of concordant ones."""
+    comparable, *concordant = pair_counts
+    return {model: pairs / comparable for model, pairs in zip(models, concordant, strict=True)}
 
 
-Banding = Callable[[Sample, int], _Spells]
-
-
-def _on_follow_up(keys: list[Any], sample: Sample, band: int) -> _Spells:
-    exit = 2 * sample.time + (sample.event != DISEASE)
-    return _Spells(np.arange(len(sample)), None, exit, [sample.values[key] for key in keys])
-
-
-def _on_age(models: Sequence[str], sample: Sample, band: int) -> _Spells:
-    first, last = sample.values["first band"], sample.values["last band"]
-    rows = np.flatnonzero((first <= band) & (band <= last))
-    diagnosed = (sample.event[rows] == DISEASE) & (last[rows] == band)
-    scores = [sample.values[model][band - first[rows], rows] for model in models]
-    return _Spells(
-        rows, 2 * ticks(sample.entry_age[rows]) + 1, 2 * sample.values["exit"][rows] + ~diagnosed, scores
+def _spells_of_follow_up(models: Sequence[str], horizon: Horizon, sample: Sample, band: int) -> Spells:
+    """Return all follow-up as one band, in which everyone is at risk from time 0."""
+    return Spells(
+        rows=np.arange(len(sample)),
+        entry=None,
+        exit=moment(sample.time, is_diagnosis=sample.event == DISEASE),
+        scores=[sample.values[model, horizon] for model in models],
     )
 
 
-class _Cases:
-    """The cases of one band, in time order."""
-
-    def __init__(self, spells: _Spells, weight: Floats) -> None:
-        order = np.flatnonzero(spells.exit % 2 == 0)
-        order = order[np.argsort(spells.exit[order])]
-        self.rows, self.time = spells.rows[order], spells.exit[order]
-        self.weight = weight[self.rows]
-        self.scores = [np.unique(scores[order]) for scores in spells.scores]
-        self.ranks = [
-            positions(own, scores[order]) for own, scores in zip(self.scores, spells.scores, strict=True)
-        ]
-
-    def pairs(self, spells: _Spells, weight: Floats) -> tuple[Floats, Floats]:
-        """The weight paired with each person and with each case: in all, then concordantly by each model."""
-        ranks = [positions(own, scores) for own, scores in zip(self.scores, spells.scores, strict=True)]
-        of_people, of_cases = self._until(spells.exit, ranks, weight[spells.rows])
-        if spells.entry is None:
-            return of_people, of_cases
-        too_early = self._until(spells.entry, ranks, weight[spells.rows])
-        return of_people - too_early[0], of_cases - too_early[1]
-
-    def _until(self, time: Ints, ranks: list[Ints], weight: Floats) -> tuple[Floats, Floats]:
-        order = np.argsort(time, kind="stable")
-        time, weight = time[order], weight[order]
-        of_people, of_cases = (np.empty((len(ranks) + 1, size)) for size in (len(time), len(self.time)))
-        earlier = np.append(0.0, np.cumsum(self.weight))[np.searchsorted(self.time, time)]
-        of_people[0, order] = earlier
-        of_cases[0] = np.append(from_the_end(weight), 0.0)[np.searchsorted(time, self.time, side="right")]
-        for k, (own, theirs) in enumerate(zip(self.ranks, ranks, strict=True)):
-            size, theirs = 2 * len(self.scores[k]) + 1, theirs[order]
-            of_people[k + 1, order] = earlier - earlier_and_lower(
-                self.time, own, self.weight, time, theirs, size
-            )
-            later, its_ranks, cases, own = (part[::-1].copy() for part in (-time, theirs, -self.time, own))
-            of_cases[k + 1] = earlier_and_lower(later, its_ranks, weight[::-1].copy(), cases, own, size)[::-1]
-        return of_people, of_cases
-
-
-def _terms(people: int, parts: list[tuple[Ints, Floats]]) -> Terms:
-    """Each band's [count, person] for some rows, side by side as [person, band and count]."""
-    width = len(parts[0][1])
-    rows = np.concatenate([np.tile(some, width) for some, _ in parts])
-    columns = np.repeat(np.arange(len(parts) * width), [len(some) for some, _ in parts for _ in range(width)])
-    values = np.concatenate([counts.ravel() for _, counts in parts])
-    return sparse.csr_array((values, (rows, columns)), shape=(people, len(parts) * width))
-
-
-_Counted = tuple[Spread, list[Floats]]
-
-
-@dataclass(frozen=True)
-class _CountPairs(Statistic[Sample, _Counted, _Counted]):
-    banding: Banding
-    bands: dict[int, _Cases]
-    design: SamplingDesign
-
-    def count(self, sample: Sample) -> tuple[Terms, list[Floats]]:
-        parts, of_cases = [], []
-        for band, cases in self.bands.items():
-            spells = self.banding(sample, band)
-            of_people, of_these = cases.pairs(spells, sample.weight)
-            parts.append((spells.rows, of_people))
-            of_cases.append(of_these)
-        return _terms(len(sample), parts), of_cases
-
-    def summarise(self, batch: Sample) -> _Counted:
-        others = batch[batch.event != DISEASE]
-        terms, of_cases = self.count(others)
-        return self.design.spread(others.weight, others.unit, terms), of_cases
-
-    def merge(self, left: _Counted, right: _Counted) -> _Counted:
-        return left[0] + right[0], [a + b for a, b in zip(left[1], right[1], strict=True)]
-
-    def finish(self, summary: _Counted) -> _Counted:
-        return summary
-
-
-def _pairs(
-    population: Population, cases: Sample, banding: Banding, bands: Sequence[int]
-) -> Computation[tuple[Sheet, Any]]:
-    """Weighted pairs as estimates [band, count]: all, then each model's concordant ones."""
-    design = population.design
-    statistic = _CountPairs(
-        banding, {band: _Cases(banding(cases, band), cases.weight) for band in bands}, design
-    )
-    spread, with_others = yield statistic
-    as_later, with_cases = statistic.count(cases)
-    parts = [
-        (it.rows, a + b) for it, a, b in zip(statistic.bands.values(), with_others, with_cases, strict=True)
-    ]
-    as_cases = _terms(len(cases), parts)
-    totals = (as_cases.T @ cases.weight).reshape(len(bands), -1)
-    totals[totals[:, 0] < 1e-9 * np.sum(cases.weight**2)] = (
-        0.0  # what subtracting the late entrants leaves of none
-    )
-    covariance = design.variance(spread + design.spread(cases.weight, cases.unit, as_cases + as_later))
-    return Sheet(partial(quadratic, covariance), population.paired), estimates(totals.ravel()).reshape(
-        totals.shape
-    )
-
-
-def c_index(population: Population, models: list[str], horizon: Horizon) -> Computation[ResultRows]:
+def c_index(population: Population, models: Sequence[str], horizon: Horizon) -> Computation[ResultRows]:
+    """Estimate Harrell's C over all follow-up. The score is the risk at entry over this horizon."""
     cases = population.events[population.events.event == DISEASE]
-    banding = partial(_on_follow_up, [(model, horizon) for model in models])
-    sheet, ((pairs, *concordant),) = yield from _pairs(population, cases, banding, [0])
-    by_model = {model: right / pairs for model, right in zip(models, concordant, strict=True)}
-    sheet.metric("c_index", by_model, probability, NO_PAIRS, horizon=str(horizon), cells=(len(cases),))
-    return sheet
+    spells = partial(_spells_of_follow_up, models, horizon)
+    counts = yield from count_pairs(cases, population.design, spells, bands=[0])
+    rows = EstimateRows(partial(variance_of_combination, counts.covariance), population.paired)
+    by_model = _concordance(models, counts.totals[0])
+    rows.add_metric(C_INDEX, by_model, probability, NO_PAIRS, horizon=str(horizon), cells=(len(cases),))
+    return rows
 
 
 @dataclass(frozen=True)
-class ByAge(View):
-    """Gives each model's score in each band that a person passes: her risk over that band, or else at entry.
+class AgeBandView(View):
+    """Gives the bands of attained age that each person passes through, and each model's score in each.
 
     Follow-up ends where the first model runs out of ages, so that every model is judged on the same pairs.
     """
 
-    cuts: Sequence[float]
+    age_cuts: Sequence[float]
 
     def outcomes(self, batch: Batch) -> tuple[Floats, Ints]:
+        """Return the follow-up and the event, censored at the earliest last age of the models."""
         return batch.followed(*self.models)
 
-    def risks(self, batch: Batch) -> dict[Any, Any]:
-        cuts, exit = ticks(np.array(self.cuts)), ticks(batch.entry_age + self.outcomes(batch)[0])
-        first = np.searchsorted(cuts, ticks(batch.entry_age), side="right")
-        last = np.maximum(np.searchsorted(cuts, exit), first)
-        scores = {model: np.array(list(self._scores(batch, model, first, last))) for model in self.models}
-        return {"first band": first, "last band": last, "exit": exit, **scores}
+    def values(self, batch: Batch) -> dict[Any, NDArray[Any]]:
+        """Return the exit age in ticks, the first and last band, and the scores of each model.
 
-    def _scores(self, batch: Batch, model: str, first: Ints, last: Ints) -> Iterator[Floats]:
-        edges, prediction = (
-            np.array([0.0, *self.cuts, max(OLDEST_AGE, self.cuts[-1])]),
-            batch.predictions[model],
-        )
-        for step in range((last - first).max() + 1):
-            score = prediction.risk.copy()
-            if prediction.hazards and not prediction.hazards.factored.from_entry:
-                rows = first + step <= last
-                band, hazards = first[rows] + step, prediction.hazards[rows]
-                start, end = (
-                    np.maximum(edges[band], hazards.first_age),
-                    np.minimum(edges[band + 1], hazards.last_age),
-                )
-                score[rows] = integrate(hazards.factored, start, end - start)[1][0]
-            yield score
+        An exit on the edge of two bands belongs to the band that ends there.
+        """
+        years, _ = self.outcomes(batch)
+        cuts = ticks(np.array(self.age_cuts))
+        exit_age = ticks(batch.entry_age + years)
+        first_band = np.searchsorted(cuts, ticks(batch.entry_age), side="right")
+        last_band = np.maximum(np.searchsorted(cuts, exit_age), first_band)
+        values: dict[Any, NDArray[Any]] = {
+            "exit age": exit_age,
+            "first band": first_band,
+            "last band": last_band,
+        }
+        for model in self.models:
+            values[model, "scores"] = self._scores(batch.predictions[model], first_band, last_band)
+        return values
+
+    def _scores(self, prediction: Prediction, first_band: Ints, last_band: Ints) -> Floats:
+        """Return the scores as [bands since her first, person].
+
+        The score is the absolute risk over the band, as in Pastor-Barriuso et al. It is the risk at entry if
+        the model has only risks, or runs on time since entry.
+        """
+        most_bands = (last_band - first_band).max() + 1
+        scores = np.tile(prediction.risk, (most_bands, 1))
+        if not prediction.hazards or prediction.hazards.factored.from_entry:
+            return scores
+        edges = np.array([0.0, *self.age_cuts, max(OLDEST_AGE, self.age_cuts[-1])])
+        for bands_since_first in range(most_bands):
+            gets_there = first_band + bands_since_first <= last_band
+            band = first_band[gets_there] + bands_since_first
+            hazards = prediction.hazards[gets_there]
+            start = np.maximum(edges[band], hazards.first_age)
+            end = np.minimum(edges[band + 1], hazards.last_age)
+            _, absolute_risks = integrate(hazards.factored, start, end - start)
+            scores[bands_since_first, gets_there] = absolute_risks[0]
+        return scores
+
+
+def _spells_of_age(models: Sequence[str], sample: Sample, band: int) -> Spells:
+    """Return those who are at risk at some age in this band. Each is at risk only after her entry age."""
+    first_band, last_band = sample.values["first band"], sample.values["last band"]
+    rows = np.flatnonzero((first_band <= band) & (band <= last_band))
+    diagnosed_in_band = (sample.event[rows] == DISEASE) & (last_band[rows] == band)
+    return Spells(
+        rows=rows,
+        entry=moment(ticks(sample.entry_age[rows]), is_diagnosis=False),
+        exit=moment(sample.values["exit age"][rows], is_diagnosis=diagnosed_in_band),
+        scores=[sample.values[model, "scores"][band - first_band[rows], rows] for model in models],
+    )
 
 
 def _cases_of(sample: Sample) -> list[Sample]:
     return [sample[sample.event == DISEASE]]
 
 
-def age_specific_c_index(population: Population, view: ByAge) -> Computation[ResultRows]:
-    """The pooled value weights each band by its pairs. Its variance allows for people who are in several."""
+def age_specific_c_index(view: AgeBandView, population: Population) -> Computation[ResultRows]:
+    """Estimate C in each band of attained age that has a case, and over the pairs of all the bands.
+
+    The pooled value's variance allows for the people who pass through several bands.
+    """
+    # The events of the first pass have no hazards, so a pass fetches the cases again with their scores.
     cases = Sample.joined((yield Total(_cases_of)))
-    counts = np.bincount(cases.values["last band"], minlength=1)
-    bands, labels = np.flatnonzero(counts).tolist(), age_labels(view.cuts)
-    sheet, table = yield from _pairs(population, cases, partial(_on_age, view.models), bands or [0])
-    rows = [("age_specific_c_index", labels[b], counts[b], row) for b, row in zip(bands, table, strict=False)]
-    for metric, term, count, (pairs, *concordant) in [
-        *rows,
-        ("pooled_c_index", None, len(cases), table.sum(axis=0)),
-    ]:
-        by_model = {model: right / pairs for model, right in zip(view.models, concordant, strict=True)}
-        sheet.metric(metric, by_model, probability, NO_PAIRS, term=term, cells=(count,))
-    return sheet
+    cases_by_band = np.bincount(cases.values["last band"], minlength=1)
+    bands = np.flatnonzero(cases_by_band).tolist()
+    # Without any case, one empty band still gives the pooled row its note.
+    counts = yield from count_pairs(
+        cases, population.design, partial(_spells_of_age, view.models), bands or [0]
+    )
+
+    rows = EstimateRows(partial(variance_of_combination, counts.covariance), population.paired)
+    labels = age_labels(view.age_cuts)
+    for position, band in enumerate(bands):
+        by_model = _concordance(view.models, counts.totals[position])
+        cells = (cases_by_band[band],)
+        rows.add_metric(AGE_SPECIFIC_C_INDEX, by_model, probability, NO_PAIRS, term=labels[band], cells=cells)
+    pooled = _concordance(view.models, counts.totals.sum(axis=0))
+    rows.add_metric(POOLED_C_INDEX, pooled, probability, NO_PAIRS, term=None, cells=(len(cases),))
+    return rows

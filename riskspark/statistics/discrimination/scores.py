@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +10,9 @@ from riskspark.core.horizons import Horizon
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation
+from riskspark.statistics.estimates import Estimate
 from riskspark.statistics.inference import NEEDS_BOTH
-from riskspark.statistics.outcomes import CASES_AND_NON_CASES, AtHorizon, Block
+from riskspark.statistics.outcomes import CASES_AND_NON_CASES, AtHorizon, Block, Blocks, Means
 from riskspark.statistics.samples import Sample
 
 BRIER = define_metric(
@@ -58,32 +58,60 @@ MEAN_RISK_DIFFERENCE = define_metric(
 )
 
 
-def _blocks(models: list[str], horizon: Horizon, sample: Sample, case: Mask) -> dict[Any, Block]:
+def _score_blocks(models: list[str], horizon: Horizon, sample: Sample, is_case: Mask) -> Blocks:
+    """Return each person's squared error, logarithmic loss and risk, by each model."""
     blocks = {}
     for model in models:
         risk = sample.values[model, horizon]
-        impossible = risk == ~case
         with np.errstate(divide="ignore"):
             loss = -np.log1p(-risk)
-            loss[case] = -np.log(risk[case])
-        blocks[model, "brier"] = Block((case - risk) ** 2)
-        blocks[model, "log"] = Block(np.where(impossible, 1.0, loss), impossible, 2)
-        blocks[model, "risk"] = Block(risk, case, 2)
+            loss[is_case] = -np.log(risk[is_case])
+        # A case with the risk 0, or a non-case with the risk 1, has an infinite loss. She is counted apart.
+        had_no_chance = risk == ~is_case
+        blocks[model, "squared error"] = Block((is_case - risk) ** 2)
+        blocks[model, "loss"] = Block(np.where(had_no_chance, 1.0, loss), index=had_no_chance, size=2)
+        blocks[model, "risk"] = Block.by_outcome(is_case, risk)
     return blocks
 
 
-def proper_scores(at: AtHorizon) -> Computation[ResultRows]:
-    means = yield from at.means(partial(_blocks, at.models, at.horizon))
-    brier, scaled, log, gap = {}, {}, {}, {}
-    for model in at.models:
-        (brier[model],) = means[model, "brier"]
-        scaled[model] = 1 - brier[model] / (means.cases * means.non_cases)
-        loss, impossible = means[model, "log"]
-        log[model] = loss.at(math.nan) if impossible.value else loss
-        in_non_cases, in_cases = means[model, "risk"]
-        gap[model] = in_cases / means.cases - in_non_cases / means.non_cases
-    means.metric("brier", brier)
-    means.metric("scaled_brier", scaled, why=NEEDS_BOTH)
-    means.metric("log_score", log, why="it is infinite, because an outcome was given no chance")
-    means.metric("mean_risk_difference", gap, why=NEEDS_BOTH, paired=False)  # its difference is the IDI
+def _brier(means: Means, model: str) -> Estimate:
+    (mean_squared_error,) = means[model, "squared error"]
+    return mean_squared_error
+
+
+def _scaled_brier(means: Means, model: str) -> Estimate:
+    brier_of_observed_risk = means.cases * means.non_cases
+    return 1 - _brier(means, model) / brier_of_observed_risk
+
+
+def _log_score(means: Means, model: str) -> Estimate:
+    mean_loss, share_without_a_chance = means[model, "loss"]
+    return mean_loss.with_value(math.nan) if share_without_a_chance.value else mean_loss
+
+
+def _mean_risk_difference(means: Means, model: str) -> Estimate:
+    risk_of_non_cases, risk_of_cases = means.given_outcome((model, "risk"))[0]
+    return risk_of_cases - risk_of_non_cases
+
+
+def proper_scores(outcomes: AtHorizon) -> Computation[ResultRows]:
+    """Estimate the four measures above. Each mean in their definitions is weighted for censoring."""
+    models = outcomes.models
+    means = yield from outcomes.means(partial(_score_blocks, models, outcomes.horizon))
+    means.add_metric(BRIER, {model: _brier(means, model) for model in models})
+    means.add_metric(
+        SCALED_BRIER, {model: _scaled_brier(means, model) for model in models}, why_missing=NEEDS_BOTH
+    )
+    means.add_metric(
+        LOG_SCORE,
+        {model: _log_score(means, model) for model in models},
+        why_missing="it is infinite, because an outcome was given no chance",
+    )
+    # The paired difference of this measure is the IDI, which the comparison of models reports.
+    means.add_metric(
+        MEAN_RISK_DIFFERENCE,
+        {model: _mean_risk_difference(means, model) for model in models},
+        why_missing=NEEDS_BOTH,
+        paired=False,
+    )
     return means
