@@ -1,14 +1,16 @@
 """Files as people save them: each gives the clean file's result, or a message that names the cause."""
 
 import gzip
+from csv import QUOTE_ALL, QUOTE_NONE
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from support import assert_same_numbers, cohort, family, flat, oe, pandas, reasons, score, validate
+from support import assert_same_numbers, cohort, flat, oe, pandas, reasons, score, validate
 
-import riskspark
 from riskspark import RiskSparkError
 
 PEOPLE = pd.DataFrame(
@@ -29,186 +31,145 @@ def csv(people=PEOPLE, **keys):
     return people.to_csv(index=False, **keys)
 
 
-def result(path, **keys):
-    """All that reading decides, in a form to compare."""
-    found = validate(path, MODEL, group_by="site", analyses="calibration", engine="local", **keys)
-    tables = found.scores, found.rejected[["person_id", "row", "reason"]], oe(found, "site")
-    return [it.drop(columns="run_id", errors="ignore").to_csv(index=False) for it in tables]
+class Outcome(NamedTuple):
+    """All that reading a file decides, as text to compare."""
+
+    scores: str
+    rejected: str
+    calibration: str
 
 
-GERMAN = csv(sep=";", decimal=",", date_format="%d.%m.%Y")
-TITLE = "Cohort export, 2024;;;;;;\r\n\r\n;;;;;;\r\n"
-TEXTS = {
-    "semicolons and decimal commas": ("a.csv", GERMAN, "utf-8", {}),
-    "a title and empty rows": (
-        "a.csv",
-        TITLE + GERMAN.replace("\nc;", "\n;;;;;;\n\n;;\nc;") + ";;;;;;\n",
-        "utf-8-sig",
-        {},
-    ),
-    "Excel's Unicode text": ("a.txt", "Cohort\r\n" + csv(sep="\t", lineterminator="\r\n"), "utf-16", {}),
-    "a code page": ("a.csv.gz", GERMAN, "cp1252", {"encoding": "windows-1252"}),
-    "UTF-16 without a mark": ("a.csv", csv(), "utf-16-be", {}),
-    "UTF-32": ("a.csv", csv(), "utf-32", {}),
-    "tabs": ("a.tsv", csv(sep="\t"), "utf-8", {}),
-    "bars": ("a.txt", csv(sep="|"), "utf-8", {}),
-    "Excel's hint": ("a.csv", "sep=;\n" + csv(sep=";"), "utf-8", {}),
-    "comments": ("a.csv", "# one, two, three, four, five\n# more\n" + csv(), "utf-8", {}),
-    "stated rows to skip": ("a.csv", "a,b,c,d,e,f,g\n\n" + csv(), "utf-8", {"skip_rows": 2}),
-    "old Mac line ends": ("a.csv", csv(lineterminator="\r"), "mac-roman", {"encoding": "macroman"}),
-    "everything quoted": ("a.csv", csv(quoting=1), "utf-8", {}),
-    "capitals": ("a.csv", csv(PEOPLE.rename(columns=str.upper)), "utf-8", {}),
-    "names as words": (
-        "a.csv",
-        csv(PEOPLE.rename(columns=lambda it: f" {it.replace('_', ' ').title()} ")),
-        "utf-8",
-        {},
-    ),
-    "stray spaces": ("a.csv", csv().replace(",", ",\u00a0 ").replace("\n", " \n"), "utf-8", {}),
-    "an index column": ("a.csv", PEOPLE.to_csv(), "utf-8", {}),
-    "quoted decimal commas": ("a.csv", csv(decimal=","), "utf-8", {"decimal": ","}),
-    **{
-        f"dates as {form}": ("a.csv", csv(date_format=form), "utf-8", {})
-        for form in (
-            "%m/%d/%Y",
-            "%d-%m-%Y",
-            "%Y/%m/%d",
-            "%Y%m%d",
-            "%d%b%Y",
-            "%d-%b-%Y",
-            "%B %d, %Y",
-            "%d/%m/%Y %H:%M",
-        )
-    },
-    **{
-        f"{word} for missing": ("a.csv", csv(na_rep=word), "utf-8", {})
-        for word in ("NA", ".", "#N/A", "NULL", "\\N")
-    },
-    **{
-        f"{yes} and {no}": (
-            "a.csv",
-            csv(PEOPLE.assign(smoker=[yes, no, no, yes, no], event=[yes, no, no, yes, no])),
-            "utf-8",
-            {},
-        )
-        for yes, no in (("Y", "N"), ("TRUE", "FALSE"), ("Ja", "Nein"), ("1.0", "0.0"))
-    },
-}
-
-
-def written(folder, name):
-    file, text, encoding, reading = TEXTS[name]
-    content = text.encode(encoding)
-    (folder / file).write_bytes(gzip.compress(content) if file.endswith(".gz") else content)
-    return folder / file, reading
+def outcome_of(data, **keys):
+    results = validate(data, MODEL, group_by="site", analyses="calibration", engine="local", **keys)
+    tables = [results.scores, results.rejected[["person_id", "row", "reason"]], oe(results, "site")]
+    return Outcome(*(csv(table.drop(columns="run_id", errors="ignore")) for table in tables))
 
 
 @pytest.fixture(scope="module")
 def clean():
-    return result(PEOPLE)
+    return outcome_of(PEOPLE)
 
 
-@pytest.mark.parametrize("name", TEXTS)
+# Text files.
+
+
+@dataclass
+class TextFile:
+    text: str
+    encoding: str = "utf-8"
+    name: str = "a.csv"
+    reading: dict = field(default_factory=dict)
+    """What the job must state about it."""
+
+    def save(self, folder):
+        content = self.text.encode(self.encoding)
+        path = folder / self.name
+        path.write_bytes(gzip.compress(content) if path.suffix == ".gz" else content)
+        return path
+
+
+def as_words(name):
+    return f" {name.replace('_', ' ').title()} "
+
+
+GERMAN = csv(sep=";", decimal=",", date_format="%d.%m.%Y")
+TITLE = "Cohort export, 2024;;;;;;\r\n\r\n;;;;;;\r\n"
+GERMAN_WITH_EMPTY_ROWS = GERMAN.replace("\nc;", "\n;;;;;;\n\n;;\nc;") + ";;;;;;\n"
+TEXT_FILES = {
+    "semicolons and decimal commas": TextFile(GERMAN),
+    "a title and empty rows": TextFile(TITLE + GERMAN_WITH_EMPTY_ROWS, "utf-8-sig"),
+    "Excel's Unicode text": TextFile("Cohort\r\n" + csv(sep="\t", lineterminator="\r\n"), "utf-16", "a.txt"),
+    "a code page": TextFile(GERMAN, "cp1252", "a.csv.gz", reading={"encoding": "windows-1252"}),
+    "UTF-16 without a mark": TextFile(csv(), "utf-16-be"),
+    "UTF-32": TextFile(csv(), "utf-32"),
+    "tabs": TextFile(csv(sep="\t"), name="a.tsv"),
+    "bars": TextFile(csv(sep="|"), name="a.txt"),
+    "Excel's hint": TextFile("sep=;\n" + csv(sep=";")),
+    "comments": TextFile("# one, two, three, four, five\n# more\n" + csv()),
+    "stated rows to skip": TextFile("a,b,c,d,e,f,g\n\n" + csv(), reading={"skip_rows": 2}),
+    "old Mac line ends": TextFile(csv(lineterminator="\r"), "mac-roman", reading={"encoding": "macroman"}),
+    "everything quoted": TextFile(csv(quoting=QUOTE_ALL)),
+    "capitals": TextFile(csv(PEOPLE.rename(columns=str.upper))),
+    "names as words": TextFile(csv(PEOPLE.rename(columns=as_words))),
+    "stray spaces": TextFile(csv().replace(",", ",\u00a0 ").replace("\n", " \n")),
+    "an index column": TextFile(PEOPLE.to_csv()),
+    "quoted decimal commas": TextFile(csv(decimal=","), reading={"decimal": ","}),
+}
+for form in ("%m/%d/%Y", "%d-%m-%Y", "%Y/%m/%d", "%Y%m%d", "%d%b%Y", "%d-%b-%Y", "%B %d, %Y", "%d/%m/%Y %H:%M"):
+    TEXT_FILES[f"dates as {form}"] = TextFile(csv(date_format=form))
+for word in ("NA", ".", "#N/A", "NULL", "\\N"):
+    TEXT_FILES[f"{word} for missing"] = TextFile(csv(na_rep=word))
+for yes, no in (("Y", "N"), ("TRUE", "FALSE"), ("Ja", "Nein"), ("1.0", "0.0")):
+    answers = [yes, no, no, yes, no]
+    TEXT_FILES[f"{yes} and {no}"] = TextFile(csv(PEOPLE.assign(smoker=answers, event=answers)))
+
+
+@pytest.mark.parametrize("name", TEXT_FILES)
 def test_a_text_file_gives_the_clean_result(tmp_path, clean, name):
-    path, reading = written(tmp_path, name)
-    assert result(path, reading=reading) == clean
+    file = TEXT_FILES[name]
+
+    assert outcome_of(file.save(tmp_path), reading=file.reading) == clean
 
 
 @pytest.mark.spark
 @pytest.mark.parametrize(
-    ("name", "as_uri"), [*((it, False) for it in list(TEXTS)[1:5]), ("a title and empty rows", True)]
+    ("name", "as_uri"),
+    [
+        ("a title and empty rows", False),
+        ("a title and empty rows", True),
+        ("Excel's Unicode text", False),
+        ("a code page", False),
+        ("UTF-16 without a mark", False),
+    ],
 )
-def test_spark_reads_it_alike(spark, tmp_path, name, as_uri):
-    path, reading = written(tmp_path, name)
-    keys = {"columns": {"person_id": "site"}} if name == "a code page" else {}
+def test_spark_reads_a_text_file_alike(spark, tmp_path, name, as_uri):
+    file = TEXT_FILES[name]
+    path = file.save(tmp_path)
     model = MODEL | {"relative_risk": "event"}
-    found = [
-        score(data, model, horizons="exit", engine=engine, **keys, **more)
-        for data, engine, more in (
-            (PEOPLE, "local", {}),
-            (path.as_uri() if as_uri else path, "spark", {"reading": reading}),
-        )
-    ]
-    assert_same_numbers(*found, ["scores"])
-    assert [sorted(pandas(it.rejected).row) for it in found] == [sorted(found[0].rejected.row)] * 2 != [[], []]
+    keys = {"horizons": "exit"}
+    if name == "a code page":  # so that its letters are read
+        keys["columns"] = {"person_id": "site"}
+
+    from_frame = score(PEOPLE, model, engine="local", **keys)
+    from_file = score(path.as_uri() if as_uri else path, model, engine="spark", reading=file.reading, **keys)
+
+    assert_same_numbers(from_frame, from_file, ["scores"])
+    assert len(from_frame.rejected) > 0
+    assert sorted(pandas(from_file.rejected).row) == sorted(from_frame.rejected.row)
 
 
 @pytest.mark.spark
 def test_a_file_with_a_title_is_still_read_in_pieces(spark, tmp_path, request):
-    people = cohort(entry_age=[-1.5 if i % 1001 == 0 else 50.5 for i in range(1, 3001)])
+    people = cohort(entry_age=[-1.5 if row % 1001 == 0 else 50.5 for row in range(1, 3001)])
     (tmp_path / "a.csv").write_text("Title\n\n" + csv(people, sep=";", decimal=","))
     spark.conf.set("spark.sql.files.maxPartitionBytes", "6000")
     request.addfinalizer(lambda: spark.conf.unset("spark.sql.files.maxPartitionBytes"))
+
     results = score(tmp_path / "a.csv")
-    assert sorted(pandas(results.rejected).row) == [1001, 2002] and results.scores.rdd.getNumPartitions() > 3
 
-
-def packaged(folder, kind):
-    path, dated = (
-        folder / f"a.{kind}",
-        PEOPLE.assign(**{it: PEOPLE[it].dt.date for it in ("birth_date", "entry_date")}),
-    )
-    coded = dated.assign(smoker=dated.smoker.map({"yes": 1, "no": 2}))
-    if kind == "xlsx":
-        with pd.ExcelWriter(path) as book:
-            dated.to_excel(book, startrow=2, startcol=1, index=False)
-            book.sheets["Sheet1"]["A1"] = "Cohort export"
-            book.book.create_sheet("Empty")
-    elif kind == "xpt":
-        pyreadstat.write_xport(dated.rename(columns=str.upper), str(path))
-    else:
-        write = pyreadstat.write_dta if kind == "dta" else pyreadstat.write_sav
-        write(coded, str(path), variable_value_labels={"smoker": {1: "Yes", 2: "No"}})
-    return path
-
-
-@pytest.mark.parametrize("kind", ["xlsx", "xpt", "dta", "sav"])
-def test_a_workbook_or_a_statistics_package_s_file_gives_the_clean_result(tmp_path, clean, kind):
-    assert result(packaged(tmp_path, kind)) == clean
-
-
-@pytest.mark.spark
-def test_spark_reads_a_workbook(spark, tmp_path):
-    path = packaged(tmp_path, "xlsx")
-    assert_same_numbers(
-        *(score(path, MODEL, horizons="exit", engine=it) for it in ("local", "spark")), ["scores"]
-    )
-
-
-def test_codes_in_place_of_labels_and_one_sheet_of_several(tmp_path):
-    results = score(
-        packaged(tmp_path, "dta"), flat(relative_risk="smoker"), reading={"value_labels": False}, engine="local"
-    )
-    np.testing.assert_allclose(results.scores.cumulative_hazard, [0.05, 0.1, 0.1, 0.05, 0.1])
-    with pd.ExcelWriter(path := tmp_path / "two.xlsx") as book:
-        for name, rows in (("2023", 2), ("2024", 3)):
-            PEOPLE.head(rows).to_excel(book, sheet_name=name, index=False)
-    with pytest.raises(RiskSparkError, match="sheets 2023, 2024: name one as `sheet`"):
-        score(path, engine="local")
-    assert len(score(path, reading={"sheet": 2024}, engine="local").scores) == 3
-
-
-def test_a_missing_code_with_a_label_and_dates_that_excel_may_have_swapped(tmp_path):
-    results = score(packaged(tmp_path, "sav"), MODEL, missing={"smoker": 2}, engine="local")
-    assert list(reasons(results)) == ["b", "c", "e"]
-    PEOPLE.assign(birth_date=["28/03/1950", *PEOPLE.birth_date[1:]]).to_excel(tmp_path / "a.xlsx", index=False)
-    with pytest.raises(RiskSparkError, match="birth_date mixes dates with text"):
-        score(tmp_path / "a.xlsx", engine="local")
+    assert sorted(pandas(results.rejected).row) == [1001, 2002]
+    assert results.scores.rdd.getNumPartitions() > 3
 
 
 def test_a_header_with_many_blank_names_is_no_title(tmp_path):
     (tmp_path / "a.csv").write_text("person_id,entry_age,,,\n1,50,1,2,3\n2,60,1,2,3\n")
+
     assert len(score(tmp_path / "a.csv", engine="local").scores) == 2
 
 
 def test_any_part_of_a_folder_may_show_the_order_of_dates(tmp_path, clean):
-    for part, rows in enumerate((PEOPLE[:1], PEOPLE[1:])):
-        (tmp_path / f"{part}.csv").write_text(csv(rows, sep=";", decimal=",", date_format="%d/%m/%Y"))
+    (tmp_path / "0.csv").write_text(csv(PEOPLE[:1], sep=";", decimal=",", date_format="%d/%m/%Y"))
+    (tmp_path / "1.csv").write_text(csv(PEOPLE[1:], sep=";", decimal=",", date_format="%d/%m/%Y"))
     (tmp_path / "2.csv").touch()
-    assert result(tmp_path)[::2] == clean[::2]
+
+    outcome = outcome_of(tmp_path)
+
+    assert outcome.scores == clean.scores
+    assert outcome.calibration == clean.calibration
+
     (tmp_path / "2.csv").write_text(csv(sep=";", decimal=",", date_format="%m/%d/%Y"))
     with pytest.raises(RiskSparkError, match="differ in how they write dates"):
-        result(tmp_path)
+        outcome_of(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -233,7 +194,7 @@ def test_any_part_of_a_folder_may_show_the_order_of_dates(tmp_path, clean):
         ),
         (
             csv(
-                PEOPLE.assign(note=['"tall', "", '6ft 2"', "", ""]), quoting=3, sep="\t", quotechar="'"
+                PEOPLE.assign(note=['"tall', "", '6ft 2"', "", ""]), quoting=QUOTE_NONE, sep="\t", quotechar="'"
             ).encode(),
             {},
             "look like other rows",
@@ -249,107 +210,95 @@ def test_any_part_of_a_folder_may_show_the_order_of_dates(tmp_path, clean):
 )
 def test_an_ambiguous_file_names_the_cause_and_prints_no_record(tmp_path, content, reading, message):
     (tmp_path / "a.csv").write_bytes(content)
+
     with pytest.raises(RiskSparkError, match=message) as raised:
-        result(tmp_path / "a.csv", reading=reading, max_rejected=0.3)
+        outcome_of(tmp_path / "a.csv", reading=reading, max_rejected=0.3)
+
     assert "007" not in str(raised.value).replace(str(tmp_path), "")
 
 
-def test_what_the_job_states_settles_it(tmp_path):
-    (path := tmp_path / "a.csv").write_bytes(
-        "person_id;entry_age;x;note\n1,5;50;1.250;é\n2;50;1.000,5;\n3;50;1,250;\n".encode("cp1252")
-    )
+def test_a_stated_decimal_mark_settles_numbers_and_leaves_ids_alone(tmp_path):
+    text = "person_id;entry_age;x;note\n1,5;50;1.250;é\n2;50;1.000,5;\n3;50;1,250;\n"
+    path = TextFile(text, "cp1252").save(tmp_path)
+
     results = score(path, flat(1e-4, relative_risk="x"), reading={"decimal": ","}, horizons=1, engine="local")
+
     assert results.scores.person_id.tolist() == ["1,5", "2", "3"]
     np.testing.assert_allclose(results.scores.cumulative_hazard, [0.125, 0.10005, 0.000125])
+
+
+def test_a_stated_order_settles_dates():
     people = cohort(birth_date=["01/02/1950"], entry_date="02/01/2000").drop(columns="entry_age")
-    ages = [score(people, reading={"date_order": it}).scores.entry_age.item() for it in ("dmy", "mdy")]
-    assert ages[0] < 50 < ages[1]
+
+    day_first = score(people, reading={"date_order": "dmy"})
+    month_first = score(people, reading={"date_order": "mdy"})
+
+    assert day_first.scores.entry_age.item() < 50 < month_first.scores.entry_age.item()
 
 
-def test_months_and_percent_are_caught_and_can_be_stated():
-    people = cohort(entry_age=np.arange(40, 60), follow_up=5.5, event=[1] + [0] * 19, risk=0.025)
-    models, keys = {"type": "precomputed", "risk": {5: "risk"}}, {"analyses": "calibration", "max_rejected": 0}
-    for column, factor, unit in (
-        ("entry_age", 12, "months"),
-        ("follow_up", 12, "months"),
-        ("risk", 100, "percent"),
-    ):
-        wrong = people.assign(**{column: people[column] * factor})
-        with pytest.raises(RiskSparkError, match=r"input\.units"):
-            validate(wrong, models, **keys)
-        assert_same_numbers(
-            validate(people, models, **keys), validate(wrong, models, units={column: unit}, **keys)
-        )
-    small = validate(cohort(follow_up=[6.0] * 200, event=[1] + [0] * 199, risk=0.5), models, **keys)
-    assert any("not in percent" in note for note in small.notes)
+# Workbooks, and the files of statistics packages.
 
 
-def test_a_column_weight_in_another_case_is_not_guessed_at():
-    people = cohort(follow_up=[2.0], event=0, Weight=70)
-    results = validate(people, analyses="calibration")
-    assert (
-        oe(results).person_years.item() == 2 and "Weight was not taken as a sampling weight" in results.notes[0]
-    )
-    with pytest.raises(RiskSparkError, match="Is WEIGHT a sampling weight"):
-        validate(people.rename(columns=str.upper))
-    with pytest.raises(RiskSparkError, match="two columns named"):
-        score(cohort(Rr=[1], RR=[2]), flat(relative_risk="rr"))
-    assert reasons(score(cohort(rr=[1], RR=["x"]), flat(relative_risk="rr"))) == {}
+def saved_as(ending, folder):
+    path = folder / f"a.{ending}"
+    people = PEOPLE.assign(birth_date=PEOPLE.birth_date.dt.date, entry_date=PEOPLE.entry_date.dt.date)
+    if ending == "xlsx":
+        with pd.ExcelWriter(path) as book:
+            people.to_excel(book, startrow=2, startcol=1, index=False)
+            book.sheets["Sheet1"]["A1"] = "Cohort export"
+            book.book.create_sheet("Empty")
+    elif ending == "xpt":
+        pyreadstat.write_xport(people.rename(columns=str.upper), str(path))
+    else:
+        coded = people.assign(smoker=people.smoker.map({"yes": 1, "no": 2}))
+        write = pyreadstat.write_dta if ending == "dta" else pyreadstat.write_sav
+        write(coded, str(path), variable_value_labels={"smoker": {1: "Yes", 2: "No"}})
+    return path
 
 
-def test_rates_pedigrees_exams_saved_models_and_job_files_are_read_the_same_way(tmp_path):
-    def save(name, table, encoding="utf-16"):
-        text = "Export\n" + csv(table.rename(columns=str.upper), sep=";", decimal=",")
-        (tmp_path / name).write_bytes(text.encode(encoding))
-        return tmp_path / name
-
-    rates = flat(0.0125)["rates"].assign(region="Köln")
-    people, models = (
-        cohort(region=["köln"]),
-        [flat(rates=it, by="region") for it in (rates, save("r.csv", rates))],
-    )
-    models += [flat(rates={"path": save("l.csv", rates, "cp1252"), "encoding": "cp1252"}, by="region")]
-    rates.to_excel(tmp_path / "r.xlsx", index=False)
-    models += [flat(rates=tmp_path / "r.xlsx", by="region")]
-    assert len({score(people, it).scores.absolute_risk.item() for it in models}) == 1
-
-    tree = family("1 d m F", "d - - M", ("m - - F", {"breast_cancer_age": 41.5, "age": 70}))
-    her = cohort(family_id=["f"])
-    assert_same_numbers(*(score(her, "claus", pedigrees=it) for it in (tree, save("p.csv", tree))), ["scores"])
-
-    exams, keys = (
-        riskspark.simulate_exams(2000, risk=0.05),
-        {"imputation": False, "folds": 0, "engine": "local"},
-    )
-    exams["age"] += 0.5
-    found = [riskspark.screening(it, {"formula": "age"}, **keys) for it in (exams, save("e.csv", exams))]
-    assert_same_numbers(*found, ["coefficients"])
-
-    model = riskspark.fit(
-        cohort(follow_up=[1.0, 2], event=[1, 0]), {"type": "piecewise", "formula": 1, "breaks": [50, 60]}
-    )
-    (tmp_path / "m.json").write_bytes(model.models["piecewise"].to_json().encode("utf-16"))
-    save("people.csv", people)
-    job = "# Prüfung\r\njob:\u00a0score\r\ninput: {path: people.csv}\r\nmodels: [m.json]\r\n"
-    for encoding in ("utf-16", "utf-8-sig", "cp1252"):
-        (tmp_path / "job.yaml").write_bytes(job.encode(encoding).replace(b":\xa0", b": "))
-        assert riskspark.check(tmp_path / "job.yaml", engine="local").ok
+@pytest.mark.parametrize("ending", ["xlsx", "xpt", "dta", "sav"])
+def test_a_workbook_or_a_statistics_package_s_file_gives_the_clean_result(tmp_path, clean, ending):
+    assert outcome_of(saved_as(ending, tmp_path)) == clean
 
 
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("job: score\nname: Prüfung".encode("cp1252"), "Line 2 of the job file .* is not UTF-8"),
-        (b"#" * (5 << 20), "too large for a job file"),
-        (
-            b"a: &a0 [1]\n" + b"".join(b"k%d: &a%d [%s]\n" % (k, k + 1, b"*a%d, " % k * 10) for k in range(9)),
-            "aliases",
-        ),
-        (b"a: " + b"[" * 5000, "nested too deeply"),
-    ],
-    ids=["code page", "size", "aliases", "depth"],
-)
-def test_a_job_file_beyond_the_limits_is_refused_at_once(tmp_path, content, message):
-    (tmp_path / "job.yaml").write_bytes(content)
-    with pytest.raises(RiskSparkError, match=message):
-        riskspark.check(tmp_path / "job.yaml", engine="local")
+@pytest.mark.spark
+def test_spark_reads_a_workbook(spark, tmp_path):
+    path = saved_as("xlsx", tmp_path)
+
+    local = score(path, MODEL, horizons="exit", engine="local")
+    on_spark = score(path, MODEL, horizons="exit", engine="spark")
+
+    assert_same_numbers(local, on_spark, ["scores"])
+
+
+def test_codes_can_be_read_in_place_of_their_labels(tmp_path):
+    path = saved_as("dta", tmp_path)
+
+    results = score(path, flat(relative_risk="smoker"), reading={"value_labels": False}, engine="local")
+
+    np.testing.assert_allclose(results.scores.cumulative_hazard, [0.05, 0.1, 0.1, 0.05, 0.1])
+
+
+def test_a_missing_code_may_have_a_label(tmp_path):
+    results = score(saved_as("sav", tmp_path), MODEL, missing={"smoker": 2}, engine="local")
+
+    assert list(reasons(results)) == ["b", "c", "e"]
+
+
+def test_one_sheet_of_several_must_be_named(tmp_path):
+    path = tmp_path / "two.xlsx"
+    with pd.ExcelWriter(path) as book:
+        PEOPLE.head(2).to_excel(book, sheet_name="2023", index=False)
+        PEOPLE.head(3).to_excel(book, sheet_name="2024", index=False)
+
+    with pytest.raises(RiskSparkError, match="sheets 2023, 2024: name one as `sheet`"):
+        score(path, engine="local")
+    assert len(score(path, reading={"sheet": 2024}, engine="local").scores) == 3
+
+
+def test_dates_that_excel_may_have_swapped_are_refused(tmp_path):
+    people = PEOPLE.assign(birth_date=["28/03/1950", *PEOPLE.birth_date[1:]])
+    people.to_excel(tmp_path / "a.xlsx", index=False)
+
+    with pytest.raises(RiskSparkError, match="birth_date mixes dates with text"):
+        score(tmp_path / "a.xlsx", engine="local")

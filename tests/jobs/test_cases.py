@@ -25,21 +25,48 @@ COMMAND_CASE = "bcrat-grid"
 """Also run by check-case itself, through the installed command, which starts a Spark of its own."""
 
 
-@pytest.mark.parametrize("name", [*CASES, COMMAND_CASE, "mgus-fit in passes"])
+def run_case(case, engine, output):
+    cli.invoke(["run", str(case / "job.yaml"), "--engine", engine, "--output", str(output)])
+
+
+def faults_of_case(shared, case, output):
+    """Return what check-case finds wrong with a case's output."""
+    check_case = runpy.run_path(str(shared / "check-case"))
+    return check_case["faults"](case, output)
+
+
+def notes_of_run(output):
+    return str(riskspark.read_table(output, "runs").notes.item())
+
+
+@pytest.mark.parametrize("name", [*CASES, COMMAND_CASE])
 def test_a_case_holds(shared, tmp_path, monkeypatch, engine, name):
-    case, in_passes = shared / "cases" / name.split()[0], name.endswith("in passes")
-    monkeypatch.setenv("RISKSPARK_DRIVER_BUDGET_MB", "0" * in_passes)
-    cli.invoke(["run", str(case / "job.yaml"), "--engine", engine, "--output", str(tmp_path)])
-    faults = runpy.run_path(str(shared / "check-case"))["faults"]
-    assert faults(case, tmp_path) == []
-    assert ("fitted in passes" in str(riskspark.read_table(tmp_path, "runs").notes.item())) == in_passes
+    case = shared / "cases" / name
+    monkeypatch.delenv("RISKSPARK_DRIVER_BUDGET_MB", raising=False)
+
+    run_case(case, engine, tmp_path)
+
+    assert faults_of_case(shared, case, tmp_path) == []
+    assert "fitted in passes" not in notes_of_run(tmp_path)
+
+
+def test_a_case_holds_when_it_is_fitted_in_passes(shared, tmp_path, monkeypatch, engine):
+    case = shared / "cases" / "mgus-fit"
+    monkeypatch.setenv("RISKSPARK_DRIVER_BUDGET_MB", "0")
+
+    run_case(case, engine, tmp_path)
+
+    assert faults_of_case(shared, case, tmp_path) == []
+    assert "fitted in passes" in notes_of_run(tmp_path)
 
 
 @pytest.mark.parametrize(
     "engine", ["local", pytest.param("spark", marks=[pytest.mark.spark, pytest.mark.slow])]
 )
 def test_a_case_holds_through_the_installed_command(shared, engine):
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     command = [sys.executable, shared / "check-case", "--engine", engine, shared / "cases" / COMMAND_CASE]
-    ran = subprocess.run(command, env=os.environ | {"PATH": path}, capture_output=True, text=True)
-    assert ran.stdout.strip() == f"1 of 1 cases hold on {engine}", ran.stdout + ran.stderr
+
+    process = subprocess.run(command, env=os.environ | {"PATH": search_path}, capture_output=True, text=True)
+
+    assert process.stdout.strip() == f"1 of 1 cases hold on {engine}", process.stdout + process.stderr
