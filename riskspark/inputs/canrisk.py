@@ -16,7 +16,7 @@ import pandas as pd
 
 from riskspark.core.errors import InputError, listing
 from riskspark.core.notes import Note
-from riskspark.inputs.dialect import decoded
+from riskspark.inputs.encodings import decoded
 from riskspark.inputs.relatives import TESTED
 from riskspark.inputs.values import MISSING_WORDS
 

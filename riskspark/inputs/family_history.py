@@ -16,7 +16,7 @@ from riskspark.inputs.medical_history import (
     read_diagnosis,
     read_genetic_record,
 )
-from riskspark.inputs.people import Joined, People, Rejections
+from riskspark.inputs.people import PedigreeRows, People, Rejections
 from riskspark.inputs.relatives import (
     ASKED_ABOUT,
     BREAST,
@@ -93,7 +93,7 @@ def read_family_history(women: People) -> FamilyHistory:
     return FamilyHistory(relatives, id_texts)
 
 
-def _from_table(women: People, joined: Joined) -> FamilyHistory:
+def _from_table(women: People, joined: PedigreeRows) -> FamilyHistory:
     """Read the rows of the `pedigrees` table that were joined to this batch."""
     woman = joined.woman
     rows = People(joined.columns, Rejections(len(woman)), women.entry_age[woman])
@@ -128,7 +128,7 @@ def _from_table(women: People, joined: Joined) -> FamilyHistory:
     return FamilyHistory(relatives, ids.texts)
 
 
-def _read_ids(joined: Joined) -> _Ids:
+def _read_ids(joined: PedigreeRows) -> _Ids:
     """Turn the ids into codes. A blank, and a word such as `unknown`, becomes `NOBODY`."""
     blank = pa.nulls(len(joined.woman))
     columns = [joined.columns.get(name, blank) for name in ("person_id", "father_id", "mother_id", "twin_id")]
