@@ -1,169 +1,212 @@
-"""Models whose relative risks are from a case-control study or the literature. Pfeiffer & Gail 5.2."""
+"""The fit `case_control`: odds ratios from a case-control study, on a registry's rates. Pfeiffer & Gail 5.2."""
 
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from riskspark.core.arrays import DISEASE, Floats
+from riskspark.core.arrays import DISEASE
 from riskspark.core.errors import JobError, listing
+from riskspark.core.notes import Note
+from riskspark.core.result_rows import ResultRows
 from riskspark.core.settings import FormulaText
 from riskspark.core.statistic import Computation, Total, once, ready, together
-from riskspark.fitting.attributable import OfSome, RegistryBaseline, without_age
+from riskspark.fitting.attributable import CoefficientErrors, RegistryBaseline, without_age_terms
 from riskspark.fitting.data_summary import DataSummary, SummariseData
-from riskspark.fitting.fitter import AGE_OF_SELECTION, WHOLE, Estimates, FitContext, Fitted, Fitter
-from riskspark.fitting.glm import Glm, GlmRows
-from riskspark.fitting.influence import Covariances, Influences
-from riskspark.fitting.partial import PartialLikelihood
-from riskspark.fitting.risk_sets import InSets, matched_sets
-from riskspark.fitting.source import DISTRIBUTED, Gather, RegressionRows
+from riskspark.fitting.fitter import WHOLE, Estimates, FitContext, Fitted, Fitter, FitterSetup, alias_setup
+from riskspark.fitting.literature import literature_fitter
+from riskspark.fitting.odds_ratios import OddsRatios, fit_odds_ratios
+from riskspark.fitting.out_of_fold import CaseControlFitted, linear_score, validate_case_control
+from riskspark.fitting.risk_sets import (
+    ONE_RISK_SET,
+    MatchedRiskSets,
+    RiskSets,
+    UnmatchedRiskSet,
+    matched_set_keys,
+)
+from riskspark.fitting.row_source import FITTED_IN_PASSES, GatherRows, RowSource
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.reading import columns_of
 from riskspark.formulas.time_scale import SUPPLIED, TimeScale, check_variables
 from riskspark.inputs.strata import Strata
-from riskspark.kernels.partial_likelihood import CASE, Cells
-from riskspark.models.fitted.literature import Literature, read_coefficients
+from riskspark.models.fitted.literature import read_coefficients
 from riskspark.models.fitted.registry import Registry, RegistryKeys
-from riskspark.statistics.regression.logistic import with_intercept
-from riskspark.statistics.regression.newton import Fit
-from riskspark.statistics.sampling import SamplingDesign
+
+AGE_OF_SELECTION = Note(
+    "age_of_selection", "entry_age was taken as the age at diagnosis, or at selection as a control"
+)
 
 
-def _with_intercept(centre: Floats, c: Cells) -> GlmRows:
-    return GlmRows(
-        with_intercept(c.x.T, centre, len(c.x)), 1.0 * (c.event == CASE), np.ones(len(c.x), dtype=bool)
-    )
+class CaseControlKeys(RegistryKeys):
+    """Relative risks from a case-control study, joined to a registry's rates."""
+
+    formula: FormulaText
+    """The terms of the log relative risk, such as `x + C(parity)`."""
+    adjust_for: FormulaText = "1"
+    """These terms adjust the regression but stay out of the model, as `C(centre) + entry_age` might."""
+    matched_set: str | None = None
+    """This column names the matched sets, and makes the regression conditional. Each set needs one case."""
+    published: Any = None
+    """The fit is tested against these published log ratios. Give a file, or a number for each term."""
+    rates: Any
+    """The registry's rates of the disease by age, in a table as for the model `rates`."""
 
 
-class CaseControl(Fitter):
+@dataclass(frozen=True)
+class _StudyLayout:
+    """What the first pass fixes for a case-control study."""
+
+    summary: DataSummary
+    risk_sets: RiskSets
+    """Its formulas are `formula` and then `adjust_for`."""
+
+
+def _check_formulas(formula: Formula, adjust_for: Formula) -> None:
+    for each in (formula, adjust_for):
+        check_variables(each, "age")
+        if any(factor.kind == "offset" for factor in each.factors):
+            raise JobError("A case_control model takes no offset(): use a cohort model, or remove it.")
+    if "entry_age" in formula.numbers:
+        raise JobError("The rates hold the effect of age: put entry_age under adjust_for, or use attained_age.")
+    in_both = set(columns_of([formula], SUPPLIED)) & set(columns_of([adjust_for], SUPPLIED))
+    if in_both:
+        raise JobError(
+            f"adjust_for would take part of the effect of {listing(sorted(in_both))}: "
+            "move that term to formula."
+        )
+
+
+class CaseControlFitter(Fitter):
+    """A hazard that is the registry's rate, times 1 - AR, times exp(beta x).
+
+    The coefficients are log odds ratios, which stand for log relative risks: see `fit_odds_ratios`. Those of
+    `adjust_for`, and those of age alone, stay out of the model. `attributable` says how AR is estimated.
+    """
+
     outcome = "event"
     takes_start_stop = False
 
-    class Keys(RegistryKeys):
-        formula: FormulaText
-        adjust_for: FormulaText = "1"
-        matched_set: str | None = None
-        published: Any = None
-        rates: Any
-
-    def __init__(self, keys: Keys, folder: Path, categories: Collection[str]) -> None:
+    def __init__(self, keys: CaseControlKeys, setup: FitterSetup) -> None:
+        self.formulas = [setup.parse_formula(text) for text in (keys.formula, keys.adjust_for)]
+        _check_formulas(*self.formulas)
         self.matched_set = keys.matched_set
         self.can_be_imputed = not (keys.matched_set or keys.risk_intervals)
-        self.formulas = [Formula.parse(text, categories) for text in (keys.formula, keys.adjust_for)]
-        for formula in self.formulas:
-            check_variables(formula, "age")
-            if any(factor.kind == "offset" for factor in formula.factors):
-                raise JobError("A case_control model takes no offset(): use a cohort model, or remove it.")
-        if "entry_age" in self.formulas[0].numbers:
+        if keys.published is not None:
+            self.published = read_coefficients(keys.published, setup.folder, "published")
+        self._limits = setup.limits
+
+        registry = Registry.read(keys, keys.by, setup.folder)
+        self._registry_baseline = RegistryBaseline(self, "case_control", keys, registry, setup, "cases")
+        self.by = registry.strata
+        source = self._registry_baseline.source
+        if source == "cohort" or (source == "population" and keys.matched_set):
             raise JobError(
-                "The rates hold the effect of age: put entry_age under adjust_for, or use attained_age."
-            )
-        if both := set(columns_of(self.formulas[:1], SUPPLIED)) & set(columns_of(self.formulas[1:], SUPPLIED)):
-            raise JobError(
-                f"adjust_for would take part of the effect of {listing(sorted(both))}: move that term to "
-                "formula."
-            )
-        self.published = (
-            {} if keys.published is None else read_coefficients(keys.published, folder, "published")
-        )
-        self._registry = RegistryBaseline(
-            self, "case_control", keys, Registry.read(keys, keys.by, folder), folder, "cases"
-        )
-        self.by = self._registry.registry.strata
-        if self._registry.source == "cohort" or (self._registry.source == "population" and keys.matched_set):
-            raise JobError(
-                "attributable_risk must be cases or reference; or population, if the controls are an unmatched "
-                "sample of it."
+                "attributable_risk must be cases or reference; "
+                "or population, if the controls are an unmatched sample of it."
             )
 
-    def look(self) -> Computation[list[Any]]:
-        sets = once(Total(matched_sets)) if self.matched_set else ready([np.zeros(1, dtype=np.int64)])
-        return together(once(SummariseData(self.formulas, "age")), sets)
-
-    def check_data(self, look: list[Any]) -> None:
-        for formula in self.formulas:
-            look[0].seen.fix(formula)
-
-    def _solve(self, source: RegressionRows) -> Computation[tuple[Fit, Influences | None]]:
-        if self.matched_set:
-            tallies = yield from PartialLikelihood.tally(source, WHOLE)
-            solved = yield from PartialLikelihood(source, tallies, WHOLE, "breslow", None).solve(True)
-            return solved.fit, solved.influence
-        glm = Glm("logistic", partial(_with_intercept, source.centre), len(source.centre) + 1, WHOLE)
-        fit, _ = yield from glm.fit(source, SamplingDesign(weighted=False))
-        slopes = Fit(
-            fit.estimate[1:], fit.covariance[1:, 1:], fit.log_likelihood, fit.collinear[1:], fit.diverging[1:]
+    def first_pass(self) -> Computation[_StudyLayout]:
+        """Fix the levels and knots, and list the matched sets."""
+        summary, keys_by_batch = yield from together(
+            once(SummariseData(self.formulas, "age", self._limits)),
+            once(Total(matched_set_keys)) if self.matched_set else ready([ONE_RISK_SET]),
         )
-        return slopes, OfSome(partial(glm.influence, source.slots, fit), list(range(1, glm.terms)))
+        if not 0 < summary.disease_events < summary.rows:
+            raise self.refusal("it needs cases and controls: check the column event, and input.events.")
+        formulas = [summary.fixed(formula) for formula in self.formulas]
+        time_scale = TimeScale.of("age", self.formulas, *summary.span)
+        kind = MatchedRiskSets if self.matched_set else UnmatchedRiskSet
+        keys = np.unique(np.concatenate(keys_by_batch))
+        return _StudyLayout(summary, kind(formulas, time_scale, Strata(), DISEASE, keys))
 
-    def fit(self, look: list[Any], context: FitContext) -> Computation[list[Fitted]]:
-        first, sets = look
-        if not 0 < first.events[0] < context.rows:
-            raise self.fault("it needs cases and controls: check the column event, and input.events.")
+    def fit(self, layout: _StudyLayout, context: FitContext, /) -> Computation[list[Fitted]]:
+        """Return the model of everyone, and then one without each fold."""
         if self.matched_set and context.design.weighted:
-            raise self.fault(
+            raise self.refusal(
                 "matched sets take no weights: hide the column with input.columns: {weight: null}."
             )
-        clock, formulas = (
-            TimeScale.of("age", self.formulas, *first.span),
-            list(map(first.seen.fix, self.formulas)),
+        source = yield GatherRows(layout.risk_sets, context.rows, context.budget)
+        regressions = yield from source.in_waves(
+            [self._regress(source, context, left_out) for left_out in context.left_out]
         )
-        slots = InSets(formulas, clock, Strata(), DISEASE, np.unique(np.concatenate(sets)))
-        source = yield Gather(slots, context.rows, context.budget)
-        fit, influence = yield from self._solve(source)
-        self.check(fit, names := [name for formula in formulas for name in formula.names], "disease", WHOLE)
-        assert influence
-        covariance = (
-            (yield Covariances([influence], context.design))[0] if context.design.weighted else fit.covariance
-        )
-        size = len(formulas[0].columns)
-        predictor, kept = without_age(Predictor(formulas[0], fit.estimate[:size], source.centre[:size]))
-        own = covariance[np.ix_(kept, kept)], OfSome(influence, kept)
-        found = yield from self._registry.fit(
-            predictor, TimeScale.of("age", formulas[:1], *first.span), context, WHOLE, *own
-        )
-        groups = formulas[0].groups()
-        found.estimates.insert(
-            0,
-            Estimates("disease", names, fit.estimate, covariance, first.events[0], groups, fit.log_likelihood),
-        )
-        found.notes += [AGE_OF_SELECTION]
-        found.notes += [DISTRIBUTED] * (source.held is None)
-        return [found]
-
-
-class FromLiterature(Fitter):
-    def __init__(self, keys: Literature.Keys, folder: Path) -> None:
-        self._literature = it = Literature(keys, folder)
-        self._ready = it.by_reference() if keys.from_reference else None
-        self.outcome = "none"
-        self.can_be_imputed = not keys.risk_intervals
-        if not self._ready:
-            self.formulas, self.by = [it.formula], it.registry.strata
-            self._registry = RegistryBaseline(self, "relative_risks", keys, it.registry, folder, "cohort")
-            self.outcome = "weight" if self._registry.source == "population" else "follow_up"
-
-    def look(self) -> Computation[DataSummary | None]:
-        return ready(None) if self._ready else once(SummariseData(self.formulas, "age"))
-
-    def check_data(self, look: DataSummary) -> None:
-        if not self._ready:
-            self._literature.predictor(look.seen)
-
-    def fit(self, look: DataSummary, context: FitContext) -> Computation[list[Fitted]]:
-        covariance: Floats
-        if self._ready:
-            model, covariance = self._ready
-            predictor, fitted = model.predictors[0], [Fitted(model) for _ in context.left_out]
-        else:
-            predictor, covariance = self._literature.predictor(look.seen)
-            clock = TimeScale.of("age", [predictor.formula], *self._literature.registry.edges[[0, -1]])
-            fitted = yield from together(
-                *(self._registry.fit(predictor, clock, context, k, covariance, None) for k in context.left_out)
+        fitted = yield from together(
+            *(
+                self._model(layout, source, regression, context, left_out)
+                for left_out, regression in zip(context.left_out, regressions, strict=True)
             )
-            fitted[0].notes += self._literature.notes
-        given = Estimates("disease", predictor.formula.names, predictor.beta, covariance)
-        return [replace(fitted[0], estimates=[given, *fitted[0].estimates]), *fitted[1:]]
+        )
+
+        of_everyone = fitted[0]
+        of_everyone.estimates.insert(0, _coefficients(layout, regressions[0]))
+        of_everyone.notes.append(AGE_OF_SELECTION)
+        if source.is_distributed:
+            of_everyone.notes.append(FITTED_IN_PASSES)
+        return fitted
+
+    def validate_out_of_fold(self, fitted: Sequence[Fitted], context: FitContext) -> Computation[ResultRows]:
+        """Judge each fold by the log relative risks that were fitted without it."""
+        return validate_case_control(self.name, fitted, context)
+
+    def _regress(self, source: RowSource, context: FitContext, left_out: int) -> Computation[OddsRatios]:
+        regression = yield from fit_odds_ratios(source, context.design, left_out)
+        self.require_finite(regression.fit, source.risk_sets.terms, "disease", left_out)
+        return regression
+
+    def _model(
+        self,
+        layout: _StudyLayout,
+        source: RowSource,
+        regression: OddsRatios,
+        context: FitContext,
+        left_out: int,
+    ) -> Computation[Fitted]:
+        """Join one regression to the rates. A fold's model scores nobody, so it needs no intervals."""
+        formula = layout.risk_sets.formulas[0]
+        columns = len(formula.columns)
+        with_age_terms = Predictor(formula, regression.fit.estimate[:columns], source.centre[:columns])
+        predictor, kept = without_age_terms(with_age_terms)
+        errors = None
+        if left_out == WHOLE:
+            errors = CoefficientErrors(regression.fit.covariance, regression.influence).of_some(kept)
+        time_scale = TimeScale.of("age", [formula], *layout.summary.span)
+        joined = yield from self._registry_baseline.fit(predictor, time_scale, errors, context, left_out)
+        return CaseControlFitted(
+            joined.model,
+            joined.estimates,
+            risk_sets=layout.risk_sets,
+            score=partial(linear_score, kept, predictor.beta, predictor.centre),
+            adjusting_columns=[column for column in range(len(source.centre)) if column not in kept],
+        )
+
+
+def _coefficients(layout: _StudyLayout, regression: OddsRatios) -> Estimates:
+    """Report the log odds ratios, those of `adjust_for` included."""
+    return Estimates(
+        fit="disease",
+        terms=layout.risk_sets.terms,
+        estimate=regression.fit.estimate,
+        covariance=regression.fit.covariance,
+        events=layout.summary.disease_events,
+        groups=layout.risk_sets.formulas[0].groups(),
+        log_likelihood=regression.fit.log_likelihood,
+    )
+
+
+# ALIAS from here on.
+class CaseControl(CaseControlFitter):
+    """The same fitter, with another constructor."""
+
+    Keys = CaseControlKeys
+
+    def __init__(self, keys: CaseControlKeys, folder: Path, categories: Collection[str]) -> None:
+        super().__init__(keys, alias_setup(folder, categories))
+
+
+def _from_literature(keys: Any, folder: Path) -> Fitter:
+    return literature_fitter(keys, alias_setup(folder))
+
+
+FromLiterature = _from_literature

@@ -1,5 +1,6 @@
-"""A linear, logistic or Poisson regression of something that is made from a source's cells."""
+"""Linear, logistic and Poisson regression of a response that is made from a regression's rows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,85 +12,140 @@ from scipy.special import expit
 from riskspark.core.arrays import Floats, Ints, Mask
 from riskspark.core.statistic import Computation, ready
 from riskspark.fitting.fitter import WHOLE
-from riskspark.fitting.influence import Covariances, by_person
-from riskspark.fitting.risk_sets import Slots
-from riskspark.fitting.source import RegressionRows
-from riskspark.kernels.partial_likelihood import Cells
+from riskspark.fitting.influence import InfluenceValues, by_person, joint_covariance, no_estimates
+from riskspark.fitting.risk_sets import RiskSets
+from riskspark.fitting.row_source import RowSource
+from riskspark.kernels.partial_likelihood import CASE, RegressionRows
 from riskspark.statistics.batch import Batch
-from riskspark.statistics.regression.logistic import logistic_likelihood
+from riskspark.statistics.regression.logistic import logistic_likelihood, with_intercept
 from riskspark.statistics.regression.newton import Fit, Likelihood, maximise
 from riskspark.statistics.regression.poisson import poisson_likelihood
 from riskspark.statistics.sampling import SamplingDesign
 
+Family = Literal["normal", "logistic", "poisson"]
 
-class GlmRows(NamedTuple):
+_INVERSE_LINK: dict[Family, Callable[[Floats], Floats]] = {
+    "normal": np.positive,
+    "logistic": expit,
+    "poisson": np.exp,
+}
+EXACT_FIT = 1e-10
+"""A residual sum of squares below this share of the total is only rounding."""
+
+
+class GlmData(NamedTuple):
+    """The terms and the response of each regression row."""
+
     design: Floats
-    """[term, cell]"""
+    """[term, row], with the intercept first."""
     y: Floats
-    counted: Mask
+    is_counted: Mask
     offset: Floats | float = 0.0
+
+
+def case_on_all_columns(centre: Floats, rows: RegressionRows) -> GlmData:
+    """Return the data for a regression of being a case on an intercept and every column, about its centre."""
+    design = with_intercept(rows.x.T, centre, len(rows.x))
+    is_case = rows.ending == CASE
+    return GlmData(design, is_case.astype(np.float64), np.ones(len(is_case), dtype=bool))
+
+
+class GlmFit(NamedTuple):
+    """A fitted regression."""
+
+    fit: Fit
+    residual_sd: float
+    """It is 1 unless the regression is linear, and 0 where a linear one fits exactly."""
+
+
+@dataclass(frozen=True)
+class _CrossProducts:
+    """The weighted sums that least squares needs."""
+
+    products: Floats
+    """Z' W Z, where Z is the design with y as one more column."""
+    people: float
+
+    def __add__(self, other: "_CrossProducts") -> "_CrossProducts":
+        return _CrossProducts(self.products + other.products, self.people + other.people)
 
 
 @dataclass(frozen=True)
 class Glm:
-    family: Literal["normal", "logistic", "poisson"]
-    rows: Callable[[Cells], GlmRows]
+    """A generalised linear model with its canonical link, fitted by weighted maximum likelihood.
+
+    The estimate solves sum of w x (y - mu) = 0, where mu is the inverse link of beta x + offset. Its covariance
+    is the inverse of the information, or in a weighted sample the sandwich of the sampling design.
+    """
+
+    family: Family
+    data_of: Callable[[RegressionRows], GlmData]
     terms: int
+    """The number of coefficients, with the intercept."""
     left_out: int
 
-    def _weighted(self, c: Cells) -> tuple[GlmRows, Floats]:
-        rows = self.rows(c)
-        return rows, c.weight * (rows.counted & (c.fold != self.left_out))
+    def fit(self, source: RowSource, design: SamplingDesign) -> Computation[GlmFit]:
+        """Fit the model. Only the fit to everyone takes the pass for a sandwich, as only it is reported."""
+        if self.family == "normal":
+            fit, dispersion = yield from self._least_squares(source)
+        else:
+            fit = yield from self._maximise_likelihood(source)
+            dispersion = 1.0
 
-    def _likelihood(self, beta: Floats, c: Cells) -> Likelihood:
-        (design, y, _, offset), weight = self._weighted(c)
-        if self.family == "logistic":
-            return logistic_likelihood(beta, design, y == 1, weight, offset)
-        return poisson_likelihood(design.T, weight * y, weight * np.exp(offset), beta)
-
-    def _moments(self, c: Cells) -> Floats:
-        """Of the terms and y; in the last row, the number of people."""
-        rows, weight = self._weighted(c)
-        both = np.vstack([rows.design, rows.y])
-        return np.vstack([(both * weight) @ both.T, np.full(len(both), c.rows[weight > 0].sum())])
+        if design.weighted and self.left_out == WHOLE and not fit.diverging.any():
+            sandwich = yield from joint_covariance([partial(self.influence, source.risk_sets, fit)], design)
+            covariance = sandwich.in_sample
+        else:
+            covariance = fit.covariance * dispersion
+        return GlmFit(replace(fit, covariance=covariance), math.sqrt(dispersion))
 
     def influence(
-        self, slots: Slots, fit: Fit, batch: Batch, person: Ints, people: int
-    ) -> tuple[Floats, Floats]:
-        c, row = slots.cells(batch, np.ones(len(batch)))
-        (design, y, _, offset), counted = self._weighted(c)
-        mean = {"normal": np.positive, "logistic": expit, "poisson": np.exp}[self.family](
-            fit.estimate @ design + offset
-        )
-        return by_person((design * (counted * (y - mean))).T, person[row], people) @ fit.covariance, np.zeros(
-            (people, 0)
-        )
+        self, risk_sets: RiskSets, fit: Fit, batch: Batch, person: Ints, people: int
+    ) -> InfluenceValues:
+        """Return each person's influence: her x (y - mu) times the inverse of the information."""
+        rows, origin = risk_sets.unweighted_rows(batch)
+        data = self.data_of(rows)
+        mu = _INVERSE_LINK[self.family](fit.estimate @ data.design + data.offset)
+        score = data.design * (self._weight(rows, data) * (data.y - mu))
+        on_coefficients = by_person(score.T, person[origin], people) @ fit.covariance
+        return InfluenceValues(on_coefficients, no_estimates(people))
 
-    def fit(self, source: RegressionRows, design: SamplingDesign) -> Computation[tuple[Fit, float]]:
-        """With the residuals' standard deviation, if it is linear. The first term must be the intercept."""
-        start, free, variance = np.zeros(self.terms), np.ones(self.terms, bool), 1.0
-        if self.family == "normal":
-            sums = yield from source.total(self._moments)
-            squares, products, total, people = sums[:-2, :-1], sums[-2, :-1], sums[-2, -1], sums[-1, 0]
+    def _weight(self, rows: RegressionRows, data: GlmData) -> Floats:
+        return rows.weight * (data.is_counted & (rows.fold != self.left_out))
 
-            def least_squares(beta: Floats) -> Computation[Likelihood]:
-                return ready(
-                    Likelihood(
-                        float(beta @ (products - squares @ beta / 2)), products - squares @ beta, squares
-                    )
-                )
+    def _likelihood(self, beta: Floats, rows: RegressionRows) -> Likelihood:
+        data = self.data_of(rows)
+        weight = self._weight(rows, data)
+        if self.family == "logistic":
+            return logistic_likelihood(beta, data.design, data.y == 1, weight, data.offset)
+        return poisson_likelihood(data.design.T, weight * data.y, weight * np.exp(data.offset), beta)
 
-            fit = yield from maximise(least_squares, start, free, tolerance=np.inf)  # its first step is exact
-            left = total - fit.estimate @ products
-            variance = (
-                left / squares[0, 0] * people / (people - self.terms)
-                if people > self.terms and left > 1e-10 * total
-                else 0.0
-            )
-        else:
-            fit = yield from maximise(lambda beta: source.total(partial(self._likelihood, beta)), start, free)
-        if design.weighted and self.left_out == WHOLE and not fit.diverging.any():
-            covariance, _ = yield Covariances([partial(self.influence, source.slots, fit)], design)
-        else:
-            covariance = fit.covariance * variance
-        return replace(fit, covariance=covariance), float(variance) ** 0.5
+    def _maximise_likelihood(self, source: RowSource) -> Computation[Fit]:
+        def evaluate(beta: Floats) -> Computation[Likelihood]:
+            return source.total(partial(self._likelihood, beta))
+
+        return maximise(evaluate, np.zeros(self.terms), np.ones(self.terms, bool))
+
+    def _cross_products(self, rows: RegressionRows) -> _CrossProducts:
+        data = self.data_of(rows)
+        weight = self._weight(rows, data)
+        columns = np.vstack([data.design, data.y])
+        return _CrossProducts((columns * weight) @ columns.T, float(rows.multiplicity[weight > 0].sum()))
+
+    def _least_squares(self, source: RowSource) -> Computation[tuple[Fit, float]]:
+        """Solve X'WX beta = X'Wy. Return the fit, whose covariance is unscaled, and the residual variance."""
+        sums = yield from source.total(self._cross_products)
+        xwx = sums.products[:-1, :-1]
+        xwy = sums.products[-1, :-1]
+        ywy = sums.products[-1, -1]
+
+        def evaluate(beta: Floats) -> Computation[Likelihood]:
+            return ready(Likelihood(float(beta @ (xwy - xwx @ beta / 2)), xwy - xwx @ beta, xwx))
+
+        # The first Newton step is exact, so no tolerance is needed.
+        fit = yield from maximise(evaluate, np.zeros(self.terms), np.ones(self.terms, bool), tolerance=np.inf)
+        residual_squares = ywy - fit.estimate @ xwy
+        if sums.people > self.terms and residual_squares > EXACT_FIT * ywy:
+            total_weight = xwx[0, 0]
+            return fit, residual_squares / total_weight * sums.people / (sums.people - self.terms)
+        return fit, 0.0

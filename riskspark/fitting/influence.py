@@ -1,79 +1,127 @@
-"""The joint covariance of a model's estimates under the sampling design, from each person's influence."""
+"""The joint covariance of a model's estimates under the sampling design, from each person's influence.
+
+A person's influence on an estimate is the derivative of that estimate in her weight. The sampling design turns
+those derivatives into a covariance. In a whole cohort that is the sum of their outer products: the sandwich, or
+infinitesimal jackknife. Pfeiffer & Gail 4.6.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from riskspark.core.arrays import Floats, Ints
-from riskspark.core.statistic import Statistic, Through
-from riskspark.fitting.fitter import WHOLE, study_of
+from riskspark.core.statistic import Computation, Statistic, Through
+from riskspark.fitting.fitter import WHOLE, study_of, without_fold
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.sampling import SamplingDesign, Spread
 
-AT_ONCE = 16_384
-
-Influences = Callable[[Batch, Ints, int], tuple[Floats, Floats]]
-"""From a batch, each row's person and the number of people: derivatives of coefficients, and of log levels."""
+PEOPLE_AT_ONCE = 16_384
+"""The people whose influence values are held together."""
 
 
-def by_person(values: Floats, person: Ints, people: int) -> Floats:
-    return (
-        sparse.csc_array((np.ones(len(person)), person, np.arange(len(person) + 1)), (people, len(person)))
-        @ values
-    )
+class InfluenceValues(NamedTuple):
+    """The derivatives of some estimates in each person's weight, [person, estimate]."""
+
+    on_coefficients: Floats
+    on_levels: Floats
+    """On the logs of baseline hazards or of other ratios, with the coefficients held fixed."""
 
 
-def each_once(batch: Batch) -> Batch:
-    """One row of each person."""
-    first = np.zeros(len(batch), dtype=bool)
-    first[np.unique(study_of(batch).person, return_index=True)[1]] = True
-    return batch if first.all() else batch[first]
+Influence = Callable[[Batch, Ints, int], InfluenceValues]
+"""A function of a batch, the person of each of its rows (numbered from 0), and the number of people."""
 
 
-def _without_fold(left_out: int, batch: Batch) -> Batch:
-    return batch[study_of(batch).fold != left_out]
-
-
-_Sums = tuple[Spread, Floats]
+def no_estimates(people: int) -> Floats:
+    """Return the influence values of no estimates at all."""
+    return np.zeros((people, 0))
 
 
 @dataclass(frozen=True)
-class Covariances(Statistic[Batch, _Sums, tuple[Floats, Floats]]):
-    """Of all the parts' coefficients, then all their levels.
+class SelectedInfluence:
+    """The influence on some of a fit's coefficients."""
 
-    Also what it would be had everyone been sampled.
-    """
+    influence: Influence
+    kept: Sequence[int]
 
-    parts: Sequence[Influences]
+    def __call__(self, batch: Batch, person: Ints, people: int) -> InfluenceValues:
+        """Return the influence values, without those of the other coefficients."""
+        values = self.influence(batch, person, people)
+        return InfluenceValues(values.on_coefficients[:, list(self.kept)], values.on_levels)
+
+
+def by_person(values: Floats, person: Ints, people: int) -> Floats:
+    """Add [row, measure] into [person, measure]."""
+    rows = len(person)
+    membership = sparse.csc_array((np.ones(rows), person, np.arange(rows + 1)), (people, rows))
+    return membership @ values
+
+
+def each_once(batch: Batch) -> Batch:
+    """Return the first row of each person."""
+    _, first_rows = np.unique(study_of(batch).person, return_index=True)
+    is_first = np.zeros(len(batch), dtype=bool)
+    is_first[first_rows] = True
+    return batch if is_first.all() else batch[is_first]
+
+
+class JointCovariance(NamedTuple):
+    """The covariance of all the influences' coefficients, followed by all of their levels."""
+
+    in_sample: Floats
+    in_whole_cohort: Floats
+    """What it would be had the whole cohort been sampled. It is empty unless the design has two phases."""
+
+
+class _InfluenceSums(NamedTuple):
+    spread: Spread
+    in_whole_cohort: Floats
+
+
+@dataclass(frozen=True)
+class _SumInfluence(Statistic[Batch, _InfluenceSums, JointCovariance]):
+    influences: Sequence[Influence]
     design: SamplingDesign
 
-    def without(self, left_out: int) -> Statistic[Batch, Any, Any]:
-        """Return the covariances of estimates that were made without a fold."""
-        return self if left_out == WHOLE else Through(self, partial(_without_fold, left_out))
+    def summarise(self, batch: Batch) -> _InfluenceSums:
+        _, first_rows, sorted_person = np.unique(study_of(batch).person, return_index=True, return_inverse=True)
+        order_of_appearance = np.argsort(np.argsort(first_rows))
+        person = order_of_appearance[sorted_person]
+        chunk_of_row = person // PEOPLE_AT_ONCE
+        chunks = (chunk_of_row == chunk for chunk in range(chunk_of_row.max() + 1))
+        return reduce(self.merge, (self._sums(batch[rows], person[rows] % PEOPLE_AT_ONCE) for rows in chunks))
 
-    def summarise(self, batch: Batch) -> _Sums:
-        _, first, person = np.unique(study_of(batch).person, return_index=True, return_inverse=True)
-        person = np.argsort(np.argsort(first))[person]  # in the batch's order
-        chunk = person // AT_ONCE
-        return reduce(
-            self.merge,
-            (self._sums(batch[chunk == k], person[chunk == k] % AT_ONCE) for k in range(chunk.max() + 1)),
-        )
+    def _sums(self, batch: Batch, person: Ints) -> _InfluenceSums:
+        people = int(person.max()) + 1
+        row_of_person = np.zeros(people, dtype=np.int64)
+        row_of_person[person] = np.arange(len(person))
+        weight = batch.weight[row_of_person]
+        unit = self.design.unit_of(batch)[row_of_person]
 
-    def _sums(self, batch: Batch, person: Ints) -> _Sums:
-        row = np.zeros(person.max() + 1, dtype=np.int64)
-        row[person] = np.arange(len(person))
-        terms, levels = zip(*(part(batch, person, len(row)) for part in self.parts), strict=True)
-        values, weight = np.hstack([*terms, *levels]), batch.weight[row]
-        in_cohort = (values.T * weight) @ values if self.design.two_phase else np.zeros(0)
-        return self.design.spread(weight, self.design.unit_of(batch)[row], values), in_cohort
+        parts = [influence(batch, person, people) for influence in self.influences]
+        values = np.hstack([part.on_coefficients for part in parts] + [part.on_levels for part in parts])
+        in_whole_cohort = (values.T * weight) @ values if self.design.two_phase else np.zeros(0)
+        return _InfluenceSums(self.design.spread(weight, unit, values), in_whole_cohort)
 
-    def merge(self, left: _Sums, right: _Sums) -> _Sums:
-        return left[0] + right[0], left[1] + right[1]
+    def merge(self, left: _InfluenceSums, right: _InfluenceSums) -> _InfluenceSums:
+        return _InfluenceSums(left.spread + right.spread, left.in_whole_cohort + right.in_whole_cohort)
 
-    def finish(self, summary: _Sums) -> tuple[Floats, Floats]:
-        return self.design.variance(summary[0]), summary[1]
+    def finish(self, summary: _InfluenceSums) -> JointCovariance:
+        return JointCovariance(self.design.variance(summary.spread), summary.in_whole_cohort)
+
+
+def joint_covariance(
+    influences: Sequence[Influence], design: SamplingDesign, left_out: int = WHOLE
+) -> Computation[JointCovariance]:
+    """Find the covariance of estimates from their influence values, in one pass.
+
+    The people of the fold `left_out` have no influence. The others are a domain of the whole sample, so they
+    keep its numbers of draws in each sampling stratum.
+    """
+    statistic = _SumInfluence(influences, design)
+    if left_out == WHOLE:
+        return (yield statistic)
+    return (yield Through(statistic, partial(without_fold, left_out)))

@@ -1,59 +1,104 @@
 """Risks recalibrated by an intercept and a slope: those that validation reports. Pfeiffer & Gail 6.4."""
 
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from riskspark.core.errors import JobError, listing
-from riskspark.core.statistic import Computation, Several, Through, in_step, together
-from riskspark.fitting.fitter import Estimates, FitContext, Fitted, Fitter, study_of
+from riskspark.core.horizons import Horizon
+from riskspark.core.result_rows import ResultRows, Row
+from riskspark.core.statistic import Computation, Several, Statistic, Through, in_step, together
+from riskspark.fitting.fitter import (
+    BaseModelEntry,
+    Estimates,
+    FitContext,
+    Fitted,
+    Fitter,
+    FitterSetup,
+    alias_setup,
+    without_fold,
+)
 from riskspark.models.base import AnyModel, has_risk_at
 from riskspark.models.fitted.recalibrated import LogisticRecalibration
-from riskspark.statistics.batch import Batch
 from riskspark.statistics.settings import ValidationSettings
 from riskspark.statistics.validation import validation
 
+CALIBRATED_LINE = (0.0, 1.0)
+"""The intercept and the slope of a model that needs no recalibration, which the tests are against."""
 
-def _without(left_out: int, batch: Batch) -> Batch:
-    return batch[study_of(batch).fold != left_out]
 
+class LogisticRecalibrationFitter(Fitter):
+    """A model whose logit of risk, at each horizon, is an intercept plus a slope times that of the base model.
 
-class RiskRecalibration(Fitter):
+    The two are the `logistic_intercept` and `logistic_slope` of the analysis `horizon_calibration`.
+    """
+
     base: AnyModel
     takes_start_stop = False
     needs_horizons = True
 
-    def __init__(self, job: ValidationSettings, base: AnyModel, entry: Any) -> None:
-        self.base, self._entry = base, entry
-        unfit = [h for h in job.horizons if h.kind != "years" or not has_risk_at(base, h)]
-        if unfit:
+    def __init__(self, base: BaseModelEntry, setup: FitterSetup) -> None:
+        self.base, self._base_entry = base
+        unusable = [
+            horizon
+            for horizon in setup.horizons
+            if horizon.kind != "years" or not has_risk_at(self.base, horizon)
+        ]
+        if unusable:
             raise JobError(
-                f"method: logistic needs horizons in years that {base.name} has, not {listing(unfit)}."
+                f"method: logistic needs horizons in years that {self.base.name} has, not {listing(unusable)}."
             )
-        self._job = ValidationSettings(horizons=job.horizons, sampling=job.sampling)
+        self._settings = ValidationSettings(horizons=list(setup.horizons), sampling=setup.sampling)
 
-    def _fit(self, context: FitContext, left_out: int) -> Computation[Fitted]:
-        plan = validation(self._job, [self.base], ["horizon_calibration"], [], context.design.weighted)
-        select = partial(_without, left_out)
-        (found,) = yield from in_step([plan], lambda asked: Through(Several(list(asked.values())), select))
-        rows = {(row["metric"], row.get("horizon")): row for row in found.rows["metrics"]}
-        lines, estimates = {}, []
-        for horizon in self._job.horizons:
-            both = [rows.get((f"logistic_{term}", str(horizon)), {}) for term in ("intercept", "slope")]
-            if any("estimate" not in row for row in both):
-                why = both[1].get("note") or "nobody was followed that long"
-                raise self.fault(f"at {horizon} years its intercept and slope were {why}.", left_out)
-            lines[horizon] = both[0]["estimate"], both[1]["estimate"]
-            variances, events = (
-                np.diag([row.get("se", np.nan) ** 2 for row in both]),
-                min(both[0].get("cells") or [0]),
-            )
-            terms = [f"{term}[{horizon}]" for term in ("intercept", "slope")]
-            estimates.append(
-                Estimates("logistic", terms, np.array(lines[horizon]), variances, events, null=np.arange(2.0))
-            )
-        return Fitted(LogisticRecalibration(self.base, self._entry, lines), estimates)
+    def fit(self, summary: None, context: FitContext, /) -> Computation[list[Fitted]]:
+        """Return the model of everyone, and then one without each fold."""
+        return together(*(self._fit_without(left_out, context) for left_out in context.left_out))
 
-    def fit(self, look: None, context: FitContext) -> Computation[list[Fitted]]:
-        return together(*(self._fit(context, left_out) for left_out in context.left_out))
+    def _fit_without(self, left_out: int, context: FitContext) -> Computation[Fitted]:
+        def on_other_folds(statistics: dict[int, Statistic[Any, Any, Any]]) -> Statistic[Any, Any, list[Any]]:
+            return Through(Several(list(statistics.values())), partial(without_fold, left_out))
+
+        analysis = validation(self._settings, [self.base], ["horizon_calibration"], [], context.design.weighted)
+        (results,) = yield from in_step([analysis], on_other_folds)
+
+        lines = {}
+        estimates = []
+        for horizon in self._settings.horizons:
+            intercept = _metric_row(results, "logistic_intercept", horizon)
+            slope = _metric_row(results, "logistic_slope", horizon)
+            if "estimate" not in intercept or "estimate" not in slope:
+                reason = slope.get("note") or "nobody was followed that long"
+                raise self.refusal(f"at {horizon} years its intercept and slope were {reason}.", left_out)
+            lines[horizon] = intercept["estimate"], slope["estimate"]
+            estimates.append(_line_estimates(intercept, slope, horizon))
+        return Fitted(LogisticRecalibration(self.base, self._base_entry, lines), estimates)
+
+
+def _metric_row(results: ResultRows, metric: str, horizon: Horizon) -> Row:
+    """Return the row of one metric at one horizon, which is empty if there is none."""
+    for row in results.rows["metrics"]:
+        if row["metric"] == metric and row.get("horizon") == str(horizon):
+            return row
+    return {}
+
+
+def _line_estimates(intercept: Row, slope: Row, horizon: Horizon) -> Estimates:
+    return Estimates(
+        fit="logistic",
+        terms=[f"intercept[{horizon}]", f"slope[{horizon}]"],
+        estimate=np.array([intercept["estimate"], slope["estimate"]]),
+        covariance=np.diag([intercept.get("se", np.nan) ** 2, slope.get("se", np.nan) ** 2]),
+        events=min(intercept.get("cells") or [0]),
+        null=np.array(CALIBRATED_LINE),
+    )
+
+
+# ALIAS from here on.
+class RiskRecalibration(LogisticRecalibrationFitter):
+    """The same fitter, with another constructor."""
+
+    def __init__(self, job: Any, base: AnyModel, entry: Any) -> None:
+        setup = alias_setup(Path(), horizons=job.horizons, sampling=job.sampling)
+        super().__init__(BaseModelEntry(base, entry), setup)

@@ -1,4 +1,4 @@
-"""Ratios of two weighted sums in each band: a rate, an O/E, or one less an attributable risk."""
+"""Ratios of two weighted sums in each group: a rate, an O/E, or one less an attributable risk."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -7,61 +7,79 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskspark.core.arrays import Floats, Ints
+from riskspark.core.arrays import Floats, Ints, over
 from riskspark.core.statistic import Computation, Total
 from riskspark.fitting.fitter import study_of
+from riskspark.fitting.influence import InfluenceValues, no_estimates
 from riskspark.kernels.sums import sum_by
 from riskspark.statistics.batch import Batch
 
+NUMERATOR, DENOMINATOR, EVENTS = range(3)
+"""The first measures of a contribution. The events are counted without weights."""
+OTHER_MEASURES = slice(3, None)
 
-class Parts(NamedTuple):
+
+class Contributions(NamedTuple):
+    """What the episodes of a batch add to the sums of a ratio, before they are weighted."""
+
     row: Ints
     group: Ints
     values: Floats
-    """[measure, part]: its share of the numerator and of the denominator, its events, then any others."""
+    """[measure, episode]: the numerator, the denominator and the events, then any others that are wanted."""
 
 
 class Ratio(ABC):
-    groups: int
+    """The ratio (sum of w a) / (sum of w b) in each group, where w is the sampling weight."""
+
+    @property
+    @abstractmethod
+    def groups(self) -> int:
+        """The number of groups."""
 
     @abstractmethod
-    def parts(self, batch: Batch) -> Parts: ...
+    def contributions(self, batch: Batch) -> Contributions:
+        """Return a and b for each episode of a batch."""
 
     def _sums(self, left_out: int, batch: Batch) -> Floats:
-        if id(self) not in batch.memo:
-            batch.memo[id(self)] = self.parts(batch)
+        if id(self) not in batch.memo:  # the folds of one pass share the contributions
+            batch.memo[id(self)] = self.contributions(batch)
         row, group, values = batch.memo[id(self)]
-        counted = (study_of(batch).fold != left_out)[row]
-        weighted = values * (counted * batch.weight[row])
-        weighted[2] = values[2] * counted
+        is_counted = (study_of(batch).fold != left_out)[row]
+        weighted = values * (is_counted * batch.weight[row])
+        weighted[EVENTS] = values[EVENTS] * is_counted
         return sum_by(group, self.groups, weighted)
 
-    def total(self, left_out: int) -> Computation["Summed"]:
-        return Summed(self, (yield Total(partial(self._sums, left_out))))
+    def estimate(self, left_out: int) -> Computation["RatioEstimate"]:
+        """Estimate the ratios without one fold, in one pass."""
+        sums = yield Total(partial(self._sums, left_out))
+        return RatioEstimate(self, sums)
 
 
 @dataclass(frozen=True)
-class Summed:
+class RatioEstimate:
+    """A ratio's sums over the data."""
+
     ratio: Ratio
     sums: Floats
     """[group, measure]"""
 
     @property
     def value(self) -> Floats:
-        """NaN in a group with no denominator."""
-        above, below = self.sums.T[:2]
-        return np.divide(above, below, out=np.full(len(above), np.nan), where=below > 0)
+        """The ratio in each group. It is NaN in a group with no denominator."""
+        numerator = self.sums[:, NUMERATOR]
+        denominator = self.sums[:, DENOMINATOR]
+        return np.divide(numerator, denominator, out=np.full(len(numerator), np.nan), where=denominator > 0)
 
     @property
     def events(self) -> Floats:
-        return self.sums[:, 2]
+        """The number of events in each group."""
+        return self.sums[:, EVENTS]
 
-    def __call__(self, batch: Batch, person: Ints, people: int) -> tuple[Floats, Floats]:
-        """Each person's influence on the ratios' logs."""
-        row, group, values = self.ratio.parts(batch)
-        scales = np.divide(
-            [1, -1], self.sums[:, :2], out=np.zeros((len(self.sums), 2)), where=self.sums[:, :2] > 0
-        )
-        found = np.zeros((people, len(self.sums)))
-        np.add.at(found, (person[row], group), (values[:2].T * scales[group]).sum(axis=1))
-        return np.zeros((people, 0)), found
+    def influence(self, batch: Batch, person: Ints, people: int) -> InfluenceValues:
+        """Return each person's influence on the log of each ratio: a / (sum of w a) - b / (sum of w b)."""
+        row, group, values = self.ratio.contributions(batch)
+        through_numerator = values[NUMERATOR] * over(1, self.sums[:, NUMERATOR])[group]
+        through_denominator = values[DENOMINATOR] * over(1, self.sums[:, DENOMINATOR])[group]
+        on_log_ratios = np.zeros((people, len(self.sums)))
+        np.add.at(on_log_ratios, (person[row], group), through_numerator - through_denominator)
+        return InfluenceValues(no_estimates(people), on_log_ratios)

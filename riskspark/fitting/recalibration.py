@@ -1,4 +1,4 @@
-"""Another model's hazards, brought to a local cohort or to local rates. Pastor-Barriuso's appendix."""
+"""The fit `recalibrated`: another model brought to a local cohort, or to local rates."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -8,220 +8,298 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from riskspark.core.arrays import CAUSES, DISEASE, MOMENT, OLDEST_AGE, Floats
+from riskspark.core.arrays import CAUSES, OLDEST_AGE, Floats, Ints
 from riskspark.core.errors import JobError, listing
-from riskspark.core.statistic import Computation, Total, once, together
-from riskspark.fitting.attributable import age_bands
-from riskspark.fitting.cohort import default_breaks, first_gap, outside, outside_note
+from riskspark.core.notes import Note
+from riskspark.core.statistic import Computation, Total, once, ready, together
+from riskspark.fitting.band_ratios import BandRatio, Measure
+from riskspark.fitting.bands import (
+    BANDS_IN_A_NOTE,
+    MOST_BREAKS,
+    default_breaks,
+    first_gap,
+    names_between,
+    note_follow_up_outside,
+)
 from riskspark.fitting.data_summary import DataSummary, SummariseData
-from riskspark.fitting.fitter import WHOLE, Estimates, FitContext, Fitted, Fitter
-from riskspark.fitting.influence import Covariances
-from riskspark.fitting.ratios import Parts, Ratio, Summed
-from riskspark.fitting.risk_sets import episodes
+from riskspark.fitting.fitter import (
+    BaseModelEntry,
+    Estimates,
+    FitContext,
+    Fitted,
+    Fitter,
+    FitterSetup,
+    alias_setup,
+)
+from riskspark.fitting.influence import joint_covariance
+from riskspark.fitting.logistic_recalibration import LogisticRecalibrationFitter
+from riskspark.fitting.ratios import RatioEstimate
 from riskspark.formulas.time_scale import TimeScaleName
-from riskspark.kernels.hazards import integrate
-from riskspark.kernels.sums import accumulated
 from riskspark.models.base import AnyModel, Model
 from riskspark.models.fitted.recalibrated import Rescaled
 from riskspark.models.fitted.registry import Cuts, RateKeys, Registry, on_bands
 from riskspark.models.genetic.segregation import Segregation
 from riskspark.statistics.batch import Batch
 
-Measure = Literal["events", "years", "hazard", "relative", "per_relative", "registry"]
+UNATTRIBUTED = "one_minus_attributable_risk"
+ALL_AGES = (0.0, OLDEST_AGE)
 
 
 class RecalibrationKeys(RateKeys):
+    """Another model, brought to the input's own rates or to a registry's."""
+
     model: Any
+    """The model to recalibrate. It is any entry of `models` that needs no fit."""
     method: Literal["scale", "attributable_risk", "logistic"] = "scale"
-    breaks: Cuts | None = Field(default=None, min_length=2, max_length=1000)
+    """With `scale` the hazards are multiplied by a factor, and with `attributable_risk` their baseline is
+    replaced. With `logistic` the logit of risk gets an intercept and a slope at each horizon."""
+    breaks: Cuts | None = Field(default=None, min_length=2, max_length=MOST_BREAKS)
+    """The edges of the bands that each get a factor or a rate. The model then covers only those bands."""
+
+    def _usable_keys(self) -> set[str]:
+        usable = {"model", "method"}
+        if self.method == "logistic":
+            return usable
+        if self.rates is not None:
+            usable |= {"rates", "competing_rates", "attributable_risk"}
+        if self.rates is None or self.method == "scale":
+            usable.add("breaks")
+        if self.method == "attributable_risk":
+            usable |= {"attributable_risk", "attributable_risk_ages"}
+        return usable
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        allowed = {"model", "method"}
-        if self.method != "logistic":
-            allowed |= (
-                {"rates", "competing_rates", "attributable_risk"} if self.rates is not None else {"breaks"}
-            )
-            allowed |= {"breaks"} if self.method == "scale" else {"attributable_risk", "attributable_risk_ages"}
-        if unused := self.model_fields_set - allowed:
-            with_rates = f" {'without' if self.rates is None else 'with'} rates" * (self.method != "logistic")
-            raise ValueError(
-                f"the method {self.method}{with_rates} cannot use {listing(sorted(unused))}: remove it"
-            )
-        sources = ["cases"] * (self.method != "scale") + ["cohort"] + ["population"] * (self.rates is not None)
-        if self.attributable_risk not in (None, *sources):
+    def _every_key_is_used(self) -> Self:
+        unused = self.model_fields_set - self._usable_keys()
+        if unused:
+            method: str = self.method
+            if self.method != "logistic":
+                method += " without rates" if self.rates is None else " with rates"
+            raise ValueError(f"the method {method} cannot use {listing(sorted(unused))}: remove it")
+        return self
+
+    @model_validator(mode="after")
+    def _attributable_risk_is_possible(self) -> Self:
+        sources = ["cohort"] if self.method == "scale" else ["cases", "cohort"]
+        if self.rates is not None:
+            sources.append("population")
+        if self.attributable_risk is not None and self.attributable_risk not in sources:
             raise ValueError(f"here attributable_risk is one of {listing(sources)}")
         return self
 
 
-@dataclass(frozen=True)
-class _ByBand(Ratio):
-    """One measure over another, within the base model's ages.
+def recalibration_fitter(keys: RecalibrationKeys, setup: FitterSetup) -> Fitter:
+    """Make the fitter of the method that the keys name."""
+    base = setup.nested_model(keys.model)
+    if keys.method == "logistic":
+        return LogisticRecalibrationFitter(base, setup)
+    return HazardRecalibrationFitter(keys, base, setup)
 
-    A population is followed for a year from entry.
+
+@dataclass(frozen=True)
+class _Layout:
+    """What the first pass fixes for a recalibration."""
+
+    ratios: dict[str, BandRatio]
+    """The ratios to estimate, by the `fit` that reports them. The first one's bands are those of the model."""
+    scale: TimeScaleName
+    base_has_competing: bool
+
+
+def _form_of_hazards(model: str, batch: Batch) -> Ints:
+    """Count whether the model has a competing hazard, and whether it runs on time since entry."""
+    hazards = batch.hazards(model)
+    return np.array([hazards.has_competing, hazards.factored.from_entry], dtype=np.int64)
+
+
+class HazardRecalibrationFitter(Fitter):
+    """Another model's hazards, with a new level in each band. Pastor-Barriuso et al. (2013), appendix.
+
+    The method `scale` multiplies each cause's hazard by
+
+        observed events / the model's cumulative hazard
+
+    in each band. With `rates`, the registry's cumulative rate over the same follow-up stands for the events.
+
+    The method `attributable_risk` keeps only the model's relative risks rr. The new baseline is a rate times
+    1 - AR, and the competing hazard is a rate alone. The rates are the registry's, or events / person-years.
+    1 - AR is the cases' mean of 1 / rr (Pfeiffer & Gail 5.4), or person-years / the integral of rr (5.6).
     """
 
-    model: str
-    edges: Floats
-    above: Measure
-    below: Measure
-    cause: int
-    population: bool
-    registry: Registry | None
-
-    @property
-    def groups(self) -> int:  # type: ignore[override]
-        return len(self.edges) - 1
-
-    def parts(self, batch: Batch) -> Parts:
-        (years, event), hazards = batch.followed(self.model), batch.hazards(self.model)
-        if self.population:
-            years, event = np.minimum(batch.years_in_range(self.model), 1.0), 0 * event
-        start = batch.entry_age * (not hazards.factored.from_entry)
-        pieces = episodes(start, start + years, self.edges)
-        pieces = pieces.only((pieces.band > 0) & (pieces.band < len(self.edges)))
-        own, width = hazards[pieces.row].factored._replace(from_entry=False), pieces.stop - pieces.start
-        flat, events = (
-            own._replace(disease=np.ones_like(own.disease)),
-            pieces.final & (event[pieces.row] == self.cause + DISEASE),
-        )
-
-        def measure(name: Measure) -> Floats:
-            if name == "per_relative":
-                moment = np.minimum(width, MOMENT)
-                return np.divide(
-                    moment, integrate(flat, pieces.stop - moment, moment)[0][0], out=0 * width, where=events
-                )
-            if name == "registry" and (it := self.registry):
-                running = accumulated(np.nan_to_num(it.rates[0, 0]) * np.diff(it.edges))
-                return np.interp(pieces.stop, it.edges, running) - np.interp(pieces.start, it.edges, running)
-            if name in ("hazard", "relative"):
-                return integrate(own if name == "hazard" else flat, pieces.start, width)[0][self.cause]
-            return 1.0 * events if name == "events" else width
-
-        return Parts(pieces.row, pieces.band - 1, np.stack([measure(self.above), measure(self.below), events]))
-
-
-def _traits(model: str, batch: Batch) -> Floats:
-    return np.array(
-        [batch.hazards(model).has_competing, batch.hazards(model).factored.from_entry], dtype=np.float64
-    )
-
-
-class Recalibration(Fitter):
     base: AnyModel
     takes_start_stop = False
 
-    def __init__(self, keys: RecalibrationKeys, folder: Path, base: AnyModel, entry: Any) -> None:
-        self._keys, self.base, self._entry = keys, base, entry
-        if not isinstance(base, Model):
-            raise JobError(f"{base.name} has risks but no hazards: recalibrate it with method: logistic.")
-        if keys.method == "attributable_risk" and isinstance(base, Segregation):
+    def __init__(self, keys: RecalibrationKeys, base: BaseModelEntry, setup: FitterSetup) -> None:
+        self.base, self._base_entry = base
+        if not isinstance(self.base, Model):
+            raise JobError(f"{self.base.name} has risks but no hazards: recalibrate it with method: logistic.")
+        if keys.method == "attributable_risk" and isinstance(self.base, Segregation):
             raise JobError(
-                f"The hazards of {base.name} are no baseline times a relative risk: use method: scale."
+                f"The hazards of {self.base.name} are no baseline times a relative risk: use method: scale."
             )
-        self._registry = None if keys.rates is None else Registry.read(keys, [], folder)
+        self._keys = keys
+        self._limits = setup.limits
+        self._registry = None if keys.rates is None else Registry.read(keys, [], setup.folder)
         self._source = keys.attributable_risk or ("cohort" if keys.method == "scale" else "cases")
-        self.outcome = "weight" if self._source == "population" else "follow_up"
+        self._is_population = self._source == "population"
+        self.outcome = "weight" if self._is_population else "follow_up"
 
-    def look(self) -> Computation[list[Any]]:
-        return together(once(SummariseData((), "age")), once(Total(partial(_traits, self.base.name))))
-
-    def _ratios(self, look: DataSummary, has_competing: bool) -> dict[str, _ByBand]:
-        """By the `fit` that reports them."""
-        keys, registry, found = self._keys, self._registry, {}
-        edges = np.array(keys.breaks or [0.0, OLDEST_AGE])
-
-        def ratio(edges: Floats, above: Measure, below: Measure, cause: int = 0) -> _ByBand:
-            return _ByBand(self.base.name, edges, above, below, cause, self._source == "population", registry)
-
-        if registry:
-            known = np.flatnonzero(~np.isnan(registry.rates[0, 0]))
-            covered = registry.edges[known[0] : known[-1] + 2]
-            edges = np.unique(np.clip(edges, covered[0], covered[-1])) if keys.breaks else covered
-        if keys.method == "scale":
-            found["disease_factor"] = ratio(edges, "registry" if registry else "events", "hazard")
-            if not registry and has_competing and look.events[1]:
-                found["competing_factor"] = ratio(edges, "events", "hazard", 1)
-            return found
-        if not registry:
-            edges = edges if keys.breaks else default_breaks(*look.span, 5.0)
-            found = {
-                f"{CAUSES[k]}_rate": ratio(edges, "events", "years", k) for k in range(1 + bool(look.events[1]))
-            }
-        bands = np.unique(np.clip([0.0, *(keys.attributable_risk_ages or ()), OLDEST_AGE], edges[0], edges[-1]))
-        measures: Any = ("per_relative", "events") if self._source == "cases" else ("years", "relative")
-        return found | {"one_minus_attributable_risk": ratio(bands, *measures)}
-
-    def fit(self, look: list[Any], context: FitContext) -> Computation[list[Fitted]]:
-        first, (has_competing, from_entry) = look
+    def first_pass(self) -> Computation[_Layout]:
+        """Choose the ratios to estimate, and their bands."""
+        summary, (has_competing, from_entry) = yield from together(
+            once(SummariseData((), "age", self._limits)), once(Total(partial(_form_of_hazards, self.base.name)))
+        )
         if from_entry and (self._registry or self._keys.method != "scale"):
-            raise self.fault(f"{self.base.name} runs on time since entry, so use method: scale without rates.")
-        ratios = self._ratios(first, bool(has_competing))
-        scale: TimeScaleName = "follow_up" if from_entry else "age"
-        left, *sums = yield from together(
-            once(Total(partial(outside, scale, *next(iter(ratios.values())).edges[[0, -1]]))),
-            *(together(*(ratio.total(k) for ratio in ratios.values())) for k in context.left_out),
+            raise self.refusal(
+                f"{self.base.name} runs on time since entry, so use method: scale without rates."
+            )
+        if self._keys.method == "scale":
+            ratios = self._factors(summary, bool(has_competing))
+        else:
+            ratios = self._rates_and_attributable_risk(summary)
+        return _Layout(ratios, "follow_up" if from_entry else "age", bool(has_competing))
+
+    def _ratio(self, edges: Floats, numerator: Measure, denominator: Measure, cause: int = 0) -> BandRatio:
+        return BandRatio(
+            self.base.name, edges, numerator, denominator, cause, self._is_population, self._registry
+        )
+
+    def _edges(self, default: Floats) -> Floats:
+        """Return the edges of the model's bands, which lie within the ages of any registry."""
+        breaks = self._keys.breaks
+        if not self._registry:
+            return np.array(breaks) if breaks else default
+        with_rates = np.flatnonzero(~np.isnan(self._registry.rates[0, 0]))
+        covered = self._registry.edges[with_rates[0] : with_rates[-1] + 2]
+        return np.unique(np.clip(breaks, covered[0], covered[-1])) if breaks else covered
+
+    def _factors(self, summary: DataSummary, base_has_competing: bool) -> dict[str, BandRatio]:
+        edges = self._edges(default=np.array(ALL_AGES))
+        if self._registry:
+            return {"disease_factor": self._ratio(edges, "registry_hazard", "model_hazard")}
+        ratios = {"disease_factor": self._ratio(edges, "events", "model_hazard")}
+        if base_has_competing and summary.competing_events:
+            ratios["competing_factor"] = self._ratio(edges, "events", "model_hazard", cause=1)
+        return ratios
+
+    def _rates_and_attributable_risk(self, summary: DataSummary) -> dict[str, BandRatio]:
+        edges = self._edges(default=default_breaks("age", *summary.span))
+        ratios = {}
+        if not self._registry:
+            ratios["disease_rate"] = self._ratio(edges, "events", "years")
+            if summary.competing_events:
+                ratios["competing_rate"] = self._ratio(edges, "events", "years", cause=1)
+        cuts = [*ALL_AGES, *(self._keys.attributable_risk_ages or ())]
+        bands = np.unique(np.clip(cuts, edges[0], edges[-1]))
+        if self._source == "cases":
+            ratios[UNATTRIBUTED] = self._ratio(bands, "case_over_relative", "events")
+        else:
+            ratios[UNATTRIBUTED] = self._ratio(bands, "years", "relative_years")
+        return ratios
+
+    def fit(self, layout: _Layout, context: FitContext, /) -> Computation[list[Fitted]]:
+        """Return the model of everyone, and then one without each fold."""
+        edges = next(iter(layout.ratios.values())).edges
+        unused_follow_up, *by_fold = yield from together(
+            ready([]) if self._is_population else note_follow_up_outside(layout.scale, edges),
+            *(_estimate_ratios(layout, left_out) for left_out in context.left_out),
         )
         fitted = [
-            Fitted(self._model(dict(zip(ratios, each, strict=True)), k))
-            for k, each in zip(context.left_out, sums, strict=True)
+            Fitted(self._model(layout, estimates, left_out))
+            for left_out, estimates in zip(context.left_out, by_fold, strict=True)
         ]
-        found = yield from together(*(once(Covariances([summed], context.design)) for summed in sums[0]))
-        for (name, ratio), summed, (covariance, _) in zip(ratios.items(), sums[0], found, strict=True):
-            if ratio.above == "events" and not context.design.weighted:
-                covariance = np.diag(1 / np.maximum(summed.events, 1))
-            names, some = np.array(age_bands(ratio.edges.tolist())[1:-1]), summed.value > 0
-            names = np.array(["all ages"]) if list(ratio.edges) == [0, OLDEST_AGE] else names
-            logs, null = np.log(summed.value[some]), 0.0 if name.endswith("factor") else None
-            fitted[0].estimates.append(
-                Estimates(
-                    name,
-                    names[some].tolist(),
-                    logs,
-                    covariance[np.ix_(some, some)],
-                    summed.events[some],
-                    null=null,
-                )
-            )
-            if (idle := summed.value == 0).any():
-                fitted[0].notes.append(
-                    f"its {name} is zero where there was no event, in {listing(names[idle], 8)}"
-                )
-        fitted[0].notes += outside_note(left) * (self._source != "population")
-        if has_competing and "competing" not in fitted[0].model.changes:
-            fitted[0].notes.append(
-                f"it keeps the competing hazard of {self.base.name}, having none of its own to go by"
-            )
+
+        of_everyone = fitted[0]
+        of_everyone.estimates = yield from together(
+            *(_log_ratios(name, ratio, by_fold[0][name], context) for name, ratio in layout.ratios.items())
+        )
+        of_everyone.notes = _eventless_band_notes(layout, by_fold[0]) + unused_follow_up
+        if layout.base_has_competing and "competing" not in of_everyone.model.changes:
+            template = "it keeps the competing hazard of {base}, having none of its own to go by"
+            of_everyone.notes.append(Note("competing_hazard_kept", template, base=self.base.name))
         return fitted
 
-    def _model(self, sums: dict[str, Summed], left_out: int = WHOLE) -> Rescaled:
-        registry, own_edges = (
-            self._registry,
-            [it.ratio.edges for it in sums.values() if isinstance(it.ratio, _ByBand)],
-        )
-        edges = np.unique(np.concatenate([*own_edges, registry.edges if registry else []]))
+    def _model(self, layout: _Layout, estimates: dict[str, RatioEstimate], left_out: int) -> Rescaled:
+        """Put the ratios and any registry's rates on common bands, and make each cause's change from them."""
+        all_edges = [ratio.edges for ratio in layout.ratios.values()]
+        if self._registry:
+            all_edges.append(self._registry.edges)
+        edges = np.unique(np.concatenate(all_edges))
+
         values = {}
-        for (name, summed), own in zip(sums.items(), own_edges, strict=True):
-            if gap := first_gap(~np.isnan(summed.value)[None]):
-                raise self.fault(
-                    f"its {name} has nothing to go by from {own[gap[1]]:g} to {own[gap[1] + 1]:g}: use wider "
-                    "bands.",
-                    left_out,
-                )
-            if not (summed.value > 0).any():
-                raise self.fault(
-                    f"its {name} has no events or no follow-up: check the column event, and its ages.", left_out
-                )
-            values[name] = on_bands(own, summed.value, edges)
-        if registry:
-            rates = on_bands(registry.edges, registry.rates[:, 0], edges)
+        for name, ratio in layout.ratios.items():
+            self._require_usable(name, ratio.edges, estimates[name].value, left_out)
+            values[name] = on_bands(ratio.edges, estimates[name].value, edges)
+        if self._registry:
+            rates = on_bands(self._registry.edges, self._registry.rates[:, 0], edges)
             values |= {f"{cause}_rate": rate for cause, rate in zip(CAUSES, rates, strict=False)}
+
         changes = {}
-        for cause in CAUSES:
-            if f"{cause}_factor" in values:
-                changes[cause] = "factor", values[f"{cause}_factor"]
-            elif f"{cause}_rate" in values:
-                share = values["one_minus_attributable_risk"] if cause == "disease" else 1
-                changes[cause] = "baseline", values[f"{cause}_rate"] * share
-        return Rescaled(self.base, self._entry, edges, changes)
+        if self._keys.method == "scale":
+            changes["disease"] = "factor", values["disease_factor"]
+        else:
+            changes["disease"] = "baseline", values["disease_rate"] * values[UNATTRIBUTED]
+        if "competing_factor" in values:
+            changes["competing"] = "factor", values["competing_factor"]
+        elif "competing_rate" in values:
+            changes["competing"] = "baseline", values["competing_rate"]
+        return Rescaled(self.base, self._base_entry, edges, changes)
+
+    def _require_usable(self, name: str, edges: Floats, values: Floats, left_out: int) -> None:
+        gap = first_gap(~np.isnan(values)[None])
+        if gap is not None:
+            raise self.refusal(
+                f"its {name} has nothing to go by from {edges[gap]:g} to {edges[gap + 1]:g}: use wider bands.",
+                left_out,
+            )
+        if not (values > 0).any():
+            raise self.refusal(
+                f"its {name} has no events or no follow-up: check the column event, and its ages.", left_out
+            )
+
+
+def _estimate_ratios(layout: _Layout, left_out: int) -> Computation[dict[str, RatioEstimate]]:
+    estimates = yield from together(*(ratio.estimate(left_out) for ratio in layout.ratios.values()))
+    return dict(zip(layout.ratios, estimates, strict=True))
+
+
+def _band_names(edges: Floats) -> list[str]:
+    return ["all ages"] if tuple(edges) == ALL_AGES else names_between(edges)
+
+
+def _log_ratios(
+    name: str, ratio: BandRatio, estimate: RatioEstimate, context: FitContext
+) -> Computation[Estimates]:
+    """Report the logs of the ratios that are above zero. A count's has the Poisson variance 1 / events."""
+    sandwich = yield from joint_covariance([estimate.influence], context.design)
+    covariance = sandwich.in_sample
+    if ratio.numerator == "events" and not context.design.weighted:
+        covariance = np.diag(1 / np.maximum(estimate.events, 1))
+    is_positive = estimate.value > 0
+    return Estimates(
+        fit=name,
+        terms=np.array(_band_names(ratio.edges))[is_positive].tolist(),
+        estimate=np.log(estimate.value[is_positive]),
+        covariance=covariance[np.ix_(is_positive, is_positive)],
+        events=estimate.events[is_positive],
+        null=0.0 if name.endswith("factor") else None,
+    )
+
+
+def _eventless_band_notes(layout: _Layout, estimates: dict[str, RatioEstimate]) -> list[Note]:
+    notes = []
+    for name, ratio in layout.ratios.items():
+        is_zero = estimates[name].value == 0
+        if is_zero.any():
+            bands = listing(np.array(_band_names(ratio.edges))[is_zero], BANDS_IN_A_NOTE)
+            template = "its {ratio} is zero where there was no event, in {bands}"
+            notes.append(Note("ratio_without_events", template, ratio=name, bands=bands))
+    return notes
+
+
+# ALIAS from here on.
+class Recalibration(HazardRecalibrationFitter):
+    """The same fitter, with another constructor."""
+
+    def __init__(self, keys: RecalibrationKeys, folder: Path, base: AnyModel, entry: Any) -> None:
+        super().__init__(keys, BaseModelEntry(base, entry), alias_setup(folder))

@@ -1,8 +1,13 @@
 """Fine and Gray's weights, by which those with a competing event stay in the risk set. Pfeiffer & Gail 4.26.
 
-One who had it at T counts W(t) / W(T) at t. W is the censoring survival G just before then, times Geskus's
-distribution of entry if that is late. It equals the number at risk over the Kaplan-Meier of both events, up to
-a constant, so it needs sums at the event times alone.
+One who had the competing event at T counts W(t) / W(T) at a later time t. W is the censoring survival G just
+before then, times Geskus's distribution of entry if entry is late. Up to a constant,
+
+    W(t) = Y(t) / S(t-)
+
+where Y is the weight at risk and S is the Kaplan-Meier estimate of being free of both events. So W needs sums
+at the event times alone. Where censoring ties with an event, cmprsk's G keeps the event in its risk set, and so
+S takes the censored out first. With late entry, as in the survival package, the events come first.
 """
 
 from dataclasses import dataclass
@@ -12,71 +17,112 @@ import numpy as np
 from riskspark.core.arrays import Floats, Mask, over
 from riskspark.kernels.partial_likelihood import (
     CASE,
-    CENSORED_AT_SLOT,
+    CENSORED_AT_EVENT_TIME,
+    ENDINGS,
     OTHER_EVENT,
-    Cells,
-    before_each,
-    within_strata,
+    RegressionRows,
+    running_sums,
+    sums_before,
 )
 
-
-def _others(values: Floats, opens: Mask, later: bool) -> Floats:
-    """The sum of [slot, measure] over the earlier slots of the stratum, or the later ones."""
-    sums, found = within_strata(values, opens, later), np.zeros_like(values)
-    if later:
-        found[:-1] = sums[1:] * ~opens[1:, None]
-    else:
-        found[1:] = sums[:-1] * ~opens[1:, None]
-    return found
+NOBODY_AT_RISK = 1e-12
+"""A risk set with less than this share of the largest one's weight is empty, but for rounding."""
+NO_SURVIVORS = 1e-9
+"""Likewise for the share of a risk set that is left after its events."""
 
 
-class SubdistributionWeights:
-    def __init__(self, at_risk: Floats, ending: Floats, opens: Mask, late_entry: bool) -> None:
-        """`ending` is [event, slot]. cmprsk's G keeps a tied event in its risk set; with late entry, as in the
-        survival package, events come first."""
-        self._opens, self._late_entry = opens, late_entry
-        events = ending[CASE] + ending[OTHER_EVENT]
-        self._at_risk = np.where(at_risk > 1e-12 * at_risk.max(), at_risk, 0.0)
-        self._before = at_risk - ending[CENSORED_AT_SLOT] * (not late_entry)
-        self._after = np.where(self._before - events > 1e-9 * at_risk, self._before - events, 0.0)
-        emptied = (self._after == 0) & (events > 0)
-        later_events = _others(events[:, None], opens, later=True)[:, 0] > 0
-        self.emptied = np.flatnonzero(emptied & later_events)
-        """The slots in which everyone had an event, though others enter later. There is then no W."""
-        surviving = np.where((events > 0) & ~emptied, self._after * over(1, self._before), 1.0)
-        self.weight = self._at_risk * np.exp(-_others(np.log(surviving)[:, None], opens, later=False)[:, 0])
-        self.per_weight = over(1, self.weight)
+def _sum_of_earlier(values: Floats, restarts: Mask) -> Floats:
+    """Return the sums of [risk set, measure] over the earlier risk sets of the same stratum."""
+    sums = np.zeros_like(values)
+    sums[1:] = running_sums(values, restarts, False)[:-1] * ~restarts[1:, None]
+    return sums
 
-    def carried(self, competing: Floats) -> Floats:
-        """What those with an earlier competing event add to each risk set, from their own sums [slot,
-        measure]."""
-        return self.weight[:, None] * _others(competing * self.per_weight[:, None], self._opens, later=False)
 
-    def onwards(self, steps: Floats) -> Floats:
-        """The weighted sum of the later steps, for one who has a competing event in each slot."""
-        return self.per_weight[:, None] * _others(steps * self.weight[:, None], self._opens, later=True)
-
-    def influence(self, competing: Floats, steps: Floats, onwards: Floats) -> "ThroughWeights":
-        """The arguments are [slot, 1 + term]."""
-        carried = self.carried(competing)
-        by_log_weight = steps[:, 1:] * carried[:, :1] - steps[:, :1] * carried[:, 1:]
-        by_log_weight += onwards[:, :1] * competing[:, 1:] - onwards[:, 1:] * competing[:, :1]
-        later = _others(by_log_weight, self._opens, later=True)
-        leaving = over(1, self._after)
-        gap = leaving - over(1, self._before)
-        at_risk = by_log_weight * over(1, self._at_risk)[:, None] - later * gap[:, None]
-        by_event = np.stack([0 * gap, leaving, leaving, gap * (not self._late_entry)])
-        return ThroughWeights(before_each(at_risk), later, by_event)
+def _sum_of_later(values: Floats, restarts: Mask) -> Floats:
+    """Return the sums of [risk set, measure] over the later risk sets of the same stratum."""
+    sums = np.zeros_like(values)
+    sums[:-1] = running_sums(values, restarts, True)[1:] * ~restarts[1:, None]
+    return sums
 
 
 @dataclass(frozen=True)
-class ThroughWeights:
+class WeightsInfluence:
     """Each row's effect on the score by way of W: the term psi of Fine and Gray's sandwich."""
 
-    running: Floats
-    later: Floats
-    by_event: Floats
+    weight: Floats
+    """W in each risk set."""
+    cumulative_at_risk: Floats
+    """The effect of being in every risk set before each one, [risk set + 1, term]."""
+    later_slopes: Floats
+    """The derivative of the score in the log of W at all later times together, [risk set, term]."""
+    by_ending: Floats
+    """How much more a row raises the log of every later W for ending in that way, [ending, risk set]."""
 
-    def __call__(self, c: Cells) -> Floats:
-        own = self.by_event[c.event, c.after - 1][:, None] * self.later[c.after - 1]
-        return self.running[c.after] - self.running[c.first] + own
+    def on_score(self, rows: RegressionRows) -> Floats:
+        """Return psi for each row, [row, term]."""
+        last_set = rows.end_set - 1
+        of_ending = self.by_ending[rows.ending, last_set][:, None] * self.later_slopes[last_set]
+        return self.cumulative_at_risk[rows.end_set] - self.cumulative_at_risk[rows.first_set] + of_ending
+
+
+class SubdistributionWeights:
+    """W at each event time of either cause, and the sums that it weights."""
+
+    def __init__(self, at_risk: Floats, ending: Floats, restarts: Mask, late_entry: bool) -> None:
+        """Estimate W from the weight that is in each risk set, and that ends there as [ending, risk set]."""
+        self._restarts = restarts
+        self._late_entry = late_entry
+        self._at_risk = np.where(at_risk > NOBODY_AT_RISK * at_risk.max(), at_risk, 0.0)
+
+        # Each factor of the Kaplan-Meier estimate is survivors / exposed.
+        events = ending[CASE] + ending[OTHER_EVENT]
+        self._exposed = at_risk if late_entry else at_risk - ending[CENSORED_AT_EVENT_TIME]
+        survivors = self._exposed - events
+        self._survivors = np.where(survivors > NO_SURVIVORS * at_risk, survivors, 0.0)
+        is_emptied = (self._survivors == 0) & (events > 0)
+        factors = np.where((events > 0) & ~is_emptied, self._survivors * over(1, self._exposed), 1.0)
+        log_survival_before = _sum_of_earlier(np.log(factors)[:, None], restarts)[:, 0]
+
+        self._weight = self._at_risk * np.exp(-log_survival_before)
+        self._inverse_weight = over(1, self._weight)
+        has_later_events = _sum_of_later(events[:, None], restarts)[:, 0] > 0
+        self.emptied_sets = np.flatnonzero(is_emptied & has_later_events)
+        """The risk sets in which everyone had an event, though others enter later. There is then no W."""
+
+    def still_at_risk(self, competing: Floats) -> Floats:
+        """Return what those with an earlier competing event add to each risk set's (S0, S1).
+
+        competing: the sums of r (1, x) over those who have the competing event in each risk set.
+        """
+        earlier = _sum_of_earlier(competing * self._inverse_weight[:, None], self._restarts)
+        return self._weight[:, None] * earlier
+
+    def later_steps(self, steps: Floats) -> Floats:
+        """Return the weighted sum of the later steps, for one who has the competing event in each risk set."""
+        later = _sum_of_later(steps * self._weight[:, None], self._restarts)
+        return self._inverse_weight[:, None] * later
+
+    def influence(self, competing: Floats, steps: Floats, later_steps: Floats) -> WeightsInfluence:
+        """Differentiate the score in a row's weight by way of W, by the chain rule.
+
+        The log of W(t) is log Y(t) less the sum, over earlier times, of log(survivors / exposed). Each argument
+        is [risk set, 1 + term]: `competing` has r (1, x), and the others have dH (1, E).
+        """
+        # The score depends on log W(t) through those who are still at risk at t, and those who leave at t.
+        still_at_risk = self.still_at_risk(competing)
+        slopes = steps[:, 1:] * still_at_risk[:, :1] - steps[:, :1] * still_at_risk[:, 1:]
+        slopes += later_steps[:, :1] * competing[:, 1:] - later_steps[:, 1:] * competing[:, :1]
+        later_slopes = _sum_of_later(slopes, self._restarts)
+
+        # A row that is at risk raises Y there. If it stays, it also raises that time's factor of S.
+        per_survivor = over(1, self._survivors)
+        on_log_factor = per_survivor - over(1, self._exposed)
+        of_being_at_risk = slopes * over(1, self._at_risk)[:, None] - later_slopes * on_log_factor[:, None]
+
+        # A row with an event is no survivor, and one that is censored first is not exposed either.
+        by_ending = np.zeros((ENDINGS, len(per_survivor)))
+        by_ending[CASE] = per_survivor
+        by_ending[OTHER_EVENT] = per_survivor
+        if not self._late_entry:
+            by_ending[CENSORED_AT_EVENT_TIME] = on_log_factor
+        return WeightsInfluence(self._weight, sums_before(of_being_at_risk), later_slopes, by_ending)

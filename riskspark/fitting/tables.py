@@ -1,151 +1,145 @@
 """A fitted model's rows of `coefficients`, `metrics` and `curves`."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
-from riskspark.core.arrays import CAUSES, Floats
+from riskspark.core.metrics import MetricSpec, define_metric
+from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows, Row
+from riskspark.fitting.baseline_curves import baseline_curves
 from riskspark.fitting.fitter import Estimates, Fitted
-from riskspark.imputation.chains import ImputationDesign
-from riskspark.imputation.sample import TrainingSample
-from riskspark.imputation.variables import Variable
-from riskspark.kernels.sums import accumulated
+from riskspark.fitting.imputation_tables import imputation_results as imputation_results  # ALIAS
 from riskspark.models.fitted.literature import Published, positions
-from riskspark.models.fitted.proportional import Proportional, Subdistribution
-from riskspark.statistics.inference import NO_VARIANCE, chi_square, normal, wald
-from riskspark.statistics.pooling import scale_reduction
+from riskspark.models.fitted.proportional import Proportional
+from riskspark.statistics.inference import joint_wald_test, normal, wald
 
-MOST_POINTS, MOST_CURVES = 200, 100
-UNSETTLED = 1.5
-"""An R-hat above this is more than chance gives over a few sweeps."""
-_OVERALL = {"grouping": "overall", "group": "all"}
+EVENTS = define_metric(
+    MetricSpec(
+        name="events",
+        label="events",
+        definition="The number of events of the cause that a regression was fitted to, without weights.",
+        lowest=0.0,
+        reveals="the number of events",
+    )
+)
+LOG_LIKELIHOOD = define_metric(
+    MetricSpec(
+        name="log_likelihood",
+        label="log likelihood",
+        definition=(
+            "The log likelihood of a regression at its estimate. It is the partial likelihood for cox, "
+            "fine_gray and matched sets, and the profile likelihood for piecewise."
+        ),
+        reveals="the number of events",
+    )
+)
+WALD_TEST = define_metric(
+    MetricSpec(
+        name="wald_test",
+        label="Wald test",
+        definition=(
+            "The statistic b' V^-1 b for the hypothesis that all the coefficients b of one term are zero, "
+            "where V is their covariance."
+        ),
+        lowest=0.0,
+        reveals="the number of events",
+    )
+)
+COEFFICIENT_DIFFERENCE = define_metric(
+    MetricSpec(
+        name="coefficient_difference",
+        label="difference from the published coefficient",
+        definition=(
+            "A fitted coefficient less the published one. The studies are independent, so their variances add."
+        ),
+        reveals="the number of events",
+    )
+)
+
+NO_ERROR = 1e-12
+"""A standard error below this is only rounding: the estimate was given, or is exact."""
+OVERALL = {"grouping": "overall", "group": "all"}
 
 
 def fit_results(fitted: Fitted, published: Mapping[str, Published], with_curves: bool) -> ResultRows:
-    found, name = ResultRows(), fitted.model.name
-    found.notes += [f"{name}: {note}." for note in fitted.notes]
+    """Return all the rows and notes of one fitted model, under its name."""
+    name = fitted.model.name
+    results = ResultRows()
+    results.notes += [Note("of_model", "{model}: {note}.", model=name, note=note) for note in fitted.notes]
     for estimates in fitted.estimates:
-        found.include(regression_results(estimates))
+        results.include(regression_results(estimates))
     if published:
-        _against(found, fitted.estimates[0], published)
-    if isinstance(fitted.model, Proportional) and with_curves:
-        _baselines(found, fitted.model)
-    return ResultRows().include(found, model=name)
+        results.include(_against_published(fitted.estimates[0], published))
+    if with_curves and isinstance(fitted.model, Proportional):
+        results.include(baseline_curves(fitted.model))
+    return ResultRows().include(results, model=name)
 
 
-def regression_results(it: Estimates) -> ResultRows:
-    found, se = ResultRows(), np.sqrt(np.maximum(np.diag(it.covariance), 0))
-    events, nulls = (
-        np.broadcast_to(np.nan if each is None else each, len(se)) for each in (it.events, it.null)
-    )
-    for k, term in enumerate(it.terms):
-        row = wald(float(it.estimate[k]), se[k], nulls[k], it.rubin.df[k] if it.rubin else math.inf)
-        row |= (
-            {"df": it.rubin.df[k], "missing_information": it.rubin.missing_information[k]} if it.rubin else {}
+def regression_results(estimates: Estimates) -> ResultRows:
+    """Return a row of `coefficients` for each term, and for a regression its events, likelihood and tests."""
+    results = ResultRows()
+    terms = len(estimates.terms)
+    events = np.broadcast_to(np.nan if estimates.events is None else estimates.events, terms)
+    nulls = np.broadcast_to(np.nan if estimates.null is None else estimates.null, terms)
+    for position, term in enumerate(estimates.terms):
+        row = _coefficient_row(estimates, position, nulls[position])
+        results.add("coefficients", fit=estimates.fit, term=term, **row, cells=(events[position],))
+    if not estimates.is_regression:
+        return results
+
+    shared = {"cause": estimates.fit, "cells": (estimates.events,), **OVERALL}
+    results.add("metrics", metric=EVENTS.name, estimate=float(estimates.events or 0), **shared)
+    if estimates.log_likelihood is not None:
+        results.add("metrics", metric=LOG_LIKELIHOOD.name, estimate=estimates.log_likelihood, **shared)
+    for term, columns in estimates.groups.items():
+        test = joint_wald_test(estimates.estimate, estimates.covariance, columns, pooled=estimates.rubin)
+        results.add("metrics", metric=WALD_TEST.name, term=term, **test, **shared)
+    return results
+
+
+def _coefficient_row(estimates: Estimates, position: int, null: float) -> Row:
+    """Give one estimate its Wald interval and test, which use Student's t if it is pooled over imputed sets."""
+    estimate = float(estimates.estimate[position])
+    se = np.sqrt(np.maximum(estimates.covariance[position, position], 0))
+    if not se > NO_ERROR:
+        return {"estimate": estimate}
+    if estimates.rubin is None:
+        return wald(estimate, se, null)
+    df = estimates.rubin.df[position]
+    missing_information = estimates.rubin.missing_information[position]
+    return wald(estimate, se, null, df) | {"df": df, "missing_information": missing_information}
+
+
+def _against_published(local: Estimates, published: Mapping[str, Published]) -> ResultRows:
+    """Test that the two studies share each coefficient, as in the appendix of Pastor-Barriuso et al. (2013)."""
+    results = ResultRows()
+    local_positions = positions(published, list(local.terms), "published")
+    for position, coefficient in zip(local_positions, published.values(), strict=True):
+        term = local.terms[position]
+        estimate = coefficient.estimate * coefficient.scale
+        se = (coefficient.se or 0.0) * coefficient.scale
+        rescaled = (
+            f"the published one times {coefficient.scale:.4g}, its mean code" if coefficient.codes else None
         )
-        row = row if se[k] > 1e-12 else {"estimate": float(it.estimate[k])}
-        found.add("coefficients", fit=it.fit, term=term, **row, cells=(events[k],))
-    if not it.is_regression:
-        return found
-    about = {"cause": it.fit, "cells": (it.events,), **_OVERALL}
-    found.add("metrics", metric="events", estimate=float(it.events or 0), **about)
-    if it.log_likelihood is not None:
-        found.add("metrics", metric="log_likelihood", estimate=it.log_likelihood, **about)
-    for term, at in it.groups.items():
-        found.add("metrics", metric="wald_test", term=term, **_together(it, at, se[at]), **about)
-    return found
-
-
-def _together(it: Estimates, at: list[int], se: Floats) -> Row:
-    with np.errstate(all="ignore"):
-        z, correlation = it.estimate[at] / se, it.covariance[np.ix_(at, at)] / np.outer(se, se)
-    if not (np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > 1e-12):
-        return {"note": NO_VARIANCE}
-    if it.rubin:
-        return dict(zip(("estimate", "p_value"), it.rubin.wald(at), strict=True)) | {"df": len(at)}
-    return chi_square(float(z @ np.linalg.solve(correlation, z)), len(at))
-
-
-def imputation_results(
-    variables: Sequence[Variable],
-    rows: float,
-    design: ImputationDesign,
-    traces: Floats | None,
-    sample: TrainingSample,
-) -> ResultRows:
-    """What is missing, and how the chains of all the rows moved. These are of no one model."""
-    found = ResultRows()
-    for it in variables:
-        about = {"term": it.name, "method": it.kind, "cells": (it.missing, rows - it.missing), **_OVERALL}
-        found.add("metrics", metric="missing", estimate=float(it.missing), **about)
-        found.add("metrics", metric="missing_share", estimate=it.missing / rows, **about)
-    if traces is None:
-        return found
-    for it, trace in zip((design.variables[v] for v in design.targets), traces.transpose(2, 0, 1), strict=True):
-        r_hat = scale_reduction(trace[:, trace.shape[1] // 3 :])
-        found.add("metrics", metric="imputation_r_hat", term=it.name, estimate=r_hat, **_OVERALL)
-        if r_hat > UNSETTLED:
-            found.notes.append(f"The chains of {it.name} differ (R-hat {r_hat:.2f}): raise imputation.sweeps.")
-        for (number, sweep), mean in np.ndenumerate(trace):
-            place = {"grouping": it.name, "group": str(number + 1), "cells": (it.missing,)}
-            found.add("curves", curve="imputation_trace", x=sweep + 1.0, y=float(mean), **place)
-    if not sample.whole:
-        found.notes.append(
-            f"The imputation's regressions were fitted to {len(sample.units):,} rows, drawn by outcome, and "
-            "applied to all."
-        )
-    return found
-
-
-def _against(found: ResultRows, local: Estimates, published: Mapping[str, Published]) -> None:
-    """Wald tests that the two studies share each coefficient, as in Pastor-Barriuso's appendix."""
-    for k, it in zip(positions(published, list(local.terms), "published"), published.values(), strict=True):
-        estimate, se, term = it.estimate * it.scale, (it.se or 0.0) * it.scale, local.terms[k]
-        notes = [f"the published one times {it.scale:.4g}, its mean code"] * bool(it.codes)
-        notes += ["without the published error, which overstates the evidence"] * (it.se is None)
         row = normal(estimate, se) if se else {"estimate": estimate}
-        found.add("coefficients", fit="published", term=term, **row, note=notes[0] if it.codes else None)
-        test = wald(float(local.estimate[k]) - estimate, math.sqrt(local.covariance[k, k] + se**2))
-        about = {"cause": "disease", "reference": "published", "cells": (local.events,), **_OVERALL}
-        found.add(
+        results.add("coefficients", fit="published", term=term, **row, note=rescaled)
+
+        remarks = [rescaled] if rescaled else []
+        if coefficient.se is None:
+            remarks.append("without the published error, which overstates the evidence")
+        difference = float(local.estimate[position]) - estimate
+        se_of_difference = math.sqrt(local.covariance[position, position] + se**2)
+        results.add(
             "metrics",
-            metric="coefficient_difference",
+            metric=COEFFICIENT_DIFFERENCE.name,
             term=term,
-            note="; ".join(notes) or None,
-            **test,
-            **about,
+            cause="disease",
+            reference="published",
+            note="; ".join(remarks) or None,
+            cells=(local.events,),
+            **wald(difference, se_of_difference),
+            **OVERALL,
         )
-
-
-def _baselines(found: ResultRows, model: Proportional) -> None:
-    """Where every column of the formula is zero."""
-    baseline, strata = model.baseline, model.strata
-    if len(strata) > MOST_CURVES:
-        found.notes.append(
-            f"{model.name}: with over {MOST_CURVES} strata, its baselines are in its saved form alone."
-        )
-        return
-    name = "subdistribution_hazard" if isinstance(model, Subdistribution) else "hazard"
-    for cause, predictor, heights in zip(CAUSES, model.predictors, baseline.heights, strict=False):
-        with np.errstate(all="ignore"):
-            at_zero = heights * np.exp(-predictor.centre @ predictor.beta)
-        for stratum, (own, (first, last)) in enumerate(zip(at_zero, baseline.span, strict=True)):
-            about = {
-                "cause": cause,
-                "grouping": ", ".join(strata.columns) or "overall",
-                "group": strata.label(stratum),
-            }
-            ends = baseline.times[not baseline.steps :]
-            within = (ends > first) & (ends <= last) & (not baseline.steps)
-            cells = np.flatnonzero(within | (heights[stratum] > 0))
-            first = first if baseline.steps or not len(cells) else baseline.times[cells[0]]
-            x, y = (
-                np.append(first, ends[cells]),
-                accumulated((own * (1 if baseline.steps else np.diff(baseline.times)))[cells]),
-            )
-            for k in np.unique(np.linspace(0, len(cells), MOST_POINTS + 1).round().astype(int)):
-                found.add("curves", curve=f"baseline_cumulative_{name}", x=x[k], y=y[k], **about)
-            for k in cells if not baseline.steps and len(cells) <= MOST_POINTS else ():
-                found.add("curves", curve=f"baseline_{name}", x=baseline.times[k], y=own[k], **about)
+    return results

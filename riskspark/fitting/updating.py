@@ -1,277 +1,352 @@
-"""Adding new markers to a model whose own relative risks stay as they are. Pfeiffer & Gail 8.4."""
+"""The fit `updated`: new markers for a model whose own relative risks stay as they are. Pfeiffer & Gail 8.4."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, Self
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from riskspark.core.arrays import DISEASE, Floats, Ints
 from riskspark.core.errors import JobError, listing
+from riskspark.core.notes import Note
+from riskspark.core.result_rows import ResultRows
 from riskspark.core.settings import FormulaText, Settings
-from riskspark.core.statistic import Computation, once, together
-from riskspark.fitting.data_summary import DataSummary, SummariseData
-from riskspark.fitting.fitter import AGE_OF_SELECTION, Estimates, FitContext, Fitted, Fitter
-from riskspark.fitting.glm import Glm, GlmRows
-from riskspark.fitting.risk_sets import InSets
-from riskspark.fitting.source import DISTRIBUTED, Gather, RegressionRows
+from riskspark.core.statistic import Computation, together
+from riskspark.fitting.case_control import AGE_OF_SELECTION
+from riskspark.fitting.data_summary import SummariseData
+from riskspark.fitting.fitter import Estimates, FitContext, Fitted, Fitter, FitterSetup, alias_setup
+from riskspark.fitting.glm import Glm, GlmData
+from riskspark.fitting.marker_ratios import UpdateRegressions, fit_marker_ratio
+from riskspark.fitting.out_of_fold import CaseControlFitted, validate_case_control
+from riskspark.fitting.risk_sets import ONE_RISK_SET, BatchRows, UnmatchedRiskSet
+from riskspark.fitting.row_source import FITTED_IN_PASSES, GatherRows
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import columns_of
-from riskspark.formulas.time_scale import SUPPLIED, TimeScale, check_variables
+from riskspark.formulas.time_scale import VARIABLES, TimeScale, check_variables
 from riskspark.inputs.strata import Strata
 from riskspark.kernels.hazards import integrate
-from riskspark.kernels.partial_likelihood import CASE, NO_EVENT, Cells
+from riskspark.kernels.partial_likelihood import CASE, NO_EVENT, RegressionRows
 from riskspark.models.base import AnyModel, Model
-from riskspark.models.fitted.updated import Effect, MarkerColumn, MarkerRatio, Updated
+from riskspark.models.fitted.updated import Effect, MarkerColumn, Updated
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.regression.logistic import with_intercept
-from riskspark.statistics.regression.newton import Fit
 
-NO_HAZARD = 1e-100
+SMALLEST_HAZARD = 1e-100
+"""What stands for a hazard of zero, so that it has a log."""
+RARE = 0.1
+"""A disease that more than this share of a cohort gets is not rare."""
+LOG_HAZARD = -1
+"""The column of the design matrix that holds the log of the base model's hazard."""
+NOT_RARE = Note(
+    "disease_not_rare", "its likelihood ratio takes the disease as rare, which it is not here: prefer offset"
+)
 
 
 class UpdateKeys(Settings):
+    """Another model's hazard of the disease, times a factor for new markers."""
+
     model: Any
+    """The model to update. It is any entry of `models` that has hazards and needs no fit."""
     markers: FormulaText
+    """The formula of the new markers, such as `prs + C(density)`."""
     method: Literal["offset", "joint", "separate", "independent", "shrinkage"] = "offset"
+    """With `offset` the factor comes from a regression that has the model's hazard as an offset. With the other
+    methods it is a likelihood ratio of the markers."""
     design: Literal["cohort", "case_control"] = "cohort"
+    """A `case_control` study needs no follow-up, and its entry age is the age at diagnosis or selection."""
     given: FormulaText = "1"
+    """For `joint` and `separate`, the markers may depend on these terms. For `offset` and `shrinkage`, the
+    regression is adjusted for them."""
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.method in ("joint", "separate") and "given" not in self.model_fields_set:
+    def _given_suits_the_method(self) -> Self:
+        has_given = "given" in self.model_fields_set
+        if self.method in ("joint", "separate") and not has_given:
             raise ValueError(
-                f"the method {self.method} needs `given`, a formula of the model's own factors that the "
-                "markers may depend on; 1 for none"
+                f"the method {self.method} needs `given`, a formula of the model's own factors "
+                "that the markers may depend on; 1 for none"
             )
-        if self.method == "independent" and "given" in self.model_fields_set:
+        if self.method == "independent" and has_given:
             raise ValueError("the method independent takes the markers to depend on nothing: remove `given`")
         return self
 
 
 @dataclass(frozen=True, eq=False)
-class _WithHazard(InSets):
-    """The last column is the log of the base model's hazard: over follow-up, or over the year from entry."""
+class _RowsWithHazard(UnmatchedRiskSet):
+    """One row for each person: the markers, what they are given, and the log of the base model's hazard.
+
+    In a cohort that is the cumulative hazard over follow-up. Otherwise it is the mean over the year from entry.
+    """
 
     model: str
-    followed: bool
+    is_cohort: bool
 
-    def cells(self, batch: Batch, weight: Floats) -> tuple[Cells, Ints]:
+    def rows(self, batch: Batch, weight: Floats) -> BatchRows:
         years, event = batch.followed(self.model)
-        years = years if self.followed else np.minimum(batch.years_in_range(self.model), 1.0)
-        hazard = integrate(batch.hazards(self.model).factored, batch.entry_age, years)[0][0]
-        offset = np.log(np.maximum(hazard / (1 if self.followed else years), NO_HAZARD))
-        c, row = super().cells(batch, weight)
-        case = np.where(event[row] == DISEASE, CASE, NO_EVENT).astype(np.int8)
-        return c._replace(x=np.column_stack([c.x, offset[row]]), event=case), row
+        if not self.is_cohort:
+            years = np.minimum(batch.years_in_range(self.model), 1.0)
+        hazard = integrate(batch.hazards(self.model).factored, batch.entry_age, years).cumulative_hazard[0]
+        if not self.is_cohort:
+            hazard = hazard / years
+        log_hazard = np.log(np.maximum(hazard, SMALLEST_HAZARD))
+
+        rows, origin = super().rows(batch, weight)
+        ending = np.where(event[origin] == DISEASE, CASE, NO_EVENT).astype(np.int8)
+        return BatchRows(rows._replace(x=np.column_stack([rows.x, log_hazard[origin]]), ending=ending), origin)
 
 
-def _survey(c: Cells) -> Floats:
-    """Cases that the model gives no hazard, all cases, non-cases; then by column, values other than 0 and 1."""
-    case = c.event == CASE
-    counts = [c.rows[it].sum() for it in (case & (c.x[:, -1] <= np.log(NO_HAZARD)), case, ~case)]
-    return np.append(counts, ((c.x != 0) & (c.x != 1)).sum(axis=0))
+@dataclass(frozen=True)
+class _Counts:
+    """What the rows show before any regression. Those of separate rows add."""
+
+    cases: float
+    non_cases: float
+    cases_without_hazard: float
+    not_binary: Ints
+    """The number of values other than 0 and 1 in each column."""
+
+    @classmethod
+    def of(cls, rows: RegressionRows) -> "_Counts":
+        is_case = rows.ending == CASE
+        has_no_hazard = rows.x[:, LOG_HAZARD] <= np.log(SMALLEST_HAZARD)
+        return cls(
+            cases=int(rows.multiplicity[is_case].sum()),
+            non_cases=int(rows.multiplicity[~is_case].sum()),
+            cases_without_hazard=int(rows.multiplicity[is_case & has_no_hazard].sum()),
+            not_binary=((rows.x != 0) & (rows.x != 1)).sum(axis=0),
+        )
+
+    def __add__(self, other: "_Counts") -> "_Counts":
+        return _Counts(
+            self.cases + other.cases,
+            self.non_cases + other.non_cases,
+            self.cases_without_hazard + other.cases_without_hazard,
+            self.not_binary + other.not_binary,
+        )
+
+    @property
+    def share_of_cases(self) -> float:
+        return self.cases / (self.cases + self.non_cases)
 
 
-def _of_marker(it: MarkerColumn, centre: Floats, normal: bool, among: bool | None, c: Cells) -> GlmRows:
-    """Among the cases or the non-cases; or among all, with a last term for being a case."""
-    case, design = c.event == CASE, with_intercept(c.x[:, list(it.given)].T, centre[list(it.given)], len(c.x))
-    y, counted = c.x[:, it.column] - normal * centre[it.column], it.counts(c.x)
-    return (
-        GlmRows(np.vstack([design, case]), y, counted)
-        if among is None
-        else GlmRows(design, y, counted & (case == among))
-    )
+class _FittedEffect(NamedTuple):
+    effect: Effect
+    estimates: list[Estimates]
 
 
-def _of_outcome(columns: list[int], ratio: Effect | None, centre: Floats, shift: float, c: Cells) -> GlmRows:
-    design = with_intercept(c.x[:, columns].T, centre[columns], len(c.x))
-    design = design if ratio is None else np.insert(design, 1, ratio(c.x), axis=0)
-    return GlmRows(design, 1.0 * (c.event == CASE), np.ones(len(c.x), bool), c.x[:, -1] + shift)
+def _outcome_data(
+    columns: list[int], log_ratio: Effect | None, centre: Floats, shift: float, rows: RegressionRows
+) -> GlmData:
+    """Return the data for a regression of being a case on any log ratio and on some columns."""
+    design = with_intercept(rows.x[:, columns].T, centre[columns], len(rows.x))
+    if log_ratio is not None:
+        design = np.insert(design, 1, log_ratio(rows.x), axis=0)
+    y = (rows.ending == CASE).astype(np.float64)
+    return GlmData(design, y, np.ones(len(y), dtype=bool), offset=rows.x[:, LOG_HAZARD] + shift)
 
 
-def _level_sums(effect: Effect, followed: bool, left_out: int, c: Cells) -> Floats:
-    """Their ratio keeps the mean hazard as it was: by the cohort's person-time, or by the cases (5.4)."""
-    factor, weight = np.exp(effect(c.x)), c.weight * (c.fold != left_out)
-    if followed:
-        return np.array([weight @ np.exp(c.x[:, -1]), weight @ (np.exp(c.x[:, -1]) * factor)])
-    return np.array([weight @ ((c.event == CASE) / factor), weight @ (c.event == CASE)])
+def _level_sums(effect: Effect, is_cohort: bool, left_out: int, rows: RegressionRows) -> Floats:
+    """Return two sums whose ratio scales the factor so that the expected cases stay as they were.
+
+    In a cohort they are the old hazard and the new. Otherwise it is the cases' mean of 1 / factor (5.4).
+    """
+    factor = np.exp(effect(rows.x))
+    weight = rows.weight * (rows.fold != left_out)
+    if is_cohort:
+        hazard = np.exp(rows.x[:, LOG_HAZARD])
+        return np.array([weight @ hazard, weight @ (hazard * factor)])
+    is_case = rows.ending == CASE
+    return np.array([weight @ (is_case / factor), weight @ is_case])
 
 
-class Updating(Fitter):
+def _updated_log_hazard(effect: Effect, x: Floats) -> Floats:
+    return x[:, LOG_HAZARD] + effect(x)
+
+
+def _check_formulas(markers: Formula, given_terms: Formula) -> None:
+    for formula in (markers, given_terms):
+        changes_with_time = set(formula.numbers) & set(VARIABLES.values())
+        if changes_with_time or any(factor.kind == "offset" for factor in formula.factors):
+            raise JobError("markers and given are as at entry, and take no offset(): for age, use entry_age.")
+        check_variables(formula, "age")
+    if not markers.terms:
+        raise JobError("markers: give a formula of the new markers, as in prs + C(density).")
+
+
+def _check_likelihood_ratio(markers: Formula, given_terms: Formula, base: AnyModel) -> None:
+    has_products = any(len(term) > 1 for term in markers.terms)
+    if has_products or any(factor.kind == "spline" for factor in markers.factors):
+        raise JobError("A likelihood ratio takes markers without products or splines: use method: offset.")
+    known = set(columns_of([given_terms], ()))
+    for column in (*base.columns, *base.optional_columns):
+        known.update([column] if isinstance(column, str) else column)
+    not_new = sorted(known.intersection(columns_of([markers], ())))
+    if not_new:
+        raise JobError(f"{listing(not_new)} is in {base.name} or in `given` already, so it is no new marker.")
+
+
+class UpdateFitter(Fitter):
+    """The base model's hazard of the disease, times a factor for the markers z.
+
+    offset        exp(beta z), from a regression with the log of the base hazard as an offset (8.25). It is a
+                  Poisson regression in a cohort, and a logistic one in a case-control study.
+    joint         the likelihood ratio of z given other factors, from one regression for each marker.
+    separate      the same, from a regression among the cases and one among the rest.
+    independent   as joint, given nothing (8.21).
+    shrinkage     the ratio of independent to a power, which is fitted with the offset (8.27).
+
+    A likelihood ratio averages 1 by itself. The other two factors are scaled to keep the expected cases.
+    """
+
     base: AnyModel
     takes_start_stop = False
     can_be_imputed = False
 
-    def __init__(self, keys: UpdateKeys, base: AnyModel, entry: Any, categories: Collection[str]) -> None:
-        self._keys, self.base, self._entry = keys, base, entry
-        self.outcome = "follow_up" if keys.design == "cohort" else "event"
-        self.formulas = markers, given = [
-            Formula.parse(text, categories) for text in (keys.markers, keys.given)
-        ]
-        if not isinstance(base, Model):
+    def __init__(self, keys: UpdateKeys, setup: FitterSetup) -> None:
+        self.base, self._base_entry = setup.nested_model(keys.model)
+        self._method = keys.method
+        self._is_cohort = keys.design == "cohort"
+        self._limits = setup.limits
+        self.outcome = "follow_up" if self._is_cohort else "event"
+        markers = setup.parse_formula(keys.markers)
+        given_terms = setup.parse_formula(keys.given)
+        self.formulas = [markers, given_terms]
+        if not isinstance(self.base, Model):
             raise JobError(
-                f"{base.name} has risks but no hazards, so it cannot be updated: fit a model to its risk."
+                f"{self.base.name} has risks but no hazards, so it cannot be updated: fit a model to its risk."
             )
-        for formula in self.formulas:
-            if set(formula.numbers) & set(SUPPLIED[1:]) or any(it.kind == "offset" for it in formula.factors):
-                raise JobError(
-                    "markers and given are as at entry, and take no offset(): for age, use entry_age."
-                )
-            check_variables(formula, "age")
-        if not markers.terms:
-            raise JobError("markers: give a formula of the new markers, as in prs + C(density).")
-        if keys.method != "offset":
-            if any(len(term) > 1 for term in markers.terms) or any(
-                it.kind == "spline" for it in markers.factors
-            ):
-                raise JobError(
-                    "A likelihood ratio takes markers without products or splines: use method: offset."
-                )
-            own = {
-                name
-                for it in (*base.columns, *base.optional_columns)
-                for name in ([it] if isinstance(it, str) else it)
-            }
-            if twice := sorted(set(columns_of([markers], ())) & {*own, *columns_of([given], ())}):
-                raise JobError(
-                    f"{listing(twice)} is in {base.name} or in `given` already, so it is no new marker."
-                )
+        _check_formulas(markers, given_terms)
+        if self._uses_ratios:
+            _check_likelihood_ratio(markers, given_terms, self.base)
 
-    def look(self) -> Computation[DataSummary]:
-        return once(SummariseData(self.formulas, "age"))
+    @property
+    def _uses_ratios(self) -> bool:
+        return self._method != "offset"
 
-    def check_data(self, look: DataSummary) -> None:
-        for formula in self.formulas:
-            look.seen.fix(formula)
+    @property
+    def _uses_offset(self) -> bool:
+        return self._method in ("offset", "shrinkage")
 
-    def fit(self, look: DataSummary, context: FitContext) -> Computation[list[Fitted]]:
-        formulas, followed = list(map(look.seen.fix, self.formulas)), self.outcome == "follow_up"
-        slots = _WithHazard(
-            formulas, TimeScale("age"), Strata(), DISEASE, np.zeros(1, np.int64), self.base.name, followed
+    @property
+    def _markers_depend_on_given(self) -> bool:
+        return self._method in ("joint", "separate")
+
+    def first_pass(self) -> Computation[_RowsWithHazard]:
+        """Fix the levels and knots."""
+        summary = yield SummariseData(self.formulas, "age", self._limits)
+        formulas = [summary.fixed(formula) for formula in self.formulas]
+        return _RowsWithHazard(
+            formulas, TimeScale("age"), Strata(), DISEASE, ONE_RISK_SET, self.base.name, self._is_cohort
         )
-        source = yield Gather(slots, context.rows, context.budget)
-        impossible, cases, others, *unbinary = yield from source.total(_survey)
-        if not (cases and others):
-            raise self.fault("it needs cases and non-cases: check the column event, and input.events.")
-        if impossible and not followed and self._keys.method in ("offset", "shrinkage"):
-            raise self.fault(
+
+    def fit(self, risk_sets: _RowsWithHazard, context: FitContext, /) -> Computation[list[Fitted]]:
+        """Return the model of everyone, and then one without each fold."""
+        source = yield GatherRows(risk_sets, context.rows, context.budget)
+        counts = yield from source.total(_Counts.of)
+        if not (counts.cases and counts.non_cases):
+            raise self.refusal("it needs cases and non-cases: check the column event, and input.events.")
+        if counts.cases_without_hazard and self._uses_offset and not self._is_cohort:
+            raise self.refusal(
                 f"{self.base.name} gives some cases no hazard, so it cannot be an offset: use another method."
             )
-        fitted = yield from together(
-            *(self._fit(source, unbinary, cases / (cases + others), context, k) for k in context.left_out)
-        )
-        fitted[0].estimates = [replace(it, events=min(cases, others)) for it in fitted[0].estimates]
-        fitted[0].notes += [DISTRIBUTED] * (source.held is None)
-        fitted[0].notes += [AGE_OF_SELECTION] * (not followed)
-        if self._keys.method != "offset" and followed and cases > 0.1 * (cases + others):
-            fitted[0].notes.append(
-                "its likelihood ratio takes the disease as rare, which it is not here: prefer offset"
-            )
+        by_fold = [UpdateRegressions(self, source, context.design, left_out) for left_out in context.left_out]
+        fitted = yield from together(*(self._fit_one(regressions, counts) for regressions in by_fold))
+
+        of_everyone = fitted[0]
+        events = min(counts.cases, counts.non_cases)
+        of_everyone.estimates = [replace(estimates, events=events) for estimates in of_everyone.estimates]
+        if source.is_distributed:
+            of_everyone.notes.append(FITTED_IN_PASSES)
+        if not self._is_cohort:
+            of_everyone.notes.append(AGE_OF_SELECTION)
+        elif self._uses_ratios and counts.share_of_cases > RARE:
+            of_everyone.notes.append(NOT_RARE)
         return fitted
 
-    def _regress(
-        self, glm: Glm, terms: list[str], what: str, source: RegressionRows, context: FitContext
-    ) -> Computation[tuple[Fit, float]]:
-        fit, sd = yield from glm.fit(source, context.design)
-        self.check(fit, terms, what, glm.left_out)
-        if not sd:
-            raise self.fault(f"in the {what} fit nothing is left to vary: take the marker out.", glm.left_out)
-        return fit, sd
+    def validate_out_of_fold(self, fitted: Sequence[Fitted], context: FitContext) -> Computation[ResultRows]:
+        """Judge each fold of a case-control study by the log of the hazard that was updated without it."""
+        if self._is_cohort:
+            return super().validate_out_of_fold(fitted, context)
+        return validate_case_control(self.name, fitted, context)
 
-    def _ratio(
-        self, it: MarkerColumn, normal: bool, source: RegressionRows, context: FitContext, left_out: int
-    ) -> Computation[tuple[MarkerRatio, list[Estimates]]]:
-        names, centre = [name for formula in source.slots.formulas for name in formula.names], source.centre
-        groups: dict[str, bool | None] = (
-            {"non-cases": False, "cases": True} if self._keys.method == "separate" else {"all": None}
-        )
-        lines, sds, estimates = [], [], []
-        for group, among in groups.items():
-            terms = ["intercept", *(names[k] for k in it.given), *["case"] * (among is None)]
-            glm = Glm(
-                "normal" if normal else "logistic",
-                partial(_of_marker, it, centre, normal, among),
-                len(terms),
-                left_out,
-            )
-            fit, sd = yield from self._regress(glm, terms, f"{names[it.column]} ({group})", source, context)
-            fit = fit.uncentred(np.array([0, *centre[list(it.given)], *[0] * (among is None)]))
-            beta = fit.estimate + normal * centre[it.column] * (np.arange(len(terms)) == 0)
-            estimates.append(
-                Estimates(
-                    "marker", [f"{names[it.column]} ({group}): {term}" for term in terms], beta, fit.covariance
-                )
-            )
-            if normal:
-                estimates.append(
-                    Estimates("marker", [f"{names[it.column]} ({group}): sd"], np.array([sd]), np.zeros((1, 1)))
-                )
-            lines += [beta] if among is not None else [beta[:-1], np.append(beta[0] + beta[-1], beta[1:-1])]
-            sds += [sd] * (1 + (among is None))
-        return MarkerRatio(
-            it.column, it.given, it.rivals, np.array(lines).tolist(), sds if normal else None
-        ), estimates
+    def _fit_one(self, regressions: UpdateRegressions, counts: _Counts) -> Computation[Fitted]:
+        risk_sets = regressions.source.risk_sets
+        markers, given_terms = risk_sets.formulas
+        given_columns = list(range(len(markers.columns), len(risk_sets.terms)))
+        effect = Effect()
+        estimates: list[Estimates] = []
+        if self._uses_ratios:
+            effect, estimates = yield from self._likelihood_ratio(regressions, given_columns, counts)
+        if self._uses_offset:
+            effect, of_outcome = yield from self._regress_outcome(regressions, given_columns, effect, counts)
+            effect = yield from self._keep_expected_cases(regressions, effect)
+            estimates = of_outcome + estimates
 
-    def _fit(
-        self,
-        source: RegressionRows,
-        unbinary: Sequence[float],
-        share: float,
-        context: FitContext,
-        left_out: int,
-    ) -> Computation[Fitted]:
-        (markers, given), method, centre = source.slots.formulas, self._keys.method, source.centre
-        size, followed, found = len(markers.columns), self.outcome == "follow_up", list[Estimates]()
-        others, effect = list(range(size, size + len(given.columns))), Effect()
-        if method != "offset":  # each marker is given those before it (8.24)
-            before = others if method in ("joint", "separate") else []
-            columns = [
-                MarkerColumn(k, [*before, *range(own[0])], own[: own.index(k)])
-                for own in markers.groups().values()
-                for k in own
-            ]
-            each = yield from together(
-                *(self._ratio(it, bool(unbinary[it.column]), source, context, left_out) for it in columns)
-            )
-            effect, found = Effect([ratio for ratio, _ in each]), [it for _, own in each for it in own]
-        if method in ("offset", "shrinkage"):  # 8.25 and 8.27
-            ratio, own = (None, list(range(size))) if method == "offset" else (effect, [])
-            terms = ["intercept", *(markers.names if own else ["shrinkage"]), *given.names]
-            # So that the intercept starts near its answer.
-            shift = 0.0 if followed else np.log(share) - centre[-1]
-            glm = Glm(
-                "poisson" if followed else "logistic",
-                partial(_of_outcome, own + others, ratio, centre, shift),
-                len(terms),
-                left_out,
-            )
-            fit, _ = yield from self._regress(glm, terms, "disease", source, context)
-            beta = fit.estimate[1:].tolist()
-            effect = replace(effect, beta=beta[:size]) if own else replace(effect, shrinkage=beta[0])
-            effect = replace(effect, level=-float(np.dot(effect.beta, centre[own])))
-            above, below = yield from source.total(partial(_level_sums, effect, followed, left_out))
-            effect = replace(effect, level=effect.level + float(np.log(above / below)))
-            groups = markers.groups() if own else {}
-            found.insert(
-                0,
-                Estimates(
-                    "disease" if own else "shrinkage",
-                    terms[1:],
-                    fit.estimate[1:],
-                    fit.covariance[1:, 1:],
-                    groups=groups,
-                ),
-            )
-        return Fitted(
-            Updated(
-                self.base,
-                self._entry,
-                method,
-                [markers, given if method in ("joint", "separate") else Formula("1", (), ())],
-                effect,
-            ),
-            found,
+        formulas = [markers, given_terms if self._markers_depend_on_given else Formula("1", (), ())]
+        model = Updated(self.base, self._base_entry, self._method, formulas, effect)
+        if self._is_cohort:
+            return Fitted(model, estimates)
+        score = partial(_updated_log_hazard, effect)
+        return CaseControlFitted(
+            model, estimates, risk_sets=risk_sets, score=score, adjusting_columns=given_columns
         )
+
+    def _likelihood_ratio(
+        self, regressions: UpdateRegressions, given_columns: list[int], counts: _Counts
+    ) -> Computation[_FittedEffect]:
+        """Multiply the ratios of the markers, each of which is given those before it (8.24)."""
+        always_given = given_columns if self._markers_depend_on_given else []
+        computations = []
+        for columns_of_term in regressions.source.risk_sets.formulas[0].groups().values():
+            earlier_markers = range(columns_of_term[0])
+            for level, column in enumerate(columns_of_term):
+                marker = MarkerColumn(column, [*always_given, *earlier_markers], columns_of_term[:level])
+                is_normal = bool(counts.not_binary[column])
+                computations.append(
+                    fit_marker_ratio(regressions, marker, is_normal, self._method == "separate")
+                )
+        fitted_ratios = yield from together(*computations)
+        estimates = [estimates for fitted in fitted_ratios for estimates in fitted.estimates]
+        return _FittedEffect(Effect([fitted.ratio for fitted in fitted_ratios]), estimates)
+
+    def _regress_outcome(
+        self, regressions: UpdateRegressions, given_columns: list[int], log_ratio: Effect, counts: _Counts
+    ) -> Computation[_FittedEffect]:
+        """Regress being a case on the markers, or on their log likelihood ratio, with the offset."""
+        markers, given_terms = regressions.source.risk_sets.formulas
+        centre = regressions.source.centre
+        # The shift of the offset only makes the intercept start near its answer.
+        shift = 0.0 if self._is_cohort else np.log(counts.share_of_cases) - centre[LOG_HAZARD]
+        marker_columns = list(range(len(markers.columns)))
+        if self._method == "offset":
+            terms = [*markers.names, *given_terms.names]
+            data_of = partial(_outcome_data, marker_columns + given_columns, None, centre, shift)
+        else:
+            terms = ["shrinkage", *given_terms.names]
+            data_of = partial(_outcome_data, given_columns, log_ratio, centre, shift)
+        glm = Glm("poisson" if self._is_cohort else "logistic", data_of, 1 + len(terms), regressions.left_out)
+        fit, _ = yield from regressions.fit(glm, ["intercept", *terms], "disease")
+
+        slopes, covariance = fit.estimate[1:], fit.covariance[1:, 1:]
+        if self._method == "shrinkage":
+            effect = replace(log_ratio, shrinkage=float(slopes[0]))
+            return _FittedEffect(effect, [Estimates("shrinkage", terms, slopes, covariance)])
+        beta = slopes[marker_columns].tolist()
+        effect = Effect(beta=beta, level=-float(np.dot(beta, centre[marker_columns])))
+        return _FittedEffect(effect, [Estimates("disease", terms, slopes, covariance, groups=markers.groups())])
+
+    def _keep_expected_cases(self, regressions: UpdateRegressions, effect: Effect) -> Computation[Effect]:
+        sums = partial(_level_sums, effect, self._is_cohort, regressions.left_out)
+        numerator, denominator = yield from regressions.source.total(sums)
+        return replace(effect, level=effect.level + float(np.log(numerator / denominator)))
+
+
+# ALIAS from here on.
+class Updating(UpdateFitter):
+    """The same fitter, with another constructor."""
+
+    def __init__(self, keys: UpdateKeys, base: AnyModel, entry: Any, categories: Collection[str]) -> None:
+        super().__init__(keys, alias_setup(Path(), categories, (base, entry)))

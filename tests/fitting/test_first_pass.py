@@ -50,3 +50,16 @@ def test_the_first_pass_refuses(entry, message):
 
     with pytest.raises(InputError, match=message):
         run(fitter.summarise_data(), DATA)
+
+
+@pytest.mark.parametrize(
+    ("limit", "message"),
+    [("fit_event_times", "more than 100 distinct event times"), ("fit_risk_set_sums", "for so many terms")],
+)
+@pytest.mark.parametrize("batches", [1, 3])
+def test_the_first_pass_refuses_too_many_event_times(set_limits, limit, message, batches):
+    set_limits(**{limit: 100})
+    fitter = fitter_of({"type": "cox", "formula": "x"})
+
+    with pytest.raises(InputError, match=message):
+        run(fitter.summarise_data(), DATA, batches=batches)
