@@ -1,4 +1,4 @@
-"""The constructors that pipelines/fit/steps.py and benchmarks/in_process.py call in place of the registry."""  # ALIAS
+"""Other ways to make the fitters of a cohort, for callers that do not use the registry."""  # ALIAS
 
 from collections.abc import Collection
 from pathlib import Path
