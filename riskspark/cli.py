@@ -224,9 +224,9 @@ def check(job_file: JobFile, engine: Engine = None, input: OtherInput = None) ->
     from riskspark import api
 
     with _showing_progress():
-        found = api.check(job_file, input=input, engine=engine)
-    print(found)
-    if not found.ok:
+        check_results = api.check(job_file, input=input, engine=engine)
+    print(check_results)
+    if not check_results.ok:
         raise InputError("Too many rows are rejected: mend the input, or raise input.max_rejected.")
 
 

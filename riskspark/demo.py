@@ -13,10 +13,10 @@ import pyarrow as pa
 from riskspark.core.errors import JobError
 from riskspark.engine import open_engine
 from riskspark.engine.export import check_destination, export
-from riskspark.pipelines.job import Job
-from riskspark.pipelines.jobs import run_job
-from riskspark.pipelines.reporting.summary import WIDTH
-from riskspark.pipelines.run import Request
+from riskspark.pipelines.kinds import parse_job
+from riskspark.pipelines.request import Request
+from riskspark.pipelines.runner import run_job
+from riskspark.report.summary import WIDTH
 from riskspark.simulation.families import TRUTH, family_chunks
 
 progress = logging.getLogger("riskspark")
@@ -45,7 +45,7 @@ def run_demo(rows: int, output: Path, engine: str | None) -> str:
     write_families(rows, 1, cohort, pedigrees, overwrite=True)
     keys = {"name": "demo", "job": "validate", "models": ["bcrat", "tyrer-cuzick"], "horizons": [10, 5]}
     tables = {"input": {"path": cohort}, "pedigrees": {"path": pedigrees}, "output": output}
-    job = Job.parse({**keys, **tables, "group_by": ["site"]})
+    job = parse_job({**keys, **tables, "group_by": ["site"]})
     results = run_job(Request(job, Path.cwd(), engine, run_id="demo"))
     truth = textwrap.fill(f"The cohort is simulated, so the right answers are known. {TRUTH}", WIDTH)
     command = (

@@ -83,8 +83,10 @@ class Limits:
     baseline_covariance_blocks: int = 100
     """The number of those blocks, roughly."""
 
-    # Imputation.
+    # Computations that share passes.
 
+    landmarks_at_once: int = 4
+    """Landmarks that share their passes. The driver and each batch hold the people of all of them."""
     imputed_events_at_once: int = 2_000_000
     """Imputed sets share passes while their events on the driver are no more than this."""
 

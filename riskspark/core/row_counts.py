@@ -8,40 +8,50 @@ from riskspark.core.arrays import Floats
 NOT_ELIGIBLE = "not eligible: "
 """The start of the reason for a row that is set aside, which does not count against `max_rejected`."""
 
+RejectionKey = tuple[str | None, str]
+"""The column that a row was rejected for, if any, and the reason."""
+
 
 @dataclass(frozen=True)
 class RowCounts:
-    """What became of the input's rows."""
+    """What became of the input's rows. The counts of two batches add up."""
 
     rows: int = 0
-    faults: Counter[tuple[str | None, str]] = field(default_factory=Counter)
+    faults: Counter[RejectionKey] = field(default_factory=Counter)
     """Rejected rows by column and reason."""
-    examples: dict[tuple[str | None, str], str] = field(default_factory=dict)
-    """For each fault, the offending value that sorts first."""
+    examples: dict[RejectionKey, str] = field(default_factory=dict)
+    """For each column and reason, the offending value that sorts first."""
     remarks: Counter[str] = field(default_factory=Counter)
     """Scored rows by what there is to say about them."""
     seen: frozenset[tuple[str, str]] = frozenset()
-    """As `Rejections.seen`."""
+    """What the columns of the formulas were found to hold, such as ("words", "site")."""
     risks: dict[tuple[str, str, str | None], Floats] = field(default_factory=dict)
     """By model, horizon and landmark: the sum of the risks, and their number."""
 
     @property
     def rejected(self) -> int:
+        """The number of rows in the table `rejected`."""
         return self.faults.total()
 
     @property
+    def accepted(self) -> int:
+        """The number of rows that were used."""
+        return self.rows - self.rejected
+
+    @property
     def set_aside(self) -> int:
+        """The number of the rejected rows that are sound, but not eligible."""
         return sum(rows for (_, reason), rows in self.faults.items() if reason.startswith(NOT_ELIGIBLE))
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
         examples = self.examples | other.examples
-        for fault in self.examples.keys() & other.examples.keys():
-            examples[fault] = min(self.examples[fault], other.examples[fault])
+        for key in self.examples.keys() & other.examples.keys():
+            examples[key] = min(self.examples[key], other.examples[key])
         return RowCounts(
-            self.rows + other.rows,
-            self.faults + other.faults,
-            examples,
-            self.remarks + other.remarks,
-            self.seen | other.seen,
-            self.risks | {key: sums + self.risks.get(key, 0) for key, sums in other.risks.items()},
+            rows=self.rows + other.rows,
+            faults=self.faults + other.faults,
+            examples=examples,
+            remarks=self.remarks + other.remarks,
+            seen=self.seen | other.seen,
+            risks=self.risks | {key: sums + self.risks.get(key, 0) for key, sums in other.risks.items()},
         )

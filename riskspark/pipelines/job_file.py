@@ -7,48 +7,61 @@ from typing import Any
 import yaml
 
 from riskspark.core.errors import InputError, JobError
-from riskspark.core.locations import input_keys, output_location
 from riskspark.inputs.dialect import decoded
-from riskspark.pipelines.job import Job
 
-MOST_BYTES, MOST_VALUES = 4 << 20, 2_000_000
+MOST_BYTES = 4 << 20
+MOST_VALUES = 2_000_000
+"""The most values in a job file once its aliases are spelled out, which can multiply them without bound."""
+
+_PLAIN_WHOLE_NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)")
+_SPACES_THAT_MATTER = re.compile("(?m)(^|(?<=[:,-]))[ \u00a0]+")
+"""Text that is pasted from a page or a mail has no-break spaces where YAML needs plain ones."""
 
 
-class _Loader(yaml.SafeLoader):
-    """YAML in which a repeated key is an error, and `yes`, `no` and `010` stay as typed."""
+class _StrictLoader(yaml.SafeLoader):
+    """YAML in which a repeated key is an error, and `yes`, `no`, dates and `010` stay as typed."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
-        for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+        for key, _ in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                continue
             if key.value in seen:
                 raise JobError(f"Line {key.start_mark.line + 1} repeats the key {key.value!r}: keep one.")
             seen.add(key.value)
         return super().construct_mapping(node, deep)
 
+    def construct_as_typed(self, node: Any) -> str:
+        return node.value
+
     def construct_whole_number(self, node: Any) -> int | str:
-        return int(node.value) if re.fullmatch(r"[-+]?(0|[1-9]\d*)", node.value) else node.value
+        return int(node.value) if _PLAIN_WHOLE_NUMBER.fullmatch(node.value) else node.value
 
 
-_Loader.add_constructor("tag:yaml.org,2002:bool", lambda loader, node: node.value)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole_number)
+_StrictLoader.add_constructor("tag:yaml.org,2002:bool", _StrictLoader.construct_as_typed)
+_StrictLoader.add_constructor("tag:yaml.org,2002:timestamp", _StrictLoader.construct_as_typed)
+_StrictLoader.add_constructor("tag:yaml.org,2002:int", _StrictLoader.construct_whole_number)
 
 
-def _size(node: Any, known: dict[int, int]) -> int:
-    """With every alias spelled out."""
-    if id(node) not in known:
-        parts = [] if node is None or isinstance(node, yaml.ScalarNode) else node.value
-        known[id(node)] = 1 + sum(
-            _size(it, known) for part in parts for it in (part if isinstance(part, tuple) else [part])
-        )
-    return known[id(node)]
+def _count_values(node: Any, counted: dict[int, int]) -> int:
+    """Return how many values a node has with every alias spelled out. `counted` remembers each node's."""
+    if id(node) not in counted:
+        children = []
+        if isinstance(node, yaml.MappingNode):
+            children = [child for pair in node.value for child in pair]
+        elif isinstance(node, yaml.SequenceNode):
+            children = node.value
+        counted[id(node)] = 1 + sum(_count_values(child, counted) for child in children)
+    return counted[id(node)]
 
 
 def parse_yaml(text: str, what: str) -> Any:
+    """Return the value of some YAML. `what` names the text in an error."""
+    text = _SPACES_THAT_MATTER.sub(lambda spaces: " " * len(spaces[0]), text)
     try:
-        # Text that is pasted from a page or a mail has no-break spaces where YAML needs plain ones.
-        loader = _Loader(re.sub("(?m)(^|(?<=[:,-]))[ \u00a0]+", lambda found: " " * len(found[0]), text))
-        if _size(node := loader.get_single_node(), {}) > MOST_VALUES:
+        loader = _StrictLoader(text)
+        node = loader.get_single_node()
+        if _count_values(node, {}) > MOST_VALUES:
             raise JobError(
                 f"{what} has over {MOST_VALUES:,} values once its aliases are spelled out: use fewer."
             )
@@ -56,31 +69,32 @@ def parse_yaml(text: str, what: str) -> Any:
     except RecursionError:
         raise JobError(f"{what} is nested too deeply, or holds itself.") from None
     except yaml.YAMLError as error:
-        raise JobError(
-            f"{what} is not valid YAML: {error}" + "\nIndent with spaces." * ("'\\t'" in str(error))
-        ) from None
+        message = f"{what} is not valid YAML: {error}"
+        if "'\\t'" in str(error):
+            message += "\nIndent with spaces."
+        raise JobError(message) from None
 
 
-def load_job(path: Path, input: str | Path | None = None, output: str | Path | None = None) -> tuple[Job, str]:
-    """Read a job file; returns the job and the file's text. `input` and `output` replace the file's own."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
-        if len(content) > MOST_BYTES:
-            raise JobError(
-                f"{path} is over {MOST_BYTES >> 20} MB, too large for a job file: put its tables in files."
-            )
-        text = decoded(content, f"the job file {path}").replace("\r\n", "\n")
-    except OSError as error:
-        raise JobError(f"Cannot read the job file {path}: {error.strerror}.") from None
-    except InputError as error:
-        raise JobError(str(error)) from None
+def read_job_file(path: Path) -> tuple[dict[str, Any], str]:
+    """Return a job file's keys and its text. A job without a name is given that of the file."""
+    text = _read_text(path)
     keys = parse_yaml(text, f"The job file {path}")
     if not isinstance(keys, dict):
         raise JobError(f"The job file {path} must hold keys such as job, input and models.")
-    keys.setdefault("name", path.stem)
-    if input is not None and isinstance(own := keys.get("input") or {}, dict):
-        keys["input"] = own | input_keys(input)
-    if output is not None:
-        keys["output"] = output_location(output, Path.cwd())
-    return Job.parse(keys), text
+    return {"name": path.stem} | keys, text
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise JobError(f"Cannot read the job file {path}: {error.strerror}.") from None
+    if len(content) > MOST_BYTES:
+        raise JobError(
+            f"{path} is over {MOST_BYTES >> 20} MB, too large for a job file: put its tables in files."
+        )
+    try:
+        return decoded(content, f"the job file {path}").replace("\r\n", "\n")
+    except InputError as error:
+        raise JobError(str(error)) from None

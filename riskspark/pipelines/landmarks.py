@@ -1,125 +1,142 @@
-"""A job with `landmarks`: the whole job at each of them, in one run."""
+"""A job with `landmarks`: the whole job at each of them, in one run (Pfeiffer & Gail 2017, section 10.4.3).
 
-import json
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+Landmarks wrap a job of any kind that reads a cohort. Those that have the same models share their passes.
+"""
+
+from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 from riskspark.core.errors import InputError, JobError
-from riskspark.core.result_rows import ResultRows, Row
+from riskspark.core.notes import Note
+from riskspark.core.result_rows import ResultRows
 from riskspark.core.row_counts import RowCounts
-from riskspark.engine.base import Stage
+from riskspark.fitting.registry import needs_fit
 from riskspark.models.catalogue import build_model, parse_model_entry
-from riskspark.pipelines.run import Request, Run, progress
-from riskspark.pipelines.stored_models import resolved
+from riskspark.models.fitted.saved import Saved
+from riskspark.pipelines.cohort.settings import LandmarkSettings
+from riskspark.pipelines.kind import Kind, PreparedJob
+from riskspark.pipelines.outcome import Execution, JobOutcome
+from riskspark.pipelines.passes import Steps
+from riskspark.pipelines.request import Inputs
+from riskspark.pipelines.together import keeping_earlier_tables, sharing_passes
+
+_COUNTED_AT_EACH = Note(
+    "landmark_rows", "Each person counts as a row at each landmark, and horizons run from there."
+)
 
 
-def _fitted_at(entry: Any, request: Request) -> str | None:
-    kind, _, keys = parse_model_entry(entry)
-    if kind in ("recalibrated", "updated") and "model" in keys:
-        return _fitted_at(keys["model"], request)
-    if kind not in ("saved", ""):
+@dataclass(frozen=True)
+class JobAtLandmarks:
+    """A job that is prepared once for each of its landmarks."""
+
+    jobs: Mapping[str, PreparedJob]
+    groups: Sequence[Sequence[str]]
+    """The landmarks that share their passes."""
+
+    def steps(self, execution: Execution) -> Steps[JobOutcome]:
+        """Carry out the job at every landmark, and return one outcome for them all."""
+        outcomes: dict[str, JobOutcome] = {}
+        for group in self.groups:
+            steps = [_named(landmark, execution.steps(self.jobs[landmark], len(group))) for landmark in group]
+            group_outcomes = yield from keeping_earlier_tables(sharing_passes(steps))
+            outcomes.update(zip(group, group_outcomes, strict=True))
+        return _combined({landmark: outcomes[landmark] for landmark in self.jobs})
+
+
+def prepare_at_landmarks(kind: Kind, settings: LandmarkSettings, inputs: Inputs) -> JobAtLandmarks:
+    """Prepare a job at each landmark, with the models that were fitted there or at no landmark."""
+    entries = inputs.model_entries(settings.models)
+    fitted_at = [_landmark_of_fit(entry, settings, inputs) for entry in entries]
+    jobs: dict[str, PreparedJob] = {}
+    landmarks_by_models: dict[tuple[int, ...], list[str]] = {}
+    for landmark in settings.landmarks:
+        name = str(landmark)
+        positions = tuple(position for position, place in enumerate(fitted_at) if place in (None, name))
+        if not positions:
+            raise JobError(f"No model was fitted at the landmark {name}: remove it from `landmarks`.")
+        models = [entries[position] for position in positions]
+        jobs[name] = kind.prepare(
+            settings.model_copy(update={"models": models, "landmarks": [landmark]}), inputs
+        )
+        landmarks_by_models.setdefault(positions, []).append(name)
+
+    size = settings.size_limits.landmarks_at_once
+    groups = []
+    for landmarks in landmarks_by_models.values():
+        groups += [landmarks[start : start + size] for start in range(0, len(landmarks), size)]
+    return JobAtLandmarks(jobs, groups)
+
+
+def _landmark_of_fit(entry: Any, settings: LandmarkSettings, inputs: Inputs) -> str | None:
+    """Return the landmark at which a saved model, or the model that an entry builds on, was fitted."""
+    if isinstance(entry, Mapping) and "model" in entry:
+        return _landmark_of_fit(entry["model"], settings, inputs)
+    if needs_fit(entry):
         return None
-    model = build_model(entry, request.folder)
-    landmark = getattr(model, "provenance", {}).get("landmark")
-    if landmark not in (None, *map(str, request.job.landmarks)):
+    model_type, _, _ = parse_model_entry(entry)
+    is_saved_or_object = model_type in ("saved", "")
+    if not is_saved_or_object:
+        return None
+    model = build_model(entry, inputs.folder)
+    landmark = model.provenance.get("landmark") if isinstance(model, Saved) else None
+    if landmark not in (None, *map(str, settings.landmarks)):
         raise JobError(
             f"The model {model.name} was fitted at the landmark {landmark}: add that to `landmarks`."
         )
     return landmark
 
 
-@contextmanager
-def _at(landmark: str) -> Iterator[None]:
-    progress.info("At the landmark %s", landmark)
+def _named(landmark: str, steps: Steps[JobOutcome]) -> Steps[JobOutcome]:
+    """Run a job's steps, and name its landmark in any error about the input."""
     try:
-        yield
+        return (yield from steps)
     except InputError as error:
         raise InputError(f"At the landmark {landmark}: {error}") from None
 
 
-class LandmarkRun:
-    """To the rest of a job it looks like a `Run`."""
+def _combined(outcomes: Mapping[str, JobOutcome]) -> JobOutcome:
+    rows = ResultRows()
+    saved_models = []
+    problems = []
+    for landmark, outcome in outcomes.items():
+        rows.include(outcome.rows, landmark=landmark)
+        saved_models += [_saved_at(landmark, model) for model in outcome.saved_models]
+        if outcome.problem:
+            problems.append(f"At the landmark {landmark}: {outcome.problem}")
+    rows.notes = [_COUNTED_AT_EACH, *_combined_notes(outcomes)]
+    row_counts = sum((outcome.row_counts for outcome in outcomes.values()), RowCounts())
+    first_problem = problems[0] if problems else None
+    return JobOutcome(rows, row_counts, _combined_settings(outcomes), saved_models, first_problem)
 
-    def __init__(self, request: Request, kind: Callable[[Request], Run]) -> None:
-        job = request.job
-        entries = [resolved(entry, request.folder, request.open_engine) for entry in job.models]
-        places, self._runs = [_fitted_at(entry, request) for entry in entries], {}
-        for landmark in job.landmarks:
-            models = [entry for entry, at in zip(entries, places, strict=True) if at in (None, str(landmark))]
-            if not models:
-                raise JobError(f"No model was fitted at the landmark {landmark}: remove it from `landmarks`.")
-            own = job.model_copy(update={"models": models, "landmarks": [landmark]})
-            self._runs[str(landmark)] = kind(replace(request, job=own))
-        self._first = next(iter(self._runs.values()))
-        self.output, self.engine = self._first.output, self._first.engine
-        self.notes: list[str] = []
-        self.saved: list[Any] = []
-        self.stage: Stage | None = None
 
-    @property
-    def row_counts(self) -> RowCounts:
-        return sum((run.row_counts for run in self._runs.values()), RowCounts())
+def _saved_at(landmark: str, model: Saved) -> Saved:
+    """Return a copy of a fitted model that says at which landmark it was fitted."""
+    model = copy(model)
+    model.name = f"{model.name}@{landmark}"
+    model.provenance = {**model.provenance, "landmark": landmark}
+    return model
 
-    def _gather(self, run: Run) -> None:
-        assert run.stage is not None
-        if self.stage is None:
-            self.stage = run.stage
-        else:
-            self.stage.absorb(run.stage)
 
-    def check(self) -> None:
-        for landmark, run in self._runs.items():
-            with _at(landmark):
-                run.check()
-            self._gather(run)
-
-    def problem(self) -> str | None:
-        each = ((landmark, run.problem()) for landmark, run in self._runs.items())
-        return next((f"At the landmark {landmark}: {problem}" for landmark, problem in each if problem), None)
-
-    def findings(self, run_id: str) -> ResultRows:
-        found = ResultRows()
-        for landmark, run in self._runs.items():
-            with _at(landmark):
-                own = run.findings(run_id)
-            self._gather(run)
-            own.rows.pop("saved_models", None)
-            run.notes, own.notes = run.notes + own.notes, []
-            found.include(own, landmark=landmark)
-            for model in map(copy, run.saved):
-                model.name, model.provenance = (
-                    f"{model.name}@{landmark}",
-                    {**model.provenance, "landmark": landmark},
+def _combined_notes(outcomes: Mapping[str, JobOutcome]) -> list[str]:
+    """Return each note once. A note that does not hold at every landmark names its landmark."""
+    notes = []
+    for landmark, outcome in outcomes.items():
+        for note in outcome.rows.notes:
+            if all(note in other.rows.notes for other in outcomes.values()):
+                notes.append(note)
+            else:
+                notes.append(
+                    Note("at_landmark", "At the landmark {landmark}: {note}", landmark=landmark, note=note)
                 )
-                found.add("saved_models", model=model.name, definition=model.to_json())
-                self.saved.append(model)
-        return found
+    return list(dict.fromkeys(notes))
 
-    def all_notes(self) -> list[str]:
-        each = {landmark: run.all_notes() for landmark, run in self._runs.items()}
-        notes = (
-            note if all(note in other for other in each.values()) else f"At the landmark {landmark}: {note}"
-            for landmark, own in each.items()
-            for note in own
-        )
-        counted = "Each person counts as a row at each landmark, and horizons run from there."
-        return [counted, *self.notes, *dict.fromkeys(notes)]
 
-    def record(self, notes: list[str]) -> Row:
-        records = {landmark: run.record(notes) for landmark, run in self._runs.items()}
-        each = {landmark: json.loads(it["settings"]) for landmark, it in records.items()}
-        models = [model | {"landmark": landmark} for landmark, it in each.items() for model in it["models"]]
-        settings = next(iter(each.values())) | {"landmarks": list(each), "models": models}
-        settings["rows_at_landmarks"] = {landmark: it["rows_scored"] for landmark, it in records.items()}
-        counts = {
-            name: sum(it[name] for it in records.values())
-            for name in ("rows_in", "rows_scored", "rows_rejected", "passes")
-        }
-        return self._first.record(notes) | counts | {"settings": json.dumps(settings)}
-
-    def release(self) -> None:
-        for run in self._runs.values():
-            run.release()
+def _combined_settings(outcomes: Mapping[str, JobOutcome]) -> dict[str, Any]:
+    models = []
+    for landmark, outcome in outcomes.items():
+        models += [model | {"landmark": landmark} for model in outcome.recorded_settings.get("models", ())]
+    accepted = {landmark: outcome.row_counts.accepted for landmark, outcome in outcomes.items()}
+    first = next(iter(outcomes.values()))
+    return first.recorded_settings | {"models": models, "rows_at_landmarks": accepted}

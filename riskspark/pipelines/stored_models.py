@@ -1,53 +1,84 @@
 """Saved models in an output: its table `saved_models`, and a file for each where the output is a folder."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 from riskspark.core.errors import InputError, listing, suggest
 from riskspark.core.locations import output_location
+from riskspark.core.result_rows import Row
 from riskspark.core.settings import Location, Settings
 from riskspark.engine import open_engine
-from riskspark.engine.base import Engine
+from riskspark.engine.base import Engine, Store
 from riskspark.models.fitted.saved import Saved
 from riskspark.output.runs import KEPT, complete_runs, on_disk
 
 
-class _InOutput(Settings):
+class ModelInOutput(Settings):
+    """A saved model that is read from the tables of a fit job."""
+
     output: Location
+    """The output of the job that fitted it."""
     model: str
+    """Its name in that job."""
     run_id: str | None = None
+    """The run that fitted it. By default it is the latest complete run that has a model of this name."""
     base: Any = None
+    """The model that it was recalibrated or updated from, if that was a Python object."""
 
 
-def resolved(entry: Any, folder: Path, engine: Callable[[], Engine]) -> Any:
-    """An entry of `models`, with the definition in place of any `output` that it names."""
+def with_stored_definition(entry: Any, folder: Path, engine: Callable[[], Engine]) -> Any:
+    """Return an entry of `models`, with the model's definition in place of any `output` that it names."""
     if not isinstance(entry, Mapping):
         return entry
-    if entry.get("type") in ("recalibrated", "updated") and "model" in entry:
-        return {**entry, "model": resolved(entry["model"], folder, engine)}
-    if entry.get("type") != "saved" or "output" not in entry:
+    if entry.get("type") != "saved":
+        builds_on_a_model = "model" in entry
+        return (
+            {**entry, "model": with_stored_definition(entry["model"], folder, engine)}
+            if builds_on_a_model
+            else entry
+        )
+    if "output" not in entry:
         return entry
-    shared = {key: entry[key] for key in ("type", "name") if key in entry}
-    keys = _InOutput.parse({key: value for key, value in entry.items() if key not in shared}, "models.saved")
-    location = output_location(keys.output, folder)
-    store = (open_engine("local") if on_disk(location) else engine()).store(location)
-    names = []
-    for run in reversed(complete_runs(store)):
-        if run["job"] == "fit" and keys.run_id in (None, run["run_id"].removesuffix(KEPT)):
-            for row in (
-                row for batch in store.batches("saved_models", run["run_id"]) for row in batch.to_pylist()
-            ):
-                if row["model"] == keys.model:
-                    return shared | {"definition": json.loads(row["definition"]), "base": keys.base}
-                names.append(row["model"])
-    which = f"the run {keys.run_id}" if keys.run_id else "any complete run"
-    has = f"{suggest(keys.model, names)} It has {listing(dict.fromkeys(names))}." * bool(names)
-    raise InputError(f"{location} has no saved model {keys.model!r} from {which}.{has}")
+
+    keys = dict(entry)
+    naming_keys = {key: keys.pop(key) for key in ("type", "name") if key in keys}
+    wanted = ModelInOutput.parse(keys, "models.saved")
+    location = output_location(wanted.output, folder)
+    reading_engine = open_engine("local") if on_disk(location) else engine()
+    return naming_keys | {
+        "definition": _definition(reading_engine.store(location), wanted),
+        "base": wanted.base,
+    }
+
+
+def _definition(store: Store, wanted: ModelInOutput) -> Any:
+    other_names = []
+    for row in _saved_models(store, wanted.run_id):
+        if row["model"] == wanted.model:
+            return json.loads(row["definition"])
+        other_names.append(row["model"])
+    runs = f"the run {wanted.run_id}" if wanted.run_id else "any complete run"
+    message = f"{store.location} has no saved model {wanted.model!r} from {runs}."
+    if other_names:
+        message += f"{suggest(wanted.model, other_names)} It has {listing(dict.fromkeys(other_names))}."
+    raise InputError(message)
+
+
+def _saved_models(store: Store, run_id: str | None) -> Iterator[Row]:
+    """Yield the saved models of one complete run, or of all, with the latest run first."""
+    runs = complete_runs(store)
+    if not runs or store.columns("saved_models") is None:
+        return
+    for run in reversed(runs):
+        if run_id in (None, run["run_id"].removesuffix(KEPT)):
+            for batch in store.batches("saved_models", run["run_id"]):
+                yield from batch.to_pylist()
 
 
 def write_models(models: Sequence[Saved], folder: Path) -> None:
+    """Save each model as a JSON file in a folder."""
     for model in models:
         model.save(folder / f"{quote(model.name, safe=' @')}.json")

@@ -108,7 +108,8 @@ def test_two_runs_of_one_id_at_once_leave_one_whole(tmp_path):
     assert rows_by_run(tmp_path, "scores") == {"a": people_in_whole_run(tmp_path, "a")}
 
 
-def test_a_run_reads_one_version_of_a_delta_input(tmp_path, engine, monkeypatch):
+def test_a_run_reads_one_version_of_a_delta_input(tmp_path, engine, monkeypatch, set_limits):
+    set_limits(landmarks_at_once=1)  # so that the input is read twice
     write_deltalake(tmp_path, cohort(follow_up=[1.0, 2, 3], event=[1, 0, 1]))
     table_class = LocalTable if engine == "local" else pytest.importorskip("riskspark.engine.spark").SparkTable
     scan = table_class.scan

@@ -149,7 +149,10 @@ def test_yes_no_and_leading_zeros_in_a_job_file_stay_as_typed(command, tmp_path)
         ("group_by: [decile]", "built-in grouping"),
         ("calibration_covariates: [bmi]", "{bmi: numeric, site: categorical}"),
         ("job: score\ngroup_by: [site]", "a score job cannot use group_by"),
-        ("job: forecast", "should be 'score', 'validate', 'fit', 'screening' or 'plan'"),
+        ("job: forecast", "should be one of score, validate, fit, plan, screening"),
+        ("job: plan\nlandmarks: 2", "a plan job cannot use landmarks"),
+        ("job: screening\nanalyses: all", "a screening job cannot use analyses"),
+        ("job: fit\nfold: 3", "Did you mean 'folds'"),
     ],
 )
 def test_a_wrong_job_file_says_what_to_write(command, tmp_path, keys, message):

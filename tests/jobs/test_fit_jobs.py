@@ -243,8 +243,6 @@ def test_fine_gray_on_age_gives_no_risk_from_a_later_age():
         (["bcrat"], {}, "needs a model to fit"),
         ([MODELS[1], FIXTURE_MODEL], {}, "table needs no fit"),
         ([MODELS[1]], {"group_by": "site"}, "group_by is for cross-validation"),
-        ([MODELS[1]], {"fold": 3}, "Did you mean 'folds'"),
-        ([MODELS[1]], {"start_stop": True, "folds": 2}, "cannot be scored"),
         ([MODELS[2] | {"ties": "efron"}], {}, "unknown key 'ties'"),
         ([MODELS[2] | {"breaks": [100, 110]}], {}, "has no events"),
         ([MODELS[3] | {"formula": "x:time_since_entry"}], {}, "cannot change with time"),

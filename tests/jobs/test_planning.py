@@ -279,7 +279,6 @@ def test_a_small_group_is_hidden_with_another_in_each_scenario():
         ),
         ({"budget": {"share": 0.5, "assessment_cost": 0}, "group_by": "site"}, "group_by is for scenarios"),
         ({"trial": {"hazard_ratio": 1}}, "no trial can detect"),
-        ({"trial": {"hazard_ratio": 0.5}, "landmarks": 2}, "a plan job cannot use landmarks"),
     ],
 )
 def test_a_wrong_plan_says_what_to_write(keys, message):

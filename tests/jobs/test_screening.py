@@ -360,7 +360,6 @@ def test_records_worked_by_hand(outcome, wanted):
         ({"formula": "age"}, {"horizons": 6}, "put interval in the formula"),
         ({"formula": "age + interval"}, {"hold": {"yaer": 2020}}, "no formula has 'yaer'"),
         ({"formula": "age + interval + year"}, {"group_by": "year"}, "cannot make groups"),
-        ({"formula": "age + interval"}, {"analyses": "all"}, "a screening job cannot use analyses"),
         ({"formula": "age + flag"}, {}, "flag separates"),
         ({"formula": "age", "coefficients": {"age": 1}}, {}, "give one for intercept"),
         ({"type": "cox", "formula": "age"}, {}, "have type: screening"),

@@ -228,5 +228,3 @@ def test_wrong_jobs_say_why():
         validate(data[data.event != 2], TRUE_MODEL, events=EVENTS)
     with pytest.raises(RiskSparkError, match=r"input\.events\.unknown"):
         validate(with_every_cause_known(data), TRUE_MODEL, unknown_cause={"sets": 3})
-    with pytest.raises(RiskSparkError, match="takes no folds"):
-        fit(data, {"type": "cox", "formula": "x"}, events=EVENTS, folds=3)

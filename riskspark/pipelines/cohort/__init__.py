@@ -1,1 +1,1 @@
-"""What the jobs on a cohort share: reading, checking and scoring its rows."""
+"""Reading and scoring a cohort, which the score, validate, fit and plan jobs share."""

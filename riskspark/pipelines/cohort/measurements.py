@@ -1,7 +1,10 @@
-"""Moving a batch on to a landmark: who is still at risk, and what was known of them. Pfeiffer & Gail 10.4.3."""
+"""Moving a batch on to a landmark: who is still at risk then, and what was known of them.
+
+The method is that of Pfeiffer & Gail (2017), section 10.4.3.
+"""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +13,7 @@ import pyarrow.compute as pc
 from riskspark.core.arrays import DAYS_PER_YEAR, OLDEST_AGE, TIE, Floats, Ints, Mask
 from riskspark.core.errors import JobError, listing
 from riskspark.core.horizons import Horizon
+from riskspark.core.notes import Note
 from riskspark.engine.base import Related, Table
 from riskspark.inputs import values
 from riskspark.inputs.cohort import ID_ROUTES, STANDARD_COLUMNS, Times, date_in_days
@@ -18,102 +22,131 @@ from riskspark.inputs.header import Header, loosely
 from riskspark.inputs.people import People, Rejections
 from riskspark.inputs.settings import TableSource
 
-_WHEN = ("time", "age", "date")
+_TIME_COLUMNS = ("time", "age", "date")
+"""The ways to say when a measurement was made. `time` is in years since entry."""
+
+
+@dataclass(frozen=True)
+class _MeasuredRows:
+    """The measurements of one batch of people."""
+
+    columns: Mapping[str, pa.Array]
+    person: Ints
+    """The position in the batch of the person whom each row is about."""
+    years_since_entry: Floats
 
 
 class Measurements:
     """Chooses its columns on the driver, and finds each person's latest values on the executors."""
 
     def __init__(self, source: TableSource, header: Header) -> None:
-        self._layout = layout = ColumnMap(header, source, "measurements")
-        (self._id,) = layout.choose("joining the measurements", *ID_ROUTES)
-        (self._when,) = layout.choose("a landmark", *((name,) for name in _WHEN))
-        self.offered = [
-            name for name in map(loosely, layout.names) if name not in map(loosely, (*STANDARD_COLUMNS, *_WHEN))
-        ]
+        self._column_map = ColumnMap(header, source, "measurements")
+        (self._id,) = self._column_map.choose("joining the measurements", *ID_ROUTES)
+        (self._time_column,) = self._column_map.choose("a landmark", *((name,) for name in _TIME_COLUMNS))
+        reserved = {loosely(name) for name in (*STANDARD_COLUMNS, *_TIME_COLUMNS)}
+        self.offered = [name for name in map(loosely, self._column_map.names) if name not in reserved]
+        """The risk factors that the table has, under their loose names."""
 
     def choose_origin(self, cohort: ColumnMap) -> None:
-        dated = self._when == "date"
-        self._origin = cohort.choose("dated measurements", ("entry_date",), ("birth_date",))[0] if dated else ""
+        """Choose the cohort's date from which the dates of measurements are counted, if they have dates."""
+        self._origin = ""
+        if self._time_column == "date":
+            (self._origin,) = cohort.choose("dated measurements", ("entry_date",), ("birth_date",))
 
     def choose_values(self, cohort: ColumnMap) -> list[str]:
-        """Once the job has chosen its columns. Returns notes."""
+        """Choose the measured columns that the job reads, once it has chosen its own. Return notes."""
+        column_map = self._column_map
         self._used = [name for name in cohort.chosen if loosely(name) in self.offered]
-        self._layout.missing = {name: codes for name, codes in cohort.missing.items() if name in self._used}
-        self._layout.units = {
-            name: it for name, it in cohort.units.items() if name in self._used
-        } | self._layout.units
         if not self._used:
             raise JobError(
-                f"Nothing reads a column of the measurements ({listing(self.offered)}): name yours with "
-                "measurements.columns."
+                f"Nothing reads a column of the measurements ({listing(self.offered)}): "
+                "name yours with measurements.columns."
             )
+        column_map.missing = {name: codes for name, codes in cohort.missing.items() if name in self._used}
+        cohort_units = {name: unit for name, unit in cohort.units.items() if name in self._used}
+        column_map.units = cohort_units | column_map.units
         for name in self._used:
-            self._layout.choose("a landmark", (name,))
-        self._has_entry_values = any(not cohort.lacks(name) for name in self._used)
-        self._layout.check_unused(_WHEN)
-        spare = [name for name in self._layout.names if loosely(name) not in map(loosely, self._layout.chosen)]
-        return self._layout.notes + [
-            f"These columns of the measurements were not used: {listing(spare)}."
-        ] * bool(spare)
+            column_map.choose("a landmark", (name,))
+        self._has_entry_values = not all(map(cohort.lacks, self._used))
+        column_map.check_unused(_TIME_COLUMNS)
 
-    def related(self, table: Table, own_key: int) -> Related:
-        return Related(table, self._layout.positions, self._layout.position(self._id), own_key)
+        notes: list[str] = list(column_map.notes)
+        chosen = {loosely(name) for name in column_map.chosen}
+        unused = [name for name in column_map.names if loosely(name) not in chosen]
+        if unused:
+            template = "These columns of the measurements were not used: {columns}."
+            notes.append(Note("measurement_columns_unused", template, columns=listing(unused)))
+        return notes
 
-    def _years_from_entry(self, own: Mapping[str, pa.Array], person: Ints, people: People) -> Floats:
-        if self._when != "date":
-            return values.numbers(own[self._when])[0] - people.entry_age[person] * (self._when == "age")
-        origin, day = (
-            date_in_days(people, people.raw_column(self._origin), self._origin),
-            values.days(own["date"])[0],
-        )
-        return values.years_between(origin[person], day) - people.entry_age[person] * (
-            self._origin == "birth_date"
-        )
+    def related(self, table: Table, id_in_cohort: int) -> Related:
+        """Return how the measurements join the cohort, which is by person."""
+        return Related(table, self._column_map.positions, self._column_map.position(self._id), id_in_cohort)
 
-    def latest(self, lists: pa.Array, people: People, landmark: Floats) -> dict[str, pa.Array]:
-        """Each column's last value at or before the landmark; the cohort's own is as of entry."""
-        own, person, ragged = unpacked(self._layout, lists)
-        when, size = self._years_from_entry(own, person, people), len(people)
+    def latest(self, lists: pa.Array, people: People, years_to_landmark: Floats) -> dict[str, pa.Array]:
+        """Return each column's last value at or before the landmark. The cohort's own is as of entry."""
+        columns, person, ragged = unpacked(self._column_map, lists)
+        rows = _MeasuredRows(columns, person, self._years_since_entry(columns, person, people))
 
-        def reject(rows: Mask, name: str, reason: str) -> None:
-            column, shown = f"measurements.{self._layout.theirs(name)}", values.texts(own[name]).filter(rows)
-            people.rejections.add_related(person[rows], column, reason, shown)
+        reason = "a measurement has not as many fields as the header: quote any value with a comma"
+        self._reject(people, rows, ragged, self._time_column, reason)
+        age = people.entry_age[person] + rows.years_since_entry
+        is_possible = (age >= 0) & (age <= OLDEST_AGE)
+        reason = f"a measurement has no usable {self._time_column}: fill it in"
+        self._reject(people, rows, ~is_possible, self._time_column, reason)
 
-        reject(
-            ragged,
-            self._when,
-            "a measurement has not as many fields as the header: quote any value with a comma",
-        )
-        age = people.entry_age[person] + when
-        reject(
-            ~((age >= 0) & (age <= OLDEST_AGE)),
-            self._when,
-            f"a measurement has no usable {self._when}: fill it in",
-        )
-        past, found = when <= landmark[person] + TIE, {}
-        for name in self._used:
-            text, at_entry = values.texts(own[name]), values.texts(people.raw_column(name))
-            newer = (when >= -TIE) | values.absent(at_entry)[person]
-            rows = np.flatnonzero(past & newer & ~values.absent(text))
-            rows = rows[np.lexsort((when[rows], person[rows]))]
-            last = np.full(size, -1)
-            last[person[rows]] = rows
-            rivals = np.zeros(len(person), dtype=bool)
-            rivals[rows] = (when[rows] >= when[last[person[rows]]] - TIE) & (rows != last[person[rows]])
-            if rivals.any():
-                theirs, kept = (
-                    text.take(at).to_pylist() for at in (np.flatnonzero(rivals), last[person[rivals]])
-                )
-                differ = [values.spelling(a) != values.spelling(b) for a, b in zip(theirs, kept, strict=True)]
-                tied = np.isin(person, person[rivals][differ]) & (
-                    rivals | (np.arange(len(person)) == last[person])
-                )
-                reject(tied, name, "two measurements at the same time differ: keep one")
-            found[name] = pc.coalesce(text.take(pa.array(last, mask=last < 0)), at_entry)
+        by_landmark = rows.years_since_entry <= years_to_landmark[person] + TIE
+        latest_values = {name: self._latest_value(name, rows, by_landmark, people) for name in self._used}
         if not self._has_entry_values:
-            people.set_aside(np.bincount(person[past], minlength=size) == 0, "no measurement by the landmark")
-        return found
+            measurements_by_landmark = np.bincount(person[by_landmark], minlength=len(people))
+            people.set_aside(measurements_by_landmark == 0, "no measurement by the landmark")
+        return latest_values
+
+    def _years_since_entry(self, columns: Mapping[str, pa.Array], person: Ints, people: People) -> Floats:
+        if self._time_column == "date":
+            origin = date_in_days(people, people.raw_column(self._origin), self._origin)
+            years = values.years_between(origin[person], values.days(columns["date"])[0])
+        else:
+            years = values.numbers(columns[self._time_column])[0]
+        is_an_age = self._time_column == "age" or self._origin == "birth_date"
+        return years - people.entry_age[person] if is_an_age else years
+
+    def _latest_value(self, name: str, rows: _MeasuredRows, by_landmark: Mask, people: People) -> pa.Array:
+        """Return each person's latest value of one column, as text."""
+        measured = values.texts(rows.columns[name])
+        at_entry = values.texts(people.raw_column(name))
+        newer_than_cohort = (rows.years_since_entry >= -TIE) | values.absent(at_entry)[rows.person]
+        usable = np.flatnonzero(by_landmark & newer_than_cohort & ~values.absent(measured))
+        usable = usable[np.lexsort((rows.years_since_entry[usable], rows.person[usable]))]
+
+        latest_row = np.full(len(people), -1)
+        latest_row[rows.person[usable]] = usable  # The last of a person's rows is the one that stays.
+        conflicting = _conflicting_rows(measured, rows, usable, latest_row)
+        if conflicting.any():
+            self._reject(people, rows, conflicting, name, "two measurements at the same time differ: keep one")
+        return pc.coalesce(measured.take(pa.array(latest_row, mask=latest_row < 0)), at_entry)
+
+    def _reject(self, people: People, rows: _MeasuredRows, bad: Mask, name: str, reason: str) -> None:
+        """Reject the people who have a bad measurement, and show its value."""
+        column = f"measurements.{self._column_map.theirs(name)}"
+        shown = values.texts(rows.columns[name]).filter(bad)
+        people.rejections.add_related(rows.person[bad], column, reason, shown)
+
+
+def _conflicting_rows(measured: pa.Array, rows: _MeasuredRows, usable: Ints, latest_row: Ints) -> Mask:
+    """Return the latest rows of each person who has two different values at that same time."""
+    conflicting = np.zeros(len(rows.person), dtype=bool)
+    chosen = latest_row[rows.person[usable]]
+    is_tied = rows.years_since_entry[usable] >= rows.years_since_entry[chosen] - TIE
+    is_rival = is_tied & (usable != chosen)
+    if not is_rival.any():
+        return conflicting
+    rival_values = measured.take(usable[is_rival]).to_pylist()
+    chosen_values = measured.take(chosen[is_rival]).to_pylist()
+    pairs = zip(rival_values, chosen_values, strict=True)
+    differs = [values.spelling(rival) != values.spelling(kept) for rival, kept in pairs]
+    people_in_conflict = rows.person[usable[is_rival]][differs]
+    conflicting[usable] = is_tied & np.isin(rows.person[usable], people_in_conflict)
+    return conflicting
 
 
 def at_landmark(
@@ -123,18 +156,31 @@ def at_landmark(
     times: Times,
     measured: tuple[Measurements, pa.Array] | None,
 ) -> tuple[dict[str, pa.Array], Times]:
-    """The batch as if the landmark were everyone's entry."""
-    people, years = People(columns, rejections, times.entry_age), landmark.years(times.entry_age, None)
+    """Return a batch's columns and times as if the landmark were everyone's entry."""
+    people = People(columns, rejections, times.entry_age)
+    years = landmark.years(times.entry_age, None)
     people.set_aside(years < -TIE, "entered after the landmark")
     if times.follow_up is not None:
         people.set_aside(times.follow_up <= years + TIE, "no longer at risk at the landmark")
-    found = {**columns, **(measured[0].latest(measured[1], people, years) if measured else {})}
-    if "entry_date" in columns:  # a family's history is read as of that day
-        day = values.days(columns["entry_date"])[0] + np.rint(years * DAYS_PER_YEAR)
-        moved = pa.array(
-            np.nan_to_num(day).astype(np.int32), pa.date32(), mask=np.isnan(day) | ~rejections.accepted
-        )
-        found["entry_date"] = pc.coalesce(values.texts(moved), values.texts(columns["entry_date"]))
-    left = (None if it is None else it - years for it in (times.follow_up, times.potential_follow_up))
+
+    columns = dict(columns)
+    if measured:
+        measurements, lists = measured
+        columns |= measurements.latest(lists, people, years)
+    if "entry_date" in columns:  # A family's history is read as of that day.
+        columns["entry_date"] = _moved_dates(columns["entry_date"], years, rejections.accepted)
+
     entry_age = times.entry_age + years if landmark.kind == "years" else 0 * years + landmark.value
-    return found, replace(times, entry_age=entry_age, follow_up=next(left), potential_follow_up=next(left))
+    moved = replace(times, entry_age=entry_age)
+    if times.follow_up is not None:
+        moved.follow_up = times.follow_up - years
+    if times.potential_follow_up is not None:
+        moved.potential_follow_up = times.potential_follow_up - years
+    return columns, moved
+
+
+def _moved_dates(dates: pa.Array, years: Floats, accepted: Mask) -> pa.Array:
+    """Return dates that are so many years later, as text. A rejected row keeps what it had."""
+    day = values.days(dates)[0] + np.rint(years * DAYS_PER_YEAR)
+    moved = pa.array(np.nan_to_num(day).astype(np.int32), pa.date32(), mask=np.isnan(day) | ~accepted)
+    return pc.coalesce(values.texts(moved), values.texts(dates))

@@ -1,4 +1,4 @@
-"""A batch's rows of the table `rejected`, and its row_counts."""
+"""A batch's rows of the table `rejected`, and its row counts."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -6,57 +6,79 @@ from collections.abc import Mapping
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.core.row_counts import RowCounts
+from riskspark.core.row_counts import RejectionKey, RowCounts
 from riskspark.engine.base import InputRows
 from riskspark.inputs import values
 from riskspark.inputs.column_map import ColumnMap
 from riskspark.inputs.people import Rejections
 from riskspark.output.tables import SCHEMAS
 
-_IDS = ("person_id", "ID", "family_id", "exam_id")
-"""Their values stay out of logs."""
+SCORED_WITH_ANOTHER_ROW = "it is scored with the person's first row"
+"""The reason that takes a sound start-stop row out of scoring. Such a row is not rejected."""
+
+_ID_COLUMNS = ("person_id", "ID", "family_id", "exam_id")
+"""No value of these is given as an example, so that ids stay out of logs."""
+_EXAMPLE_CHARACTERS = 40
 
 
-def opening(rows: InputRows) -> Rejections:
+def start_rejections(rows: InputRows) -> Rejections:
+    """Return a batch's rejections, beginning with the records that have the wrong number of fields."""
     rejections = Rejections(len(rows.positions))
     rejections.add(rows.ragged, None, "not as many fields as the header: quote any value that has a comma")
     return rejections
 
 
-def accounted(
-    layout: ColumnMap,
+def account_for(
+    column_map: ColumnMap,
     rows: InputRows,
     columns: Mapping[str, pa.Array],
     ids: pa.Array,
     rejections: Rejections,
     landmark: str | None = None,
 ) -> tuple[pa.Table, RowCounts]:
-    parts = [SCHEMAS["rejected"].empty_table()]
-    faults: Counter[tuple[str | None, str]] = Counter()
-    examples: dict[tuple[str | None, str], str] = {}
-    for index, (ours, reason) in enumerate(rejections.faults):
-        these = rejections.fault == index
-        count, theirs = int(these.sum()), ours and layout.theirs(ours)
-        value = (
-            _text_or_null(columns[ours].filter(these))
-            if ours and ours in columns
-            else pa.nulls(count, pa.string())
-        )
-        if index in rejections.shown:
-            value = rejections.shown[index].filter(these)
-        said = (pa.repeat(pa.scalar(text, pa.string()), count) for text in (theirs, reason, landmark))
-        place = rows.origins.locate(rows.positions[these])
-        arrays = [_text_or_null(ids.filter(these)), *place, next(said), value, *said]
-        parts.append(pa.table(arrays, schema=SCHEMAS["rejected"]))
-        faults[theirs, reason] += count
-        if (
-            ours not in _IDS
-            and index not in rejections.shown
-            and (example := pc.min(value).as_py()) is not None
-        ):
-            examples[theirs, reason] = min(example[:40], examples.get((theirs, reason), example[:40]))
-    row_counts = RowCounts(len(ids), faults, examples, rejections.count_remarks(), frozenset(rejections.seen))
-    return pa.concat_tables(parts), row_counts
+    """Return a batch's rows of `rejected`, and the counts of what became of all of its rows."""
+    tables = [SCHEMAS["rejected"].empty_table()]
+    counts: Counter[RejectionKey] = Counter()
+    examples: dict[RejectionKey, str] = {}
+    for index, (our_name, reason) in enumerate(rejections.faults):
+        if reason == SCORED_WITH_ANOTHER_ROW:
+            continue
+        rejected = rejections.fault == index
+        count = int(rejected.sum())
+        their_name = our_name and column_map.theirs(our_name)
+
+        from_another_table = index in rejections.shown
+        if from_another_table:
+            offending = rejections.shown[index].filter(rejected)
+        elif our_name and our_name in columns:
+            offending = _text_or_null(columns[our_name].filter(rejected))
+        else:
+            offending = pa.nulls(count, pa.string())
+
+        source, row = rows.origins.locate(rows.positions[rejected])
+        table = {
+            "person_id": _text_or_null(ids.filter(rejected)),
+            "source": source,
+            "row": row,
+            "column": _repeated(their_name, count),
+            "value": offending,
+            "reason": _repeated(reason, count),
+            "landmark": _repeated(landmark, count),
+        }
+        tables.append(pa.table(table, schema=SCHEMAS["rejected"]))
+
+        key = (their_name, reason)
+        counts[key] += count
+        first_value = pc.min(offending).as_py()
+        if first_value is not None and our_name not in _ID_COLUMNS and not from_another_table:
+            example = first_value[:_EXAMPLE_CHARACTERS]
+            examples[key] = min(example, examples.get(key, example))
+    row_counts = RowCounts(len(ids), counts, examples, rejections.count_remarks(), frozenset(rejections.seen))
+    return pa.concat_tables(tables), row_counts
+
+
+def _repeated(text: str | None, count: int) -> pa.Array:
+    return pa.repeat(pa.scalar(text, pa.string()), count)
 
 
 def _text_or_null(column: pa.Array) -> pa.Array:

@@ -1,17 +1,18 @@
-"""The work of the first pass: a batch of input rows to its scores, its rejections and what later passes see."""
+"""Reading a cohort: from a batch of rows to its scores, its rejections and what later passes see."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from riskspark.core.arrays import MOMENT, Ints, Mask
+from riskspark.core.arrays import MOMENT, Floats, Ints, Mask
 from riskspark.core.errors import JobError
-from riskspark.engine.base import InputRows, ProcessedBatch
+from riskspark.core.notes import Note, PeopleCount
+from riskspark.engine.base import InputRows, ProcessedBatch, Related, Table
 from riskspark.inputs import values
-from riskspark.inputs.cohort import Outcome, Times, choose_id, read_ids
+from riskspark.inputs.cohort import ID_ROUTES, Times, read_ids
 from riskspark.inputs.column_map import ColumnMap
 from riskspark.inputs.header import Header, loosely
 from riskspark.inputs.people import Joined, Rejections
@@ -21,141 +22,226 @@ from riskspark.models.precomputed import Precomputed
 from riskspark.output.tables import SCHEMAS, table_of
 from riskspark.pipelines.cohort.families import Families
 from riskspark.pipelines.cohort.measurements import Measurements, at_landmark
-from riskspark.pipelines.cohort.rejected import accounted, opening
+from riskspark.pipelines.cohort.needs import CohortNeeds
+from riskspark.pipelines.cohort.rejected import account_for, start_rejections
 from riskspark.pipelines.cohort.scoring import Scored, Scorer
+from riskspark.pipelines.cohort.start_stop import from_first_rows
 from riskspark.pipelines.cohort.study import StudyReader
-from riskspark.pipelines.job import Job
+from riskspark.pipelines.request import Inputs
 from riskspark.statistics.batch import Batch, Prediction
 from riskspark.statistics.sampling import sampling_units
 
-ScoreRows = list[tuple[dict[str, str], Scores]]
-"""Parts of the table `scores`: the columns that name each, and its numbers."""
+
+class ScorePart(NamedTuple):
+    """The rows of the table `scores` that one batch has for one model, horizon and scenario."""
+
+    names: dict[str, str]
+    """The columns that are the same in each row: `model`, `horizon` and perhaps `scenario`."""
+    numbers: Scores
 
 
-class Headers(NamedTuple):
+@dataclass(frozen=True)
+class CohortHeaders:
+    """The column names of a cohort and of its related tables."""
+
     cohort: Header
     pedigrees: Header | None
     measurements: Header | None
 
+    @classmethod
+    def open(cls, inputs: Inputs, needs: CohortNeeds, models: Sequence[AnyModel]) -> "CohortHeaders":
+        """Open the tables that these models and needs call for, and return their headers."""
+        cohort, pedigrees = inputs.open_cohort(any(model.reads_pedigrees for model in models))
+        measurements = inputs.open("measurements").header if needs.measurements else None
+        return cls(cohort.header, pedigrees.header if pedigrees else None, measurements)
+
 
 class RowScorer:
-    """Rows in, a `ProcessedBatch` out. Every row ends up in `scores` or in `rejected`, never both."""
+    """The `RowReader` of a cohort. Every person ends up in `scores` or in `rejected`, never in both."""
 
     def __init__(
         self,
-        job: Job,
+        needs: CohortNeeds,
         models: Sequence[AnyModel],
-        headers: Headers,
+        headers: CohortHeaders,
         study: StudyReader | None = None,
-        outcome: Outcome | None = None,
-        fitting: bool = False,
     ) -> None:
-        """While `fitting`, no scores are kept. Of the job's landmarks, it takes the first."""
-        header, pedigrees, measured = headers
-        self._landmark = job.landmarks[0] if job.landmarks else None
-        self.measurements = Measurements(job.measurements, measured) if job.measurements and measured else None
-        self._layout = ColumnMap(
-            header, job.input, measured=self.measurements.offered if self.measurements else ()
+        """Choose every column that the job reads, and raise if the input lacks one."""
+        self.needs = needs
+        self._study = study
+        self._measurements = None
+        if needs.measurements and headers.measurements:
+            self._measurements = Measurements(needs.measurements, headers.measurements)
+        measured = self._measurements.offered if self._measurements else ()
+
+        self._column_map = ColumnMap(headers.cohort, needs.source, measured=measured)
+        (self._id,) = self._column_map.choose("every job", *ID_ROUTES)
+        if self._id in needs.source.constants:
+            raise JobError(f"{self._id} cannot be a constant: each person needs their own.")
+        self._families = (
+            Families(needs, self._column_map, self._id, headers.pedigrees) if headers.pedigrees else None
         )
-        self._id = choose_id(self._layout, job)
-        self.families = Families(job, self._layout, self._id, pedigrees) if pedigrees else None
-        self._study, self.fitting, self.grouped = study, fitting, bool(study and study.grouped)
         if study:
-            study.choose(self._layout)
-        if self.measurements:
-            self.measurements.choose_origin(self._layout)
-        self.scorer = Scorer(job, models, self._layout, outcome)
-        self.columns, self.weighted = self._layout.positions, self.scorer.cohort.weighted
-        self.notes = [*self.scorer.notes, *(self.families.notes if self.families else ())]
-        self.notes += self.measurements.choose_values(self._layout) if self.measurements else []
-        offered = self.measurements.offered if self.measurements else ()
-        for model in models if self._landmark and self._landmark.value else ():
-            source = getattr(model, "base", model)
-            if isinstance(source, Precomputed) and not all(
-                loosely(str(it)) in offered for it in source.columns
-            ):
-                raise JobError(
-                    f"The risks of {model.name} run from entry: give those at each landmark in `measurements`."
-                )
-        self._keeps_study, self._may_repeat = (
-            fitting or job.imputes_causes,
-            job.job == "fit" and not job.landmarks,
-        )
-        self.key = self._layout.position((study and study.matched_set) or self._id)
-        self._has_batch, self._horizons = job.validates or fitting, job.horizons
-        self._labels, self._sampling = job.label_columns, job.sampling
+            study.choose(self._column_map)
+        if self._measurements:
+            self._measurements.choose_origin(self._column_map)
+        self.scorer = Scorer(needs, models, self._column_map)
+
+        self.notes = list(self.scorer.notes)
+        if self._families:
+            self.notes += self._families.notes
+        if self._measurements:
+            self.notes += self._measurements.choose_values(self._column_map)
+        if needs.landmark and needs.landmark.value:
+            _refuse_risks_from_entry(models, measured)
+
+        self.columns = self._column_map.positions
+        self.key = self._column_map.position(study.matched_set if study and study.matched_set else self._id)
+        self.grouped = bool(study and study.grouped)
+        self.writes_scores = needs.writes_scores
+        self.weighted = self.scorer.times_reader.weighted
+
+    def related(self, tables: Mapping[str, Table]) -> list[Related]:
+        """Return how the pedigrees and the measurements join the cohort."""
+        joins = []
+        if self._families:
+            joins.append(self._families.related(tables["pedigrees"]))
+        if self._measurements:
+            joins.append(self._measurements.related(tables["measurements"], self.key))
+        return joins
+
+    def unmatched_notes(self, counts: Sequence[int]) -> list[Note]:
+        """Return notes on the relatives and the measurements that belong to nobody in the cohort."""
+        openings = []
+        if self._families:
+            openings.append("In the pedigrees, {count:,} people have no family_id")
+        if self._measurements:
+            openings.append("In the measurements, {count:,} rows have no person_id")
+        return [
+            Note(
+                "unmatched_rows", opening + ", or one that nobody in the cohort has.", count=PeopleCount(count)
+            )
+            for opening, count in zip(openings, counts, strict=True)
+            if count
+        ]
 
     def folds(self, rows: InputRows) -> Ints:
+        """Return each row's fold of cross-validation."""
         assert self._study
-        return self._study.folds(self._layout.named(rows.columns, len(rows.positions)), self._id)
+        return self._study.folds(self._column_map.named(rows.columns, len(rows.positions)), self._id)
 
     def __call__(self, rows: InputRows) -> ProcessedBatch:
-        columns = self._layout.named(rows.columns, len(rows.positions))
-        rejections = opening(rows)
+        """Check and score one batch."""
+        needs = self.needs
+        columns = self._column_map.named(rows.columns, len(rows.positions))
+        rejections = start_rejections(rows)
         ids = read_ids(columns[self._id], self._id, rejections)
-        or_else = ", or set start_stop: true" * self._may_repeat
-        rejections.add(rows.repeated, self._id, f"duplicate id: keep one row for each person{or_else}")
-        times = self.scorer.cohort.read(columns, rejections)
-        if self._landmark:
-            measured = (self.measurements, rows.relatives[-1]) if self.measurements else None
-            columns, times = at_landmark(self._landmark, columns, rejections, times, measured)
-        study = self._study and self._study.read(columns, rejections, times, self._id)
-        relatives = self.families.joined(columns, rows.relatives[0]) if self.families else None
-        found, batch = self._results(columns, rejections, relatives, times)
+        rejections.add(rows.repeated, self._id, self._repeated_id_reason())
+        times = self.scorer.times_reader.read(columns, rejections)
+        if needs.landmark:
+            measured = (self._measurements, rows.relatives[-1]) if self._measurements else None
+            columns, times = at_landmark(needs.landmark, columns, rejections, times, measured)
+        study = self._study.read(columns, rejections, times, self._id) if self._study else None
+        if study and needs.start_stop and needs.writes_scores:
+            times = from_first_rows(study, times, columns, rejections)
+        relatives = self._families.joined(columns, rows.relatives[0]) if self._families else None
+        parts, batch = self.score(columns, rejections, relatives, times)
 
-        kept, landmark = rejections.accepted, str(self._landmark) if self._landmark else None
-        people, shared = int(kept.sum()), {"person_id": ids.filter(kept), "landmark": landmark}
-        scores = [SCHEMAS["scores"].empty_table()]
-        scores += [
-            table_of("scores", people, {**shared, **about, **own}) for about, own in found if not self.fitting
-        ]
-        rejected, row_counts = accounted(self._layout, rows, columns, ids, rejections, landmark)
-        for about, own in () if self.fitting else found:
-            if "scenario" not in about:
-                row_counts.risks[about["model"], about["horizon"], landmark] = np.array(
-                    [own["absolute_risk"].sum(), people]
-                )
-        if batch and study and self._keeps_study:
+        kept = rejections.accepted
+        if batch and study and needs.keeps_study:
             batch = replace(batch, study=study[kept])
+        landmark = str(needs.landmark) if needs.landmark else None
+        rejected, row_counts = account_for(self._column_map, rows, columns, ids, rejections, landmark)
+        scores = [SCHEMAS["scores"].empty_table()]
+        person_columns = {"person_id": ids.filter(kept), "landmark": landmark}
+        for names, numbers in parts if needs.writes_scores else ():
+            scores.append(table_of("scores", int(kept.sum()), {**person_columns, **names, **numbers}))
+            if "scenario" not in names:
+                row_counts.risks[names["model"], names["horizon"], landmark] = _sum_and_count(
+                    numbers["absolute_risk"]
+                )
         return ProcessedBatch({"scores": pa.concat_tables(scores), "rejected": rejected}, batch, row_counts)
 
-    def _results(
+    def score(
         self, columns: Mapping[str, pa.Array], rejections: Rejections, relatives: Joined | None, times: Times
-    ) -> tuple[ScoreRows, Batch | None]:
-        scored, kept = self.scorer.score(columns, rejections, relatives, times), rejections.accepted
-        rows = [
-            ({"model": model, "horizon": str(horizon)}, it) for (model, horizon), it in scored.scores.items()
+    ) -> tuple[list[ScorePart], Batch | None]:
+        """Return the accepted people's scores, and what later passes see of them. A subclass may add more."""
+        scored = self.scorer.score(columns, rejections, relatives, times)
+        parts = [
+            ScorePart({"model": model, "horizon": str(horizon)}, scores)
+            for (model, horizon), scores in scored.scores.items()
         ]
-        return rows, self._batch(scored, columns, kept) if self._has_batch and kept.any() else None
+        kept = rejections.accepted
+        batch = self.batch_of(scored, columns, kept) if self.needs.keeps_batch and kept.any() else None
+        return parts, batch
 
-    def _batch(self, scored: Scored, columns: Mapping[str, pa.Array], kept: Mask) -> Batch:
-        times, first, people = scored.times, self._horizons[:1], len(scored.times.entry_age)
-        unknown = np.full(people, np.nan)
-        predictions = {
-            model: Prediction(np.stack([unknown] * 2), hazards=it) for model, it in scored.hazards.items()
-        }
-        for (model, horizon), scores in scored.scores.items():
-            if horizon in first:
-                risks = np.stack([scores["absolute_risk"], scores.get("competing_absolute_risk", unknown)])
-                later = {
-                    h: scored.scores[model, h]["absolute_risk"]
-                    for h in self._horizons[1:]
-                    if h.kind == "years" and (model, h) in scored.scores
-                }
-                predictions[model] = Prediction(
-                    risks, scores.get("cumulative_hazard"), scored.hazards.get(model), later
-                )
-        design = self._sampling.columns if self._sampling else []
-        labels = {name: values.labels(columns[name].filter(kept)) for name in [*self._labels, *design]}
+    def batch_of(self, scored: Scored, columns: Mapping[str, pa.Array], kept: Mask) -> Batch:
+        """Return what the statistics of later passes see of the accepted people."""
+        needs = self.needs
+        times = scored.times
+        people = len(times.entry_age)
+        label_columns = [*needs.label_columns, *needs.sampling_columns]
+        labels = {name: values.labels(columns[name].filter(kept)) for name in label_columns}
+        units = None
+        if needs.sampling:
+            units = sampling_units([labels[name] for name in needs.sampling_columns], people)
+        years_to_horizon = np.full(people, np.nan)
+        if needs.horizons:
+            years_to_horizon = needs.horizons[0].years(times.entry_age, times.follow_up)
         return Batch(
-            times.entry_age,
-            np.full(people, MOMENT) if times.follow_up is None else times.follow_up,
-            np.zeros(people, dtype=np.int8) if times.event is None else times.event,
-            first[0].years(times.entry_age, times.follow_up) if first else unknown,
-            times.potential_follow_up,
-            {name: labels[name] for name in self._labels},
-            scored.numbers,
-            predictions,
-            times.weight,
-            sampling_units([labels[name] for name in design], people) if self._sampling else None,
+            entry_age=times.entry_age,
+            follow_up=np.full(people, MOMENT) if times.follow_up is None else times.follow_up,
+            event=np.zeros(people, dtype=np.int8) if times.event is None else times.event,
+            horizon=years_to_horizon,
+            potential_follow_up=times.potential_follow_up,
+            labels={name: labels[name] for name in needs.label_columns},
+            numbers=scored.numbers,
+            predictions=self._predictions(scored),
+            sampling_weight=times.weight,
+            units=units,
         )
+
+    def _predictions(self, scored: Scored) -> dict[str, Prediction]:
+        """Return each model's hazards, its risks at the first horizon, and those at the later ones in years."""
+        unknown = np.full(len(scored.times.entry_age), np.nan)
+        horizons = self.needs.horizons
+        predictions = {}
+        for model in (model.name for model in self.scorer.models):
+            hazards = scored.hazards.get(model)
+            first = scored.scores.get((model, horizons[0])) if horizons else None
+            if first is not None:
+                risks = np.stack([first["absolute_risk"], first.get("competing_absolute_risk", unknown)])
+                later = {
+                    horizon: scored.scores[model, horizon]["absolute_risk"]
+                    for horizon in horizons[1:]
+                    if horizon.kind == "years" and (model, horizon) in scored.scores
+                }
+                predictions[model] = Prediction(risks, first.get("cumulative_hazard"), hazards, later)
+            elif hazards is not None:
+                predictions[model] = Prediction(np.stack([unknown, unknown]), hazards=hazards)
+        return predictions
+
+    def _repeated_id_reason(self) -> str:
+        reason = "duplicate id: keep one row for each person"
+        if self.needs.could_be_start_stop and self.needs.landmark is None:
+            reason += ", or set start_stop: true"
+        return reason
+
+
+def _sum_and_count(risks: Floats) -> Floats:
+    """Return the sum and the number of the risks that are not blank."""
+    blank = np.isnan(risks)
+    present = risks[~blank] if blank.any() else risks
+    return np.array([present.sum(), len(present)])
+
+
+def _refuse_risks_from_entry(models: Sequence[AnyModel], measured: Sequence[str]) -> None:
+    """Refuse a precomputed risk at a later landmark, unless the measurements give it anew."""
+    for model in models:
+        source = getattr(model, "base", model)
+        if isinstance(source, Precomputed) and not all(
+            loosely(str(name)) in measured for name in source.columns
+        ):
+            raise JobError(
+                f"The risks of {model.name} run from entry: give those at each landmark in `measurements`."
+            )

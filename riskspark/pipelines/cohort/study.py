@@ -1,11 +1,11 @@
-"""What a fit job reads of each row beyond its ages and outcome, and the checks between one person's rows."""
+"""What a fit or an imputation reads of each row beyond its ages and outcome."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
 
-from riskspark.core.arrays import CENSORED, DISEASE, TIE, Floats, Ints, Mask
+from riskspark.core.arrays import DISEASE, Floats, Ints
 from riskspark.fitting.fitter import Fitter
 from riskspark.formulas.expressions import Variables, is_blank
 from riskspark.formulas.formula import Formula
@@ -16,104 +16,103 @@ from riskspark.inputs.cohort import Times
 from riskspark.inputs.column_map import ColumnMap
 from riskspark.inputs.people import People, Rejections
 from riskspark.kernels.random import drawn_fold
-from riskspark.pipelines.job import Job
+from riskspark.pipelines.cohort.needs import CohortNeeds
+from riskspark.pipelines.cohort.start_stop import check_rows_of_each_person, years_since_entry
 from riskspark.statistics.batch import Study
+
+_CHANGE_WITH_TIME = SUPPLIED[1:]
+"""The supplied variables that a fit works out for itself at each time, and that a `Study` does not keep."""
 
 
 class StudyReader:
-    def __init__(self, job: Job, recipes: Sequence[Fitter], auxiliary: Sequence[Formula]) -> None:
-        self._formulas, self._auxiliary = (
-            [formula for recipe in recipes for formula in recipe.formulas],
-            auxiliary,
-        )
-        self._needs = {
-            it.name: [*columns_of(it.formulas, SUPPLIED), *it.label_columns, *it.by.columns] for it in recipes
-        }
-        self._needs = {f"the model {name}": columns for name, columns in self._needs.items()}
-        self._needs["`auxiliary`"], self._missing = columns_of(auxiliary, SUPPLIED), bool(job.imputation)
-        self._strata = [name for recipe in recipes for name in recipe.label_columns]
-        self._rates = {recipe.name: recipe.by for recipe in recipes}
-        self._folds, self._seed, self._start_stop = job.folds, job.seed, job.start_stop
-        self._cluster = job.sampling and job.sampling.cluster
-        self._sampling = job.sampling.columns if job.sampling else []
-        self.matched_set = next((recipe.matched_set for recipe in recipes if recipe.matched_set), None)
-        self.grouped = bool(self.matched_set or job.start_stop)
+    """Reads the variables of the formulas, the strata, the matched sets and the folds."""
+
+    def __init__(
+        self,
+        needs: CohortNeeds,
+        fitters: Sequence[Fitter],
+        auxiliary: Sequence[Formula],
+        folds: int = 0,
+        seed: int = 1,
+        allows_missing: bool = False,
+    ) -> None:
+        """`auxiliary` are formulas of further variables, which may always be missing, for an imputation."""
+        self._formulas = [formula for fitter in fitters for formula in fitter.formulas]
+        self._auxiliary = auxiliary
+        self._allows_missing = allows_missing
+        self._folds = folds
+        self._seed = seed
+        self._needs = needs
+        self._strata = [name for fitter in fitters for name in fitter.label_columns]
+        self._strata_of_rates = {fitter.name: fitter.by for fitter in fitters}
+
+        self._columns_by_user: dict[str, list[str]] = {}
+        for fitter in fitters:
+            columns = [*columns_of(fitter.formulas, SUPPLIED), *fitter.label_columns, *fitter.by.columns]
+            self._columns_by_user[f"the model {fitter.name}"] = columns
+        self._columns_by_user["`auxiliary`"] = columns_of(auxiliary, SUPPLIED)
+
+        self.matched_set = next((fitter.matched_set for fitter in fitters if fitter.matched_set), None)
+        self.grouped = bool(self.matched_set or needs.start_stop)
         """Whether several rows may share the key, and must come together."""
 
-    def choose(self, layout: ColumnMap) -> None:
-        for needed_by, columns in self._needs.items():
+    def choose(self, column_map: ColumnMap) -> None:
+        """Choose its columns on the driver, and raise if the input lacks one."""
+        for needed_by, columns in self._columns_by_user.items():
             for column in columns:
-                layout.choose(needed_by, (column,))
+                column_map.choose(needed_by, (column,))
         if self.matched_set:
-            layout.choose("matched_set", (self.matched_set,))
+            column_map.choose("matched_set", (self.matched_set,))
 
     def folds(self, columns: Mapping[str, pa.Array], id_column: str) -> Ints:
-        """By the seed and the id alone. A cluster stays whole."""
+        """Return each row's fold, which is drawn by the seed and the id alone. A cluster stays whole."""
         if not self._folds:
             return np.zeros(len(columns[id_column]), dtype=np.int8)
-        return drawn_fold(self._seed, values.key_numbers(columns[self._cluster or id_column]), self._folds)
+        cluster = self._needs.sampling.cluster if self._needs.sampling else None
+        return drawn_fold(self._seed, values.key_numbers(columns[cluster or id_column]), self._folds)
 
     def read(
         self, columns: Mapping[str, pa.Array], rejections: Rejections, times: Times, id_column: str
     ) -> Study:
-        """Of all the rows, rejected or not."""
-        people, rows = People(columns, rejections, times.entry_age), len(times.entry_age)
-        person = values.key_numbers(columns[self.matched_set or id_column])
-        own = np.unique(person, return_inverse=True)[1] if self.grouped else np.arange(rows)
-        start = np.zeros(rows) if times.start is None else times.start
-        if self._start_stop and times.start is None:
-            earliest = np.full(rows, np.inf)
-            np.fmin.at(earliest, own, np.where(times.entry_age >= 0, times.entry_age, np.nan))
-            start = times.entry_age - earliest[own]
-        read = read_variables(
-            self._formulas, people, TimeScale("age").supplied(times.entry_age - start), self._missing
-        )
-        more = read_variables(self._auxiliary, people, read.numbers, missing=True)
-        labels = {**read.labels, **more.labels}
+        """Return the study's values for all of a batch's rows, and reject the rows that cannot be fitted."""
+        people = People(columns, rejections, times.entry_age)
+        keys = values.key_numbers(columns[self.matched_set or id_column])
+        group = np.unique(keys, return_inverse=True)[1] if self.grouped else np.arange(len(people))
+        start = years_since_entry(group, times) if self._needs.start_stop else np.zeros(len(people))
+        variables = self._read_variables(people, columns, times.entry_age - start)
+        if self._needs.start_stop:
+            check_rows_of_each_person(people, group, times, columns, self._needs.sampling_columns)
+        if self.matched_set:
+            _check_matched_sets(people, group, times, columns, self.matched_set)
+        return Study(variables, start, keys, self.folds(columns, id_column))
+
+    def _read_variables(self, people: People, columns: Mapping[str, pa.Array], entry_age: Floats) -> Variables:
+        supplied = TimeScale("age").supplied(entry_age)
+        fitted = read_variables(self._formulas, people, supplied, self._allows_missing)
+        auxiliary = read_variables(self._auxiliary, people, fitted.numbers, missing=True)
+
+        labels = {**fitted.labels, **auxiliary.labels}
         for name in self._strata:
             labels[name] = values.labels(columns[name])
             people.reject(is_blank(labels[name]), name, "missing: name the stratum")
-        for model, by in self._rates.items():
-            by.read(people, f"the rates of {model} have no rows for this person: add them")
-            labels |= {name: values.labels(columns[name]) for name in by.columns}
-        if self._start_stop:
-            self._check_person(people, own, times, columns)
-        if self.matched_set:
-            self._check_set(people, own, times, columns, self.matched_set)
-        used = {name for formula in (*self._formulas, *self._auxiliary) for name in formula.numbers} - set(
-            SUPPLIED[1:]
-        )
-        variables = Variables(rows, {name: more.numbers[name] for name in used}, labels)
-        return Study(variables, start, person, self.folds(columns, id_column))
+        for model, strata in self._strata_of_rates.items():
+            strata.read(people, f"the rates of {model} have no rows for this person: add them")
+            labels |= {name: values.labels(columns[name]) for name in strata.columns}
 
-    def _check_person(self, people: People, own: Ints, times: Times, columns: Mapping[str, pa.Array]) -> None:
-        assert times.follow_up is not None and times.event is not None
-        order = np.flatnonzero(people.rejections.accepted)
-        order = order[np.lexsort((times.entry_age[order], own[order]))]
-        same = own[order[1:]] == own[order[:-1]]
-        earlier, later = order[:-1][same], order[1:][same]
+        names = {name for formula in (*self._formulas, *self._auxiliary) for name in formula.numbers}
+        numbers = {name: auxiliary.numbers[name] for name in names if name not in _CHANGE_WITH_TIME}
+        return Variables(len(people), numbers, labels)
 
-        def reject(pairs: Mask, column: str | None, reason: str) -> None:
-            people.reject(np.isin(own, own[earlier[pairs]]), column, reason)
 
-        overlap: Floats = (times.entry_age + times.follow_up)[earlier] - times.entry_age[later]
-        reject(overlap > TIE, None, "two of this person's rows overlap in time: end each where the next starts")
-        reject(
-            times.event[earlier] != CENSORED,
-            "event",
-            "this person has a row after an event: end with the first",
-        )
-        fixed = {name: values.key_numbers(columns[name]) for name in self._sampling}
-        for name, each in (fixed | ({} if times.weight is None else {"weight": times.weight})).items():
-            reject(
-                each[earlier] != each[later], name, "it differs between this person's rows: give each the same"
-            )
-
-    def _check_set(
-        self, people: People, own: Ints, times: Times, columns: Mapping[str, pa.Array], name: str
-    ) -> None:
-        people.reject(values.blank(values.texts(columns[name])), name, "missing: name the matched set")
-        accepted = people.rejections.accepted
-        cases, size = (np.bincount(own, rows)[own] for rows in (accepted & (times.event == DISEASE), accepted))
-        people.reject(cases != 1, name, "its matched set does not have exactly one usable case: check the set")
-        people.reject(size < 2, name, "its matched set has no usable control: check the set")
+def _check_matched_sets(
+    people: People, matched_set: Ints, times: Times, columns: Mapping[str, pa.Array], name: str
+) -> None:
+    """Reject every row of a matched set that does not have one usable case and a usable control."""
+    people.reject(values.blank(values.texts(columns[name])), name, "missing: name the matched set")
+    accepted = people.rejections.accepted
+    cases_in_set = np.bincount(matched_set, accepted & (times.event == DISEASE))[matched_set]
+    people_in_set = np.bincount(matched_set, accepted)[matched_set]
+    people.reject(
+        cases_in_set != 1, name, "its matched set does not have exactly one usable case: check the set"
+    )
+    people.reject(people_in_set < 2, name, "its matched set has no usable control: check the set")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,25 +12,25 @@ from riskspark.core.arrays import Floats
 from riskspark.core.errors import JobError, listing, suggest
 from riskspark.core.horizons import Horizon
 from riskspark.core.result_rows import ResultRows
-from riskspark.core.statistic import Computation, compute, once, together
+from riskspark.core.statistic import Computation, once, together
 from riskspark.inputs import values
 from riskspark.inputs.cohort import Times
 from riskspark.inputs.people import Joined, People, Rejections
 from riskspark.models.base import AnyModel, Model, has_risk_at
-from riskspark.models.catalogue import build_model, check_names
+from riskspark.models.catalogue import build_model, build_models, check_names
 from riskspark.models.hazards import Scores
-from riskspark.pipelines.cohort.row_scorer import Headers, RowScorer, ScoreRows
+from riskspark.pipelines.cohort.row_scorer import CohortHeaders, RowScorer, ScorePart
 from riskspark.pipelines.cohort.scoring import Scored
-from riskspark.pipelines.job import Job
+from riskspark.pipelines.kind import JobResults, Kind, PreparedJob, described
+from riskspark.pipelines.passes import Passes, Steps
 from riskspark.pipelines.plan import budget, scenarios, treatments, trial
 from riskspark.pipelines.plan.people import Outlook, Planned
-from riskspark.pipelines.plan.settings import Change
-from riskspark.pipelines.run import Run
-from riskspark.pipelines.stored_models import resolved
+from riskspark.pipelines.plan.report import REPORT
+from riskspark.pipelines.plan.settings import Change, PlanSettings
+from riskspark.pipelines.request import Inputs
 from riskspark.statistics.analyses import gathered
 from riskspark.statistics.batch import Batch
-from riskspark.statistics.groups import Everyone, deciles, tally_risks
-from riskspark.statistics.validation import column_levels
+from riskspark.statistics.groups import Everyone, Levels, deciles, tally_risks
 
 
 def _outcome_name(treatment: str, outcome: str) -> str:
@@ -39,13 +40,13 @@ def _outcome_name(treatment: str, outcome: str) -> str:
 class PlanningPass(RowScorer):
     def __init__(
         self,
-        job: Job,
+        job: PlanSettings,
         models: Sequence[AnyModel],
         others: Sequence[AnyModel],
-        headers: Headers,
+        headers: CohortHeaders,
     ) -> None:
         """`others` are the models of the treatments' other outcomes."""
-        super().__init__(job, [*models, *others], headers, outcome="weight")
+        super().__init__(job.cohort_needs(), [*models, *others], headers)
         self._models, self._scenarios, self._trial = models, job.scenarios, job.trial
         self._balances = [treatments.Balance.of(*each) for each in job.treatments.items()]
         self._sources = {
@@ -63,7 +64,7 @@ class PlanningPass(RowScorer):
                 raise JobError(
                     f"scenarios.{scenario} sets {column}, which the input lacks: add it, or a constant."
                 )
-            if column not in read or column in self.scorer.cohort.entry:
+            if column not in read or column in self.scorer.times_reader.entry:
                 raise JobError(
                     f"scenarios.{scenario} sets {column!r}, which is no risk factor of a model."
                     f"{suggest(column, read)} They read {listing(dict.fromkeys(read)) or 'none'}."
@@ -93,26 +94,28 @@ class PlanningPass(RowScorer):
             rejections.add(own.fault == index, column, f"under the scenario {scenario}, {reason}", shown)
         return scored
 
-    def _results(
+    def score(
         self, columns: Mapping[str, pa.Array], rejections: Rejections, relatives: Joined | None, times: Times
-    ) -> tuple[ScoreRows, Batch | None]:
+    ) -> tuple[list[ScorePart], Batch | None]:
         now = self.scorer.score(columns, rejections, relatives, times)
         under = {name: self._under(name, columns, rejections, relatives, times) for name in self._scenarios}
         if (kept := rejections.accepted).sum() < len(now.times.entry_age):
-            return self._results(columns, rejections, relatives, times)
-        rows: ScoreRows = []
+            return self.score(columns, rejections, relatives, times)
+        rows: list[ScorePart] = []
         outlooks, read = {}, {}
         for model, horizon in (
-            (it.name, h) for it in self._models for h in self._horizons if (it.name, h) in now.scores
+            (it.name, h) for it in self._models for h in self.needs.horizons if (it.name, h) in now.scores
         ):
             own, about = now.scores[model, horizon], {"model": model, "horizon": str(horizon)}
             outlooks[model, horizon] = outlook = self._outlook(model, horizon, now, under)
-            rows.append((about, own))
+            rows.append(ScorePart(about, own))
             for name, it in under.items():
                 reduction = {"risk_reduction": outlook.risk - outlook.under[name]}
-                rows.append((about | {"scenario": name}, it.scores[model, horizon] | reduction))
+                rows.append(ScorePart(about | {"scenario": name}, it.scores[model, horizon] | reduction))
             ages: Scores = {name: own[name] for name in ("entry_age", "end_age")}
-            rows += [(about | {"scenario": it.name}, ages | it.scores(outlook)) for it in self._balances]
+            rows += [
+                ScorePart(about | {"scenario": it.name}, ages | it.scores(outlook)) for it in self._balances
+            ]
         if not kept.any():
             return rows, None
         for fitted in filter(None, map(scenarios.with_covariance, self._models)) if under else ():
@@ -125,7 +128,7 @@ class PlanningPass(RowScorer):
                 with np.errstate(all="ignore"):
                     read[fitted.name, scenario] = fitted.read(people)[kept]
         now.hazards.clear()  # no later pass needs them
-        batch = self._batch(now, columns, kept)
+        batch = self.batch_of(now, columns, kept)
         return rows, Planned(
             **{it.name: getattr(batch, it.name) for it in fields(batch)}, outlooks=outlooks, read=read
         )
@@ -151,15 +154,23 @@ class PlanningPass(RowScorer):
         return Outlook(years, risk, changed, others, in_trial)
 
 
-class PlanRun(Run):
-    def _build(self) -> list[AnyModel]:
-        models, request, self._others = super()._build(), self.request, []
+class PlanJob(PreparedJob):
+    task = "plan"
+
+    def __init__(self, settings: PlanSettings, inputs: Inputs) -> None:
+        self.job = settings
+        self.models = self._build(inputs)
+        headers = CohortHeaders.open(inputs, settings.cohort_needs(), self.models)
+        self._reader = PlanningPass(settings, self.models, self._others, headers)
+        self.notes = list(inputs.notes)
+
+    def _build(self, inputs: Inputs) -> list[AnyModel]:
+        models = build_models(inputs.model_entries(self.job.models), inputs.folder)
+        self._others: list[AnyModel] = []
         for name, treatment in self.job.treatments.items():
             for outcome, keys in treatment.outcomes.items():
                 if keys.model is not None:
-                    self._others.append(
-                        build_model(resolved(keys.model, request.folder, request.open_engine), request.folder)
-                    )
+                    self._others.append(build_model(inputs.model_entries([keys.model])[0], inputs.folder))
                     self._others[-1].name = _outcome_name(name, outcome)
         check_names([it.name for it in (*models, *self._others)])
         for model in (it for it in (*models, *self._others) if not isinstance(it, Model)):
@@ -172,19 +183,24 @@ class PlanRun(Run):
             raise JobError("The model of an outcome reads pedigrees, so one of the job's `models` must too.")
         return models
 
-    def _first_pass(self) -> RowScorer:
-        self.recorded["treatments"] = {
-            name: it.model_dump(exclude={"outcomes": {"__all__": {"model"}}})
-            for name, it in self.job.treatments.items()
+    def recorded_settings(self) -> dict[str, Any]:
+        return {
+            "models": described(self.models),
+            "treatments": {
+                name: it.model_dump(exclude={"outcomes": {"__all__": {"model"}}})
+                for name, it in self.job.treatments.items()
+            },
+            "outcome_models": {it.name: it.describe() for it in self._others},
         }
-        self.recorded["outcome_models"] = {it.name: it.describe() for it in self._others}
-        return PlanningPass(self.job, self.models, self._others, self.headers)
 
     def _by_group(self, model: AnyModel, horizons: list[Horizon]) -> Computation[ResultRows]:
         job = self.job
         if not (job.scenarios or job.treatments):
             return ResultRows()
-        tally, *columns = yield from together(once(tally_risks(model.name)), *map(once, column_levels(job)))
+        tally, *columns = yield from together(
+            once(tally_risks(model.name)),
+            *(once(Levels(name, job.size_limits.groups)) for name in job.group_by),
+        )
         groupings = [Everyone(), (yield from deciles(model.name, tally)), *columns]
         balances = [treatments.Balance.of(*each) for each in job.treatments.items()]
         return (
@@ -210,9 +226,9 @@ class PlanRun(Run):
             plans.append(gathered(*own, horizon=str(horizon)))
         return gathered(*plans, model=model.name)
 
-    def findings(self, run_id: str) -> ResultRows:
-        self.activity = "Planning"
-        found = compute(gathered(*map(self._of, self.models)), self.aggregate)
+    def execute(self, passes: Passes, run_id: str) -> Steps[JobResults]:
+        passes.read_with(self._reader)
+        found = yield from passes.compute(gathered(*map(self._of, self.models)), "Planning")
         found.notes = list(dict.fromkeys(found.notes))
         if self.job.scenarios:
             found.notes.append(
@@ -220,4 +236,13 @@ class PlanRun(Run):
                 + " Its intervals are from the model's covariance alone."
                 * any(map(scenarios.with_covariance, self.models))
             )
-        return found
+        return JobResults(found)
+
+
+PLAN = Kind(
+    name="plan",
+    settings=PlanSettings,
+    prepare=PlanJob,
+    tables=("scores", "rejected", "metrics", "curves", "runs"),
+    report=REPORT,
+)

@@ -22,12 +22,11 @@ from riskspark.inputs.header import Header
 from riskspark.inputs.people import People, Rejections
 from riskspark.kernels.random import mixed
 from riskspark.output.tables import SCHEMAS, table_of
-from riskspark.pipelines.cohort.rejected import accounted, opening
-from riskspark.pipelines.job import Job
+from riskspark.pipelines.cohort.rejected import account_for, start_rejections
 from riskspark.pipelines.screening import records
 from riskspark.pipelines.screening.exams import COMPETING, OUTCOME, UNKNOWN, Exams
 from riskspark.pipelines.screening.projection import Projection, Sums
-from riskspark.pipelines.screening.settings import Records
+from riskspark.pipelines.screening.settings import Records, ScreeningSettings
 
 MOST_COUNT = 1e9
 _DATED = {"diagnoses": ("person_id", "date", "type"), "deaths": ("person_id", "date")}
@@ -49,7 +48,7 @@ class ExamPass:
 
     def __init__(
         self,
-        job: Job,
+        job: ScreeningSettings,
         formulas: Sequence[Formula],
         header: Header,
         dated: Mapping[str, Header],
@@ -57,13 +56,13 @@ class ExamPass:
         projections: Mapping[str, Projection] | None = None,
     ) -> None:
         """`dated` has the columns of the diagnoses and the deaths; `needs`, those that the models call for."""
-        self._formulas, self._projections, self.fitting = formulas, projections, projections is None
+        self._formulas, self._projections, self.writes_scores = formulas, projections, projections is not None
         self._layout = layout = ColumnMap(header, job.input)
         self._records, self._end = job.records or Records(), job.input.end_of_follow_up
         self._folds, self._seed, self._missing = (
-            5 if job.folds is None else job.folds,
+            job.folds,
             job.seed,
-            job.imputes is not None,
+            job.imputation is not None,
         )
         self._dated = {name: ColumnMap(own, getattr(job, name), name) for name, own in dated.items()}
         supplied = self._choose_records(layout) if dated else []
@@ -117,6 +116,14 @@ class ExamPass:
             for name, it in self._dated.items()
         ]
 
+    def unmatched_notes(self, counts: Sequence[int]) -> list[str]:
+        pairs = zip(self._dated, counts, strict=True)
+        return [
+            f"Among the {name}, {count:,} people have no exam under that person_id."
+            for name, count in pairs
+            if count
+        ]
+
     def _keys(self, columns: Mapping[str, pa.Array], person: Ints, rejections: Rejections) -> Ints:
         """By the exam's id; or by its values, and its number among her rows that have the same."""
         own = [columns["exam_id"]] if "exam_id" in self.has else [columns[name] for name in sorted(columns)]
@@ -149,7 +156,7 @@ class ExamPass:
         return np.where(np.isnan(found), missing or 0.0, found)
 
     def __call__(self, rows: InputRows) -> ProcessedBatch:
-        size, rejections = len(rows.positions), opening(rows)
+        size, rejections = len(rows.positions), start_rejections(rows)
         columns = self._layout.named(rows.columns, size)
         ids = {
             it: read_ids(columns[it], it, rejections) if it in self.has else pa.nulls(size, pa.string())
@@ -172,7 +179,7 @@ class ExamPass:
         variables = variables.setting(OUTCOME, outcome).setting(COMPETING, competing)
         units = Units(variables, key, person, np.zeros(size, dtype=np.int8), count, stratum)[kept]
         exams = Exams(units, self._folds, self._seed, "person_id" in self.has) if len(units) else None
-        rejected, row_counts = accounted(self._layout, rows, columns, ids["person_id"], rejections)
+        rejected, row_counts = account_for(self._layout, rows, columns, ids["person_id"], rejections)
         tables = {name: SCHEMAS[name].empty_table() for name in ("scores", "exams")} | {"rejected": rejected}
         if self._projections is None or exams is None:
             return ProcessedBatch(tables, exams, row_counts)

@@ -1,6 +1,6 @@
 """A screening job. It reads the input once to impute and fit, and once more to project and validate."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,8 +10,7 @@ import numpy as np
 from riskspark.core.arrays import CAUSES, Floats
 from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.result_rows import ResultRows
-from riskspark.core.statistic import Computation, Total, compute, once, ready, together
-from riskspark.engine.base import Related
+from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.fitting.fitter import WHOLE, Estimates, fault_of
 from riskspark.fitting.tables import imputation_results, regression_results
 from riskspark.formulas.expressions import number_in
@@ -24,8 +23,10 @@ from riskspark.imputation.variables import Profile, Variable
 from riskspark.inputs.values import spelling
 from riskspark.kernels.sums import total_by
 from riskspark.models.catalogue import check_names
-from riskspark.pipelines.formula_run import FormulaRun
-from riskspark.pipelines.run import progress
+from riskspark.pipelines.categories import Categories, FormulaReading
+from riskspark.pipelines.kind import JobResults, Kind, PreparedJob, described
+from riskspark.pipelines.passes import Passes, Steps, progress
+from riskspark.pipelines.request import Inputs
 from riskspark.pipelines.screening.cumulative import RoundRisk, Scenario, check_projected
 from riskspark.pipelines.screening.exam_pass import ByModel, ExamPass
 from riskspark.pipelines.screening.exams import (
@@ -42,8 +43,11 @@ from riskspark.pipelines.screening.exams import (
 from riskspark.pipelines.screening.population import StandardPopulation
 from riskspark.pipelines.screening.projection import Projection, case_risks
 from riskspark.pipelines.screening.regression import Regression, RoundModel, regressions
+from riskspark.pipelines.screening.report import REPORT
+from riskspark.pipelines.screening.settings import ScreeningSettings
 from riskspark.pipelines.screening.shape import MOST_SETS, shape_check
 from riskspark.pipelines.screening.spread import ExamGroups
+from riskspark.pipelines.validate.steps import VALIDATION_TABLES
 from riskspark.statistics.pooling import Pooled
 from riskspark.statistics.regression.newton import CONVERGED, Fit
 
@@ -76,16 +80,39 @@ def _itself(sums: ByModel) -> ByModel:
     return sums
 
 
-class ScreeningRun(FormulaRun):
+class ScreeningJob(PreparedJob):
+    task = "fit"
     models: Any
-    first_pass: Any
+
+    def __init__(self, settings: ScreeningSettings, inputs: Inputs) -> None:
+        self.job = settings
+        self.entries = settings.models
+        self._folder = inputs.folder
+        self.categories: Collection[str] = ()
+        self._build()
+        self.table = inputs.open("input")
+        self.dated = {name: inputs.open(name) for name in settings.related_tables()}
+        self.notes = []
+        self._categories = Categories(self._parse, self.notes)
+
+    def _parse(self, categories: Collection[str]) -> FormulaReading:
+        self.categories = categories
+        self.parse_formulas()
+        self.first_pass = self._first_pass()
+        return FormulaReading(self.formulas(), self.first_pass)
+
+    def closing_notes(self) -> Sequence[str]:
+        return self._categories.unmatched_word_notes()
+
+    def recorded_settings(self) -> dict[str, Any]:
+        return self.recorded | {"models": described(self.models), "folds": len(self._folds)}
 
     def _build(self) -> list[Any]:
         job = self.job
         given = job.standard_population
         known = columns_of([it for entry in self.entries for it in self._model(entry).formulas], ())
-        self._standard = None if given is None else StandardPopulation(given, self.request.folder, known)
-        self._settings = job.imputes or Imputation()
+        self._standard = None if given is None else StandardPopulation(given, self._folder, known)
+        self._settings = job.imputation or Imputation()
         self.parse_formulas()
         check_names([model.name for model in self.models])
         read = {name for model in self.models for name in columns_of(model.formulas, ())}
@@ -100,7 +127,7 @@ class ScreeningRun(FormulaRun):
             raise JobError(
                 f"{listing(unused)} is for cumulative risk: put interval in the formula, or give `intervals`."
             )
-        if job.folds and all(model.given for model in self.models):
+        if job.asks_with("folds") and job.folds and all(model.given for model in self.models):
             raise JobError(
                 "With your own coefficients nothing is fitted, so there is nothing to cross-validate: remove "
                 "folds."
@@ -121,7 +148,7 @@ class ScreeningRun(FormulaRun):
         name = str(keys.pop("name", None) or "screening")
         parsed = RoundModel.Keys.parse(keys, f"models.{name}")
         try:
-            return RoundModel(name, parsed, self.request.folder, self.categories)
+            return RoundModel(name, parsed, self._folder, self.categories)
         except JobError as error:
             raise JobError(f"models.{name}: {error}") from None
 
@@ -136,20 +163,6 @@ class ScreeningRun(FormulaRun):
         headers = {name: table.header for name, table in self.dated.items()}
         return ExamPass(job, self.formulas(), self.table.header, headers, needs, projections)
 
-    def _related(self) -> list[Related]:
-        return self.first_pass.related(self.dated)
-
-    def _unmatched(self, counts: Sequence[int]) -> list[str]:
-        pairs = zip(self.dated, counts, strict=True)
-        return [
-            f"Among the {name}, {count:,} people have no exam under that person_id."
-            for name, count in pairs
-            if count
-        ]
-
-    def check(self) -> None:
-        self.until_read(lambda: self.scan(Total(partial(over_exams, _outcomes))))
-
     def _look(self) -> Computation[list[Any]]:
         formulas, seed = self.formulas(), self.job.seed
         sums = (
@@ -159,30 +172,30 @@ class ScreeningRun(FormulaRun):
         samples = DrawSample(one_by_one, self._settings.sample, seed), DrawSample(_cases, MOST_CASES, seed)
         return together(*map(once, sums), *map(once, samples))
 
-    def findings(self, run_id: str) -> ResultRows:
-        self.activity, job, found = "Fitting", self.job, ResultRows()
-        seen, profile, self._counts, self._sample, cases = self.until_read(
-            lambda: compute(self._look(), self.aggregate)
+    def execute(self, passes: Passes, run_id: str) -> Steps[JobResults]:
+        job, found = self.job, ResultRows()
+        seen, profile, self._counts, self._sample, cases = yield from self._categories.read(
+            passes, lambda: passes.compute(self._look(), "Fitting")
         )
-        if self.dated and ("diagnoses", "wanted") not in self.row_counts.seen:
+        if self.dated and ("diagnoses", "wanted") not in passes.row_counts.seen:
             raise InputError(
                 "No woman with an exam has a diagnosis that counts: check records.types, and the ids."
             )
         for kind in job.records.types if job.records else ():
-            if ("type", spelling(kind)) not in self.row_counts.seen:
+            if ("type", spelling(kind)) not in passes.row_counts.seen:
                 found.notes.append(f"records.types lists {kind!r}, which no diagnosis has: check its spelling.")
         variables = {it.name: it for it in profile.variables(self.formulas(), self._settings.variables)}
         groups, fitted = self._groups(variables), [model for model in self.models if not model.given]
-        self.recorded = {
+        self.recorded: dict[str, Any] = {
             "levels": {it.name: it.labels for it in groups.factors},
             "age_bands": groups.cuts,
             "standard_population": self._standard and self._standard.source,
-            "imputation": job.imputes and job.imputes.model_dump(mode="json"),
         }
-        self._folds = list(range(5 if job.folds is None else job.folds)) * bool(fitted)
+        self._folds = list(range(job.folds)) * bool(fitted)
+        passes.stop_if_checking()
         self._sets = self._impute(list(variables.values()), found)
         cells = self._standard and self._standard.cells(variables)
-        risks, judges, exams = compute(self._fit(fitted, seen, cells, found), self.aggregate)
+        risks, judges, exams = yield from passes.compute(self._fit(fitted, seen, cells, found), "Fitting")
         for model in (model for model in self.models if model.given):
             risks[model.name] = [self._given(model, cause, seen, found) for cause in range(len(model.given))]
             judges[model.name] = {WHOLE: risks[model.name][0]} if "outcome" in self.first_pass.has else {}
@@ -201,8 +214,9 @@ class ScreeningRun(FormulaRun):
             )
             for name, own in ((model.name, judges[model.name]) for model in self.models)
         }
-        self.read_again(self._first_pass(projections))
-        for (name, it), sums in zip(projections.items(), self.aggregate(Total(_itself)).sums, strict=True):
+        passes.read_with(self._first_pass(projections))
+        by_model = yield from passes.compute(once(Total(_itself)), "Projecting")
+        for (name, it), sums in zip(projections.items(), by_model.sums, strict=True):
             found.include(groups.findings(sums.spread, self._scenarios, len(self._sets)), model=name)
             if sums.judged:
                 folds = [it.cases[k] for k in it.judges if k != WHOLE]
@@ -213,7 +227,7 @@ class ScreeningRun(FormulaRun):
                     f"{name}: it has no competing event, so its cumulative risk allows for none."
                 )
         found.notes += self._remarks(cases)
-        return found
+        return JobResults(found)
 
     def _remarks(self, cases: TrainingSample) -> list[str]:
         remarks = []
@@ -243,7 +257,7 @@ class ScreeningRun(FormulaRun):
             else [it for it in own if variables[it].kind != "continuous"]
         )
         return ExamGroups(
-            job.age_bands if "age_bands" in job.model_fields_set else [50.0, 60.0, 70.0],
+            job.age_bands,
             [variables[it] for it in names],
         )
 
@@ -379,7 +393,7 @@ class ScreeningRun(FormulaRun):
                         + f", without fold {left_out + 1}" * (left_out != WHOLE)
                         + f": {fault}"
                     )
-                    if left_out == WHOLE or self.job.folds:
+                    if left_out == WHOLE or self.job.asks_with("folds"):
                         raise InputError(fault)
                     found.notes.append(f"There is no cross-validation. {fault}")
                     self._folds = []
@@ -397,3 +411,12 @@ class ScreeningRun(FormulaRun):
             return found
         each = np.array([it.estimate for it in fits]), np.array([it.covariance for it in fits])
         return found.pooled(Pooled.of(*each, max(by_response[:2].sum() - len(terms), 1)))
+
+
+SCREENING = Kind(
+    name="screening",
+    settings=ScreeningSettings,
+    prepare=ScreeningJob,
+    tables=(*VALIDATION_TABLES, "exams"),
+    report=REPORT,
+)

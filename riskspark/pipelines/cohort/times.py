@@ -1,0 +1,249 @@
+"""Reading each person's entry age, follow-up, event and sampling weight."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from riskspark.core.arrays import CENSORED, OLDEST_AGE, TIE, Floats
+from riskspark.core.errors import InputError
+from riskspark.core.notes import Note
+from riskspark.inputs import values
+from riskspark.inputs.cohort import (
+    ENTRY_ROUTES,
+    EXIT_ROUTES,
+    ID_ROUTES,
+    IN_MONTHS,
+    RAREST_AGE,
+    ROUNDING,
+    STANDARD_EVENTS,
+    EventCodes,
+    Times,
+    date_in_days,
+    event_codes,
+    read_events,
+)
+from riskspark.inputs.column_map import ColumnMap, Route
+from riskspark.inputs.people import People, Rejections
+from riskspark.inputs.settings import Input
+from riskspark.pipelines.cohort.needs import CohortNeeds
+from riskspark.statistics.settings import Sampling
+
+LARGEST_WEIGHT = 1e15
+_START_STOP = ("stop", "start")
+_NCI_EXIT = ("T2",)
+"""In NCI's layout T2 is the age to project to, so any other column says better when follow-up ended."""
+
+Dates = Mapping[str, Floats]
+"""Columns of dates as day numbers, by name."""
+
+
+class TimesReader:
+    """Chooses the columns of times and outcomes on the driver, and reads them on the executors."""
+
+    def __init__(self, column_map: ColumnMap, needs: CohortNeeds) -> None:
+        self.followed = needs.outcome == "follow_up"
+        """Whether the job needs each person's follow-up and event."""
+        self.entry: Route = column_map.choose("every job", *ENTRY_ROUTES)
+        self.exit = _choose_exit(column_map, needs)
+        self._sampling = needs.sampling
+
+        self._end = needs.source.end_of_follow_up
+        if self._end:
+            column_map.choose("input.end_of_follow_up", ("entry_date",))
+
+        self._event_codes: EventCodes | None = None
+        if needs.outcome in ("event", "follow_up"):
+            column_map.choose(needs.purpose, ("event",))
+            self._event_codes = event_codes(needs.source.events or STANDARD_EVENTS)
+
+        is_duration = self.exit in (("follow_up",), _START_STOP)
+        has_units = bool({"follow_up", "stop"} & column_map.units.keys())
+        self._may_be_in_months = self.followed and is_duration and not has_units
+        if self.followed and self.exit == _NCI_EXIT:
+            column_map.notes.append(
+                Note(
+                    "t2_as_exit", "T2 was taken as the age at which follow-up ended, not an age to project to."
+                )
+            )
+
+        self._has_potential_column = needs.reads_potential_follow_up and column_map.has("potential_follow_up")
+        if self._has_potential_column:
+            column_map.choose(needs.purpose, ("potential_follow_up",))
+
+        self.weighted = needs.outcome != "none" and choose_weight(column_map, needs.source, needs.sampling)
+
+    @property
+    def knows_potential_follow_up(self) -> bool:
+        """Whether it is known how long each person would have been followed without an event."""
+        return self._has_potential_column or self._end is not None
+
+    def read(self, columns: Mapping[str, pa.Array], rejections: Rejections) -> Times:
+        """Return the times of all of a batch's rows, and reject the rows whose times are impossible."""
+        people = People(columns, rejections, np.empty(len(rejections.accepted)))
+        dates = {name: date_in_days(people, columns[name], name) for name in self._date_columns()}
+
+        times = Times(_read_route(self.entry, people, dates))
+        people.reject(
+            (times.entry_age < 0) | (times.entry_age > OLDEST_AGE),
+            self.entry[0],
+            f"the entry age is not 0 to {OLDEST_AGE:g}: give ages in years, or set input.units",
+        )
+        if self.exit:
+            times.follow_up = _read_follow_up(self.exit, people, dates, times.entry_age)
+        if self._event_codes is not None:
+            times.event = read_events(people, columns["event"], self._event_codes)
+        if self.exit:
+            self._end_follow_up(people, times, self.exit[0], dates)
+        if self.exit == _START_STOP:
+            _begin_at_start(people, times)
+        if self.weighted:
+            times.weight = read_weights(people, self._sampling)
+        cluster = self._sampling.cluster if self._sampling else None
+        if cluster:
+            people.reject(values.blank(values.texts(columns[cluster])), cluster, "missing: name the cluster")
+        return times
+
+    def _date_columns(self) -> list[str]:
+        names = [*self.entry, *(self.exit or ())]
+        if self._end:
+            names.append("entry_date")
+        return [name for name in dict.fromkeys(names) if name.endswith("_date")]
+
+    def _end_follow_up(self, people: People, times: Times, column: str, dates: Dates) -> None:
+        """Cut follow-up at the study's end, check its length, and set the potential follow-up."""
+        if self._end:
+            end = np.full(len(people), float(values.day_number(self._end)))
+            _censor_at(people, times, column, values.years_between(dates["entry_date"], end))
+        assert times.follow_up is not None
+        exit_age = times.entry_age + times.follow_up
+        people.reject(
+            exit_age > OLDEST_AGE,
+            column,
+            f"the exit age is above {OLDEST_AGE:g}: give times in years, or set input.units; "
+            "if this value stands for 'still followed', set input.end_of_follow_up",
+        )
+        if self._may_be_in_months:
+            people.note(exit_age > RAREST_AGE, IN_MONTHS)
+        if self._has_potential_column:
+            potential = people.number("potential_follow_up", high=OLDEST_AGE)
+            too_short = potential < times.follow_up - ROUNDING
+            people.reject(too_short, "potential_follow_up", "less than the follow-up: check both")
+            if times.potential_follow_up is not None:
+                potential = np.minimum(potential, times.potential_follow_up)
+            times.potential_follow_up = potential
+
+
+def _choose_exit(column_map: ColumnMap, needs: CohortNeeds) -> Route | None:
+    """Return the columns that say when follow-up ended, or None if the job reads none."""
+    if needs.start_stop and (column_map.has("start") or column_map.has("stop")):
+        return column_map.choose("start_stop", _START_STOP)
+    other_routes = [route for route in EXIT_ROUTES if route != _NCI_EXIT]
+    if needs.outcome == "follow_up":
+        return column_map.choose(needs.purpose, *other_routes, _NCI_EXIT)
+    if any(horizon.kind == "exit" for horizon in needs.horizons):
+        return column_map.choose("the horizon exit", *EXIT_ROUTES)
+    if needs.landmark is None:
+        return None
+    present = [route for route in other_routes if all(map(column_map.has, route))]
+    if present:
+        return column_map.choose("a landmark", *present)
+    column_map.notes.append(
+        Note("no_exit", "The input does not say who has left, so everyone was scored at each landmark.")
+    )
+    return None
+
+
+def _read_route(route: Route, people: People, dates: Dates) -> Floats:
+    """Return a column of years, or the years from the route's second date to its first."""
+    if len(route) == 1:
+        return people.number(route[0])
+    later, earlier = route
+    return values.years_between(dates[earlier], dates[later])
+
+
+def _read_follow_up(route: Route, people: People, dates: Dates, entry_age: Floats) -> Floats:
+    """Return the years from entry to exit."""
+    column = route[0]
+    follow_up = people.number("stop") if route == _START_STOP else _read_route(route, people, dates)
+    counts_from_entry = column in ("follow_up", "stop") or route[-1] == "entry_date"
+    if not counts_from_entry:
+        follow_up = follow_up - entry_age
+    people.reject(follow_up < -TIE, column, "exit is before entry: check both")
+    people.reject(follow_up <= TIE, column, "no follow-up: exit must be after entry")
+    return follow_up
+
+
+def _censor_at(people: People, times: Times, column: str, years_to_end: Floats) -> None:
+    """Censor everyone who was followed past the study's end."""
+    assert times.follow_up is not None
+    people.reject(years_to_end <= TIE, "entry_date", "no follow-up: entry must be before end_of_follow_up")
+    past_end = times.follow_up > years_to_end + TIE
+    people.note(past_end, "Follow-up was cut at end_of_follow_up")
+    if times.event is not None:
+        late_event = past_end & (times.event != CENSORED)
+        undated = late_event & (times.entry_age + times.follow_up > OLDEST_AGE)
+        people.reject(undated, column, f"an event after age {OLDEST_AGE:g}: give its true time")
+        people.note(late_event, "An event after end_of_follow_up was left out")
+        times.event[past_end] = CENSORED
+    times.follow_up = np.minimum(times.follow_up, years_to_end)
+    times.potential_follow_up = years_to_end
+
+
+def _begin_at_start(people: People, times: Times) -> None:
+    """Make each start-stop row's entry age and follow-up those of its own span."""
+    assert times.follow_up is not None
+    times.start = people.number("start", low=0)
+    times.entry_age = times.entry_age + times.start
+    times.follow_up = times.follow_up - times.start
+    people.reject(times.follow_up <= TIE, "stop", "no follow-up: stop must be after start")
+
+
+def read_weights(people: People, sampling: Sampling | None) -> Floats:
+    """Return the sampling weights, and reject the rows whose weight the design rules out."""
+    weight = people.number("weight", high=LARGEST_WEIGHT)
+    people.reject(weight < 1 / LARGEST_WEIGHT, "weight", "not above 0: give a weight, or drop the row")
+    if sampling and sampling.design != "survey":
+        people.reject(weight < 1 - 1e-9, "weight", "below 1: give 1 over the chance of being sampled")
+    return weight
+
+
+def choose_weight(column_map: ColumnMap, source: Input, sampling: Sampling | None) -> bool:
+    """Choose the column of sampling weights, if the input has one, and say whether it has."""
+    if not _has_sampling_weight(column_map, source, sampling):
+        return False
+    template = (
+        "The column {column} was taken as a sampling weight. "
+        "If it is something else, such as body weight, hide it with input.columns: {{weight: null}}."
+    )
+    if not sampling:
+        template += " Variances take people as drawn independently: give `sampling` if not."
+    column_map.notes.append(Note("weight_taken", template, column=column_map.theirs("weight")))
+    return True
+
+
+def _has_sampling_weight(column_map: ColumnMap, source: Input, sampling: Sampling | None) -> bool:
+    """Say whether a column `weight` is a sampling weight.
+
+    It is not if the job maps it to another name, or if it is in another letter case. If the ids' column shows
+    that case to be the file's habit, the job must say which it is.
+    """
+    if sampling and sampling.design != "survey":
+        column_map.choose(f"a {sampling.design} design", ("weight",))
+        return True
+    if not column_map.has("weight"):
+        return False
+    if not (column_map.is_exact("weight") or sampling):
+        theirs = column_map.theirs("weight")
+        mend = f"If it is one, map it with input.columns: {{weight: {theirs}}}"
+        id_columns = [name for (name,) in ID_ROUTES if name in column_map.chosen]
+        if not any(map(column_map.is_exact, id_columns)):
+            raise InputError(f"Is {theirs} a sampling weight? {mend}; if not, with {{weight: null}}.")
+        template = "The column {column} was not taken as a sampling weight. {mend}."
+        column_map.notes.append(Note("weight_not_taken", template, column=theirs, mend=mend))
+        return False
+    is_mapped_to_another_name = "weight" in source.columns.values() and not source.columns.get("weight")
+    if is_mapped_to_another_name:
+        return False
+    column_map.choose("validation", ("weight",))
+    return True

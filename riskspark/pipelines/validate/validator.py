@@ -1,0 +1,62 @@
+"""The validation of a cohort's scores, which a validate job and a cross-validated fit share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from riskspark.core.result_rows import ResultRows
+from riskspark.core.statistic import Computation
+from riskspark.formulas.formula import Formula
+from riskspark.imputation.causes import impute_causes
+from riskspark.imputation.sets import in_each
+from riskspark.models.base import AnyModel
+from riskspark.pipelines.cohort.row_scorer import RowScorer
+from riskspark.pipelines.cohort.settings import FollowUpSettings
+from riskspark.statistics.imputed_results import pooled_results
+from riskspark.statistics.validation import choose_analyses, choose_methods, validation
+
+
+class Validator:
+    """Chooses the analyses and the ways to compute E that a job's models and columns allow, and runs them."""
+
+    def __init__(self, settings: FollowUpSettings, models: Sequence[AnyModel], reader: RowScorer) -> None:
+        """Raise if the job asks for an analysis or a method that is not possible."""
+        self._settings = settings
+        self._models = models
+        self._weighted = reader.weighted
+        self._analyses, analysis_notes = choose_analyses(settings, models)
+        self.notes: list[str] = list(analysis_notes)
+        """What is left out, and why."""
+        self._methods: list[str] = []
+        if "calibration" in self._analyses:
+            has_potential = reader.scorer.times_reader.knows_potential_follow_up
+            self._methods, method_notes = choose_methods(settings, models, has_potential)
+            self.notes += method_notes
+
+    def validate(self, cause_formulas: Sequence[Formula], notes: list[str]) -> Computation[ResultRows]:
+        """Validate the scores. With events of unknown cause, validate each imputed set, and pool the results.
+
+        `cause_formulas` have the further predictors of the cause. Notes on its imputation are added to `notes`.
+        """
+        settings = self._settings
+        if not settings.imputes_causes:
+            return (yield from self._validate_one_set())
+        causes = yield from impute_causes(cause_formulas, settings.unknown_cause.sets, settings.seed)
+        notes += causes.notes
+        if not causes.sets:
+            return (yield from self._validate_one_set())
+
+        events = causes.counts[1:].sum()
+        sets_at_once = max(int(settings.size_limits.imputed_events_at_once // events), 1)
+        results: list[ResultRows] = []
+        for start in range(0, len(causes.sets), sets_at_once):
+            results += yield from in_each(causes.sets[start : start + sets_at_once], self._validate_one_set)
+        return pooled_results(results)
+
+    def recorded_settings(self) -> dict[str, Any]:
+        """Return what was chosen, for `runs.settings`."""
+        if not self._analyses:
+            return {}
+        return {"methods": self._methods, "analyses": self._analyses, "weighted": self._weighted}
+
+    def _validate_one_set(self) -> Computation[ResultRows]:
+        return validation(self._settings, self._models, self._analyses, self._methods, self._weighted)
