@@ -61,10 +61,6 @@ class SummariseCohort(Statistic[Batch, list[Any], CohortSummary]):
         """Merge each part's summaries."""
         return self._parts.merge(left, right)
 
-    def settle(self, summary: list[Any]) -> list[Any]:
-        """Settle each part's summary."""
-        return self._parts.settle(summary)
-
     def finish(self, summary: list[Any]) -> CohortSummary:
         """Name the parts' results."""
         columns, tallies, designs, longest = self._parts.finish(summary)

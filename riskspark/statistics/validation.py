@@ -14,6 +14,7 @@ from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.models.base import AnyModel
+from riskspark.statistics.analyses import gathered
 from riskspark.statistics.analyses.base import DecileStep
 from riskspark.statistics.analyses.cohort import ValidatedCohort, models_by_horizon
 from riskspark.statistics.analyses.registry import ANALYSES, holding_events
@@ -22,6 +23,7 @@ from riskspark.statistics.censoring import Censoring, CensoringSurvival
 from riskspark.statistics.choices import choose_analyses, choose_methods
 from riskspark.statistics.events import Events
 from riskspark.statistics.first_pass import CohortSummary, SummariseCohort, column_levels
+from riskspark.statistics.later_horizons import LaterHorizon, SummariseWithRemainders, measure_remainder
 from riskspark.statistics.settings import ValidationSettings
 
 __all__ = ["check_data", "choose_analyses", "choose_methods", "column_levels", "validation"]
@@ -41,18 +43,20 @@ def validation(
 
     `weighted` says whether the people have sampling weights.
     """
-    horizons = models_by_horizon(job, models)
     needs_deciles = any(ANALYSES[name].has_step(DecileStep) for name in wanted)
     ranked_models = [model.name for model in models] if needs_deciles else []
     summarise = SummariseCohort(job, weighted, ranked_models, with_follow_up=bool(holding_events(wanted)))
     collect_events = _events_to_collect(job, wanted, methods)
-    summary, censoring, events = yield from together(
-        once(summarise),
+    (summary, remainders), censoring, events = yield from together(
+        once(SummariseWithRemainders(summarise, _later_horizons(job, models, wanted))),
         once(CensoringSurvival(job.size_limits)) if "censoring_weighted" in methods else ready(None),
         once(collect_events) if collect_events else ready([]),
     )
 
     scope = _within_limits(job, wanted, methods, summary, events_fit=events is not None)
+    horizons = models_by_horizon(job, models)
+    for remainder in remainders:
+        del horizons[remainder.at.horizon]
     cohort = ValidatedCohort(
         job=job,
         models=models,
@@ -67,7 +71,10 @@ def validation(
     )
     rows = ResultRows()
     rows.notes += [*summary.design.notes, *scope.notes]
-    rows.include((yield from run_analyses(cohort)))
+    computations = [run_analyses(cohort)]
+    if _any_at_horizons(scope.analyses):
+        computations += [measure_remainder(cohort, remainder) for remainder in remainders]
+    rows.include((yield from gathered(*computations)))
     rows.notes += [*_doubts_about_units(rows), *_notes_on_censoring(censoring)]
     return rows
 
@@ -85,14 +92,29 @@ def check_data(
     and the sampling design. The events are counted, not collected.
     """
     events = _events_to_collect(job, wanted, methods)
-    summary, event_count = yield from together(
-        once(SummariseCohort(job, weighted, ranked_models=[], with_follow_up=False)),
+    summarise = SummariseCohort(job, weighted, ranked_models=[], with_follow_up=False)
+    (summary, _), event_count = yield from together(
+        once(SummariseWithRemainders(summarise, _later_horizons(job, models, wanted))),
         once(Total(events.count)) if events else ready(0),
     )
     scope = _within_limits(
         job, wanted, methods, summary, events_fit=event_count <= job.size_limits.events_on_driver
     )
     return [*summary.design.notes, *scope.notes]
+
+
+def _any_at_horizons(analyses: Sequence[str]) -> bool:
+    return any(ANALYSES[name].is_at_horizons for name in analyses)
+
+
+def _later_horizons(
+    job: ValidationSettings, models: Sequence[AnyModel], wanted: Sequence[str]
+) -> list[LaterHorizon]:
+    """Return the horizons that are measured and at which people may have no risk: all but the job's first."""
+    if not _any_at_horizons(wanted):
+        return []
+    horizons = models_by_horizon(job, models)
+    return [LaterHorizon(horizon, names) for horizon, names in horizons.items() if horizon != job.horizons[0]]
 
 
 def _events_to_collect(job: ValidationSettings, wanted: Sequence[str], methods: Sequence[str]) -> Events | None:

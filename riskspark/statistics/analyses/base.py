@@ -69,6 +69,9 @@ class DecileStep:
     """Its last argument is the result of `prepare`."""
     prepare: Callable[[ValidatedCohort], Computation[Any]] = _nothing_to_prepare
     """Work that shares the passes that find the deciles."""
+    at_horizons: bool = False
+    """Whether its rows are those of `cohort.horizons`. It then runs again for each later horizon at which some
+    people have no risk, on the outlines of the others."""
 
 
 @dataclass(frozen=True)
@@ -119,6 +122,12 @@ class Analysis:
     """Whether it needs every event on the driver. Its subgroups are then limited in number too."""
     pairs_models: bool = False
     """Whether it makes the other analyses give each later model's differences from the first."""
+
+    @property
+    def is_at_horizons(self) -> bool:
+        """Whether it gives rows at each horizon in years."""
+        by_decile = any(isinstance(step, DecileStep) and step.at_horizons for step in self.steps)
+        return by_decile or self.has_step(HorizonStep) or self.has_step(RiskStep)
 
     def has_step(self, kind: type[Step]) -> bool:
         """Return whether any of its steps is of this class."""

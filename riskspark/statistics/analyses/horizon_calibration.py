@@ -56,5 +56,5 @@ ANALYSIS = Analysis(
     ),
     needs=[HORIZON_IN_YEARS],
     headline=LOGISTIC_SLOPE,
-    steps=[DecileStep(_observed_risks), HorizonStep(_regress, prepare=_condense)],
+    steps=[DecileStep(_observed_risks, at_horizons=True), HorizonStep(_regress, prepare=_condense)],
 )

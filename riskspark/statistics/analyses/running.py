@@ -28,6 +28,12 @@ def run_analyses(cohort: ValidatedCohort) -> Computation[ResultRows]:
     )
 
 
+def run_at_horizons(cohort: ValidatedCohort) -> Computation[ResultRows]:
+    """Run only the steps whose rows are those of the cohort's horizons."""
+    decile_steps = [step for step in steps_of(cohort.analyses, DecileStep) if step.at_horizons]
+    return gathered(_after_deciles(cohort, decile_steps), _in_populations(cohort, population_steps=[]))
+
+
 def _after_deciles(cohort: ValidatedCohort, steps: list[DecileStep]) -> Computation[ResultRows]:
     """Make the decile cuts exact while the steps prepare, and then let the steps measure."""
     if not steps:

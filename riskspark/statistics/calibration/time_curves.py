@@ -146,6 +146,8 @@ def _mean_risk_rows(sets: RiskSets, risk_keys: Sequence[RiskKey], total_risks: F
     """Return the expected absolute risk at each horizon, which is all that a model without hazards gives."""
     rows = ResultRows()
     for (_, horizon), total in zip(risk_keys, total_risks, strict=True):
+        if math.isnan(total):  # Some people have no risk there, so there is no mean over everyone.
+            continue
         point = {"x": horizon.value, "y": total / sets.weight.sum(), "cells": (sets.people.sum(),)}
         rows.add("curves", curve=EXPECTED_ABSOLUTE_RISK.name, cause="disease", **point)
     return rows
