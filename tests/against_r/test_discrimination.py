@@ -13,57 +13,77 @@ ANSWERS = pd.read_csv(FIXTURES / "discrimination.csv")
 
 
 @cache
-def results(run):
+def results_of(run):
+    """Validate as one of R's runs did.
+
+    "survey" has a model with hazards. A "complete" run has no censoring before the horizon.
+    """
     people = pd.read_csv(FIXTURES / "cohort.csv").merge(pd.read_csv(FIXTURES / "risks.csv"))
     if run == "survey":
-        model, covariates = flat(0.01, None, coefficients={"x": 0.6}), {"bmi": "numeric"}
-        return validate(people, model, sampling=SURVEY, risk_groups=0.05, calibration_covariates=covariates)
+        model = flat(0.01, None, coefficients={"x": 0.6})
+        return validate(
+            people, model, sampling=SURVEY, risk_groups=0.05, calibration_covariates={"bmi": "numeric"}
+        )
     if run.startswith("complete"):
         case = (people.event == 1) & (people.follow_up <= 5)
         people = people.assign(
             event=case.astype(int), follow_up=people.follow_up.where(case, 6), potential_follow_up=6
         )
-    return validate(
-        people.drop(columns=["weight"] * (run in ("cohort", "complete"))),
-        given_risks("a", "b"),
-        analyses="all",
-        thresholds=0.05,
-        sampling=SURVEY if run.endswith("survey") else None,
-    )
+    if run in ("cohort", "complete"):
+        people = people.drop(columns="weight")
+    sampling = SURVEY if run.endswith("survey") else None
+    return validate(people, given_risks("a", "b"), analyses="all", thresholds=0.05, sampling=sampling)
 
 
-def answers(query):
-    found = list(ANSWERS.query(query).itertuples())
-    assert found
-    return found
+def answers_of_r(query):
+    answers = list(ANSWERS.query(query).itertuples())
+    assert answers
+    return answers
 
 
-def test_metrics():
-    for want in answers("run != 'survey' and x != x"):
-        got = metric(results(want.run), want.name, want.model)
-        assert got.estimate == pytest.approx(want.estimate, rel=1e-9), want
+def test_metrics_and_their_standard_errors_are_those_of_r():
+    for answer in answers_of_r("run != 'survey' and x.isna()"):
+        row = metric(results_of(answer.run), answer.name, answer.model)
+
+        assert row.estimate == pytest.approx(answer.estimate, rel=1e-9), answer
         # Score divides by n - 1. Beyond that its errors differ from the exact jackknife by up to 0.05% here.
-        close = 2e-3 if want.run == "cohort" and "c_index" not in want.name else 1e-7
-        assert np.isnan(want.se) or got.se == pytest.approx(want.se, rel=close), want
+        is_from_score = answer.run == "cohort" and "c_index" not in answer.name
+        if not np.isnan(answer.se):
+            assert row.se == pytest.approx(answer.se, rel=2e-3 if is_from_score else 1e-7), answer
 
 
-def test_curves():
-    for want in answers("x == x"):
-        (got,) = curve(results("cohort"), want.name, model="a", x=want.x).itertuples()
-        assert got.y == pytest.approx(want.estimate, rel=1e-10)
-        se = got.y * np.log(got.y / got.lower) / norm.ppf(0.975)
-        assert np.isnan(want.se) or se == pytest.approx(want.se, rel=1e-9), want
+def test_observed_curves_and_their_standard_errors_are_those_of_r():
+    for answer in answers_of_r("x.notna()"):
+        (point,) = curve(results_of("cohort"), answer.name, model="a", x=answer.x).itertuples()
+
+        assert point.y == pytest.approx(answer.estimate, rel=1e-10)
+        if not np.isnan(answer.se):
+            standard_error = point.y * np.log(point.y / point.lower) / norm.ppf(0.975)
+            assert standard_error == pytest.approx(answer.se, rel=1e-9), answer
 
 
-def test_poisson_regressions_in_a_survey():
-    found = results("survey")
-    for want in answers("model.str.startswith('calibration')"):
-        got = one(found.coefficients, fit=want.model, term=want.name)
-        assert (got.estimate, got.se) == pytest.approx((want.estimate, want.se), rel=1e-6), want
-    (test,), (year,) = answers("model == 'test'"), answers("model == 'year'")
-    assert metric(found, "joint_wald", term="all").estimate == pytest.approx(test.estimate, rel=1e-6)
-    (got,) = oe(found, "follow_up_year", group="3").itertuples()
-    worth = (year.estimate / year.se) ** 2
-    assert (got.oe, got.oe_lower) == pytest.approx(
-        (year.estimate, year.estimate * gamma.ppf(0.025, worth) / worth)
+def test_poisson_regressions_in_a_survey_are_those_of_r():
+    for answer in answers_of_r("model.str.startswith('calibration')"):
+        row = one(results_of("survey").coefficients, fit=answer.model, term=answer.name)
+
+        assert (row.estimate, row.se) == pytest.approx((answer.estimate, answer.se), rel=1e-6), answer
+
+
+def test_the_joint_wald_test_in_a_survey_is_that_of_r():
+    (answer,) = answers_of_r("model == 'test'")
+
+    row = metric(results_of("survey"), "joint_wald", term="all")
+
+    assert row.estimate == pytest.approx(answer.estimate, rel=1e-6)
+
+
+def test_a_ratio_in_a_survey_has_the_poisson_interval_that_fits_the_standard_error_of_r():
+    (answer,) = answers_of_r("model == 'year'")
+    effective_events = (answer.estimate / answer.se) ** 2
+
+    (row,) = oe(results_of("survey"), "follow_up_year", group="3").itertuples()
+
+    assert row.oe == pytest.approx(answer.estimate)
+    assert row.oe_lower == pytest.approx(
+        answer.estimate * gamma.ppf(0.025, effective_events) / effective_events
     )
