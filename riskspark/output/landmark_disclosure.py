@@ -170,8 +170,9 @@ def _known_running_counts(landmarks: list[_Landmark], suppression: Suppression) 
             if not _is_calibration(row) or row["horizon"] is not None or _is_year(row):
                 continue
             if at_first := first.like(row):
-                events_before = at_first["cells"][_EVENTS] - row["cells"][_EVENTS]
-                known[row["cause"], row["grouping"], row["group"]].add(events_before)
+                all_events = at_first["cells"][_EVENTS]
+                events_before = all_events - row["cells"][_EVENTS]
+                known[row["cause"], row["grouping"], row["group"]] |= {events_before, all_events}
                 if row["grouping"] == "overall":
                     before[landmark.name, row["cause"]] = events_before
 

@@ -111,13 +111,21 @@ def test_no_other_table_gives_a_hidden_decile(quintiles):
     assert not curve(results, "observed_count", "decile", group="1", cause="disease").empty
 
 
-LANDMARKS = [[0, 0.1], [0, 1], [0, 0.5, 2], [0, 1.1, 1.2, 3], [2, 0], [0, "age:55"], ["age:58", "age:60"]]
+LANDMARK_RUNS = [  # The cohort's size, its seed, and the landmarks.
+    (900, 0, [0, 0.1]),
+    (900, 1, [0, 1]),
+    (900, 2, [0, 0.5, 2]),
+    (400, 27, [0, 1.1, 1.2, 3]),
+    (400, 21, [2, 0]),
+    (900, 5, [0, "age:55"]),
+    (900, 6, ["age:58", "age:60"]),
+]
 
 
-@pytest.fixture(scope="module", params=list(enumerate(LANDMARKS)), ids=str)
+@pytest.fixture(scope="module", params=LANDMARK_RUNS, ids=str)
 def landmark_run(request):
-    seed, landmarks = request.param
-    data = people(900, seed)
+    size, seed, landmarks = request.param
+    data = people(size, seed)
     keys = {"landmarks": landmarks, "group_by": "site", "quintiles": True, "horizons": 3}
     keys |= {"analyses": ["calibration", "time_curves"], "methods": ["cumulative_hazard", "complete_follow_up"]}
     return data, validate(data, MODEL, **keys), published(data, **keys)
