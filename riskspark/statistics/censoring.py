@@ -1,12 +1,12 @@
 """G(t), the probability of staying uncensored, on which inverse probability of censoring weights rest."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from riskspark.core.arrays import CENSORED, TIE, Floats, ticks
-from riskspark.core.limits import Limits, default_limits
+from riskspark.core.limits import Limits
 from riskspark.core.statistic import Statistic
 from riskspark.kernels.hazards import Steps, steps
 from riskspark.kernels.sums import Tally, from_the_end
@@ -43,7 +43,7 @@ class CensoringSurvival(Statistic[Batch, Tally, Censoring]):
     s are in neither.
     """
 
-    limits: Limits = field(default_factory=default_limits)  # ALIAS: the default, until callers pass it
+    limits: Limits
 
     def summarise(self, batch: Batch) -> Tally:
         """Add up the weight that is censored, and the weight with an event, at each exit time."""

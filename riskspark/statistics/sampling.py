@@ -73,9 +73,6 @@ class VarianceSums:
     def __add__(self, other: "VarianceSums") -> "VarianceSums":
         return VarianceSums(self.squares + other.squares, self.unit_sums + other.unit_sums)
 
-    own = property(lambda self: self.squares)  # ALIAS
-    shared = property(lambda self: self.unit_sums)  # ALIAS
-
 
 Spread = VarianceSums  # ALIAS
 

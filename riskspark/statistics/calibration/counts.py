@@ -54,7 +54,9 @@ class CountCalibration:
         if "complete_follow_up" in self.methods:
             computations.append(self._complete_follow_up(name, groupings))
         if "aalen_johansen" in self.methods:
-            computations.append(aalen_johansen_method(name, horizon, groupings, self.events, self.design))
+            computations.append(
+                aalen_johansen_method(name, horizon, groupings, self.events, self.design, self.job.size_limits)
+            )
         biases, *results = yield from together(once(FindBiases(name)), *computations)
         return biases.label(ResultRows().include(*results))
 

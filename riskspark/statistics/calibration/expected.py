@@ -51,7 +51,7 @@ def expected_counts(
     if "potential_follow_up" in methods:
         assert batch.potential_follow_up is not None
         potential = np.minimum(batch.potential_follow_up, years_in_range)
-        _, expected["potential_follow_up"] = integrate(hazards, batch.entry_age, potential)
+        expected["potential_follow_up"] = integrate(hazards, batch.entry_age, potential).absolute_risk
     if "censoring_weighted" in methods:
         assert censoring is not None
         expected["censoring_weighted"] = weighted_risk(

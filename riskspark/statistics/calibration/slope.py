@@ -56,7 +56,7 @@ class _People(NamedTuple):
 
 def _people(model: str, batch: Batch) -> _People:
     follow_up, event = batch.followed(model)
-    (expected, _), _ = integrate(batch.hazards(model).factored, batch.entry_age, follow_up)
+    expected, _ = integrate(batch.hazards(model).factored, batch.entry_age, follow_up).cumulative_hazard
     over_horizon = batch.predictions[model].cumulative_hazard
     assert over_horizon is not None
     usable = (over_horizon > 0) & (expected > 0)
