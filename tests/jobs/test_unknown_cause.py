@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 from support import assert_same_numbers, cohort, estimates, fit, flat, metric, oe, one, score, validate
+from true_values import absolute_risk, concordance, normal_grid
 
 from riskspark import RiskSparkError
 from riskspark.core.metrics import find_metric
@@ -64,8 +65,16 @@ def test_a_fit_recovers_what_is_lost_by_dropping_them(kind):
     assert se > estimates(complete, column="se")
     assert fitted_risk(imputed) == pytest.approx(fitted_risk(complete), rel=0.04)
     assert fitted_risk(dropped) < 0.75 * fitted_risk(complete)
+    if kind != "fine_gray":  # The true subdistribution hazards are not proportional.
+        assert abs(estimates(imputed) - 0.7) < 3 * se
     assert imputed.runs.rows_rejected.item() == 0
     assert any("unknown cause" in note for note in imputed.notes)
+
+
+def true_auc():
+    x, share = normal_grid(2001)
+    risk = absolute_risk(0.04 * np.exp(0.7 * x), death_hazard=0.05)
+    return concordance(np.arange(len(x)), [(share * risk, share * (1 - risk))])
 
 
 def validate_counts(data, **keys):
@@ -183,11 +192,14 @@ def test_validation_pools_its_sets_and_an_auxiliary_column_narrows_the_intervals
         data, TRUE_MODEL, events=EVENTS, unknown_cause={"auxiliary": "C(place)", "sets": 60}, **keys
     )
 
+    complete_ratio = (data.cause == 1).sum() / (0.04 * np.exp(0.7 * data.x) * data.follow_up).sum()
     assert helped.runs.rows_rejected.item() == 0
     assert metric(complete, "auc").se < metric(helped, "auc").se < metric(plain, "auc").se
     for results in (plain, helped):
         assert metric(results, "auc").lower < metric(complete, "auc").estimate < metric(results, "auc").upper
         assert oe(results).oe_lower.item() < oe(complete).oe.item() < oe(results).oe_upper.item()
+        assert metric(results, "auc").lower < true_auc() < metric(results, "auc").upper
+        assert oe(results).oe_lower.item() < complete_ratio < oe(results).oe_upper.item()
         events = oe(results).observed.item() + oe(results, cause="competing").observed.item()
         assert events == pytest.approx((data.event > 0).sum())
 
