@@ -171,14 +171,24 @@ def _hide_deciles_of_hidden_quintiles(rows: list[Row], suppression: Suppression)
 
 
 def _hide_curves_of_hidden_deciles(rows: list[Row], points: list[Row], suppression: Suppression) -> None:
-    """Hide a decile's events through time if its total is hidden, because they would add up to it."""
+    """Hide a hidden decile's events through time, if their total would give a small count away.
+
+    It does where the other hidden deciles add up to one, or where a quintile less it is another decile.
+    """
 
     def decile(row: Row) -> Hashable:
         return row.get("landmark"), row["model"], row["cause"], row["grouping"], row["group"]
 
-    totals = (row for row in rows if _is_decile(row) and row.get("horizon") is None)
-    hidden = {decile(row) for row in totals if suppression.is_hidden(row)}
-    suppression.hide(point for point in points if counts_events_by_time(point) and decile(point) in hidden)
+    points = list(filter(counts_events_by_time, points))
+    deciles_with_curves = set(map(decile, points))
+    has_quintiles = any(map(_is_quintile, rows))
+    unsafe: set[Hashable] = set()
+    for line in lines_along((row for row in rows if _is_decile(row) and row.get("horizon") is None), "group"):
+        hidden = list(filter(suppression.is_hidden, line))
+        without_curves = [row for row in hidden if decile(row) not in deciles_with_curves]
+        if has_quintiles or suppression.add_up_to_a_small_count(without_curves):
+            unsafe.update(map(decile, hidden))
+    suppression.hide(point for point in points if decile(point) in unsafe)
 
 
 def _year_key(row: Row, year: int) -> Hashable:

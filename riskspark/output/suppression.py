@@ -59,6 +59,10 @@ class Suppression:
         """Say whether two lists of like counts differ by a small count anywhere."""
         return any(self.is_small(a - b) for a, b in zip(left, right, strict=False))
 
+    def add_up_to_a_small_count(self, rows: Sequence[Row]) -> bool:
+        """Say whether the sum of any of the counts that these rows reveal is small."""
+        return self._small_sum(rows) is not None
+
     def add_counts(self, row: Row, counts: Counts) -> None:
         """Record counts that a row reveals beyond its `cells`, when it is set beside another row."""
         self._further_counts[id(row)] |= counts
@@ -99,7 +103,7 @@ class Suppression:
         for ordered in (line, line[::-1]):
             run: list[Row] = []
             for row in ordered:
-                if self.is_hidden(row) or self._small_sum(run) is not None:
+                if self.is_hidden(row) or self.add_up_to_a_small_count(run):
                     self.hide([row])
                     run.append(row)
                 else:
