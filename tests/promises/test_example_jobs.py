@@ -7,6 +7,8 @@ import pytest
 from promises import released
 from promises.released import FROZEN
 
+from riskspark.core.metrics import find_metric
+
 FROZEN_JOBS = (*released.PYTHON_JOBS, *released.EXAMPLE_JOBS)
 SLOW_JOBS = ("screening-intervals",)
 ROW_COUNTS = ("rows_in", "rows_scored", "rows_rejected", "rows_not_eligible", "score_rows")
@@ -14,6 +16,16 @@ ROW_COUNTS = ("rows_in", "rows_scored", "rows_rejected", "rows_not_eligible", "s
 
 def job_parameter(name):
     return pytest.param(name, marks=pytest.mark.slow) if name in SLOW_JOBS else name
+
+
+def with_limits_in_range(metrics):
+    """Correct the release, in which `lower` and `upper` of `metrics` could leave the measure's range."""
+    metrics = metrics.copy()
+    for row in metrics.dropna(subset=["lower", "upper"]).itertuples():
+        if measure := find_metric(row.metric):
+            metrics.loc[row.Index, "lower"] = measure.within_range(row.lower)
+            metrics.loc[row.Index, "upper"] = measure.within_range(row.upper)
+    return metrics
 
 
 @pytest.mark.parametrize("name", [job_parameter(name) for name in FROZEN_JOBS])
@@ -26,6 +38,9 @@ def test_a_job_gives_what_the_release_gave(name, tmp_path):
         frozen = pd.read_parquet(path)
         # A later release may add columns. The order of adding may move the last digits of a sum.
         table = tables[path.stem][frozen.columns]
+        if path.stem == "metrics":
+            table = with_limits_in_range(table)
+            frozen = with_limits_in_range(frozen)
         pd.testing.assert_frame_equal(table, frozen, obj=path.stem, rtol=1e-7, atol=1e-10)
 
     record = released.frozen_record(results)
