@@ -4,6 +4,8 @@ import json
 from collections import Counter
 
 import pytest
+from report.pages import Page
+from support import cohort, validate
 
 from riskspark.output.tables import to_arrow
 from riskspark.pipelines.validate.report import REPORT
@@ -74,3 +76,14 @@ def test_nothing_is_hidden_without_min_cell_count():
     run = run_with({"0": 500, "2": 497}, min_cell_count=None)
 
     assert people_shown(run) == ["500", "497"]
+
+
+def test_a_validation_whose_landmarks_differ_by_three_people_does_not_show_both_numbers(tmp_path):
+    people = cohort(follow_up=[1.0] * 3 + [6.0] * 434, event=[0] * 337 + [1] * 100)
+
+    results = validate(people, landmarks=[0, 2], analyses="calibration", min_cell_count=10, report=tmp_path)
+
+    text = Page(results.report).text
+    assert "entry flat hidden" in text
+    assert "Rows read hidden Rejected hidden Analysed hidden" in text
+    assert not {"437", "434"} <= set(text.split())

@@ -9,7 +9,6 @@ from typer.testing import CliRunner
 
 import riskspark
 from riskspark.cli import app
-from riskspark.pipelines.reporting.stored import finished_run
 from riskspark.pipelines.validate.report.verdicts import findings
 
 
@@ -134,7 +133,7 @@ def test_the_findings_point_the_right_way():
     women = riskspark.simulate_cohort(60_000)
     women["high"] = 0.05 + women.entry_age / 1e4
     results = riskspark.validate(women, ["bcrat", *given_risks("high")])
-    run = finished_run(results, run_id=None, ratio=None)
+    run = results.finished_run
 
     about_bcrat = " ".join(findings(run, "bcrat"))
     about_high = " ".join(findings(run, "high"))

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from riskspark.engine import open_store
 from riskspark.output.runs import find_run
+from riskspark.pipelines.kinds import tables_by_kind
 from riskspark.report.text import table_lines, write_csv
 
 
@@ -18,7 +19,7 @@ def show_table(
     The run is by default the latest that has the table. For `runs` it is every run, newest first.
     """
     store = open_store(output, None)
-    chosen_run = find_run(store, table, run_id)
+    chosen_run = find_run(store, table, run_id, tables_by_kind())
     batches: Iterable[pa.Table]
     if table == "runs":
         runs = pa.concat_tables(store.batches(table, run_id))

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
@@ -11,23 +10,11 @@ from riskspark.core.locations import output_location
 from riskspark.engine import open_store
 from riskspark.engine.base import Store
 from riskspark.output.runs import find_run_to_report, page_in
-from riskspark.output.tables import JOB_TABLES, PER_PERSON, SCHEMAS
+from riskspark.output.tables import PER_PERSON, SCHEMAS
+from riskspark.pipelines.kinds import KINDS
 from riskspark.pipelines.reporting import page_file
-from riskspark.pipelines.reporting.reports import REPORTS
 from riskspark.pipelines.results import Results
 from riskspark.report.finished import FinishedRun, RejectionCounts
-
-
-def page_path(
-    job: Any, folder: Path, output: str | None, run_id: str, notes: list[str]
-) -> Path | None:  # ALIAS
-    """Return where a job's page goes."""
-    return page_file.page_path(job.report, folder, output, run_id, notes)
-
-
-def write_page(run: FinishedRun, path: Path) -> None:  # ALIAS
-    """Write a run's page, by the report of its kind."""
-    page_file.write_page(REPORTS[run.record["job"]], run, path)
 
 
 def finished_run(results: Results | str | Path, run_id: str | None, ratio: str | None) -> FinishedRun:
@@ -40,7 +27,7 @@ def finished_run(results: Results | str | Path, run_id: str | None, ratio: str |
     if isinstance(results, Results):
         if run_id not in (None, results.run_id):
             raise JobError(f"These results are of run {results.run_id}: for {run_id}, pass the output instead.")
-        return results._run.with_ratio(ratio)
+        return results.finished_run.with_ratio(ratio)
     if not isinstance(results, str | Path):
         raise InputError(f"Pass what validate returned, or its output, not a {type(results).__name__}.")
 
@@ -62,7 +49,7 @@ def _count_rejections(store: Store, run_id: str) -> RejectionCounts:
 def stored_run(store: Store, run_id: str, rejections: RejectionCounts) -> FinishedRun:
     """Read the aggregate tables of a complete run."""
     kind = _read_table(store, "runs", run_id)["job"][0].as_py()
-    tables = {name: _read_table(store, name, run_id) for name in JOB_TABLES[kind] if name not in PER_PERSON}
+    tables = {name: _read_table(store, name, run_id) for name in KINDS[kind].tables if name not in PER_PERSON}
     return FinishedRun(run_id, tables, rejections)
 
 
@@ -84,5 +71,5 @@ def rebuild_page(
         path = page_file.chosen_page_path(destination, Path.cwd(), run.run_id)
     if path is None:
         raise JobError("This run has no output folder for its report: give a path, or --to report.html.")
-    page_file.write_page(REPORTS[run.record["job"]], run, path)
+    page_file.write_page(KINDS[run.record["job"]].report, run, path)
     return path
