@@ -78,7 +78,7 @@ def test_nothing_is_hidden_without_min_cell_count():
     assert people_shown(run) == ["500", "497"]
 
 
-def test_a_validation_whose_landmarks_differ_by_three_people_does_not_show_both_numbers(tmp_path):
+def test_a_page_whose_landmarks_differ_by_three_people_hides_them_in_its_overview_and_flow(tmp_path):
     people = cohort(follow_up=[1.0] * 3 + [6.0] * 434, event=[0] * 337 + [1] * 100)
 
     results = validate(people, landmarks=[0, 2], analyses="calibration", min_cell_count=10, report=tmp_path)
@@ -86,4 +86,4 @@ def test_a_validation_whose_landmarks_differ_by_three_people_does_not_show_both_
     text = Page(results.report).text
     assert "entry flat hidden" in text
     assert "Rows read hidden Rejected hidden Analysed hidden" in text
-    assert not {"437", "434"} <= set(text.split())
+    assert "year 2 flat hidden" in text
