@@ -17,6 +17,7 @@ import numpy as np
 
 from riskspark.core.arrays import TIE, Floats, Ints
 from riskspark.kernels.jit import compiled, inlined
+from riskspark.kernels.scratch import float_for_each
 
 ALMOST_CERTAIN = 1 - 1e-16
 """The largest chance of an event whose hazard is finite."""
@@ -58,21 +59,27 @@ def project(grid: Grid, stratum: Ints, relative: Floats, start: Floats, stop: Fl
     causes = len(grid.heights)
     hazard = np.zeros((causes, len(start)))
     risk = np.zeros((causes, len(start)))
-    in_cell = np.empty(causes)
+    in_cell = float_for_each(grid.heights)
+    hazard_so_far = float_for_each(grid.heights)
+    risk_so_far = float_for_each(grid.heights)
     for i in range(len(start)):
         first, after = _cells_between(grid, start[i], stop[i])
         row = stratum[i]
         survival = 1.0
+        for cause in range(causes):
+            hazard_so_far[cause] = 0.0
+            risk_so_far[cause] = 0.0
         for k in range(first, after):
             total = _cell_hazards(grid, k, row, relative, i, start[i], stop[i], in_cell)
             risk_per_hazard, _ = _leaving(total, grid.product_limit)
             weight = survival * risk_per_hazard
             for cause in range(causes):
-                hazard[cause, i] += in_cell[cause]
-                risk[cause, i] += weight * in_cell[cause]
+                hazard_so_far[cause] += in_cell[cause]
+                risk_so_far[cause] += weight * in_cell[cause]
             survival = max(survival - weight * total, 0.0)
         for cause in range(causes):
-            risk[cause, i] = min(risk[cause, i], 1.0)
+            hazard[cause, i] = hazard_so_far[cause]
+            risk[cause, i] = min(risk_so_far[cause], 1.0)
     return hazard, risk
 
 
@@ -104,7 +111,7 @@ def sensitivities(
     by_block = np.zeros((len(start), blocks))
     cell_variance = np.zeros(len(start))
     survival = np.empty(len(grid.ends) + 1)
-    in_cell = np.empty(causes)
+    in_cell = float_for_each(grid.heights)
     for i in range(len(start)):
         first, after = _cells_between(grid, start[i], stop[i])
         row = stratum[i]

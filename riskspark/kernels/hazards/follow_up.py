@@ -10,6 +10,7 @@ import numpy as np
 from riskspark.core.arrays import CAUSES, TIE, Floats, Ints
 from riskspark.kernels.hazards.factored import Factored
 from riskspark.kernels.jit import compiled, inlined
+from riskspark.kernels.scratch import float_for_each
 
 # The last axis of what `person_time` returns. From OBSERVED on, each measure has a column for each cause, and
 # the constants are the first such columns when the causes are those of a job.
@@ -55,9 +56,8 @@ def person_time(
     sums = np.zeros((groups, last + 1, net_risk_column + causes if with_risks else risk_column))
 
     entry = _time_at_entry(hazards, entry_age)
-    rate = np.empty(causes)
-    hazard = np.empty(causes)
-    risk = np.empty(causes)
+    hazard = float_for_each(hazards.baselines)
+    risk = float_for_each(hazards.baselines)
     for i in range(len(follow_up)):
         g = np.uint64(group[i])
         w = weight[i]
@@ -69,7 +69,7 @@ def person_time(
             leaves = k == last or follow_up[i] <= stop + TIE
             if leaves:
                 stop = follow_up[i]
-            band = _integrate_span(hazards, i, entry[i], start, stop, band, with_risks, rate, hazard, risk)
+            band = _integrate_span(hazards, i, entry[i], start, stop, band, with_risks, hazard, risk)
             sums[g, k, PEOPLE] += 1
             sums[g, k, PERSON_YEARS] += w * (stop - start)
             for cause in range(causes):
@@ -100,8 +100,8 @@ def hazard_changes(
     causes = len(hazards.baselines)
     falls = np.zeros((len(knots) - 1, 2, causes + 1))
     entry = _time_at_entry(hazards, entry_age)
-    rate = np.empty(causes)
-    next_rate = np.empty(causes)
+    rate = float_for_each(hazards.baselines)
+    next_rate = float_for_each(hazards.baselines)
     for i in range(len(follow_up)):
         band = _interval_at(hazards.ages, entry[i])
         _band_hazards(hazards, i, band, rate)
@@ -136,13 +136,12 @@ def risks_by_time(
     causes = len(hazards.baselines)
     sums = np.zeros((groups, len(grid) - 1, 2 * causes))
     entry = _time_at_entry(hazards, entry_age)
-    rate = np.empty(causes)
     # These three are over one step of the grid, for someone who has reached its start.
-    step_hazard = np.empty(causes)
-    step_risk = np.empty(causes)
-    step_net_risk = np.empty(causes)
-    risk = np.empty(causes)
-    net_risk = np.empty(causes)
+    step_hazard = float_for_each(hazards.baselines)
+    step_risk = float_for_each(hazards.baselines)
+    step_net_risk = float_for_each(hazards.baselines)
+    risk = float_for_each(hazards.baselines)
+    net_risk = float_for_each(hazards.baselines)
     for i in range(len(years)):
         g = np.uint64(group[i])
         w = weight[i]
@@ -158,9 +157,7 @@ def risks_by_time(
                 stop = min(grid[k + 1], years[i])
                 band_end = _band_end(hazards, band, entry[i], years[i])
                 same_until = band_end if grid[k + 1] <= band_end else -1.0
-                band = _integrate_span(
-                    hazards, i, entry[i], start, stop, band, True, rate, step_hazard, step_risk
-                )
+                band = _integrate_span(hazards, i, entry[i], start, stop, band, True, step_hazard, step_risk)
                 for cause in range(causes):
                     step_net_risk[cause] = -math.expm1(-step_hazard[cause])
             staying = 1.0
@@ -182,7 +179,7 @@ def time_to_reach(hazards: Factored, entry_age: Floats, target: Floats, cause: i
     """
     years = np.full(len(target), np.inf)
     entry = _time_at_entry(hazards, entry_age)
-    rate = np.empty(len(hazards.baselines))
+    rate = float_for_each(hazards.baselines)
     for i in range(len(target)):
         start = 0.0
         remaining = target[i]
@@ -208,18 +205,17 @@ def _integrate_span(
     stop: float,
     band: int,
     with_risks: bool,
-    rate: Floats,
     hazard: Floats,
     risk: Floats,
 ) -> int:
     """Put each cause's cumulative hazard and absolute risk over (start, stop] in `hazard` and `risk`.
 
-    The times are years from entry. It starts from `band`, and returns the band that the span ends in. `rate`
-    is room to work in. A band of width w, with the hazards h_c that add up to h, adds
-    S (1 - exp(-h w)) h_c / h to the risk of cause c, where S is the chance of reaching it.
-    Pfeiffer & Gail 4.14 and 5.9; Pastor-Barriuso's appendix.
+    The times are years from entry. It starts from `band`, and returns the band that the span ends in.
+    A band of width w, with the hazards h_c that add up to h, adds S (1 - exp(-h w)) h_c / h to the risk of
+    cause c, where S is the chance of reaching it. Pfeiffer & Gail 4.14 and 5.9; Pastor-Barriuso's appendix.
     """
     causes = len(hazards.baselines)
+    rate = float_for_each(hazards.baselines)
     for cause in range(causes):
         hazard[cause] = 0.0
         risk[cause] = 0.0

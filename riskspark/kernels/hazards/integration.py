@@ -86,10 +86,7 @@ def _integrate(
         people = min(BLOCK, len(years) - first)
         block_entry_age = entry_age[first:]
         block_years = years[first:]
-        for j in range(len(work)):
-            work[j] = 0.0
-        for j in range(people):
-            work[_SURVIVAL + j] = 1.0
+        _start_block(causes, people, work)
         _find_entry_bands(hazards.ages, block_entry_age, people, band, work)
 
         unfinished = people
@@ -105,6 +102,18 @@ def _integrate(
                 out[0, cause, np.uint64(first + j)] = work[_HAZARD + cause * _PER_CAUSE + j]
             for j in range(people):
                 out[1, cause, np.uint64(first + j)] = work[_RISK + cause * _PER_CAUSE + j]
+
+
+@inlined
+def _start_block(causes: int, people: int, work: Floats) -> None:
+    """Put each person at entry, with nothing added up."""
+    for j in range(people):
+        work[_ELAPSED + j] = 0.0
+        work[_SURVIVAL + j] = 1.0
+    for cause in range(causes):
+        for j in range(people):
+            work[_HAZARD + cause * _PER_CAUSE + j] = 0.0
+            work[_RISK + cause * _PER_CAUSE + j] = 0.0
 
 
 @inlined

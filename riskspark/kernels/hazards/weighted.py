@@ -13,6 +13,7 @@ import numpy as np
 from riskspark.core.arrays import Floats, Ints
 from riskspark.kernels.hazards.factored import Factored
 from riskspark.kernels.jit import called, compiled, inlined
+from riskspark.kernels.scratch import float_for_each
 
 WINDOW = 4.0
 """The years in a window."""
@@ -61,7 +62,7 @@ def weighted_risk(hazards: Factored, entry_age: Floats, years: Floats, weighting
     causes = len(hazards.baselines)
     last_band = len(hazards.ages) - 2
     risk = np.zeros((causes, len(years)))
-    rates = np.empty(causes)
+    rates = float_for_each(hazards.baselines)
     for i in range(len(years)):
         entry = 0.0 if hazards.from_entry else entry_age[i]
         stop = min(years[i], weighting.knots[-1])
