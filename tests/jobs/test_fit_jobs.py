@@ -73,6 +73,12 @@ MODELS = [
 ]
 
 
+BY_NAME = {model["name"]: model for model in MODELS}
+WITHOUT_SPLINES = MODELS[1:]
+"""A spline's knots are those of the whole cohort, so a refit by hand would have other ones."""
+FOLDS = 3
+
+
 def risks(results):
     return pandas(results.scores).set_index(["model", "person_id"]).absolute_risk.sort_index()
 
@@ -82,92 +88,119 @@ def fitted(tmp_path_factory):
     return fit(DATA, MODELS, horizons=5, output=tmp_path_factory.mktemp("fit"), run_id="first")
 
 
-def test_cross_validation_equals_refitting_by_hand():
-    # Knots are those of the whole cohort.
-    models = [it for it in MODELS if "spline" not in it.get("formula", "")]
-    results = fit(
-        DATA,
-        [*models, FIXTURE_MODEL],
-        folds=3,
-        seed=9,
-        quintiles=True,
-        analyses=["calibration", "discrimination"],
-    )
-    fold, held_out = (3 * uniform(9, "fold", key_numbers(pa.array(DATA.person_id)))).astype(int), []
-    for k in range(3):
-        made = fit(DATA[fold != k], models).models
-        held_out.append(score(DATA[fold == k], [*made.values(), FIXTURE_MODEL]))
-    wanted = pd.concat(map(risks, held_out)).sort_index()
-    pd.testing.assert_series_equal(risks(results), wanted, rtol=1e-7)
-    given = DATA.assign(own=wanted["since"][DATA.person_id.astype(str)].to_numpy())
-    direct = validate(given, {"type": "precomputed", "risk": {5: "own"}}, analyses="discrimination")
-    assert metric(results, "auc", "since").estimate == pytest.approx(metric(direct, "auc").estimate, rel=1e-9)
-    expected = sum(
-        oe(
-            validate(DATA[fold == k], fit(DATA[fold != k], MODELS[2]).models["bands"], analyses="calibration")
-        ).expected.item()
-        for k in range(3)
-    )
-    assert oe(results, model="bands").expected.item() == pytest.approx(expected, rel=1e-8)
-    deciles, quintiles = (
-        oe(results, name, model="bands").observed.to_numpy() for name in ("decile", "quintile")
-    )
+@pytest.fixture(scope="module")
+def cross_validated():
+    models = [*WITHOUT_SPLINES, FIXTURE_MODEL]
+    return fit(DATA, models, folds=FOLDS, seed=9, quintiles=True, analyses=["calibration", "discrimination"])
+
+
+@pytest.fixture(scope="module")
+def refitted():
+    """The rows of each fold, with the models that a job of their own fitted to the other rows."""
+    fold = (FOLDS * uniform(9, "fold", key_numbers(pa.array(DATA.person_id)))).astype(int)
+    return [
+        (DATA[fold == left_out], fit(DATA[fold != left_out], WITHOUT_SPLINES).models)
+        for left_out in range(FOLDS)
+    ]
+
+
+@pytest.fixture(scope="module")
+def risks_by_hand(refitted):
+    by_fold = [risks(score(held_out, [*models.values(), FIXTURE_MODEL])) for held_out, models in refitted]
+    return pd.concat(by_fold).sort_index()
+
+
+def test_cross_validated_risks_are_those_of_refitting_by_hand(cross_validated, risks_by_hand):
+    pd.testing.assert_series_equal(risks(cross_validated), risks_by_hand, rtol=1e-7)
+
+
+def test_the_cross_validated_auc_is_that_of_those_risks(cross_validated, risks_by_hand):
+    with_risks = DATA.assign(risk=risks_by_hand["since"][DATA.person_id.astype(str)].to_numpy())
+
+    direct = validate(with_risks, {"type": "precomputed", "risk": {5: "risk"}}, analyses="discrimination")
+
+    auc = metric(cross_validated, "auc", "since").estimate
+    assert auc == pytest.approx(metric(direct, "auc").estimate, rel=1e-9)
+
+
+def test_the_cross_validated_expected_cases_add_over_the_folds(cross_validated, refitted):
+    by_fold = [validate(held_out, models["bands"], analyses="calibration") for held_out, models in refitted]
+
+    expected = sum(oe(results).expected.item() for results in by_fold)
+
+    assert oe(cross_validated, model="bands").expected.item() == pytest.approx(expected, rel=1e-8)
+
+
+def test_the_cross_validated_quintiles_are_pairs_of_deciles(cross_validated):
+    deciles = oe(cross_validated, "decile", model="bands").observed.to_numpy()
+    quintiles = oe(cross_validated, "quintile", model="bands").observed.to_numpy()
+
     np.testing.assert_array_equal(quintiles, deciles.reshape(5, 2).sum(axis=1))
 
 
 def test_folds_share_passes_and_the_answer_is_the_driver_s():
+    models = [BY_NAME["since"], BY_NAME["bands"]]
     keys = {"analyses": "calibration", "methods": "cumulative_hazard"}
-    held, few, many = (
-        fit(DATA, MODELS[1:3], folds=k, driver_budget_mb=mb, **keys) for k, mb in ((6, None), (2, 0), (6, 0))
-    )
-    assert many.runs.passes.item() <= few.runs.passes.item() + 2 and held.runs.passes.item() <= 6
-    assert_same_numbers(held, many, ("coefficients", "calibration", "metrics"))
+
+    on_driver = fit(DATA, models, folds=6, **keys)
+    two_folds_in_passes = fit(DATA, models, folds=2, driver_budget_mb=0, **keys)
+    six_folds_in_passes = fit(DATA, models, folds=6, driver_budget_mb=0, **keys)
+
+    assert on_driver.runs.passes.item() <= 6
+    assert six_folds_in_passes.runs.passes.item() <= two_folds_in_passes.runs.passes.item() + 2
+    assert_same_numbers(on_driver, six_folds_in_passes, ("coefficients", "calibration", "metrics"))
 
 
 def test_rows_that_are_alike_fit_a_budget_that_the_rows_would_not(set_limits):
     set_limits(batch_rows=5000)
-    many = pd.concat([DATA] * 25).assign(person_id=range(25 * len(DATA)))
+    copies = pd.concat([DATA] * 25).assign(person_id=range(25 * len(DATA)))
     model = {"type": "piecewise", "formula": "C(sex) + C(site)", "breaks": [40, 60, 100]}
-    results, once = fit(many, model, driver_budget_mb=0.2), fit(DATA, model)
+    single = fit(DATA, model)
+
+    results = fit(copies, model, driver_budget_mb=0.2)
+
     assert results.runs.passes.item() == 2
-    np.testing.assert_allclose(estimates(results), estimates(once), rtol=1e-9)
-    np.testing.assert_allclose(5 * estimates(results, column="se"), estimates(once, column="se"), rtol=1e-7)
+    np.testing.assert_allclose(estimates(results), estimates(single), rtol=1e-9)
+    np.testing.assert_allclose(5 * estimates(results, column="se"), estimates(single, column="se"), rtol=1e-7)
 
 
 @pytest.mark.parametrize("scale", ["age", "follow_up"])
 def test_a_model_expects_its_own_cohort_s_events(scale):
-    models = [
-        {"name": kind, "type": kind, "formula": "x", "time_scale": scale} for kind in ("cox", "piecewise")
-    ]
-    models[0] |= {"ties": "breslow", "strata": "sex"}
-    results = validate(
-        DATA, list(fit(DATA, models).models.values()), horizons=2, analyses="all", max_rejected=0
-    )
-    np.testing.assert_allclose(
-        rows(results.calibration, grouping="overall", method="cumulative_hazard").oe, [1] * 4, rtol=1e-7
-    )
+    shared = {"formula": "x", "time_scale": scale}
+    cox = shared | {"name": "cox", "type": "cox", "ties": "breslow", "strata": "sex"}
+    piecewise = shared | {"name": "piecewise", "type": "piecewise"}
+    models = list(fit(DATA, [cox, piecewise]).models.values())
+
+    results = validate(DATA, models, horizons=2, analyses="all", max_rejected=0)
+
+    of_both_causes = rows(results.calibration, grouping="overall", method="cumulative_hazard")
+    np.testing.assert_allclose(of_both_causes.oe, [1, 1, 1, 1], rtol=1e-7)
 
 
 def test_saved_models_give_the_same_risks_from_a_file_and_from_the_output(fitted, tmp_path):
-    names = [model["name"] for model in MODELS]
-    files = [fitted.models[name].save(tmp_path / f"{k}.json") for k, name in enumerate(names)]
-    written = [f"{fitted.output}/models/first/{name}.json" for name in names]
-    stored = [{"type": "saved", "output": fitted.output, "model": name} for name in names]
+    files = [fitted.models[name].save(tmp_path / f"{name}.json") for name in BY_NAME]
+    written = [f"{fitted.output}/models/first/{name}.json" for name in BY_NAME]
+    stored = [{"type": "saved", "output": fitted.output, "model": name} for name in BY_NAME]
+
     for models in (files, written, stored):
         assert_same_numbers(score(DATA, models), fitted, ["scores"])
-    assert set(riskspark.read_table(fitted.output, "saved_models").model) == set(names)
-    document = json.loads(files[1].read_text())
+    assert set(riskspark.read_table(fitted.output, "saved_models").model) == set(BY_NAME)
+
+
+def test_a_saved_model_has_its_coefficients_and_provenance(fitted, tmp_path):
+    document = json.loads(fitted.models["since"].save(tmp_path / "m.json").read_text())
+
+    assert document["format_version"] == 1
     assert list(document["disease"]["coefficients"].values()) == list(estimates(fitted, model="since"))
-    assert (document["format_version"], document["provenance"]["events"]["disease"]) == (
-        1,
-        (DATA.event == 1).sum(),
-    )
+    assert document["provenance"]["events"]["disease"] == (DATA.event == 1).sum()
 
 
 def test_models_saved_in_format_1_still_open():
     wanted = pd.read_csv(FIXTURES / "format-1" / "scores.csv", dtype={"person_id": str})
-    found = score(DATA[:3], sorted((FIXTURES / "format-1").glob("*.json"))).scores
-    pd.testing.assert_frame_equal(found[wanted.columns], wanted, rtol=1e-12)
+
+    scores = score(DATA[:3], sorted((FIXTURES / "format-1").glob("*.json"))).scores
+
+    pd.testing.assert_frame_equal(scores[wanted.columns], wanted, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -197,25 +230,31 @@ def test_a_recalibrated_class_needs_its_instance_back(tmp_path):
     path = fit(DATA, {"type": "recalibrated", "model": Own()}).models["m"].save(tmp_path / "m.json")
     with pytest.raises(riskspark.RiskSparkError, match="the Python class Own"):
         score(DATA, path)
-    found = score(DATA[:1], {"type": "saved", "path": path, "base": Own()}).scores.cumulative_hazard.item()
-    assert found == pytest.approx(5 * (DATA.event == 1).sum() / DATA.follow_up.sum(), rel=1e-12)
+    hazard = score(DATA[:1], {"type": "saved", "path": path, "base": Own()}).scores.cumulative_hazard.item()
+    assert hazard == pytest.approx(5 * (DATA.event == 1).sum() / DATA.follow_up.sum(), rel=1e-12)
 
 
 def test_wald_tests_against_published_coefficients():
     published = {"x": {"estimate": 0.3, "se": 0.05, "codes": {1: 300, 2: 100}}, "bmi": 0.02}
+    mean_code = 1.25
+
     results = fit(DATA, {"type": "cox", "formula": "x + bmi", "published": published})
-    local, se = estimates(results), estimates(results, column="se")
-    for k, (term, value, error) in enumerate([("x", 0.375, 0.0625), ("bmi", 0.02, 0)]):
-        found = metric(results, "coefficient_difference", term=term)
-        assert found.p_value == pytest.approx(2 * norm.sf(abs(local[k] - value) / np.hypot(se[k], error)))
-    assert "without the published error" in found.note
+
+    beta_x, beta_bmi = estimates(results)
+    se_x, se_bmi = estimates(results, column="se")
+    z_x = (beta_x - 0.3 * mean_code) / np.hypot(se_x, 0.05 * mean_code)
+    z_bmi = (beta_bmi - 0.02) / se_bmi
+    test_of_x = metric(results, "coefficient_difference", term="x")
+    test_of_bmi = metric(results, "coefficient_difference", term="bmi")
+    assert test_of_x.p_value == pytest.approx(2 * norm.sf(abs(z_x)))
+    assert test_of_bmi.p_value == pytest.approx(2 * norm.sf(abs(z_bmi)))
+    assert "without the published error" in test_of_bmi.note
 
 
 def test_start_stop_faults_reject_the_person(set_limits):
     set_limits(batch_rows=7)
-    good = DATA[:300].assign(start=0, stop=DATA.follow_up)[
-        ["person_id", "entry_age", "start", "stop", "event", "x"]
-    ]
+    good = DATA[:300].assign(start=0, stop=DATA.follow_up)
+    good = good[["person_id", "entry_age", "start", "stop", "event", "x"]]
     bad = cohort(
         person_id=list("aabbcdd"),
         start=[0, 1, 0, 2, 3, 0, 4],
@@ -223,31 +262,42 @@ def test_start_stop_faults_reject_the_person(set_limits):
         event=[0, 0, 1, 0, 0, 0, 0],
         x=0,
     )
-    results = fit(
-        pd.concat([bad[::2], good, bad[1::2]]), {"type": "cox", "formula": "x"}, start_stop=True, max_rejected=1
-    )
-    found = reasons(results)
-    assert "overlap" in found["a"] and "after an event" in found["b"] and "after start" in found["c"]
-    assert sorted(results.rejected.person_id) == list("aabbc") and 1 in set(results.rejected.row)
+    far_apart = pd.concat([bad[::2], good, bad[1::2]])
+
+    results = fit(far_apart, {"type": "cox", "formula": "x"}, start_stop=True, max_rejected=1)
+
+    reason = reasons(results)
+    assert "overlap" in reason["a"]
+    assert "after an event" in reason["b"]
+    assert "after start" in reason["c"]
+    assert sorted(results.rejected.person_id) == list("aabbc")
+    assert 1 in set(results.rejected.row)
 
 
 def test_fine_gray_on_age_gives_no_risk_from_a_later_age():
-    made = fit(DATA, {"type": "fine_gray", "formula": "x", "time_scale": "age"}).models["m"]
-    results = score(cohort(entry_age=[DATA.entry_age.min(), 60], x=0), made, horizons="age:70")
-    assert len(results.scores) == 1 and "only from its youngest age" in reasons(results)["2"]
+    model = fit(DATA, {"type": "fine_gray", "formula": "x", "time_scale": "age"}).models["m"]
+
+    results = score(cohort(entry_age=[DATA.entry_age.min(), 60], x=0), model, horizons="age:70")
+
+    assert len(results.scores) == 1
+    assert "only from its youngest age" in reasons(results)["2"]
 
 
 @pytest.mark.parametrize(
     ("models", "keys", "message"),
     [
         (["bcrat"], {}, "needs a model to fit"),
-        ([MODELS[1], FIXTURE_MODEL], {}, "table needs no fit"),
-        ([MODELS[1]], {"group_by": "site"}, "group_by is for cross-validation"),
-        ([MODELS[2] | {"ties": "efron"}], {}, "unknown key 'ties'"),
-        ([MODELS[2] | {"breaks": [100, 110]}], {}, "has no events"),
-        ([MODELS[3] | {"formula": "x:time_since_entry"}], {}, "cannot change with time"),
-        ([MODELS[5] | {"attributable_risk": "cases"}], {}, "cannot use attributable_risk"),
-        ([MODELS[1] | {"formula": "I(person_id <= 25)"}], {"folds": 2, "seed": 3}, "without fold|separates"),
+        ([BY_NAME["since"], FIXTURE_MODEL], {}, "table needs no fit"),
+        ([BY_NAME["since"]], {"group_by": "site"}, "group_by is for cross-validation"),
+        ([BY_NAME["bands"] | {"ties": "efron"}], {}, "unknown key 'ties'"),
+        ([BY_NAME["bands"] | {"breaks": [100, 110]}], {}, "has no events"),
+        ([BY_NAME["fg"] | {"formula": "x:time_since_entry"}], {}, "cannot change with time"),
+        ([BY_NAME["scaled"] | {"attributable_risk": "cases"}], {}, "cannot use attributable_risk"),
+        (
+            [BY_NAME["since"] | {"formula": "I(person_id <= 25)"}],
+            {"folds": 2, "seed": 3},
+            "without fold|separates",
+        ),
     ],
 )
 def test_faults(models, keys, message):
@@ -257,14 +307,14 @@ def test_faults(models, keys, message):
 
 def test_a_score_job_cannot_fit():
     with pytest.raises(riskspark.RiskSparkError, match="must be fitted: run job: fit"):
-        score(DATA, MODELS[0])
+        score(DATA, BY_NAME["cox"])
 
 
 def test_the_page_is_rebuilt_from_the_tables(fitted, tmp_path):
     page = fitted.report.read_text()
-    assert all(
-        text in page for text in ("Fitted models", "x:attained_age[65+]", "Subdistribution hazard ratio")
-    )
+
+    for text in ("Fitted models", "x:attained_age[65+]", "Subdistribution hazard ratio"):
+        assert text in page
     assert riskspark.write_report(fitted.output, tmp_path / "again.html").read_text() == page
     assert max(map(len, str(fitted).splitlines()[:-3])) <= 100
 
@@ -273,17 +323,24 @@ def test_the_page_is_rebuilt_from_the_tables(fitted, tmp_path):
 def test_spark_gives_the_local_numbers(spark):
     keys = {"folds": 2, "analyses": "calibration", "sampling": {"design": "survey", "cluster": "psu"}}
     data = fixture_cohort("weight", "psu")
-    on_spark, local = (fit(it, MODELS[:7], **keys) for it in (spark.createDataFrame(data).repartition(3), data))
+
+    on_spark = fit(spark.createDataFrame(data).repartition(3), MODELS[:7], **keys)
+
+    local = fit(data, MODELS[:7], **keys)
     assert_same_numbers(on_spark, local, ("coefficients", "calibration", "metrics", "curves"))
     pd.testing.assert_series_equal(risks(on_spark), risks(local), rtol=1e-9)
 
-    halves = [
-        DATA.assign(start=0.0, stop=DATA.follow_up / 2, event=0),
-        DATA.assign(start=DATA.follow_up / 2, stop=DATA.follow_up),
-    ]
-    split = spark.createDataFrame(pd.concat(halves).drop(columns="follow_up")).repartition(3)
+
+@pytest.mark.spark
+def test_spark_brings_a_person_s_rows_together(spark):
+    first_halves = DATA.assign(start=0.0, stop=DATA.follow_up / 2, event=0)
+    second_halves = DATA.assign(start=DATA.follow_up / 2, stop=DATA.follow_up)
+    halves = pd.concat([first_halves, second_halves]).drop(columns="follow_up")
     model = {"type": "cox", "formula": "x + bmi", "robust": True}
-    assert_same_numbers(fit(split, model, start_stop=True), fit(DATA, model), ["coefficients"])
+
+    on_spark = fit(spark.createDataFrame(halves).repartition(3), model, start_stop=True)
+
+    assert_same_numbers(on_spark, fit(DATA, model), ["coefficients"])
 
 
 def test_a_cox_model_says_at_every_use_where_it_has_no_hazard(tmp_path):
@@ -291,11 +348,21 @@ def test_a_cox_model_says_at_every_use_where_it_has_no_hazard(tmp_path):
         entry_age=[40, 40, 60, 60, 45], follow_up=[3.0, 5, 2, 4, 1], event=[1, 0, 1, 0, 0], s=list("aaaab")
     )
     model = fit(people, {"type": "cox", "formula": 1, "strata": "s"}).models["m"]
+
     notes = " ".join(score(people.head(1), model.save(tmp_path / "m.json")).notes)
-    assert (
-        "stratum a where nobody was followed, in the whole years 45, 46" in notes
-        and "stratum b, which has no case" in notes
-    )
+
+    assert "stratum a where nobody was followed, in the whole years 45, 46" in notes
+    assert "stratum b, which has no case" in notes
+
+
+def test_a_small_count_of_events_outside_the_breaks_is_masked():
+    cases = DATA[DATA.event > 0]
+    fourth_oldest_event = (cases.entry_age + cases.follow_up).nlargest(4).min()
+    model = {"type": "piecewise", "formula": "x", "breaks": [30, fourth_oldest_event]}
+
+    notes = fit(DATA, model, min_cell_count=10).notes
+
+    assert any(note.endswith("left out, with fewer than 10 events.") for note in notes)
 
 
 def test_a_value_that_no_row_has_is_noted():
