@@ -29,7 +29,7 @@ from riskspark.formulas.formula import Predictor
 from riskspark.formulas.time_scale import TimeScale
 from riskspark.inputs.strata import Strata
 from riskspark.models.fitted.reference import Reference
-from riskspark.models.fitted.registry import Registry, RegistryKeys, through
+from riskspark.models.fitted.registry import Registry, RegistryKeys, with_levels_following
 from riskspark.statistics.batch import Batch
 
 AttributableRiskSource = Literal["cases", "cohort", "population", "reference"]
@@ -236,4 +236,4 @@ def _covariance_with_shares(
         coefficients_fixed = np.zeros((terms + ratio.groups, terms + ratio.groups))
         coefficients_fixed[:terms, :terms] = errors.covariance
         coefficients_fixed[terms:, terms:] = of_shares.in_sample
-    return through(coefficients_fixed, ratio.slopes(shares))
+    return with_levels_following(coefficients_fixed, ratio.slopes(shares))

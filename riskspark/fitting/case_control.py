@@ -1,9 +1,8 @@
 """The fit `case_control`: odds ratios from a case-control study, on a registry's rates. Pfeiffer & Gail 5.2."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,7 @@ from riskspark.core.settings import FormulaText
 from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.fitting.attributable import CoefficientErrors, RegistryBaseline, without_age_terms
 from riskspark.fitting.data_summary import DataSummary, SummariseData
-from riskspark.fitting.fitter import WHOLE, Estimates, FitContext, Fitted, Fitter, FitterSetup, alias_setup
-from riskspark.fitting.literature import literature_fitter
+from riskspark.fitting.fitter import WHOLE, Estimates, FitContext, Fitted, Fitter, FitterSetup
 from riskspark.fitting.odds_ratios import OddsRatios, fit_odds_ratios
 from riskspark.fitting.out_of_fold import CaseControlFitted, linear_score, validate_case_control
 from riskspark.fitting.risk_sets import (
@@ -193,20 +191,3 @@ def _coefficients(layout: _StudyLayout, regression: OddsRatios) -> Estimates:
         groups=layout.risk_sets.formulas[0].groups(),
         log_likelihood=regression.fit.log_likelihood,
     )
-
-
-# ALIAS from here on.
-class CaseControl(CaseControlFitter):
-    """The same fitter, with another constructor."""
-
-    Keys = CaseControlKeys
-
-    def __init__(self, keys: CaseControlKeys, folder: Path, categories: Collection[str]) -> None:
-        super().__init__(keys, alias_setup(folder, categories))
-
-
-def _from_literature(keys: Any, folder: Path) -> Fitter:
-    return literature_fitter(keys, alias_setup(folder))
-
-
-FromLiterature = _from_literature

@@ -11,7 +11,7 @@ from riskspark.core.statistic import Computation
 from riskspark.fitting.baselines import BaselineGrid, CauseFit
 from riskspark.fitting.influence import JointCovariance, joint_covariance
 from riskspark.fitting.partial_influence import PartialLikelihoodInfluence
-from riskspark.models.fitted.registry import through
+from riskspark.models.fitted.registry import with_levels_following
 from riskspark.statistics.sampling import SamplingDesign
 
 
@@ -51,7 +51,7 @@ def cohort_covariance(
         coefficients_fixed = block_diag(*model_based, *of_blocks)
         reported = model_based
     level_slopes = block_diag(*(influence.level_slopes() for influence in influences))
-    return CohortCovariance(through(coefficients_fixed, level_slopes), reported)
+    return CohortCovariance(with_levels_following(coefficients_fixed, level_slopes), reported)
 
 
 def _influence(cause: CauseFit, grid: BaselineGrid | None) -> PartialLikelihoodInfluence:

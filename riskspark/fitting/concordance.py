@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from riskspark.core.arrays import Floats, Ints
+from riskspark.core.arrays import Floats, Ints, rounded
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import Row
 from riskspark.core.statistic import Computation
@@ -53,10 +53,17 @@ CASE_CONTROL_AUC = define_metric(
 NO_PAIRS = "not estimated: no fold has both a case and a control"
 TOO_MANY_CASES = "not estimated: the cases are too many for the driver to rank"
 
+SCORE_BITS = 36
+"""Scores are compared to this many significant bits, so that those that are equal but for rounding tie."""
+
+
+def _scores(rows: RegressionRows) -> Floats:
+    return rounded(rows.x[:, -1], SCORE_BITS)
+
 
 def _concordance_moments(rows: RegressionRows) -> Floats:
     """Return the sums of 1, c and c squared over the matched sets of these rows. No set is split."""
-    score = rows.x[:, -1]
+    score = _scores(rows)
     is_case = rows.ending == CASE
     sets, set_of_row = np.unique(rows.first_set, return_inverse=True)
     score_of_case = np.empty(len(sets))
@@ -83,7 +90,7 @@ def matched_concordance(source: RowSource) -> Computation[Row]:
 def _scores_of_cases(folds: int, rows: RegressionRows) -> list[list[Floats]]:
     """Return the distinct scores of each fold's cases, in a list so that adding joins those of batches."""
     is_case = rows.ending == CASE
-    score, fold = rows.x[is_case, -1], rows.fold[is_case]
+    score, fold = _scores(rows)[is_case], rows.fold[is_case]
     return [[np.unique(score[fold == each_fold]) for each_fold in range(folds)]]
 
 
@@ -104,9 +111,10 @@ class _Ranks:
 
     def of(self, rows: RegressionRows) -> Ints:
         ranks = self.fold_edges[rows.fold]
+        scores = _scores(rows)
         for fold, case_scores in enumerate(self.case_scores):
             in_fold = rows.fold == fold
-            score = rows.x[in_fold, -1]
+            score = scores[in_fold]
             ranks[in_fold] += np.searchsorted(case_scores, score) + np.searchsorted(case_scores, score, "right")
         return ranks
 

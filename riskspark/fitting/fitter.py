@@ -234,14 +234,3 @@ def why_not_finite(fit: Fit, terms: Sequence[str], regression: str) -> str | Non
 
 
 fault_of = why_not_finite  # ALIAS
-
-
-# ALIAS from here on.
-def alias_setup(folder: Path, categories: Collection[str] = (), base: Any = None, **job: Any) -> FitterSetup:
-    """Make a setup from the arguments of a fitter's other constructor."""
-
-    class WithBase(FitterSetup):
-        def nested_model(self, entry: Any) -> BaseModelEntry:
-            return BaseModelEntry(*base)
-
-    return WithBase(folder, lambda _: base[0], categories, **job)

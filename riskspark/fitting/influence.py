@@ -17,7 +17,7 @@ from riskspark.core.arrays import Floats, Ints
 from riskspark.core.statistic import Computation, Statistic, Through
 from riskspark.fitting.fitter import WHOLE, study_of, without_fold
 from riskspark.statistics.batch import Batch
-from riskspark.statistics.sampling import SamplingDesign, Spread
+from riskspark.statistics.sampling import SamplingDesign, VarianceSums
 
 PEOPLE_AT_ONCE = 16_384
 """The people whose influence values are held together."""
@@ -77,7 +77,7 @@ class JointCovariance(NamedTuple):
 
 
 class _InfluenceSums(NamedTuple):
-    spread: Spread
+    in_sample: VarianceSums
     in_whole_cohort: Floats
 
 
@@ -104,13 +104,13 @@ class _SumInfluence(Statistic[Batch, _InfluenceSums, JointCovariance]):
         parts = [influence(batch, person, people) for influence in self.influences]
         values = np.hstack([part.on_coefficients for part in parts] + [part.on_levels for part in parts])
         in_whole_cohort = (values.T * weight) @ values if self.design.two_phase else np.zeros(0)
-        return _InfluenceSums(self.design.spread(weight, unit, values), in_whole_cohort)
+        return _InfluenceSums(self.design.variance_sums(weight, unit, values), in_whole_cohort)
 
     def merge(self, left: _InfluenceSums, right: _InfluenceSums) -> _InfluenceSums:
-        return _InfluenceSums(left.spread + right.spread, left.in_whole_cohort + right.in_whole_cohort)
+        return _InfluenceSums(left.in_sample + right.in_sample, left.in_whole_cohort + right.in_whole_cohort)
 
     def finish(self, summary: _InfluenceSums) -> JointCovariance:
-        return JointCovariance(self.design.variance(summary.spread), summary.in_whole_cohort)
+        return JointCovariance(self.design.variance(summary.in_sample), summary.in_whole_cohort)
 
 
 def joint_covariance(

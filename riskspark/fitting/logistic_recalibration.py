@@ -1,7 +1,6 @@
 """Risks recalibrated by an intercept and a slope: those that validation reports. Pfeiffer & Gail 6.4."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,11 @@ from riskspark.fitting.fitter import (
     Fitted,
     Fitter,
     FitterSetup,
-    alias_setup,
     without_fold,
 )
 from riskspark.models.base import AnyModel, has_risk_at
 from riskspark.models.fitted.recalibrated import LogisticRecalibration
+from riskspark.statistics.calibration.logistic import LOGISTIC_INTERCEPT, LOGISTIC_SLOPE
 from riskspark.statistics.settings import ValidationSettings
 from riskspark.statistics.validation import validation
 
@@ -66,8 +65,8 @@ class LogisticRecalibrationFitter(Fitter):
         lines = {}
         estimates = []
         for horizon in self._settings.horizons:
-            intercept = _metric_row(results, "logistic_intercept", horizon)
-            slope = _metric_row(results, "logistic_slope", horizon)
+            intercept = _metric_row(results, LOGISTIC_INTERCEPT.name, horizon)
+            slope = _metric_row(results, LOGISTIC_SLOPE.name, horizon)
             if "estimate" not in intercept or "estimate" not in slope:
                 reason = slope.get("note") or "nobody was followed that long"
                 raise self.refusal(f"at {horizon} years its intercept and slope were {reason}.", left_out)
@@ -93,12 +92,3 @@ def _line_estimates(intercept: Row, slope: Row, horizon: Horizon) -> Estimates:
         events=min(intercept.get("cells") or [0]),
         null=np.array(CALIBRATED_LINE),
     )
-
-
-# ALIAS from here on.
-class RiskRecalibration(LogisticRecalibrationFitter):
-    """The same fitter, with another constructor."""
-
-    def __init__(self, job: Any, base: AnyModel, entry: Any) -> None:
-        setup = alias_setup(Path(), horizons=job.horizons, sampling=job.sampling)
-        super().__init__(BaseModelEntry(base, entry), setup)

@@ -61,7 +61,7 @@ class _MarkerRegression(NamedTuple):
 def _marker_data(
     marker: MarkerColumn, given_centre: Floats, marker_centre: float, group: Group, rows: RegressionRows
 ) -> GlmData:
-    design = with_intercept(rows.x[:, list(marker.given)].T, given_centre, len(rows.x))
+    design = with_intercept(rows.x[:, list(marker.conditional_on)].T, given_centre, len(rows.x))
     y = rows.x[:, marker.column] - marker_centre
     is_counted = marker.counts(rows.x)
     is_case = rows.ending == CASE
@@ -76,9 +76,9 @@ def _regress_marker(
 ) -> Computation[_MarkerRegression]:
     """Regress a marker on what it is given. The fit is about the centre, and is then moved back to zero."""
     names = regressions.source.risk_sets.terms
-    given_centre = regressions.source.centre[list(marker.given)]
+    given_centre = regressions.source.centre[list(marker.conditional_on)]
     marker_centre = regressions.source.centre[marker.column] if is_normal else 0.0
-    terms = ["intercept", *(names[column] for column in marker.given)]
+    terms = ["intercept", *(names[column] for column in marker.conditional_on)]
     term_centres = [0.0, *given_centre]
     if group == "all":
         terms.append("case")
@@ -114,5 +114,7 @@ def fit_marker_ratio(
         coefficients = [[intercept, *slopes], [intercept + shift_of_cases, *slopes]]
         sds = [joint.sd, joint.sd]
         estimates = joint.estimates
-    ratio = MarkerRatio(marker.column, marker.given, marker.rivals, coefficients, sds if is_normal else None)
+    ratio = MarkerRatio(
+        marker.column, marker.conditional_on, marker.rivals, coefficients, sds if is_normal else None
+    )
     return FittedRatio(ratio, estimates)

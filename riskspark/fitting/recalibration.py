@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -29,7 +28,6 @@ from riskspark.fitting.fitter import (
     Fitted,
     Fitter,
     FitterSetup,
-    alias_setup,
 )
 from riskspark.fitting.influence import joint_covariance
 from riskspark.fitting.logistic_recalibration import LogisticRecalibrationFitter
@@ -295,11 +293,3 @@ def _eventless_band_notes(layout: _Layout, estimates: dict[str, RatioEstimate]) 
             template = "its {ratio} is zero where there was no event, in {bands}"
             notes.append(Note("ratio_without_events", template, ratio=name, bands=bands))
     return notes
-
-
-# ALIAS from here on.
-class Recalibration(HazardRecalibrationFitter):
-    """The same fitter, with another constructor."""
-
-    def __init__(self, keys: RecalibrationKeys, folder: Path, base: AnyModel, entry: Any) -> None:
-        super().__init__(keys, BaseModelEntry(base, entry), alias_setup(folder))

@@ -1,9 +1,8 @@
 """The fit `updated`: new markers for a model whose own relative risks stay as they are. Pfeiffer & Gail 8.4."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -17,7 +16,7 @@ from riskspark.core.settings import FormulaText, Settings
 from riskspark.core.statistic import Computation, together
 from riskspark.fitting.case_control import AGE_OF_SELECTION
 from riskspark.fitting.data_summary import SummariseData
-from riskspark.fitting.fitter import Estimates, FitContext, Fitted, Fitter, FitterSetup, alias_setup
+from riskspark.fitting.fitter import Estimates, FitContext, Fitted, Fitter, FitterSetup
 from riskspark.fitting.glm import Glm, GlmData
 from riskspark.fitting.marker_ratios import UpdateRegressions, fit_marker_ratio
 from riskspark.fitting.out_of_fold import CaseControlFitted, validate_case_control
@@ -342,11 +341,3 @@ class UpdateFitter(Fitter):
         sums = partial(_level_sums, effect, self._is_cohort, regressions.left_out)
         numerator, denominator = yield from regressions.source.total(sums)
         return replace(effect, level=effect.level + float(np.log(numerator / denominator)))
-
-
-# ALIAS from here on.
-class Updating(UpdateFitter):
-    """The same fitter, with another constructor."""
-
-    def __init__(self, keys: UpdateKeys, base: AnyModel, entry: Any, categories: Collection[str]) -> None:
-        super().__init__(keys, alias_setup(Path(), categories, (base, entry)))
