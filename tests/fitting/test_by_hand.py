@@ -13,12 +13,12 @@ SEVEN_ROWS = cohort(
 
 
 def breslow(r):
-    """With r = exp(beta): both cases at 1 have all seven at risk, and the case at 3 has three."""
+    """Here r is exp(beta). Both cases at 1 have all seven at risk, and the case at 3 has three."""
     return r / (3 * r + 4) ** 2 * r / (r + 2)
 
 
 def efron(r):
-    """For the second of the tied cases, half of each of the two has gone."""
+    """Half of each tied case has gone before the second of them fails."""
     return r / ((3 * r + 4) * (3 * r + 4 - (r + 1) / 2)) * r / (r + 2)
 
 

@@ -2,14 +2,17 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from fitting.by_hand import fitter_of, run
 from scipy.optimize import brentq
 from scipy.special import expit, softmax
-from support import cohort, estimates, fit, flat
+from support import cohort, estimates, fit, flat, metric, score
 
 from riskspark.core.arrays import MOMENT
 from riskspark.fitting.fitter import FitContext
+from riskspark.inputs.values import key_numbers
+from riskspark.kernels.random import drawn_fold
 from riskspark.statistics.sampling import SamplingDesign
 
 FOLDS = 3
@@ -68,11 +71,11 @@ def scores_by_hand(study, model, fold):
     return ((study[TERMS] - centre) * beta).sum(axis=1).to_numpy()
 
 
-def auc_of_every_pair(study, score, weight):
+def auc_of_every_pair(study, log_risk, weight):
     is_case = study.event.to_numpy() == 1
     fold = study.fold.to_numpy()
     is_pair = is_case[:, None] & ~is_case[None, :] & (fold[:, None] == fold[None, :])
-    concordant = (np.sign(score[:, None] - score[None, :]) + 1) / 2
+    concordant = (np.sign(log_risk[:, None] - log_risk[None, :]) + 1) / 2
     return np.average(concordant, weights=is_pair * np.outer(weight, weight))
 
 
@@ -97,16 +100,16 @@ def test_an_unmatched_study(weighted, budget):
         weight = np.where(study.event, 1.0, 1 + study.person_id % 4)
         study["weight"] = weight
     model = MODEL | {"adjust_for": "entry_age"}
-    score = scores_by_hand(study, model, study.fold)
+    log_risk = scores_by_hand(study, model, study.fold)
 
     _, metrics = cross_validate(study, model, budget)
 
-    auc = auc_of_every_pair(study, score, weight)
-    nudged = [auc_of_every_pair(study, score, weight * (1 + STEP * row)) for row in np.eye(len(study))]
+    auc = auc_of_every_pair(study, log_risk, weight)
+    nudged = [auc_of_every_pair(study, log_risk, weight * (1 + STEP * row)) for row in np.eye(len(study))]
     assert metrics["case_control_auc"]["estimate"] == pytest.approx(auc, rel=1e-12)
     assert metrics["case_control_auc"]["se"] == pytest.approx(np.linalg.norm(nudged - auc) / STEP, rel=1e-5)
 
-    beta, covariance, row_scores = logistic_regression([study.entry_age, score], study.event.values, weight)
+    beta, covariance, row_scores = logistic_regression([study.entry_age, log_risk], study.event.values, weight)
     if weighted:
         covariance = covariance @ row_scores.T @ row_scores @ covariance
     assert metrics["log_odds_ratio_slope"]["estimate"] == pytest.approx(beta[-1], rel=1e-7)
@@ -135,9 +138,9 @@ def test_a_matched_set_is_left_out_whole_with_its_case():
 def test_a_matched_study(budget):
     study = matched_study()
     model = MODEL | {"matched_set": "set"}
-    scored = study.assign(score=scores_by_hand(study, model, fold_of_case(study)))
+    scored = study.assign(log_risk=scores_by_hand(study, model, fold_of_case(study)))
     case_first = scored.sort_values("event", ascending=False)
-    sets = [members.score.to_numpy() for _, members in case_first.groupby("set")]
+    sets = [members.log_risk.to_numpy() for _, members in case_first.groupby("set")]
 
     _, metrics = cross_validate(study, model, budget)
 
@@ -180,3 +183,52 @@ def test_the_auc_holds_no_more_cases_than_its_limit(set_limits):
     _, metrics = cross_validate(unmatched_study(), MODEL)
 
     assert "too many" in metrics["case_control_auc"]["note"]
+
+
+def with_the_job_s_folds(study, key="person_id"):
+    return study.assign(fold=drawn_fold(0, key_numbers(pa.array(study[key])), FOLDS))
+
+
+def test_a_fit_job_reports_an_unmatched_study_s_validation(engine):
+    study = with_the_job_s_folds(unmatched_study())
+    _, by_fitter = cross_validate(study, MODEL)
+
+    results = fit(study.drop(columns="follow_up"), MODEL, folds=FOLDS, seed=0, engine=engine)
+
+    for name, row in by_fitter.items():
+        assert metric(results, name, "m").estimate == pytest.approx(row["estimate"], rel=1e-9)
+        assert metric(results, name, "m").se == pytest.approx(row["se"], rel=1e-9)
+    assert any("cannot test absolute risks" in note for note in results.notes)
+
+
+def test_a_fit_job_validates_matched_sets_alike_in_any_order_and_in_passes(engine, set_limits):
+    study = matched_study().drop(columns="follow_up")
+    model = MODEL | {"matched_set": "set"}
+    in_order = fit(study, model, folds=FOLDS)
+    set_limits(batch_rows=100)
+
+    shuffled = fit(study.sample(frac=1, random_state=1), model, folds=FOLDS, driver_budget_mb=0, engine=engine)
+
+    for name in ("matched_concordance", "log_odds_ratio_slope"):
+        assert metric(shuffled, name).estimate == pytest.approx(metric(in_order, name).estimate, rel=1e-9)
+
+
+@pytest.mark.parametrize("method", ["offset", "independent"])
+def test_an_update_is_judged_by_its_whole_hazard(method):
+    study = with_the_job_s_folds(unmatched_study()).drop(columns="follow_up")
+    old = flat(coefficients={"exposed": 0.7})
+    model = {"type": "updated", "model": old, "markers": "x", "method": method, "design": "case_control"}
+    log_hazard = pd.Series(np.nan, index=study.index)
+    for left_out, held_out in study.groupby("fold"):
+        refitted = fit(study[study.fold != left_out], model).models["m"]
+        log_hazard[held_out.index] = np.log(
+            score(held_out, refitted, horizons=1).scores.cumulative_hazard.values
+        )
+    ones = np.ones(len(study))
+
+    results = fit(study, model, folds=FOLDS, seed=0)
+
+    auc = auc_of_every_pair(study, log_hazard.round(9).to_numpy(), ones)
+    beta, _, _ = logistic_regression([log_hazard], study.event.to_numpy(), ones)
+    assert metric(results, "case_control_auc").estimate == pytest.approx(auc, rel=1e-9)
+    assert metric(results, "log_odds_ratio_slope").estimate == pytest.approx(beta[-1], rel=1e-7)

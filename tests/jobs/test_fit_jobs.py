@@ -1,15 +1,13 @@
-"""A fit job as a whole: cross-validation, saved models, start-stop rows, its page, and Spark."""
-
-import json
+"""A fit job as a whole: cross-validation, start-stop rows, its notes and refusals, and Spark."""
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from fitting.example_models import BY_NAME, DATA, MODELS
 from scipy.stats import norm
 from support import (
     FIXTURE_MODEL,
-    FIXTURES,
     assert_same_numbers,
     cohort,
     estimates,
@@ -30,50 +28,6 @@ from riskspark import RiskSparkError
 from riskspark.inputs.values import key_numbers
 from riskspark.kernels.random import uniform
 
-DATA = fixture_cohort()
-RATES = flat()["rates"]
-MODELS = [
-    {
-        "name": "cox",
-        "type": "cox",
-        "formula": "x + spline(bmi, df=2) + x:cut(attained_age, [65])",
-        "strata": "sex",
-    },
-    {
-        "name": "since",
-        "type": "cox",
-        "formula": "x + entry_age",
-        "time_scale": "follow_up",
-        "risk_intervals": True,
-    },
-    {
-        "name": "bands",
-        "type": "piecewise",
-        "formula": "x + C(sex)",
-        "breaks": [40, 60, 70, 100],
-        "risk_intervals": True,
-    },
-    {"name": "fg", "type": "fine_gray", "formula": "x + entry_age", "risk_intervals": True},
-    {
-        "name": "joined",
-        "type": "cox",
-        "formula": "x + C(site)",
-        "rates": RATES,
-        "reference": DATA[["x", "site"]][:150],
-    },
-    {"name": "scaled", "type": "recalibrated", "model": FIXTURE_MODEL, "breaks": [40, 65, 85]},
-    {
-        "name": "bruzzi",
-        "type": "recalibrated",
-        "model": FIXTURE_MODEL,
-        "method": "attributable_risk",
-        "breaks": [40, 65, 85],
-    },
-    {"name": "line", "type": "recalibrated", "model": FIXTURE_MODEL, "method": "logistic"},
-]
-
-
-BY_NAME = {model["name"]: model for model in MODELS}
 WITHOUT_SPLINES = MODELS[1:]
 """A spline's knots are those of the whole cohort, so a refit by hand would have other ones."""
 FOLDS = 3
@@ -81,11 +35,6 @@ FOLDS = 3
 
 def risks(results):
     return pandas(results.scores).set_index(["model", "person_id"]).absolute_risk.sort_index()
-
-
-@pytest.fixture(scope="module")
-def fitted(tmp_path_factory):
-    return fit(DATA, MODELS, horizons=5, output=tmp_path_factory.mktemp("fit"), run_id="first")
 
 
 @pytest.fixture(scope="module")
@@ -177,63 +126,6 @@ def test_a_model_expects_its_own_cohort_s_events(scale):
     np.testing.assert_allclose(of_both_causes.oe, [1, 1, 1, 1], rtol=1e-7)
 
 
-def test_saved_models_give_the_same_risks_from_a_file_and_from_the_output(fitted, tmp_path):
-    files = [fitted.models[name].save(tmp_path / f"{name}.json") for name in BY_NAME]
-    written = [f"{fitted.output}/models/first/{name}.json" for name in BY_NAME]
-    stored = [{"type": "saved", "output": fitted.output, "model": name} for name in BY_NAME]
-
-    for models in (files, written, stored):
-        assert_same_numbers(score(DATA, models), fitted, ["scores"])
-    assert set(riskspark.read_table(fitted.output, "saved_models").model) == set(BY_NAME)
-
-
-def test_a_saved_model_has_its_coefficients_and_provenance(fitted, tmp_path):
-    document = json.loads(fitted.models["since"].save(tmp_path / "m.json").read_text())
-
-    assert document["format_version"] == 1
-    assert list(document["disease"]["coefficients"].values()) == list(estimates(fitted, model="since"))
-    assert document["provenance"]["events"]["disease"] == (DATA.event == 1).sum()
-
-
-def test_models_saved_in_format_1_still_open():
-    wanted = pd.read_csv(FIXTURES / "format-1" / "scores.csv", dtype={"person_id": str})
-
-    scores = score(DATA[:3], sorted((FIXTURES / "format-1").glob("*.json"))).scores
-
-    pd.testing.assert_frame_equal(scores[wanted.columns], wanted, rtol=1e-12)
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        (lambda text: text[:500], "not whole JSON"),
-        (lambda text: "[1]", "not a saved model"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "later riskspark"),
-        (lambda text: text.replace('"baseline"', '"other"'), "damaged .it lacks 'baseline'"),
-        (lambda text: text.replace('"sex[m]"', '"sex[f]"'), "not those of its formula"),
-        (lambda text: text.replace("[40.0, 60.0,", "[40.0, 50.0, 60.0,"), "an array has the shape"),
-        (lambda text: text.replace('"`x`"', '"open(x)"'), "no function 'open'"),
-    ],
-)
-def test_a_damaged_model_is_refused(fitted, tmp_path, change, message):
-    (tmp_path / "m.json").write_text(change(fitted.models["bands"].to_json()))
-    with pytest.raises(riskspark.RiskSparkError, match=message):
-        score(DATA, tmp_path / "m.json")
-
-
-class Own(riskspark.Model):
-    def hazards(self, people):
-        return riskspark.Hazards([0, 120], [0.01])
-
-
-def test_a_recalibrated_class_needs_its_instance_back(tmp_path):
-    path = fit(DATA, {"type": "recalibrated", "model": Own()}).models["m"].save(tmp_path / "m.json")
-    with pytest.raises(riskspark.RiskSparkError, match="the Python class Own"):
-        score(DATA, path)
-    hazard = score(DATA[:1], {"type": "saved", "path": path, "base": Own()}).scores.cumulative_hazard.item()
-    assert hazard == pytest.approx(5 * (DATA.event == 1).sum() / DATA.follow_up.sum(), rel=1e-12)
-
-
 def test_wald_tests_against_published_coefficients():
     published = {"x": {"estimate": 0.3, "se": 0.05, "codes": {1: 300, 2: 100}}, "bmi": 0.02}
     mean_code = 1.25
@@ -308,15 +200,6 @@ def test_faults(models, keys, message):
 def test_a_score_job_cannot_fit():
     with pytest.raises(riskspark.RiskSparkError, match="must be fitted: run job: fit"):
         score(DATA, BY_NAME["cox"])
-
-
-def test_the_page_is_rebuilt_from_the_tables(fitted, tmp_path):
-    page = fitted.report.read_text()
-
-    for text in ("Fitted models", "x:attained_age[65+]", "Subdistribution hazard ratio"):
-        assert text in page
-    assert riskspark.write_report(fitted.output, tmp_path / "again.html").read_text() == page
-    assert max(map(len, str(fitted).splitlines()[:-3])) <= 100
 
 
 @pytest.mark.spark
