@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from riskspark.core.arrays import DISEASE
+from riskspark.core.arrays import DISEASE, Ints
 from riskspark.core.errors import JobError, listing
 from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
@@ -32,6 +32,7 @@ from riskspark.formulas.time_scale import SUPPLIED, TimeScale, check_variables
 from riskspark.inputs.strata import Strata
 from riskspark.models.fitted.literature import read_coefficients
 from riskspark.models.fitted.registry import Registry, RegistryKeys
+from riskspark.statistics.batch import Batch
 
 AGE_OF_SELECTION = Note(
     "age_of_selection", "entry_age was taken as the age at diagnosis, or at selection as a control"
@@ -60,6 +61,10 @@ class _StudyLayout:
     summary: DataSummary
     risk_sets: RiskSets
     """Its formulas are `formula` and then `adjust_for`."""
+
+
+def _weighted_rows(batch: Batch) -> int:
+    return 0 if batch.sampling_weight is None else len(batch)
 
 
 def _check_formulas(formula: Formula, adjust_for: Formula) -> None:
@@ -95,6 +100,7 @@ class CaseControlFitter(Fitter):
         if keys.published is not None:
             self.published = read_coefficients(keys.published, setup.folder, "published")
         self._limits = setup.limits
+        self._has_sampling = setup.sampling is not None
 
         registry = Registry.read(keys, keys.by, setup.folder)
         self._registry_baseline = RegistryBaseline(self, "case_control", keys, registry, setup, "cases")
@@ -108,24 +114,29 @@ class CaseControlFitter(Fitter):
 
     def first_pass(self) -> Computation[_StudyLayout]:
         """Fix the levels and knots, and list the matched sets."""
-        summary, keys_by_batch = yield from together(
+        summary, keys = yield from together(
             once(SummariseData(self.formulas, "age", self._limits)),
-            once(Total(matched_set_keys)) if self.matched_set else ready([ONE_RISK_SET]),
+            self._list_matched_sets() if self.matched_set else ready(ONE_RISK_SET),
         )
         if not 0 < summary.disease_events < summary.rows:
             raise self.refusal("it needs cases and controls: check the column event, and input.events.")
         formulas = [summary.fixed(formula) for formula in self.formulas]
         time_scale = TimeScale.of("age", self.formulas, *summary.span)
         kind = MatchedRiskSets if self.matched_set else UnmatchedRiskSet
-        keys = np.unique(np.concatenate(keys_by_batch))
         return _StudyLayout(summary, kind(formulas, time_scale, Strata(), DISEASE, keys))
 
-    def fit(self, layout: _StudyLayout, context: FitContext, /) -> Computation[list[Fitted]]:
-        """Return the model of everyone, and then one without each fold."""
-        if self.matched_set and context.design.weighted:
+    def _list_matched_sets(self) -> Computation[Ints]:
+        keys_by_batch, weighted_rows = yield from together(
+            once(Total(matched_set_keys)), once(Total(_weighted_rows))
+        )
+        if weighted_rows or self._has_sampling:
             raise self.refusal(
                 "matched sets take no weights: hide the column with input.columns: {weight: null}."
             )
+        return np.unique(np.concatenate(keys_by_batch))
+
+    def fit(self, layout: _StudyLayout, context: FitContext, /) -> Computation[list[Fitted]]:
+        """Return the model of everyone, and then one without each fold."""
         source = yield GatherRows(layout.risk_sets, context.rows, context.budget)
         regressions = yield from source.in_waves(
             [self._regress(source, context, left_out) for left_out in context.left_out]

@@ -1,10 +1,13 @@
 """A fit that is past a limit is refused by its first pass, which `riskspark check` makes without fitting."""
 
+import json
+
 import numpy as np
 import pytest
 from fitting.by_hand import fitter_of, run
 from support import cohort, flat
 
+import riskspark
 from riskspark.core.errors import InputError
 
 RATES = flat()["rates"]
@@ -63,3 +66,21 @@ def test_the_first_pass_refuses_too_many_event_times(set_limits, limit, message,
 
     with pytest.raises(InputError, match=message):
         run(fitter.summarise_data(), DATA, batches=batches)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        ({"type": "cox", "formula": WIDE}, "more than 1,000 coefficients"),
+        ({"type": "cox", "formula": "x", "strata": "street"}, "more than 1,000 values"),
+        ({"type": "case_control", "formula": "x", "rates": "rates.csv", "matched_set": "pair"}, "no weights"),
+    ],
+)
+def test_a_check_refuses_what_the_fit_would(tmp_path, model, message):
+    DATA.assign(pair=PEOPLE // 2, weight=2.0).to_csv(tmp_path / "people.csv", index=False)
+    RATES.to_csv(tmp_path / "rates.csv", index=False)
+    job = {"job": "fit", "input": {"path": "people.csv"}, "output": "./results", "models": [model]}
+    (tmp_path / "job.yaml").write_text(json.dumps(job))
+
+    with pytest.raises(InputError, match=message):
+        riskspark.check(tmp_path / "job.yaml", engine="local")
