@@ -100,7 +100,7 @@ def passes(data: pd.DataFrame) -> Callable[[Computation[Any]], Any]:
             batch.memo.clear()
         return merged(statistic, map(statistic.summarise, batches))
 
-    return partial(compute, fold=fold)
+    return partial(compute, aggregate=fold)
 
 
 def columns(rows: list[dict[str, Any]], key: str, *names: str) -> list[float]:

@@ -23,34 +23,49 @@ progress = logging.getLogger("riskspark")
 
 
 def write_families(rows: int, seed: int, cohort: Path, pedigrees: Path, overwrite: bool) -> None:
-    """The relatives are streamed; the women, a twelfth as many, wait in memory."""
+    """Write a simulated cohort and its pedigrees.
+
+    The relatives are streamed. The women, who are a twelfth as many, wait in memory.
+    """
     if cohort.resolve() == pedigrees.resolve():
         raise JobError("Give the cohort and the pedigrees each a path of its own.")
     check_destination(cohort, overwrite)
-    chunks, women = family_chunks(rows, seed), []
+    chunks = family_chunks(rows, seed)
+    women: list[pa.Table] = []
 
     def relatives() -> Iterator[pa.Table]:
-        for some, theirs in chunks:
-            women.append(some)
-            yield theirs
+        for chunk_of_women, their_relatives in chunks:
+            women.append(chunk_of_women)
+            yield their_relatives
 
     export(relatives(), pedigrees, overwrite)
     export(iter(women), cohort, overwrite)
 
 
 def run_demo(rows: int, output: Path, engine: str | None) -> str:
-    open_engine(engine).versions()  # starts Spark, so that a machine without Java is told before any work
+    """Simulate so many women, validate both models on them, and return the summary to print."""
+    open_engine(engine).versions()  # This starts Spark, so that a machine without Java is told before any work.
     progress.info("Simulating %s women and their families", f"{rows:,}")
-    cohort, pedigrees = output / "simulated-cohort.parquet", output / "simulated-pedigrees.parquet"
+    cohort = output / "simulated-cohort.parquet"
+    pedigrees = output / "simulated-pedigrees.parquet"
     write_families(rows, 1, cohort, pedigrees, overwrite=True)
-    keys = {"name": "demo", "job": "validate", "models": ["bcrat", "tyrer-cuzick"], "horizons": [10, 5]}
-    tables = {"input": {"path": cohort}, "pedigrees": {"path": pedigrees}, "output": output}
-    job = parse_job({**keys, **tables, "group_by": ["site"]})
-    results = run_job(Request(job, Path.cwd(), engine, run_id="demo"))
+    keys = {
+        "name": "demo",
+        "job": "validate",
+        "input": {"path": cohort},
+        "pedigrees": {"path": pedigrees},
+        "models": ["bcrat", "tyrer-cuzick"],
+        "horizons": [10, 5],
+        "group_by": ["site"],
+        "output": output,
+    }
+    results = run_job(Request(parse_job(keys), Path.cwd(), engine, run_id="demo"))
     truth = textwrap.fill(f"The cohort is simulated, so the right answers are known. {TRUTH}", WIDTH)
-    command = (
-        "riskspark"
-        if shutil.which("riskspark")
-        else os.path.relpath(Path(sys.executable).with_name("riskspark"))
-    )
-    return f"{results}\n\n{truth}\n\nLook at a table with: {command} show {output} calibration"
+    return f"{results}\n\n{truth}\n\nLook at a table with: {_command()} show {output} calibration"
+
+
+def _command() -> str:
+    """Return how to call riskspark from this shell."""
+    if shutil.which("riskspark"):
+        return "riskspark"
+    return os.path.relpath(Path(sys.executable).with_name("riskspark"))

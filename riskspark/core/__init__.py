@@ -1,1 +1,1 @@
-"""The few ideas that every other part uses: statistics as sums, horizons, metrics, notes, limits and errors."""
+"""What every layer shares: statistics as sums, horizons, metrics, notes, limits, settings and errors."""

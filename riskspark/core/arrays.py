@@ -13,12 +13,14 @@ TIE = 1e-8
 """Times closer than this many years are tied: exit minus entry age is not exact in floating point."""
 
 MOMENT = 2.0**-20
-"""Some 30 seconds: the follow-up of a row that has only an age."""
+"""The follow-up that is given to a row which has only an age. It is some 30 seconds."""
 
 OLDEST_AGE = 130.0
 DAYS_PER_YEAR = 365.25
 
-CENSORED, DISEASE, COMPETING = 0, 1, 2
+CENSORED = 0
+DISEASE = 1
+COMPETING = 2
 UNKNOWN_CAUSE = 3
 """An event that is imputed as one or the other before any statistic sees it."""
 CAUSES = ("disease", "competing")
@@ -26,21 +28,21 @@ CAUSES = ("disease", "competing")
 
 
 def ticks(years: Floats) -> Ints:
-    """Times as whole numbers of `TIE`, so that tied times are equal."""
+    """Return times as whole numbers of `TIE`, so that tied times are equal."""
     return np.rint(years / TIE).astype(np.int64)
 
 
 def over(above: Floats | float, below: Floats) -> Floats:
-    """The quotient, or 0 where `below` is not positive."""
+    """Return the quotient, or 0 where `below` is not positive."""
     return np.divide(above, below, out=np.zeros(np.broadcast(above, below).shape), where=below > 0)
 
 
 def rounded(values: Floats, bits: int) -> Floats:
-    """To so many significant bits, so that values that are equal in exact arithmetic tie."""
+    """Round to so many significant bits, so that values that are equal in exact arithmetic tie."""
     fraction, power = np.frexp(values)
     return np.ldexp(np.rint(fraction * 2.0**bits), power - bits)
 
 
 def risk_bits(risk: Floats) -> Ints:
-    """The bits of a non-negative float sort as the float does."""
+    """Return the bits of each risk as a whole number. Those of a non-negative float sort as the float does."""
     return (risk + 0.0).view(np.int64)  # adding zero turns -0.0 into 0.0

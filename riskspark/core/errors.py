@@ -30,7 +30,12 @@ class SetupError(RiskSparkError):
 
 
 class LimitError(RiskSparkError):
-    """The run is complete, and a number of it is outside the job's limits."""
+    """The run is complete, and a number of it is outside the job's limits.
+
+    Args:
+        message: The limits that it is outside.
+        results: The run's `Results`, which the error keeps under this name.
+    """
 
     exit_code = 5
 
@@ -40,14 +45,14 @@ class LimitError(RiskSparkError):
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that names the nearest known word, with a leading space; empty when none is near."""
+    """Return a sentence that names the nearest known word, with a leading space, or "" if none is near."""
     spellings = {name.casefold(): name for name in known}
     nearest = get_close_matches(word.casefold(), spellings, n=1)
     return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
 
 
 def listing(words: Iterable[object], most: int = 30) -> str:
-    """Words joined by commas, cut short when there are many."""
+    """Return words joined by commas, cut short when there are many."""
     texts = [str(word)[:80] for word in words]
-    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + more
+    shown = ", ".join(texts[:most])
+    return f"{shown} and {len(texts) - most:,} more" if len(texts) > most else shown

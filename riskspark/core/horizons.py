@@ -11,46 +11,55 @@ from riskspark.core.arrays import OLDEST_AGE, TIE, Floats
 
 @dataclass(frozen=True)
 class Horizon:
+    """The end of the time over which a risk is predicted. A landmark, where that time starts, is one too."""
+
     kind: Literal["years", "age", "exit"]
     value: float = 0.0
+    """The years from entry, or the age."""
 
     @classmethod
-    def parse(cls, given: object) -> "Horizon":
-        text = str(given).strip().lower()
+    def parse(cls, value: object) -> "Horizon":
+        """Read a horizon as a user writes it: 5, "age:90" or "exit"."""
+        text = str(value).strip().lower()
         if text == "exit":
             return cls("exit")
         try:
-            value = float(text.removeprefix("age:"))
+            number = float(text.removeprefix("age:"))
         except ValueError:
-            value = math.nan
-        if not 0 < value <= OLDEST_AGE:
+            number = math.nan
+        if not 0 < number <= OLDEST_AGE:
             raise ValueError(
-                f"{given!r} is not a horizon: write years such as 5, an age such as 'age:90' "
+                f"{value!r} is not a horizon: write years such as 5, an age such as 'age:90' "
                 f"(each above 0 and at most {OLDEST_AGE:g}), or 'exit'"
             )
-        return cls("age" if text.startswith("age:") else "years", value)
+        return cls("age" if text.startswith("age:") else "years", number)
 
     @classmethod
-    def landmark(cls, given: object) -> "Horizon":
-        """A time to predict from. Unlike a horizon it may be entry itself, and cannot depend on the outcome."""
+    def landmark(cls, value: object) -> "Horizon":
+        """Read a time to predict from. It may be entry itself, and may not depend on the outcome."""
+        if re.fullmatch(r"0+\.?0*", str(value).strip()):
+            return cls("years")
         with suppress(ValueError):
-            found = cls("years") if re.fullmatch(r"0+\.?0*", str(given).strip()) else cls.parse(given)
-            if found.kind != "exit":
-                return found
+            landmark = cls.parse(value)
+            if landmark.kind != "exit":
+                return landmark
         raise ValueError(
-            f"{given!r} is not a landmark: write years since entry, such as 2, or an age, 'age:60'"
+            f"{value!r} is not a landmark: write years since entry, such as 2, or an age, 'age:60'"
         )
 
     def __str__(self) -> str:
-        return {"years": f"{self.value:.12g}", "age": f"age:{self.value:.12g}", "exit": "exit"}[self.kind]
+        if self.kind == "exit":
+            return "exit"
+        prefix = "age:" if self.kind == "age" else ""
+        return f"{prefix}{self.value:.12g}"
 
     @property
     def ticks(self) -> int:
-        """Of a horizon in years, on the scale of `arrays.ticks`."""
+        """A horizon in years, on the scale of `arrays.ticks`."""
         return round(self.value / TIE)
 
     def years(self, entry_age: Floats, follow_up: Floats | None) -> Floats:
-        """Years from each person's entry to this horizon."""
+        """Return the years from each person's entry to this horizon. They are NaN where the entry age is."""
         if self.kind == "years":
             return 0.0 * entry_age + self.value
         if self.kind == "age":

@@ -14,10 +14,11 @@ class ResultRows:
         self.notes: list[str] = []
 
     def add(self, table: str, **row: Any) -> None:
+        """Add a row to a table."""
         self.rows[table].append(row)
 
     def include(self, *others: "ResultRows", **shared: Any) -> "ResultRows":
-        """Take over other findings, with `shared` columns set in each of their rows."""
+        """Take over others' rows and notes, with the `shared` columns set in each row, and return self."""
         for other in others:
             for table, rows in other.rows.items():
                 self.rows[table] += [row | shared for row in rows]

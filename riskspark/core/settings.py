@@ -22,11 +22,14 @@ from riskspark.core.errors import JobError, listing, suggest
 from riskspark.core.horizons import Horizon
 from riskspark.core.limits import Limits, default_limits
 
+_PROBLEMS_IN_AN_ERROR = 10
 
-def as_list(given: Any) -> Any:
-    if hasattr(given, "tolist"):
-        given = given.tolist()
-    return list(given) if isinstance(given, list | tuple | range) else [given]
+
+def as_list(value: Any) -> Any:
+    """Return a list, an array or a range as a list, and a single value as a list of one."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
 def _distinct(values: list[Any]) -> list[Any]:
@@ -37,7 +40,8 @@ def _distinct(values: list[Any]) -> list[Any]:
 
 
 def increasing(values: list[float]) -> list[float]:
-    if any(a >= b for a, b in pairwise(values)):
+    """Return cut points, or raise if they are not in increasing order."""
+    if any(earlier >= later for earlier, later in pairwise(values)):
         raise ValueError(f"write the cut points in increasing order, not {values}")
     return values
 
@@ -48,22 +52,24 @@ def _risk(value: float) -> float:
     return value
 
 
-def _path_text(given: Any) -> Any:
+def _path_as_text(value: Any) -> Any:
     # A Path forgets its leading "./", which is what tells a folder from a catalog name.
-    return str(given.absolute()) if isinstance(given, Path) else given
+    return str(value.absolute()) if isinstance(value, Path) else value
+
+
+def _formula_as_text(value: Any) -> Any:
+    if value == 1:  # YAML reads the formula of no terms as a number.
+        return "1"
+    return value.strip() if isinstance(value, str) else value
 
 
 T = TypeVar("T")
 Listed = Annotated[list[T], BeforeValidator(as_list), AfterValidator(_distinct)]
 HorizonKey = Annotated[Horizon, PlainValidator(Horizon.parse), PlainSerializer(str)]
 LandmarkKey = Annotated[Horizon, PlainValidator(Horizon.landmark), PlainSerializer(str)]
-Location = Annotated[str, Field(min_length=1), BeforeValidator(_path_text)]
+Location = Annotated[str, Field(min_length=1), BeforeValidator(_path_as_text)]
 Probabilities = Annotated[Listed[Annotated[float, AfterValidator(_risk)]], AfterValidator(increasing)]
-FormulaText = Annotated[
-    str,
-    Field(min_length=1),
-    BeforeValidator(lambda given: "1" if given == 1 else given.strip() if isinstance(given, str) else given),
-]
+FormulaText = Annotated[str, Field(min_length=1), BeforeValidator(_formula_as_text)]
 Value = str | bool | int | float
 
 
@@ -76,25 +82,32 @@ class Settings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping | cls):
-            names = sorted(cls.model_fields, key=lambda key: key not in ("path", "table"))
-            raise ValueError(f"expected keys with values ({listing(names)}), not {given!r}")
-        for key in given if isinstance(given, Mapping) else ():
+    def _known_keys(cls, keys: Any) -> Any:
+        if isinstance(keys, cls):
+            return keys
+        if not isinstance(keys, Mapping):
+            likeliest_first = sorted(cls.model_fields, key=lambda key: key not in ("path", "table"))
+            raise ValueError(f"expected keys with values ({listing(likeliest_first)}), not {keys!r}")
+        for key in keys:
             if key not in cls.model_fields:
-                hint = suggest(str(key), cls.model_fields) or f" The keys are {listing(cls.model_fields)}."
-                under: Any = cls.model_fields.get("input")
-                if under and key in under.annotation.model_fields:
-                    hint = " It belongs under `input`."
-                raise ValueError(f"unknown key {key!r}.{hint}")
-        return given
+                raise ValueError(f"unknown key {key!r}.{cls._hint_for(key)}")
+        return keys
 
     @classmethod
-    def parse(cls, given: Any, where: str = "") -> Self:
+    def _hint_for(cls, unknown_key: Any) -> str:
+        input_field: Any = cls.model_fields.get("input")
+        if input_field and unknown_key in input_field.annotation.model_fields:
+            return " It belongs under `input`."
+        return suggest(str(unknown_key), cls.model_fields) or f" The keys are {listing(cls.model_fields)}."
+
+    @classmethod
+    def parse(cls, keys: Any, where: str = "") -> Self:
+        """Check a user's keys and return them as settings. `where` is their place in the job, for an error."""
         try:
-            return cls.model_validate(given)
+            return cls.model_validate(keys)
         except ValidationError as error:
-            raise JobError("\n".join(_explain(fault, where) for fault in error.errors()[:10])) from None
+            lines = [_explain(problem, where) for problem in error.errors()[:_PROBLEMS_IN_AN_ERROR]]
+            raise JobError("\n".join(lines)) from None
 
 
 class RunSettings(Settings):
@@ -108,12 +121,16 @@ class RunSettings(Settings):
         return self._size_limits
 
 
-def _explain(fault: Any, where: str) -> str:
-    key = ".".join(filter(None, [where, *(part for part in fault["loc"] if isinstance(part, str))]))
-    if fault["type"] == "missing":
+def _explain(problem: Any, where: str) -> str:
+    """Return one of pydantic's errors as a sentence that starts with the key."""
+    names = [where, *(part for part in problem["loc"] if isinstance(part, str))]
+    key = ".".join(filter(None, names))
+    if problem["type"] == "missing":
         return f"{key}: this key is required."
-    if fault["type"] == "value_error":
-        message = str(fault["ctx"]["error"])
+    if problem["type"] == "value_error":
+        message = str(problem["ctx"]["error"])
     else:
-        message = f"{fault['msg'].replace('Input should', 'should')}, not {fault['input']!r:.80}"
-    return (f"{key}: " if key else "") + message + ("" if message.endswith((".", "?")) else ".")
+        message = f"{problem['msg'].replace('Input should', 'should')}, not {problem['input']!r:.80}"
+    if not message.endswith((".", "?")):
+        message += "."
+    return f"{key}: {message}" if key else message

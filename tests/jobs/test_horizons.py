@@ -1,0 +1,84 @@
+"""A person who has no risk at one horizon keeps her others."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import cohort, flat, pandas, reasons, rows, score, validate
+
+UP_TO_70 = flat(0.05, 0.0, end=70)
+
+
+def risks(results):
+    return pandas(results.scores).pivot(index="person_id", columns="horizon", values="absolute_risk")
+
+
+def test_a_horizon_beyond_the_ages_of_a_model_is_blank_and_the_others_are_kept(engine):
+    results = score(cohort(entry_age=[50, 63, 68]), UP_TO_70, horizons=[10, 5], engine=engine)
+
+    table = risks(results)
+    assert table["5"].tolist() == pytest.approx([1 - np.exp(-0.25)] * 2)
+    assert table["10"].tolist() == pytest.approx([1 - np.exp(-0.5), np.nan], nan_ok=True)
+    assert list(reasons(results)) == ["3"]
+    assert (
+        "flat has no risk at the horizon 10 where that is beyond its ages: 1 of the scored rows."
+        in results.notes
+    )
+
+
+def test_an_age_that_a_person_has_passed_is_blank_and_her_other_horizons_are_kept():
+    results = score(cohort(entry_age=[50, 62]), UP_TO_70, horizons=["age:60", 5])
+
+    table = risks(results)
+    assert table["age:60"].tolist() == pytest.approx([1 - np.exp(-0.5), np.nan], nan_ok=True)
+    assert table["5"].notna().all()
+
+
+def test_a_person_with_no_horizon_left_is_rejected():
+    results = score(cohort(entry_age=[50, 68]), UP_TO_70, horizons=["age:60", 5])
+
+    assert reasons(results) == {
+        "2": "entry_age: the horizon 5 ends beyond the ages of flat (0 to 70): choose a nearer one"
+    }
+
+
+def test_the_mean_score_is_of_those_who_have_one():
+    results = score(cohort(entry_age=[50, 63]), UP_TO_70, horizons=[5, 10])
+
+    means = {row["horizon"]: row["estimate"] for row in json.loads(results.runs.mean_scores.item())}
+    assert means == pytest.approx({"5": 1 - np.exp(-0.25), "10": 1 - np.exp(-0.5)})
+
+
+@pytest.fixture(scope="module")
+def followed():
+    random = np.random.default_rng(3)
+    x = random.normal(size=400)
+    times = np.stack([random.uniform(2, 14, 400), random.exponential(20 * np.exp(-0.6 * x))])
+    return cohort(
+        entry_age=random.integers(50, 65, 400), follow_up=times.min(axis=0), event=times.argmin(axis=0), x=x
+    )
+
+
+def test_a_later_horizon_is_validated_among_those_who_have_a_risk_there(followed):
+    model = UP_TO_70 | {"coefficients": {"x": 0.6}}
+    keys = {"horizons": [5, 10], "analyses": ["discrimination", "accuracy"]}
+
+    everyone = validate(followed, model, **keys)
+    young_enough = validate(followed[followed.entry_age <= 60], model, **keys)
+    at_five_alone = validate(followed, model, **keys | {"horizons": 5})
+
+    assert everyone.runs.rows_rejected.item() == 0
+    columns = ["metric", "estimate", "se"]
+    for horizon, expected in (("10", young_enough), ("5", at_five_alone)):
+        pd.testing.assert_frame_equal(
+            rows(everyone.metrics, horizon=horizon)[columns].reset_index(drop=True),
+            rows(expected.metrics, horizon=horizon)[columns].reset_index(drop=True),
+            rtol=1e-9,
+        )
+
+
+def test_a_validation_needs_everyone_at_its_first_horizon(followed):
+    results = validate(followed, UP_TO_70, horizons=[10, 5], analyses="calibration")
+
+    assert results.runs.rows_rejected.item() == (followed.entry_age > 60).sum()
