@@ -51,7 +51,7 @@ def test_a_new_kind_of_job_is_one_entry_of_the_registry(tmp_path, monkeypatch):
     monkeypatch.setitem(KINDS, "headcount", kind)
     job_file = tmp_path / "job.yaml"
     job_file.write_text(
-        "{job: headcount, models: none, older_than: 55, landmarks: [0, 10], output: out, report: no}"
+        "{job: headcount, models: bcrat, older_than: 55, landmarks: [0, 10], output: out, report: no}"
     )
     people = cohort(entry_age=[40, 50, 60])
 
