@@ -140,18 +140,6 @@ class Hazards:
         self.relatives = tuple(np.asarray(relative, dtype=np.float64) for relative in relatives)
         self.period = _checked_period(period, bands, count_periods(self.relatives))
 
-    @property
-    def _details(self) -> Scores:  # ALIAS of extra_scores
-        return self.extra_scores
-
-    @_details.setter
-    def _details(self, scores: Scores) -> None:  # ALIAS of extra_scores
-        self.extra_scores = scores
-
-    @property
-    def _from_entry(self) -> bool:  # ALIAS of from_entry
-        return self.from_entry
-
 
 class HazardsByCause(Hazards):
     """Hazards that are given as a baseline and a relative hazard for each of any number of causes.

@@ -35,26 +35,13 @@ class Factored(FactoredArrays):
     __slots__ = ()
 
     @property
-    def disease(self) -> Floats:  # ALIAS
-        """Another name for `baselines[0]`."""
-        return self.baselines[0]
-
-    @property
     def relative(self) -> Floats:  # ALIAS
         """Another name for `relatives[0]`."""
         return self.relatives[0]
 
-    @property
-    def competing_relative(self) -> Floats:  # ALIAS
-        """Another name for `relatives[1]`."""
-        return self.relatives[1]
-
     def _replace(self, **changes: Any) -> "Factored":  # ALIAS
-        if "disease" in changes:
-            return self.with_baseline(0, changes.pop("disease"))._replace(**changes)
-        for cause, name in enumerate(("relative", "competing_relative")):
-            if name in changes:
-                return self.with_relative(cause, changes.pop(name))._replace(**changes)
+        if "relative" in changes:
+            return self.with_relative(0, changes.pop("relative"))._replace(**changes)
         return super()._replace(**changes)
 
     def with_baseline(self, cause: int, baseline: Floats) -> "Factored":

@@ -92,11 +92,6 @@ class Proportional(Saved):
         ]
 
     @property
-    def clock(self) -> TimeScale:  # ALIAS
-        """Another name for `time_scale`."""
-        return self.time_scale
-
-    @property
     def terms(self) -> int:
         """The number of coefficients, over all causes."""
         return sum(len(predictor.beta) for predictor in self.predictors)
