@@ -91,6 +91,11 @@ def as_point(row: Row) -> Row:
     return {"y": row.get("estimate"), "lower": row.get("lower"), "upper": row.get("upper")}
 
 
+def _kept_in_range(row: Row, spec: MetricSpec) -> Row:
+    """Return the row with the limits of its interval moved into the measure's range."""
+    return row | {limit: spec.within_range(row[limit]) for limit in ("lower", "upper") if limit in row}
+
+
 class _Reported(NamedTuple):
     """An estimate, the measure that it is, and the columns that name its model or its pair of models."""
 
@@ -133,7 +138,7 @@ class EstimateRows(ResultRows):
         for reported in self._to_report(spec, by_model, paired):
             is_difference = reported.spec is not spec
             numbers = self.with_interval(reported.estimate, wald if is_difference else interval, why_missing)
-            row = columns | numbers
+            row = columns | _kept_in_range(numbers, reported.spec)
             if numbers.get("se") == 0:
                 row.setdefault("note", _DOES_NOT_VARY)
             self.add("metrics", metric=reported.spec.name, **reported.models, **row)
@@ -141,7 +146,7 @@ class EstimateRows(ResultRows):
     def add_point(self, spec: MetricSpec, x: float, by_model: Mapping[str, Estimate], **columns: Any) -> None:
         """Add each model's point to `curves`, and then the paired differences."""
         for reported in self._to_report(spec, by_model, paired=True):
-            point = as_point(self.with_interval(reported.estimate, normal))
+            point = as_point(_kept_in_range(self.with_interval(reported.estimate, normal), reported.spec))
             self.add("curves", curve=reported.spec.name, x=x, **reported.models, **columns, **point)
 
     def _to_report(
