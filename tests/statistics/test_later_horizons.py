@@ -1,5 +1,7 @@
 """A later horizon is measured on exactly the people who have a risk there from every model."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,7 +98,9 @@ class Validation:
 
     def _make_pass(self, statistic):
         self.passes += 1
-        return merged(statistic, map(statistic.summarise, self._batches))
+        on_executor = pickle.loads(pickle.dumps(statistic))
+        summary = merged(on_executor, map(on_executor.summarise, self._batches))
+        return pickle.loads(pickle.dumps(summary))
 
     def rows_at(self, horizon, table):
         rows = [row for row in self._results.rows[table] if row.get("horizon") == horizon]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from riskspark.core.arrays import CAUSES, COMPETING, DISEASE
 from riskspark.core.horizons import Horizon
-from riskspark.core.limits import Limits, default_limits
+from riskspark.core.limits import Limits
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Computation, together
@@ -222,21 +222,20 @@ def aalen_johansen_method(
     groupings: Sequence[Grouping],
     events: Sequence[Batch],
     design: SamplingDesign,
-    limits: Limits | None = None,
+    limits: Limits,
 ) -> Computation[ResultRows]:
     """Give O/E from risks alone: O is n times the Aalen-Johansen risk, and E the sum of the predicted risks.
 
     A cause that the model does not predict gets no rows.
     """
-    run_limits = limits or default_limits()  # ALIAS
     view = _BothCausesView(design, groupings, horizon, [model])
     all_events = view.of_all(events)
 
     def measure(_: int, group_events: Sample) -> Computation[dict[Any, Incidence]]:
-        return incidence(group_events, design, horizon, {DISEASE: DISEASE, COMPETING: COMPETING}, run_limits)
+        return incidence(group_events, design, horizon, {DISEASE: DISEASE, COMPETING: COMPETING}, limits)
 
     computations = [in_groups(grouping, all_events, measure) for grouping in groupings]
-    results = yield from viewed(view, together(*computations), run_limits.chunk_rows)
+    results = yield from viewed(view, together(*computations), limits.chunk_rows)
 
     rows = ResultRows()
     for grouping, by_group in zip(groupings, results, strict=True):
