@@ -6,10 +6,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from riskspark.core.arrays import Floats, Mask, risk_bits
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.kernels.sums import Tally, from_the_end, sum_by, total_by
 from riskspark.statistics.inference import NEEDS_BOTH, Z, probability
 from riskspark.statistics.pooling import Pooled
+
+CROSS_VALIDATED_AUC = define_metric(
+    MetricSpec(
+        name="auc_cross_validated",
+        label="AUC, cross-validated",
+        definition=(
+            "The AUC at one exam in each fold, by the model that was fitted without that fold, as a mean over "
+            "the folds and the imputed sets. It is given the standard error of the apparent AUC."
+        ),
+        lowest=0.0,
+        highest=1.0,
+        reveals="the number of cases",
+    )
+)
+AUC_OPTIMISM = define_metric(
+    MetricSpec(
+        name="auc_optimism",
+        label="optimism of the AUC",
+        definition="The apparent AUC at one exam less the cross-validated AUC.",
+        lowest=-1.0,
+        highest=1.0,
+        reveals="the number of cases",
+    )
+)
 
 TALLY_ROWS = 1 << 17
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from riskspark.core.arrays import Ints
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.statistic import Computation, Several, Statistic, compute, in_step
 from riskspark.fitting.fitter import WHOLE
 from riskspark.imputation.chains import Chain, ImputationDesign, Incomplete
@@ -16,6 +17,16 @@ from riskspark.imputation.sample import Units
 from riskspark.imputation.variables import Variable
 from riskspark.kernels.random import drawn_fold, mixed
 from riskspark.kernels.sums import patterns, total_by
+
+EXAM_COUNT = define_metric(
+    MetricSpec(
+        name="exams",
+        label="exams",
+        definition="The number of accepted exams, without weights. A row with a `count` stands for that many.",
+        lowest=0.0,
+        reveals="the number of exams",
+    )
+)
 
 OUTCOME, COMPETING = " outcome", " competing"
 """Among the variables, under names that no formula has."""

@@ -8,12 +8,24 @@ from typing import Any
 import numpy as np
 
 from riskspark.core.arrays import Floats
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.imputation.sample import Units
 from riskspark.pipelines.screening.regression import Regression
 from riskspark.statistics.inference import chi_square
 from riskspark.statistics.regression.logistic import logistic_likelihood
 from riskspark.statistics.regression.newton import maximise_at_hand
+
+SHAPE_TEST = define_metric(
+    MetricSpec(
+        name="shape_test",
+        label="excess deviance",
+        definition=(
+            "The deviance of a regression in which one number has the shape named in `reference`, less that "
+            "with the best fractional polynomial of degree 2 in that number."
+        ),
+    )
+)
 
 POWERS = (-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0, 3.0)
 MOST_SETS = 5

@@ -7,12 +7,56 @@ from dataclasses import dataclass
 import numpy as np
 
 from riskspark.core.arrays import Floats, Ints, risk_bits
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.imputation.sample import Units
 from riskspark.imputation.variables import Variable
 from riskspark.kernels.sums import Tally, sum_by
 from riskspark.pipelines.screening.cumulative import Scenario
 from riskspark.statistics.groups import age_labels
+
+
+def _define_risk(name: str, label: str, definition: str) -> MetricSpec:
+    spec = MetricSpec(
+        name=name,
+        label=label,
+        definition=definition,
+        lowest=0.0,
+        highest=1.0,
+        reveals="the number of exams in the group",
+        as_percentage=True,
+    )
+    return define_metric(spec)
+
+
+MEAN_RISK = _define_risk(
+    "cumulative_risk",
+    "mean cumulative risk",
+    "The mean over exams of the risk of the outcome in the rounds up to the horizon. Each round adds "
+    "(1 - c) p, times (1 - c)(1 - p) for every earlier round, where p and c are a round's risks of the outcome "
+    "and of a competing event.",
+)
+MEAN_RISK_AS_PUBLISHED = _define_risk(
+    "cumulative_risk_as_published",
+    "mean cumulative risk, as published",
+    "The mean cumulative risk by the formula of Sprague et al. (2023), which leaves (1 - c) out of the product "
+    "over earlier rounds.",
+)
+LOWER_QUARTILE = _define_risk(
+    "cumulative_risk_lower_quartile",
+    "lower quartile of cumulative risk",
+    "The lowest cumulative risk that at least a quarter of the exams do not exceed.",
+)
+MEDIAN = _define_risk(
+    "cumulative_risk_median",
+    "median cumulative risk",
+    "The lowest cumulative risk that at least half of the exams do not exceed.",
+)
+UPPER_QUARTILE = _define_risk(
+    "cumulative_risk_upper_quartile",
+    "upper quartile of cumulative risk",
+    "The lowest cumulative risk that at least three quarters of the exams do not exceed.",
+)
 
 DROPPED_BITS, BIN_BITS = 42, 21
 """Risks within a thousandth of each other may share a bin, and a quartile is the mean of its bin."""
