@@ -8,7 +8,8 @@ its fold. Then
 - the chance that a case has a higher score than a control says how well they discriminate.
 
 Scores of different folds come from different models, so a case is compared only with controls of her own fold,
-or of her own matched set. The standard errors take the scores as given.
+or of her own matched set. The standard errors take the scores as given, though each fold helped to fit the
+scores of the others. So the interval of a concordance is too narrow where the terms predict little.
 """
 
 from collections.abc import Callable, Sequence
@@ -137,7 +138,8 @@ def validate_case_control(model: str, fitted: Sequence[Fitted], context: FitCont
         Note(
             "case_control_cross_validation",
             "{model}: each of {folds} folds was judged by relative risks that were fitted to the others. "
-            "Intervals take those as given. A case-control study cannot test absolute risks.",
+            "Intervals take those as given, so they are too narrow if the terms predict little. "
+            "A case-control study cannot test absolute risks.",
             model=model,
             folds=context.folds,
         )
