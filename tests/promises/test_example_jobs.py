@@ -39,7 +39,6 @@ def test_a_job_gives_what_the_release_gave(name, tmp_path):
         # A later release may add columns. The order of adding may move the last digits of a sum.
         table = tables[path.stem][frozen.columns]
         if path.stem == "metrics":
-            table = with_limits_in_range(table)
             frozen = with_limits_in_range(frozen)
         pd.testing.assert_frame_equal(table, frozen, obj=path.stem, rtol=1e-7, atol=1e-10)
 
