@@ -74,9 +74,6 @@ class VarianceSums:
         return VarianceSums(self.squares + other.squares, self.unit_sums + other.unit_sums)
 
 
-Spread = VarianceSums  # ALIAS
-
-
 class SamplingDesign:
     """People who were drawn independently. Without weights, they are the whole cohort."""
 
@@ -123,8 +120,6 @@ class SamplingDesign:
         else:
             squares = terms.power(2).T @ a
         return VarianceSums(squares, self.by_unit(b, unit, terms))
-
-    spread = variance_sums  # ALIAS
 
     def variance(self, sums: VarianceSums) -> Floats:
         """Return the covariance matrix, or the variances, in the shape of `sums.squares`."""
