@@ -159,7 +159,7 @@ def test_an_update_keeps_the_cases_that_the_model_expects_and_improves_it_in_cro
         ("independent", {"markers": "z * b"}, "without products"),
         ("offset", {"markers": "z + I(2 * z)"}, r"I\(2 \* z\) is constant, or is a combination"),
         ("offset", {"old": {"type": "precomputed", "risk": {5: "b"}}}, "risks but no hazards"),
-        ("offset", {"design": "case_control", "job": {"horizons": 5}}, "case-control study"),
+        ("offset", {"design": "case_control", "job": {"horizons": 5}}, "cannot go with horizons"),
     ],
 )
 def test_a_wrong_update_says_what_to_write(small, method, keys, message):
