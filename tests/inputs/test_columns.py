@@ -208,9 +208,8 @@ def test_too_many_bad_rows_fail_the_job_with_the_commonest_reasons_and_write_not
     assert riskspark.score(people, flat(), max_rejected=0.04).runs.rows_rejected.item() == 4
 
 
-def test_a_column_with_too_many_values_to_group_by_is_refused(set_limits, monkeypatch):
+def test_a_column_with_too_many_values_to_group_by_is_refused(set_limits):
     set_limits(groups=2)
-    monkeypatch.setattr("riskspark.statistics.validation.MOST_GROUPS", 2, raising=False)  # ALIAS
 
     with pytest.raises(RiskSparkError, match="N has more than 2 values"):
         validate(cohort(N=[1, 2, 3], follow_up=1.0, event=0), group_by="N")
