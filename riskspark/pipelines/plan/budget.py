@@ -12,12 +12,89 @@ import numpy as np
 
 from riskspark.core.arrays import Floats, risk_bits
 from riskspark.core.horizons import Horizon
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total
 from riskspark.kernels.sums import Tally, accumulated
 from riskspark.pipelines.plan.people import Planned
 from riskspark.pipelines.plan.settings import Budget
 from riskspark.statistics.groups import TALLY_ROWS
+
+ASSESSED = define_metric(
+    MetricSpec(
+        name="budget_assessed",
+        label="assess",
+        definition="The share g of the people, drawn at random, whose risk is assessed in the best use of a "
+        "budget.",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+    )
+)
+TREATED_OF_ASSESSED = define_metric(
+    MetricSpec(
+        name="budget_treated_of_assessed",
+        label="of whom treat",
+        definition="The share p of the assessed people who are then treated, from the highest risk down.",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+    )
+)
+TREATED_OF_OTHERS = define_metric(
+    MetricSpec(
+        name="budget_treated_of_others",
+        label="of others treat",
+        definition="The share m of the people who were not assessed who are treated at random.",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+    )
+)
+BENEFIT = define_metric(
+    MetricSpec(
+        name="budget_benefit",
+        label="benefit",
+        definition="The share of the expected cases who are treated in the best use of a budget, g PCF(p) + "
+        "(1 - g) m. Treating everyone gives 1.",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+    )
+)
+LOWEST_RISK = define_metric(
+    MetricSpec(
+        name="budget_lowest_risk",
+        label="down to risk",
+        definition="The lowest risk at which an assessed person is treated in the best use of a budget.",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+    )
+)
+BENEFIT_CURVE = define_metric(
+    MetricSpec(
+        name="budget_benefit",
+        label="the best use",
+        definition="The share y of the expected cases who are treated in the best use of a budget that could "
+        "treat the share x of the people.",
+        table="curves",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+    )
+)
+PREDICTED_PCF = define_metric(
+    MetricSpec(
+        name="predicted_pcf",
+        label="were assessment free",
+        definition="The share y of the expected cases who are among the share x of the people at highest risk.",
+        table="curves",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+    )
+)
 
 
 class Allocation(NamedTuple):

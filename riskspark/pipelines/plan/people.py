@@ -9,11 +9,22 @@ import numpy as np
 
 from riskspark.core.arrays import Floats
 from riskspark.core.horizons import Horizon
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import Row
 from riskspark.core.statistic import Computation, Total
 from riskspark.kernels.sums import sum_by
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.groups import Grouping
+
+PEOPLE = define_metric(
+    MetricSpec(
+        name="people",
+        label="people",
+        definition="The sum of the weights of a group's people, which is their number if there are no weights.",
+        lowest=0.0,
+        reveals="the people in the group",
+    )
+)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from riskspark.core.arrays import Floats, over
 from riskspark.core.horizons import Horizon
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.formulas.expressions import FLAGS, coded
@@ -21,6 +22,73 @@ from riskspark.pipelines.plan.people import Planned, by_group
 from riskspark.pipelines.plan.settings import Change
 from riskspark.statistics.groups import Grouping
 from riskspark.statistics.inference import normal, positive
+
+MEAN_RISK = define_metric(
+    MetricSpec(
+        name="mean_risk",
+        label="mean risk",
+        definition="The mean absolute risk r of a group's people as they are.",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+        scale="log",
+        reveals="the people in the group",
+    )
+)
+MEAN_SCENARIO_RISK = define_metric(
+    MetricSpec(
+        name="mean_scenario_risk",
+        label="mean risk under the scenario",
+        definition="The mean absolute risk r0 that a group's people would have under the scenario.",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+        scale="log",
+        reveals="the people in the group",
+    )
+)
+MEAN_RISK_REDUCTION = define_metric(
+    MetricSpec(
+        name="mean_risk_reduction",
+        label="mean reduction",
+        definition="The mean of r - r0, a person's risk less her risk under the scenario.",
+        lowest=-1.0,
+        highest=1.0,
+        as_percentage=True,
+        reveals="the people in the group",
+    )
+)
+MEAN_FRACTIONAL_REDUCTION = define_metric(
+    MetricSpec(
+        name="mean_fractional_reduction",
+        label="mean fraction",
+        definition="The mean of (r - r0) / r, a person's reduction as a share of her risk. That share is 0 "
+        "for someone who has no risk.",
+        highest=1.0,
+        as_percentage=True,
+        reveals="the people in the group",
+    )
+)
+FRACTIONAL_MEAN_REDUCTION = define_metric(
+    MetricSpec(
+        name="fractional_mean_reduction",
+        label="fraction of mean",
+        definition="The mean reduction over the mean risk, which is the share of the expected cases that the "
+        "scenario prevents.",
+        highest=1.0,
+        as_percentage=True,
+        reveals="the people in the group",
+    )
+)
+CASES_PREVENTED = define_metric(
+    MetricSpec(
+        name="cases_prevented",
+        label="cases",
+        definition="The weighted sum of r - r0, which is the number of expected cases that the scenario "
+        "prevents.",
+        reveals="the people in the group",
+    )
+)
 
 MOST_WITH_INTERVALS = 1_000
 """Groups of one column."""

@@ -8,12 +8,55 @@ import numpy as np
 
 from riskspark.core.arrays import Floats
 from riskspark.core.horizons import Horizon
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation
 from riskspark.models.hazards import Scores
 from riskspark.pipelines.plan.people import Outlook, Planned, by_group
 from riskspark.pipelines.plan.settings import Treatment
 from riskspark.statistics.groups import Grouping
+
+BENEFIT_THRESHOLD = define_metric(
+    MetricSpec(
+        name="benefit_threshold",
+        label="mean threshold",
+        definition="The mean, over a group's people, of the risk above which a person's net benefit from the "
+        "treatment is positive.",
+        lowest=0.0,
+        as_percentage=True,
+        reveals="the people in the group",
+    )
+)
+SHARE_TREATED = define_metric(
+    MetricSpec(
+        name="share_treated",
+        label="share treated",
+        definition="The share of a group's people whom a strategy treats.",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+        reveals="the people in the group, and those whom treating by risk would treat and leave",
+    )
+)
+MEAN_NET_BENEFIT = define_metric(
+    MetricSpec(
+        name="mean_net_benefit",
+        label="mean net benefit",
+        definition="The weighted events that a strategy prevents, less those that it causes, for each person "
+        "in the group.",
+        reveals="the people in the group, and those whom treating by risk would treat and leave",
+    )
+)
+EXPECTED_EVENTS = define_metric(
+    MetricSpec(
+        name="expected_events",
+        label="expected events",
+        definition="The events that a group is expected to have under a strategy: of one outcome, of all "
+        "outcomes, or of all with each times its weight.",
+        lowest=0.0,
+        reveals="the people in the group, and those whom treating by risk would treat and leave",
+    )
+)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from riskspark.core.arrays import Floats, over
 from riskspark.core.horizons import Horizon
+from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total
 from riskspark.kernels.hazards import integrate
@@ -15,6 +16,100 @@ from riskspark.kernels.sums import from_the_end, sum_by
 from riskspark.models.hazards import CohortHazards
 from riskspark.pipelines.plan.people import Planned
 from riskspark.pipelines.plan.settings import Trial
+
+ELIGIBLE = define_metric(
+    MetricSpec(
+        name="trial_eligible",
+        label="eligible",
+        definition="The weighted number of people whose risk over the first horizon is at least the "
+        "threshold for entry.",
+        lowest=0.0,
+        reveals="the people who are eligible, and those who are not",
+    )
+)
+ELIGIBLE_SHARE = define_metric(
+    MetricSpec(
+        name="trial_eligible_share",
+        label="share eligible",
+        definition="The share of the people who are eligible for the trial.",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+        reveals="the people who are eligible, and those who are not",
+    )
+)
+MEAN_RISK = define_metric(
+    MetricSpec(
+        name="trial_mean_risk",
+        label="mean risk",
+        definition="The mean risk of the eligible people, which is the chance of the disease in the control "
+        "arm.",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+        reveals="the people who are eligible, and those who are not",
+    )
+)
+MEAN_TREATED_RISK = define_metric(
+    MetricSpec(
+        name="trial_mean_treated_risk",
+        label="mean risk if treated",
+        definition="The mean risk of the eligible people when their hazard of the disease is multiplied by "
+        "the hazard ratio.",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+        reveals="the people who are eligible, and those who are not",
+    )
+)
+CASES_NEEDED = define_metric(
+    MetricSpec(
+        name="trial_cases_needed",
+        label="cases needed",
+        definition="The cases that the log-rank test needs in both arms together, by Schoenfeld's formula.",
+        lowest=0.0,
+        reveals="the people who are eligible, and those who are not",
+    )
+)
+SAMPLE_SIZE = define_metric(
+    MetricSpec(
+        name="trial_sample_size",
+        label="sample size",
+        definition="The eligible people to enrol, in both arms together, to expect the cases that are needed.",
+        lowest=0.0,
+        reveals="the people who are eligible, and those who are not",
+    )
+)
+PEOPLE_TO_ASSESS = define_metric(
+    MetricSpec(
+        name="trial_people_to_assess",
+        label="to assess",
+        definition="The people whose risk must be assessed to find as many eligible people as the sample size.",
+        lowest=0.0,
+        reveals="the people who are eligible, and those who are not",
+    )
+)
+EXPECTED_CASES = define_metric(
+    MetricSpec(
+        name="trial_expected_cases",
+        label="cases",
+        definition="The cases expected in both arms of a trial of the stated size, or else of all the "
+        "eligible people.",
+        lowest=0.0,
+        reveals="the people who are eligible, and those who are not",
+    )
+)
+POWER = define_metric(
+    MetricSpec(
+        name="trial_power",
+        label="power",
+        definition="The power of the two-sided log-rank test with the expected cases.",
+        lowest=0.0,
+        highest=1.0,
+        as_percentage=True,
+        reveals="the people who are eligible, and those who are not",
+    )
+)
 
 
 def treated_risk(
