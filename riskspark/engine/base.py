@@ -20,7 +20,6 @@ from riskspark.inputs.header import Header
 from riskspark.inputs.settings import Input
 
 BATCH_ROWS = Limits().batch_rows  # ALIAS
-DEFAULT_SCHEMAS: dict[str, pa.Schema] = {}  # ALIAS: output.tables fills it, for a scan that passes no schemas
 
 WRITE_ATTEMPTS = 5
 """Two runs that create a table at once conflict, and the loser writes again."""
@@ -163,8 +162,8 @@ class Table(ABC):
         work: Work,
         statistic: Statistic[ProcessedBatch, S, Any],
         related: Sequence[Related],
-        grouped: bool = False,
-        schemas: Mapping[str, pa.Schema] = DEFAULT_SCHEMAS,
+        grouped: bool,
+        schemas: Mapping[str, pa.Schema],
     ) -> tuple[Stage, S | None]:
         """Make the first pass. Return the stage, and the statistic's summary or None if there are no rows.
 

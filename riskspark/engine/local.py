@@ -16,7 +16,6 @@ from riskspark.core.errors import InputError, SetupError
 from riskspark.core.limits import Limits
 from riskspark.core.statistic import Statistic, merged
 from riskspark.engine.base import (
-    DEFAULT_SCHEMAS,
     Engine,
     Frame,
     InputRows,
@@ -88,8 +87,8 @@ class LocalTable(Table):
         work: Work,
         statistic: Statistic[ProcessedBatch, S, Any],
         related: Sequence[Related],
-        grouped: bool = False,
-        schemas: Mapping[str, pa.Schema] = DEFAULT_SCHEMAS,
+        grouped: bool,
+        schemas: Mapping[str, pa.Schema],
     ) -> tuple[Stage, S | None]:
         """Make the first pass, one batch at a time. See `Table.scan`."""
         if grouped:

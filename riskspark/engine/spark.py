@@ -22,7 +22,6 @@ from riskspark.core.locations import is_catalog_name, is_uri
 from riskspark.core.statistic import Statistic, merged
 from riskspark.engine import workers
 from riskspark.engine.base import (
-    DEFAULT_SCHEMAS,
     Engine,
     Frame,
     ProcessedBatch,
@@ -103,8 +102,8 @@ class SparkTable(Table):
         work: Work,
         statistic: Statistic[ProcessedBatch, S, Any],
         related: Sequence[Related],
-        grouped: bool = False,
-        schemas: Mapping[str, pa.Schema] = DEFAULT_SCHEMAS,
+        grouped: bool,
+        schemas: Mapping[str, pa.Schema],
     ) -> tuple[Stage, S | None]:
         """Make the first pass on the executors, and cache its rows as the stage. See `Table.scan`."""
         limits = self._limits

@@ -24,7 +24,7 @@ from riskspark.core.result_rows import Row
 from riskspark.engine.base import Stage, Store
 from riskspark.engine.folders import check_folder
 from riskspark.engine.folders import on_disk as on_disk
-from riskspark.output.tables import FORMAT_VERSION, JOB_TABLES, SCHEMAS, to_arrow
+from riskspark.output.tables import FORMAT_VERSION, SCHEMAS, to_arrow
 
 KEPT = "~kept"
 """The end of the id of the copy of a run that is being replaced. No user's id can end so."""
@@ -101,7 +101,7 @@ def find_run(
     store: Store,
     table: str,
     run_id: str | None,
-    tables_by_kind: Mapping[str, Collection[str]] = JOB_TABLES,  # ALIAS: the default
+    tables_by_kind: Mapping[str, Collection[str]],
 ) -> str:
     """Return the id under which to read a table: the named run's, or the latest's with results in it.
 
@@ -255,8 +255,6 @@ class Output:
 
     def __init__(self, store: Store, run_id: str, named: bool, tables: Collection[str]) -> None:
         """Open the output for a run that writes these tables. Only a `named` run can have been run before."""
-        if isinstance(tables, str):  # ALIAS
-            tables = JOB_TABLES[tables]
         self.store = store
         self.earlier = complete_runs(store)
         """The runs that were complete before this one started, oldest first."""

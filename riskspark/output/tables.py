@@ -11,8 +11,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from riskspark.engine.base import DEFAULT_SCHEMAS
-
 FORMAT_VERSION = 1
 """An output that has a run of a later format is refused."""
 
@@ -303,17 +301,6 @@ TABLES = {
 SCHEMAS = {name: table.schema for name, table in TABLES.items()}
 PERSON_SCHEMAS = {name: table.schema for name, table in TABLES.items() if table.per_person}
 PER_PERSON = tuple(PERSON_SCHEMAS)
-
-DEFAULT_SCHEMAS.update(PERSON_SCHEMAS)  # ALIAS
-
-_STATISTICS = ("scores", "rejected", "calibration", "metrics", "coefficients", "curves", "runs")
-JOB_TABLES = {  # ALIAS
-    "score": ("scores", "rejected", "runs"),
-    "validate": _STATISTICS,
-    "fit": (*_STATISTICS, "saved_models"),
-    "screening": (*_STATISTICS, "exams"),
-    "plan": ("scores", "rejected", "metrics", "curves", "runs"),
-}
 
 UNSTORED = ("cells", "running")
 """The keys of a result row that are no columns, and that only `min_cell_count` reads.

@@ -60,6 +60,13 @@ def test_drift_fails_a_complete_run_and_its_retry(tmp_path):
         score_with(0.02, "fourth")
 
 
+def test_a_run_that_replaces_another_measures_its_drift_from_that_one(tmp_path):
+    keys = {"limits": [{"metric": "oe", "max_change": 0.1}], "output": tmp_path, "run_id": "a", "report": False}
+    validate(PEOPLE, flat(0.01), **keys)
+    with pytest.raises(LimitError, match="went from 2 in run a to 1"):
+        validate(PEOPLE, flat(0.02), **keys)
+
+
 def test_a_limit_on_drift_needs_an_output():
     with pytest.raises(RiskSparkError, match="give one"):
         score(PEOPLE, limits=DRIFT_LIMITS)

@@ -49,5 +49,5 @@ def test_the_local_engine_cuts_batches_by_its_limits():
         return ProcessedBatch({}, [len(rows.positions)], None)
 
     table = open_engine("local", limits=Limits(batch_rows=4)).read(Input(), PEOPLE)
-    _, sizes = table.scan([0], 0, keep_size, Total(lambda processed: processed.batch), [], schemas={})
+    _, sizes = table.scan([0], 0, keep_size, Total(lambda processed: processed.batch), [], False, {})
     assert sizes == [4, 4, 2]
