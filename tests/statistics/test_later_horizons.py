@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from support import tied_cohort
+from support import flat, rows, tied_cohort, validate
 
 import riskspark
 from riskspark.core.horizons import Horizon
@@ -103,8 +103,8 @@ class Validation:
         return pickle.loads(pickle.dumps(summary))
 
     def rows_at(self, horizon, table):
-        rows = [row for row in self._results.rows[table] if row.get("horizon") == horizon]
-        return pd.DataFrame(rows).sort_index(axis="columns")
+        at_horizon = [row for row in self._results.rows[table] if row.get("horizon") == horizon]
+        return pd.DataFrame(at_horizon).sort_index(axis="columns")
 
 
 def assert_same_rows(left, right, horizon):
@@ -157,3 +157,20 @@ def test_a_horizon_at_which_nobody_has_a_risk_gets_only_a_note():
     assert results.rows_at("6", "metrics").empty
     assert not results.rows_at("3", "metrics").empty
     assert "nobody_has_a_risk" in [note.code for note in results.notes]
+
+
+def test_a_job_measures_a_later_horizon_on_those_whom_its_models_reach(engine):
+    people = tied_cohort(300, 4)
+    models = [flat(0.1, 0.05, end=68, relative_risk="rr"), flat(0.1, 0.05, name="level")]
+    keys = {"horizons": [3, 6], "analyses": "all", "sampling": DESIGNS["survey"], "group_by": "site"}
+    reached = people[people.entry_age + 6 <= 68]
+
+    with_them = validate(people, models, engine=engine, **keys)
+    without_them = validate(reached, models, engine="local", **keys)
+
+    assert any(f"leave out {len(people) - len(reached)} people" in note for note in with_them.notes)
+    for table in ("metrics", "curves"):
+        left = rows(getattr(with_them, table), horizon="6").drop(columns="run_id").reset_index(drop=True)
+        right = rows(getattr(without_them, table), horizon="6").drop(columns="run_id").reset_index(drop=True)
+        assert len(left) > 100
+        pd.testing.assert_frame_equal(left, right, rtol=1e-9, atol=1e-11)
