@@ -76,7 +76,9 @@ def run_job(request: Request) -> Results:
         stage = scanner.final_stage()
         tables = _aggregate_tables(run, outcome)
         # The record is made last, so that `finished_at` comes after the other tables are written.
-        record = cache(partial(_record, run, outcome, tables, scanner))
+        # The baseline is read before the write, which may replace the run that it comes from.
+        before = _drift_baseline(run, run_record(request, run.inputs, outcome, run.started_at, scanner.passes))
+        record = cache(partial(_record, run, outcome, tables, scanner, before))
         if destination.output:
             _write_tables(run, destination.output, outcome, tables, stage, record)
             scanner.release()
@@ -169,11 +171,13 @@ def _aggregate_tables(run: _PreparedRun, outcome: JobOutcome) -> dict[str, pa.Ta
     return {name: to_arrow(name, rows.rows[name]) for name in names}
 
 
-def _record(run: _PreparedRun, outcome: JobOutcome, tables: dict[str, pa.Table], scanner: Scanner) -> Row:
+def _record(
+    run: _PreparedRun, outcome: JobOutcome, tables: dict[str, pa.Table], scanner: Scanner, before: Baseline
+) -> Row:
     """Return the run's row of `runs`, with its alarms."""
     record = run_record(run.request, run.inputs, outcome, run.started_at, scanner.passes)
     finished = _finished(run, outcome, tables, record)
-    return record | alarms(run.request.settings.limits, finished, _drift_baseline(run, record))
+    return record | alarms(run.request.settings.limits, finished, before)
 
 
 def _finished(run: _PreparedRun, outcome: JobOutcome, tables: dict[str, pa.Table], record: Row) -> FinishedRun:

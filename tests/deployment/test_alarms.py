@@ -60,7 +60,6 @@ def test_drift_fails_a_complete_run_and_its_retry(tmp_path):
         score_with(0.02, "fourth")
 
 
-@pytest.mark.xfail(strict=True, reason="The runner reads the baseline after the earlier run is set aside.")
 def test_a_run_that_replaces_another_measures_its_drift_from_that_one(tmp_path):
     keys = {"limits": [{"metric": "oe", "max_change": 0.1}], "output": tmp_path, "run_id": "a", "report": False}
     validate(PEOPLE, flat(0.01), **keys)
