@@ -59,13 +59,11 @@ def located(location: str, folder: Path) -> str:
 def input_keys(location: str | Path) -> dict[str, str | None]:
     """Return the `input` keys for a location that is given outside a job file.
 
-    A name with the ending of a file that can be read is a file, whether or not it exists. A catalog table of
-    such a name has its last part in backticks: main.`tab`.
+    A name such as main.tab may be a file or a catalog table. It is the file if that exists. If the catalog has
+    no such table either, the job reports a missing file.
     """
-    if isinstance(location, str) and is_catalog_name(location):
-        is_file = format_of(location) is not None or Path(location).exists()
-        if not is_file:
-            return {"table": location, "path": None, "format": None}
+    if isinstance(location, str) and is_catalog_name(location) and not Path(location).exists():
+        return {"table": location, "path": None, "format": None}
     return {"path": located(str(location), Path.cwd()), "table": None}
 
 

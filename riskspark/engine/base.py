@@ -235,6 +235,10 @@ class Engine(ABC):
     def read(self, source: Input, data: Frame = None) -> Table:
         """Open the DataFrame `data`, or without one the absolute path, URI or catalog table of `source`."""
 
+    def has_table(self, name: str) -> bool:
+        """Say whether the engine has a catalog, and a table of this name in it."""
+        return False
+
     @abstractmethod
     def store(self, location: str) -> Store:
         """Open the output in a folder, at a URI or in a catalog schema."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 from pyspark import StorageLevel
-from pyspark.errors import PySparkException
+from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
@@ -33,6 +33,7 @@ from riskspark.engine.base import (
     Work,
 )
 from riskspark.engine.spark_keys import as_key, with_repeated
+from riskspark.engine.spark_names import quoted_name
 from riskspark.engine.spark_reading import open_source
 from riskspark.engine.spark_session import get_session, is_embedded, session_settings
 from riskspark.engine.spark_source import SelectedRows, SparkSource
@@ -67,6 +68,13 @@ class SparkEngine(Engine):
     def read(self, source: Input, data: Frame = None) -> Table:
         """Open a Spark or pandas DataFrame, a path, a URI or a catalog table."""
         return SparkTable(open_source(self.session, source, data), self.limits)
+
+    def has_table(self, name: str) -> bool:
+        """Say whether the session's catalog has a table or a view of this name."""
+        try:
+            return self.session().catalog.tableExists(quoted_name(name))
+        except AnalysisException:  # There is no such catalog.
+            return False
 
     def store(self, location: str) -> Store:
         """Open an output. In a folder that an embedded session writes, deltalake does the small commits."""

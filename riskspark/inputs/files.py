@@ -11,7 +11,6 @@ import pyarrow.parquet as pq
 
 from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.locations import format_of as format_of  # ALIAS
-from riskspark.core.locations import is_catalog_name
 from riskspark.inputs.settings import Reading
 
 PACKAGED = ("excel", "sas", "stata", "spss")
@@ -61,7 +60,7 @@ def check_options(options: Reading, kind: str) -> None:
 def find_files(path: Path, stated: str | None) -> Files:
     """Return the files at a path. Their format is the `stated` one, or else the one that their endings give."""
     if not path.exists():
-        raise InputError(f"There is no file or folder at {path}.{_nearest_name(path)}{_catalog_hint(path)}")
+        raise InputError(no_such_file(path))
     if (path / "_delta_log").is_dir():
         if stated not in (None, "delta"):
             raise InputError(f"{path} is a Delta table, not {stated}: remove input.format.")
@@ -78,6 +77,11 @@ def find_files(path: Path, stated: str | None) -> Files:
     return Files(file_format, parts, partitioned, schema)
 
 
+def no_such_file(path: Path) -> str:
+    """Return the message for a path that does not exist, with the nearest name that does."""
+    return f"There is no file or folder at {path}.{_nearest_name(path)}"
+
+
 def _nearest_name(path: Path) -> str:
     """Return a sentence that suggests a name for the first part of the path that does not exist."""
     missing = path
@@ -88,13 +92,6 @@ def _nearest_name(path: Path) -> str:
     except OSError:
         return ""
     return suggest(missing.name, [name for name in names if name != missing.name])
-
-
-def _catalog_hint(path: Path) -> str:
-    """Return a sentence for a name such as main.tab, which may have been meant as a catalog table."""
-    if format_of(path.name) and is_catalog_name(path.name):
-        return f" For a catalog table, write {path.stem}.`{path.suffix[1:]}`."
-    return ""
 
 
 def _data_files(folder: Path) -> list[Path]:

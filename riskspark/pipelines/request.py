@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from riskspark.core.errors import InputError, JobError
-from riskspark.core.locations import is_uri, located
+from riskspark.core.locations import format_of, is_uri, located
 from riskspark.engine import open_engine
 from riskspark.engine.base import Engine, Table
 from riskspark.inputs.canrisk import is_canrisk, read_canrisk
-from riskspark.inputs.files import check_options
+from riskspark.inputs.files import check_options, no_such_file
 from riskspark.inputs.settings import Input, TableSource
 from riskspark.pipelines.settings import JobSettings
 from riskspark.pipelines.stored_models import with_stored_definition
@@ -63,6 +63,7 @@ class Inputs:
     def open(self, key: str) -> Table:
         """Open the table that the job gives under this key, and return it."""
         if key not in self.tables:
+            self._refuse_mistyped_file(self._sources[key].table)
             self.tables[key] = self.engine.read(self._located(key), self._frames.get(key))
         return self.tables[key]
 
@@ -90,6 +91,14 @@ class Inputs:
         """Return what tells this state of the tables from another, as `runs.input_identity` stores it."""
         related = {key: table.identity for key, table in self.tables.items() if key != "input"}
         return self.tables["input"].identity | related
+
+    def _refuse_mistyped_file(self, table: str | None) -> None:
+        """Report a name such as cohort.ods as a missing file, unless the catalog has a table of that name."""
+        if table is None or format_of(table) is None or self.engine.has_table(table):
+            return
+        path = Path(located(table, self.folder))
+        if not path.exists():
+            raise InputError(f"{no_such_file(path)} No catalog table has that name either.")
 
     def _located(self, key: str) -> Input:
         source = self._sources[key]

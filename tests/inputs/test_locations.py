@@ -50,9 +50,13 @@ def test_a_catalog_name_is_a_table(name):
     assert input_keys(name)["table"] == name
 
 
-def test_the_error_says_how_to_name_a_catalog_table_that_ends_like_a_file():
-    with pytest.raises(InputError, match=r"For a catalog table, write main\.risk\.`tab`"):
-        score("main.risk.tab", engine="local")
+@pytest.mark.spark
+def test_a_name_that_ends_like_a_file_is_a_table_if_the_catalog_has_it(spark):
+    spark.createDataFrame(cohort(entry_age=[50.0, 60.0])).createOrReplaceGlobalTempView("tab")
+
+    assert score("global_temp.tab", engine="spark").runs.rows_scored.item() == 2
+    with pytest.raises(InputError, match=r"no file or folder at .*cohort\.tab"):
+        score("cohort.tab", engine="spark")
 
 
 @pytest.mark.parametrize("name", ["main.risk", "main.ods", "main.tab"])
