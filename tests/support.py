@@ -48,9 +48,9 @@ def rows(table, **where):
 
 
 def one(table, **where):
-    found = rows(table, **where)
-    assert len(found) == 1, found
-    return found.iloc[0]
+    matching = rows(table, **where)
+    assert len(matching) == 1, matching
+    return matching.iloc[0]
 
 
 def oe(results, grouping="overall", cause="disease", method="cumulative_hazard", **where):
@@ -67,21 +67,24 @@ def reasons(results):
     return {row.person_id: f"{row.column}: {row.reason}" for row in rejected.itertuples()}
 
 
+def _comparable(results, table):
+    frame = pandas(getattr(results, table)).drop(columns="run_id")
+    if table != "scores":
+        return frame
+    order = ["person_id", "model", "horizon", "scenario", "exam_id", "landmark"]
+    return frame.sort_values(order, ignore_index=True)
+
+
 def assert_same_numbers(
     left, right, tables=("calibration", "metrics", "coefficients", "curves", "scores"), fitted=False
 ):
-    for name in tables:
-        a, b = (pandas(getattr(results, name)).drop(columns="run_id") for results in (left, right))
-        if name == "scores":
-            a, b = (
-                t.sort_values(
-                    ["person_id", "model", "horizon", "scenario", "exam_id", "landmark"], ignore_index=True
-                )
-                for t in (a, b)
-            )
-        # A given model's scores are identical to the bit; sums, and so fits, differ by the order of adding.
-        close = {"check_exact": True} if name == "scores" and not fitted else {"rtol": 1e-9, "atol": 1e-11}
-        pd.testing.assert_frame_equal(a, b, obj=name, **close)
+    """A given model's scores must be identical to the bit. Sums, and so fits, differ by the order of adding."""
+    for table in tables:
+        is_exact = table == "scores" and not fitted
+        tolerance = {"check_exact": True} if is_exact else {"rtol": 1e-9, "atol": 1e-11}
+        pd.testing.assert_frame_equal(
+            _comparable(left, table), _comparable(right, table), obj=table, **tolerance
+        )
 
 
 def given_risks(*columns, horizon=5):
@@ -126,13 +129,15 @@ def tied_cohort(rows, seed):
 
 def family(*members, family_id="f"):
     """Each member is "id father mother sex", with - for a blank, or that and a dict of further columns."""
-    found = []
+    people = []
     for member in members:
-        text, more = (member, {}) if isinstance(member, str) else member
+        text, further_columns = (member, {}) if isinstance(member, str) else member
         parts = [None if part == "-" else part for part in text.split()]
         links = dict(zip(("person_id", "father_id", "mother_id", "sex"), parts, strict=True))
-        found.append({"family_id": family_id, **links, "age": None, "breast_cancer_age": None, **more})
-    return pd.DataFrame(found)
+        people.append(
+            {"family_id": family_id, **links, "age": None, "breast_cancer_age": None, **further_columns}
+        )
+    return pd.DataFrame(people)
 
 
 def woman(pedigrees=None, model="tyrer-cuzick", job=score, horizons=10, **columns):
@@ -146,10 +151,10 @@ def fit(data, model, **keys):
     return riskspark.fit(data, model if isinstance(model, list) else {"name": "m", **model}, **keys)
 
 
-def fixture_cohort(*more):
+def fixture_cohort(*design_columns):
     """The simulated cohort that R's answers are of, with any of its columns weight and psu."""
-    found = pd.read_csv(FIXTURES / "cohort.csv").drop(columns="potential_follow_up")
-    return found.merge(pd.read_csv(FIXTURES / "risks.csv")[["person_id", *more]])
+    people = pd.read_csv(FIXTURES / "cohort.csv").drop(columns="potential_follow_up")
+    return people.merge(pd.read_csv(FIXTURES / "risks.csv")[["person_id", *design_columns]])
 
 
 def estimates(results, fit="disease", column="estimate", **where):
