@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
 from riskspark.core.result_rows import ResultRows
+from riskspark.core.settings import Settings
 from riskspark.models.fitted.saved import Saved
 from riskspark.pipelines.passes import Passes, Steps
 from riskspark.pipelines.request import Inputs
@@ -63,6 +64,10 @@ class Kind:
     """The tables that it writes."""
     report: KindReport
     """Its part of the HTML page and of the terminal's summary."""
+    fits_models: bool = False
+    """Whether its `models` may be of the types in `fitting.registry`, beside those of the catalogue."""
+    model_keys: type[Settings] | None = None
+    """The keys of each of its `models`, if it takes only a type of its own. That type has the kind's name."""
 
 
 class _Describable(Protocol):

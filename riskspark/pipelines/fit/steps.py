@@ -280,5 +280,10 @@ def _blaming_the_data(fitter: Fitter, computation: Computation[list[Fitted]]) ->
 
 
 FIT = Kind(
-    name="fit", settings=FitSettings, prepare=FitJob, tables=(*VALIDATION_TABLES, "saved_models"), report=REPORT
+    name="fit",
+    settings=FitSettings,
+    prepare=FitJob,
+    tables=(*VALIDATION_TABLES, "saved_models"),
+    report=REPORT,
+    fits_models=True,
 )

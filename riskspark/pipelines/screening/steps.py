@@ -417,6 +417,7 @@ SCREENING = Kind(
     name="screening",
     settings=ScreeningSettings,
     prepare=ScreeningJob,
+    model_keys=RoundModel.Keys,
     tables=(*VALIDATION_TABLES, "exams"),
     report=REPORT,
 )
