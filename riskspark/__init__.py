@@ -2,6 +2,10 @@
 
 The names in `__all__` are the public Python interface. They load on first use, so that the command
 line starts without NumPy or Spark.
+
+Docstrings cite two sources by their authors: Pfeiffer & Gail, "Absolute Risk: Methods and Applications in
+Clinical Management and Public Health" (2017), and Brentnall & Cuzick, "Risk Models for Breast Cancer and Their
+Validation" (2020).
 """
 
 from importlib import import_module

@@ -12,7 +12,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _WIDTH = 100
 _PYTHON_ONLY = {
-    "data": "A Spark or pandas DataFrame, a path, or a catalog table's name.",
+    "data": "A Spark or pandas DataFrame, a path, or a catalog table's name. Ids go in `person_id`.",
     "reading": f"How a file is written, with any of the keys {', '.join(Reading.model_fields)}.",
     "input": "A job file's `input`, as one dict. If it has `path` or `table`, then `data` must be None.",
     "run_id": "A name for the run, by default made from the time. Running a name again replaces that run.",

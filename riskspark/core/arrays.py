@@ -10,7 +10,7 @@ Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
 TIE = 1e-8
-"""Times closer than this many years are tied: exit minus entry age is not exact in floating point."""
+"""Times are tied if they round to the same multiple of this many years, as exit less entry age is not exact."""
 
 MOMENT = 2.0**-20
 """The follow-up that is given to a row which has only an age. It is some 30 seconds."""

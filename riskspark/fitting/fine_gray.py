@@ -33,7 +33,12 @@ class FineGrayFitter(ProportionalHazardsFitter):
 
     It is Cox's regression of the disease, except that someone who had the competing event at T stays in each
     later risk set with the weight W(t) / W(T) of `SubdistributionWeights`. Tied events follow Breslow's rule.
-    The errors are always sandwich errors, and include the effect of estimating W.
+
+    H0 is Breslow's sum, over the event times up to and including t, of the events over the risk set's sum of
+    exp(beta x), with x centred on its mean. With very many event times its steps are pooled into bands.
+
+    The standard errors are always sandwich errors. Those of the coefficients include the effect of estimating
+    W. The baseline's influence takes W as known, so a risk's standard error omits that small part.
     """
 
     type_name = "fine_gray"
@@ -67,9 +72,9 @@ class FineGrayFitter(ProportionalHazardsFitter):
     ) -> PartialLikelihood:
         risk_sets = source.risk_sets
         assert isinstance(risk_sets, EventTimeRiskSets)
-        late_entry = self._scale == "age" or context.start_stop
+        events_first = self._scale == "age" or context.start_stop
         at_risk = counts.at_risk(risk_sets.restarts)
-        weights = SubdistributionWeights(at_risk, counts.ending, risk_sets.restarts, late_entry)
+        weights = SubdistributionWeights(at_risk, counts.ending, risk_sets.restarts, events_first)
         if len(weights.emptied_sets):
             years = risk_sets.years(weights.emptied_sets[-1])
             raise self.refusal(

@@ -6,8 +6,14 @@ before then, times Geskus's distribution of entry if entry is late. Up to a cons
     W(t) = Y(t) / S(t-)
 
 where Y is the weight at risk and S is the Kaplan-Meier estimate of being free of both events. So W needs sums
-at the event times alone. Where censoring ties with an event, cmprsk's G keeps the event in its risk set, and so
-S takes the censored out first. With late entry, as in the survival package, the events come first.
+at the event times alone. It is estimated within each stratum, without covariates.
+
+Where a censoring ties with an event, there are two rules:
+
+- As in cmprsk, G is the product of 1 - censored / Y, and that Y still includes those with an event at the time.
+  S then takes the censored out first. This differs from `statistics.censoring`, where the events leave first.
+- With `time_scale: age` or start-stop rows, which allow late entry, the events come first, as in the survival
+  package's `finegray` (Geskus 2011). That holds even if nobody enters late.
 """
 
 from dataclasses import dataclass
@@ -68,15 +74,15 @@ class WeightsInfluence:
 class SubdistributionWeights:
     """W at each event time of either cause, and the sums that it weights."""
 
-    def __init__(self, at_risk: Floats, ending: Floats, restarts: Mask, late_entry: bool) -> None:
+    def __init__(self, at_risk: Floats, ending: Floats, restarts: Mask, events_first: bool) -> None:
         """Estimate W from the weight that is in each risk set, and that ends there as [ending, risk set]."""
         self._restarts = restarts
-        self._late_entry = late_entry
+        self._events_first = events_first
         self._at_risk = np.where(at_risk > NOBODY_AT_RISK * at_risk.max(), at_risk, 0.0)
 
         # Each factor of the Kaplan-Meier estimate is survivors / exposed.
         events = ending[CASE] + ending[OTHER_EVENT]
-        self._exposed = at_risk if late_entry else at_risk - ending[CENSORED_AT_EVENT_TIME]
+        self._exposed = at_risk if events_first else at_risk - ending[CENSORED_AT_EVENT_TIME]
         survivors = self._exposed - events
         self._survivors = np.where(survivors > NO_SURVIVORS * at_risk, survivors, 0.0)
         is_emptied = (self._survivors == 0) & (events > 0)
@@ -123,6 +129,6 @@ class SubdistributionWeights:
         by_ending = np.zeros((ENDINGS, len(per_survivor)))
         by_ending[CASE] = per_survivor
         by_ending[OTHER_EVENT] = per_survivor
-        if not self._late_entry:
+        if not self._events_first:
             by_ending[CENSORED_AT_EVENT_TIME] = on_log_factor
         return WeightsInfluence(self._weight, sums_before(of_being_at_risk), later_slopes, by_ending)

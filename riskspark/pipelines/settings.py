@@ -113,7 +113,8 @@ class JobSettings(RunSettings):
     input: Input = Input()
     """Where the input is, and how to read it."""
     models: ModelEntries
-    """One model or a list. Each is a name such as `bcrat`, or keys such as `{type: rates, rates: rates.csv}`.
+    """One model or a list. Each is a name such as `bcrat`, or keys such as `{type: rates, rates: rates.csv}`
+    or, for risks that you already have, `{name: mine, type: precomputed, risk: {5: column}}`.
     In Python it may also be a fitted model, or an instance of `riskspark.Model` or `riskspark.RiskModel`."""
     horizons: Listed[HorizonKey] = Field(default=[Horizon("years", 5.0)], min_length=1)
     """How far ahead to predict: years from entry such as 5, an age such as `age:90`, or `exit`, which is each

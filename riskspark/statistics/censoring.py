@@ -1,4 +1,7 @@
-"""G(t), the probability of staying uncensored, on which inverse probability of censoring weights rest."""
+"""G(t), the probability of staying uncensored, for the expected count `censoring_weighted`.
+
+The measures at a horizon, such as the AUC, take their weights from `censoring_weights`.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

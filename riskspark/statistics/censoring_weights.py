@@ -3,6 +3,9 @@
 Let G be the Kaplan-Meier estimate of staying uncensored, w a person's sampling weight, and n the sum of w.
 Someone with an event at a time t up to the horizon h has the weight w / (n G(t-)). A survivor, who is followed
 beyond h, has the weight w / (n G(h)). Someone censored by h has none. The weights add up to 1.
+If nobody is followed beyond h, those who are censored exactly at h are the survivors, and weigh w / (n G(h-)).
+
+G is one curve for each population, so censoring must not depend on risk.
 
 G itself is never computed. Let S be the Kaplan-Meier estimate of having no event of either cause, and Y(t) the
 weight at risk. With events before censorings at a tie, n G(t-) S(t-) = Y(t). The weights are therefore

@@ -39,7 +39,7 @@ class BandRates(NamedTuple):
 
 @dataclass(frozen=True)
 class Baseline:
-    """The hazards of someone whose linear predictors are zero."""
+    """The hazards of someone whose terms are at each predictor's `centre`, where it is zero."""
 
     times: Floats
     """The times of the steps, or the edges of the rates' bands."""

@@ -10,7 +10,7 @@ from riskspark.core.errors import JobError, listing
 from riskspark.imputation.settings import Imputation
 from riskspark.pipelines.cohort.settings import FollowUpSettings
 from riskspark.pipelines.refusals import Feature
-from riskspark.pipelines.settings import Folds, imputation_switch
+from riskspark.pipelines.settings import Folds, ModelEntries, imputation_switch
 from riskspark.statistics.settings import VALIDATION_KEYS
 
 DEFAULT_BUDGET_MB = 512.0
@@ -23,6 +23,9 @@ CROSS_VALIDATION_KEYS = tuple(key for key in VALIDATION_KEYS if key != "sampling
 class FitSettings(FollowUpSettings):
     """Fit or recalibrate models, and perhaps cross-validate them."""
 
+    models: ModelEntries
+    """One model to fit or a list, such as `{name: local, type: cox, formula: bmi + C(site)}`. With `folds` or
+    `horizons`, it may also hold models that need no fit."""
     folds: Folds | None = None
     """The number of folds for cross-validation, from 2 to 100. `models` may then hold others to compare."""
     start_stop: bool = False

@@ -1,4 +1,7 @@
-"""The Aalen-Johansen risk at a horizon against the mean predicted risk. Pfeiffer & Gail 6.3.1 and 6.3.3."""
+"""The Aalen-Johansen risk at a horizon against the mean predicted risk. Pfeiffer & Gail 6.3.1 and 6.3.3.
+
+The estimator and its formula are `survival_curves.aalen_johansen`. An event at the horizon itself counts.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence

@@ -27,7 +27,8 @@ NET_BENEFIT = define_metric(
         label="net benefit",
         definition=(
             "TP - FP t / (1 - t), where TP and FP are the shares of people who are true and false positives "
-            "when those with a risk above t are treated."
+            "when those with a risk above t are treated. They are weighted by the whole population's "
+            "censoring curve, and a competing event makes a non-case."
         ),
         highest=1.0,
         reveals=TWO_BY_TWO_COUNTS,

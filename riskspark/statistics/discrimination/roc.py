@@ -26,7 +26,8 @@ AUC = define_metric(
         name="auc",
         label="AUC",
         definition=(
-            "The chance that a case by the horizon has a higher risk than a non-case. A tie counts a half."
+            "The chance that a case by the horizon has a higher risk than a non-case. A tie counts a half. "
+            "It is the cumulative/dynamic AUC, weighted for censoring, and a competing event makes a non-case."
         ),
         lowest=0.0,
         highest=1.0,
@@ -108,8 +109,11 @@ def _auc_by_band(means: Means, model: str) -> list[Estimate]:
 
     That is the mean placement of the cases, and equally that of the non-cases. A person's weight enters the
     double sum on one side only, so the AUC's gradient is the sum of the gradients of those two means.
+    `censoring_weights` defines v and the standard error. The interval is the AUC plus or minus 1.96 of those,
+    kept within 0 and 1.
     """
     mean_placements = means.by_outcome((model, "placement")) / means.by_outcome("band")
+    # The two means are equal, so this keeps one value and adds both gradients.
     return [of_non_cases + of_cases - of_cases.value for of_non_cases, of_cases in mean_placements]
 
 
