@@ -134,7 +134,9 @@ def validate(
     horizon: Horizons = None,
     pedigrees: Pedigrees = None,
     group_by: Annotated[list[str] | None, option("A column to report by. Repeatable.")] = None,
-    analysis: Annotated[list[str] | None, option("all, or one such as discrimination. Repeatable.")] = None,
+    analysis: Annotated[
+        list[str] | None, option("An analysis to run, such as discrimination, or all. Repeatable.")
+    ] = None,
     threshold: Annotated[
         list[float] | None, option("A risk above which people are treated. Repeatable.")
     ] = None,
@@ -170,7 +172,7 @@ def validate(
 
 @app.command()
 def check(job_file: JobFile, engine: Engine = None, input: OtherInput = None) -> None:
-    """Say what is wrong with a job or its input. Writes nothing."""
+    """Say what is wrong with a job or its input, and write no results."""
     from riskspark import api
 
     with showing_progress():
@@ -181,8 +183,14 @@ def check(job_file: JobFile, engine: Engine = None, input: OtherInput = None) ->
 
 
 @app.command()
+def schema() -> None:
+    """Print the JSON Schema of a job file, with which an editor completes and checks its keys."""
+    print((Path(__file__).parents[1] / "job.schema.json").read_text(encoding="utf-8"), end="")
+
+
+@app.command()
 def show(
-    output: Annotated[str, typer.Argument(help="A job's output.")],
+    output: Annotated[str, typer.Argument(help="The folder, URI or catalog schema that a job wrote to.")],
     table: Annotated[
         str,
         typer.Argument(
@@ -190,7 +198,9 @@ def show(
         ),
     ],
     csv: Annotated[bool, option("Print CSV, with every row and digit.", "--csv")] = False,
-    run_id: Annotated[str | None, option("Default: the latest complete run; for runs, all.")] = None,
+    run_id: Annotated[
+        str | None, option("The run to read. Default: the latest with rows in the table; for runs, all.")
+    ] = None,
     limit: Annotated[int | None, typer.Option(min=1, help="The most rows to print; 50 without --csv.")] = None,
 ) -> None:
     """Print a table of a finished run."""
@@ -201,10 +211,12 @@ def show(
 
 @app.command()
 def report(
-    output: Annotated[str, typer.Argument(help="A job's output.")],
-    run_id: Annotated[str | None, option("Default: the latest complete validation.")] = None,
+    output: Annotated[str, typer.Argument(help="The folder, URI or catalog schema that a job wrote to.")],
+    run_id: Annotated[
+        str | None, option("The run to report. Default: the latest validation, or else the latest run.")
+    ] = None,
     to: Annotated[Path | None, option("The file to write. Default: OUTPUT/reports/RUN_ID.html.")] = None,
-    ratio: Annotated[str | None, option("O/E or E/O. Default: as the job said.")] = None,
+    ratio: Annotated[str | None, option("Which ratio to show, O/E or E/O. Default: as the job said.")] = None,
 ) -> None:
     """Rebuild a run's HTML page from its tables."""
     from riskspark import api
@@ -214,13 +226,15 @@ def report(
 
 @app.command()
 def prune(
-    output: Annotated[str, typer.Argument(help="A job's output.")],
+    output: Annotated[str, typer.Argument(help="The folder, URI or catalog schema that a job wrote to.")],
     keep: Annotated[int, option("How many of the latest complete runs to keep, for each job's name.")],
     abandoned_after_hours: Annotated[
         float, typer.Option(help="Remove an unfinished run that has written nothing for so long.")
     ] = 24.0,
     dry_run: Annotated[bool, option("Say what would go, and remove nothing.", "--dry-run")] = False,
-    engine: Annotated[EngineName | None, option("Default: local, or spark for a catalog schema.")] = None,
+    engine: Annotated[
+        EngineName | None, option("Where to work. Default: local, or spark for a catalog schema.")
+    ] = None,
 ) -> None:
     """Remove old and abandoned runs."""
     from riskspark import api

@@ -35,7 +35,7 @@ def cohort(
 def families(
     rows: Annotated[int, option("How many women; each has a family of about 12.")],
     output: Annotated[Path, option("A .csv or .parquet file, or a folder for a Delta table.")],
-    pedigrees: Annotated[Path, option("Likewise, for their relatives.")],
+    pedigrees: Annotated[Path, option("A file or folder of the same kind, for their relatives.")],
     seed: Seed = 1,
     overwrite: Annotated[bool, option("Replace what is at the two paths.", "--overwrite")] = False,
 ) -> None:
@@ -51,8 +51,10 @@ def families(
 def exams(
     rows: Annotated[int, option("How many screening rounds.")],
     output: Annotated[Path, option("A .csv or .parquet file, or a folder for a Delta table.")],
-    diagnoses: Annotated[Path | None, option("With --deaths: write dated records, not a ready table.")] = None,
-    deaths: Annotated[Path | None, option("Where the deaths go.")] = None,
+    diagnoses: Annotated[
+        Path | None, option("Where the diagnoses go. With it and --deaths, the output holds dated exams.")
+    ] = None,
+    deaths: Annotated[Path | None, option("Where the deaths go. It goes with --diagnoses.")] = None,
     risk: Annotated[float, typer.Option(help="About the chance of the outcome at a low-risk exam.")] = 0.0008,
     seed: Seed = 1,
     overwrite: Annotated[bool, option("Replace what is at the paths.", "--overwrite")] = False,
