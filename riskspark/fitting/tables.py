@@ -10,7 +10,6 @@ from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.fitting.baseline_curves import baseline_curves
 from riskspark.fitting.fitter import Estimates, Fitted
-from riskspark.fitting.imputation_tables import imputation_results as imputation_results  # ALIAS
 from riskspark.models.fitted.literature import Published, positions
 from riskspark.models.fitted.proportional import Proportional
 from riskspark.statistics.inference import joint_wald_test, normal, wald

@@ -1,82 +1,58 @@
-"""A plan carried out on each completed set, and the pooled model of a fit."""
+"""Folds and imputed sets as wrappers of a computation. A fold wraps its sets, and all of them share passes."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
-
-from riskspark.core.statistic import Computation, Several, Through, in_step
-from riskspark.fitting.fitter import Estimates, FitContext, Fitted, Fitter
-from riskspark.formulas.formula import Predictor
-from riskspark.models.fitted.proportional import Proportional
-from riskspark.models.fitted.recalibrated import LogisticRecalibration, Rescaled
+from riskspark.core.errors import InputError
+from riskspark.core.limits import Limits
+from riskspark.core.statistic import Computation, Several, Statistic, Through, in_step
+from riskspark.fitting.fitter import WHOLE, without_fold
 from riskspark.statistics.batch import Batch
-from riskspark.statistics.pooling import Pooled
 
 R = TypeVar("R")
 Completion = Callable[[Batch], Batch]
+"""A function that returns a batch as one imputed set completes it."""
+_Asked = dict[int, Statistic[Any, Any, Any]]
 
 
-def in_each(sets: Sequence[Completion], plan: Callable[[], Computation[R]]) -> Computation[list[R]]:
-    """The sets share passes."""
-    return in_step(
-        [plan() for _ in sets], lambda asked: Several([Through(it, sets[m]) for m, it in asked.items()])
-    )
+@dataclass(frozen=True)
+class CompletedSets:
+    """The imputed sets for the fit to everyone, and for the fit without each fold."""
+
+    by_left_out: Mapping[int, Sequence[Completion]]
+    """The sets that a fold is left out of were imputed by models that never saw it."""
+    events: float
+    """The number of events in one set, which is what the driver's memory goes by."""
+
+    @property
+    def of_everyone(self) -> Sequence[Completion]:
+        """The sets of the whole study. There are none if nothing is missing."""
+        return self.by_left_out[WHOLE]
+
+    def at_once(self, limits: Limits) -> int:
+        """Return how many sets may share their passes."""
+        return max(int(limits.imputed_events_at_once // max(self.events, 1)), 1)
 
 
-def pooled_fit(
-    sets: Sequence[Completion], recipe: Fitter, look: Any, context: FitContext
-) -> Computation[list[Fitted]]:
-    if not sets:
-        return (yield from recipe.fit(look, context))
-    each = replace(context, budget=context.budget / len(sets))
-    fits = [it[0] for it in (yield from in_each(sets, lambda: recipe.fit(look, each)))]
-    estimates = [_pooled(same) for same in zip(*(it.estimates for it in fits), strict=True)]
-    notes = list(dict.fromkeys(note for it in fits for note in it.notes))
-    return [Fitted(_mean_model([it.model for it in fits]), estimates, notes)]
+def in_each(sets: Sequence[Completion], computation: Callable[[], Computation[R]]) -> Computation[list[R]]:
+    """Run a computation on each completed set, with shared passes."""
+
+    def on_their_sets(asked: _Asked) -> Several[Batch]:
+        return Several([Through(statistic, sets[number]) for number, statistic in asked.items()])
+
+    return in_step([computation() for _ in sets], on_their_sets)
 
 
-def _pooled(sets: Sequence[Estimates]) -> Estimates:
-    """Of the terms that every set has: a band without events has no log hazard."""
-    first = sets[0]
-    terms = [term for term in first.terms if all(term in it.terms for it in sets)]
-    own = [(it, [list(it.terms).index(term) for term in terms]) for it in sets]
-    events: Any = first.events
-    if events is not None:
-        events = np.mean([np.asarray(it.events)[at if np.ndim(events) else ...] for it, at in own], axis=0)
-    df = max(float(events or 0) - len(terms), 1.0) if first.is_regression else np.inf
-    estimates, covariances = zip(
-        *((it.estimate[at], it.covariance[np.ix_(at, at)]) for it, at in own), strict=True
-    )
-    return replace(first, terms=terms, events=events).pooled(
-        Pooled.of(np.array(estimates), np.array(covariances), df)
-    )
+def on_other_folds(left_out: int, computation: Computation[R]) -> Computation[R]:
+    """Run a computation that sees no row of one fold."""
 
+    def on_their_rows(asked: _Asked) -> Through[Batch]:
+        return Through(Several(list(asked.values())), partial(without_fold, left_out))
 
-def _mean_model(models: Sequence[Any]) -> Any:
-    """Rubin's estimate: the mean of the coefficients, and of the baseline."""
-    first = models[0]
-    if isinstance(first, LogisticRecalibration):
-        return LogisticRecalibration(
-            first.base,
-            first.entry,
-            {h: tuple(np.mean([it.lines[h] for it in models], axis=0)) for h in first.lines},
-        )
-    if isinstance(first, Rescaled):
-        changes = {
-            cause: (how, np.mean([it.changes[cause][1] for it in models], axis=0))
-            for cause, (how, _) in first.changes.items()
-        }
-        return Rescaled(first.base, first.entry, first.edges, changes)
-    assert isinstance(first, Proportional)
-    predictors, heights = [], []
-    for cause, own in enumerate(zip(*(it.predictors for it in models), strict=True)):
-        beta, centre = np.mean([it.beta for it in own], axis=0), np.mean([it.centre for it in own], axis=0)
-        predictors.append(Predictor(own[0].formula, beta, centre))
-        moved = [
-            it.baseline.heights[cause] * np.exp(p.beta @ (centre - p.centre))
-            for it, p in zip(models, own, strict=True)
-        ]
-        heights.append(np.mean(moved, axis=0))
-    return replace(first, predictors=predictors, baseline=replace(first.baseline, heights=np.array(heights)))
+    try:
+        (result,) = yield from in_step([computation], on_their_rows)
+    except InputError as error:
+        raise InputError(f"Without fold {left_out + 1}: {error}") from None
+    return result

@@ -1,17 +1,17 @@
-"""The variables of an imputation: their kinds, levels and missing values."""
+"""The variables of an imputation: their kinds, their levels and how often they are missing."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from riskspark.core.arrays import Floats
+from riskspark.core.arrays import Floats, Mask
 from riskspark.core.errors import InputError, JobError, listing, suggest
-from riskspark.formulas.expressions import Variables, coded, number_in
-from riskspark.formulas.formula import Formula
-from riskspark.formulas.reading import MOST_LEVELS
+from riskspark.core.limits import Limits
+from riskspark.formulas.formula import Formula, factors_of
+from riskspark.formulas.variables import Variables, coded, number_in
 from riskspark.inputs.values import Labels, distinct, spelling
 
 FEW_VALUES = 10
@@ -20,117 +20,183 @@ FEW_VALUES = 10
 
 @dataclass(frozen=True)
 class Variable:
+    """One column, as the chained equations see it."""
+
     name: str
     kind: str
+    """It is binary, nominal, ordinal or continuous."""
     levels: Sequence[str] = ()
-    """If formulas read it as a category."""
+    """Its levels, if a formula reads it as a category."""
     values: Sequence[float] = ()
-    """If they read it as a number, and it is not continuous: that of each level."""
+    """The number of each level, if a formula reads it as a number and it is not continuous."""
     missing: int = 0
+    """How many rows lack it."""
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether it is a number without levels."""
+        return self.kind == "continuous"
 
     @property
     def labels(self) -> list[str]:
+        """The name of each level. A continuous variable has none."""
         return list(self.levels) or [f"{value:.10g}" for value in self.values]
 
     def encoded(self, variables: Variables) -> Floats:
-        """Each row's level, counted from 0, or its number; NaN if it is missing."""
+        """Return each row's level, counted from 0, or its number if it is continuous. Missing is NaN."""
         if self.levels:
-            return coded(variables.labels[self.name], {level: k for k, level in enumerate(self.levels)})
-        x = variables.numbers[self.name]
-        if self.kind == "continuous":
-            return x
+            return coded(variables.labels[self.name], {level: code for code, level in enumerate(self.levels)})
+        numbers = variables.numbers[self.name]
+        if self.is_continuous:
+            return numbers
         order = np.argsort(self.values)
-        return order[np.minimum(np.searchsorted(self.values, x, sorter=order), len(order) - 1)] + 0 * x
+        rank = np.minimum(np.searchsorted(self.values, numbers, sorter=order), len(order) - 1)
+        return np.where(np.isnan(numbers), np.nan, order[rank])
 
     def decoded(self, variables: Variables, column: Floats) -> Variables:
-        """With this variable as `encoded` gives it, though with nothing missing."""
-        if self.kind == "continuous":
+        """Return `variables` with this one replaced. The `column` is as `encoded` gives it, but has no NaN."""
+        if self.is_continuous:
             return variables.setting(self.name, column)
         codes = column.astype(np.int32)
         if self.levels:
-            variables = replace(
-                variables, labels={**variables.labels, self.name: Labels(codes, list(self.levels))}
-            )
-        return variables.setting(self.name, np.array(self.values)[codes]) if self.values else variables
+            labels = {**variables.labels, self.name: Labels(codes, list(self.levels))}
+            variables = replace(variables, labels=labels)
+        if self.values:
+            variables = variables.setting(self.name, np.array(self.values)[codes])
+        return variables
+
+
+def names_read(formulas: Sequence[Formula]) -> list[str]:
+    """Return the names of the variables that the formulas read, in the order in which they first appear."""
+    return list(dict.fromkeys(name for factor in factors_of(formulas) for name in factor.reads))
+
+
+def missing_values(formulas: Sequence[Formula], variables: Variables) -> dict[str, Mask]:
+    """Return the rows that lack each variable. A word such as NA is not missing where a formula lists it."""
+    factors = factors_of(formulas)
+    missing = {}
+    for formula in formulas:
+        for name in variables.numbers.keys() & set(formula.numbers):
+            missing[name] = np.isnan(variables.numbers[name])
+    for name in {name for formula in formulas for name in formula.labels}:
+        listed = [level for factor in factors if factor.column == name for level in factor.levels or ()]
+        missing[name] = np.isnan(coded(variables.labels[name], dict.fromkeys(listed, 0), otherwise=0))
+    return missing
+
+
+def _largest(values: Collection[float]) -> set[float]:
+    """Return just enough of the largest values to tell whether there are more than a few."""
+    return set(sorted(values)[-FEW_VALUES - 1 :])
 
 
 @dataclass(frozen=True)
 class Profile:
-    """What batches show of the columns of some formulas. These add."""
+    """What some batches show of the columns of some formulas. Two of these add."""
 
     rows: int
     missing: Counter[str]
     levels: dict[str, set[str]]
+    """The values of each category."""
     values: dict[str, set[float]]
-    """The few largest."""
+    """The few largest values of each number."""
+    most_levels: int = Limits.factor_levels
 
     @classmethod
     def of(cls, formulas: Sequence[Formula], variables: Variables) -> "Profile":
-        found = cls(variables.rows, Counter(), {}, {})
-        for name in {name for it in formulas for name in it.numbers} & variables.numbers.keys():
-            x = variables.numbers[name]
-            found.missing[name] = int(np.isnan(x).sum())
-            found.values[name] = set(np.unique(x[~np.isnan(x)])[-FEW_VALUES - 1 :].tolist())
-        for name in {name for it in formulas for name in it.labels}:
-            stated = {
-                level: 0 for it in formulas for f in it.factors if f.column == name for level in f.levels or ()
-            }
-            known = ~np.isnan(coded(variables.labels[name], stated, 0))
-            found.missing[name], found.levels[name] = (
-                int((~known).sum()),
-                set(map(str, variables.labels[name][known].present())),
-            )
-        return found
+        """Return what one batch shows."""
+        missing = missing_values(formulas, variables)
+        values = {}
+        for name in variables.numbers.keys() & {name for formula in formulas for name in formula.numbers}:
+            numbers = variables.numbers[name]
+            in_order = np.unique(numbers[~np.isnan(numbers)])
+            values[name] = set(in_order[-FEW_VALUES - 1 :].tolist())
+        levels = {}
+        for name in {name for formula in formulas for name in formula.labels}:
+            known = variables.labels[name][~missing[name]]
+            levels[name] = set(map(str, known.present()))
+        counts = Counter({name: int(rows.sum()) for name, rows in missing.items()})
+        most_levels = min((formula.limits.factor_levels for formula in formulas), default=cls.most_levels)
+        return cls(variables.rows, counts, levels, values, most_levels)
 
     def __add__(self, other: "Profile") -> "Profile":
-        levels = {name: each | other.levels[name] for name, each in self.levels.items()}
-        for name in (name for name, each in levels.items() if len(each) > MOST_LEVELS):
-            raise InputError(f"The column {name} has more than {MOST_LEVELS} values, too many for a category.")
-        values = {
-            name: set(sorted(each | other.values[name])[-FEW_VALUES - 1 :])
-            for name, each in self.values.items()
-        }
-        return Profile(self.rows + other.rows, self.missing + other.missing, levels, values)
+        levels = {name: self.levels[name] | other.levels[name] for name in self.levels}
+        for name in levels:
+            if len(levels[name]) > self.most_levels:
+                raise InputError(
+                    f"The column {name} has more than {self.most_levels} values, too many for a category."
+                )
+        values = {name: _largest(self.values[name] | other.values[name]) for name in self.values}
+        return Profile(self.rows + other.rows, self.missing + other.missing, levels, values, self.most_levels)
 
     def variables(self, formulas: Sequence[Formula], kinds: Mapping[str, Any]) -> list[Variable]:
-        """In the formulas' order. `kinds` gives a variable its kind, or the levels of an ordinal one."""
-        used = dict.fromkeys(name for it in formulas for f in it.factors for name in f.reads)
-        names = [name for name in used if name in self.levels or name in self.values]
-        for name in (name for name in kinds if name not in names):
-            raise JobError(f"imputation.variables names {name!r}, which no formula has.{suggest(name, names)}")
+        """Return the variables in the formulas' order. `kinds` is the key `imputation.variables`."""
+        names = [name for name in names_read(formulas) if name in self.levels or name in self.values]
+        for name in kinds:
+            if name not in names:
+                hint = suggest(name, names)
+                raise JobError(f"imputation.variables names {name!r}, which no formula has.{hint}")
         return [self._variable(name, kinds.get(name)) for name in names]
 
-    def _variable(self, name: str, given: Any) -> Variable:
-        levels, values = distinct(self.levels.get(name, ())), sorted(self.values.get(name, ()))
+    def _variable(self, name: str, declared: str | list[Any] | None) -> Variable:
+        """Describe one column, given the kind or the order of levels that the job declares for it."""
+        levels = distinct(self.levels.get(name, ()))
+        values = sorted(self.values.get(name, ()))
         if not (levels or values):
             raise InputError(f"The column {name} has no value at all: take it out of the job.")
-        few = bool(levels) or len(values) <= FEW_VALUES
-        kind = given or ("continuous" if not few else "nominal" if levels else "ordinal")
-        if isinstance(given, list):
-            order, kind = list(map(spelling, given)), "ordinal"
-            if unlisted := [it for it in levels or values if spelling(it) not in order]:
-                raise InputError(
-                    f"imputation.variables lists the levels of {name} without {listing(unlisted)}: add them."
+
+        if isinstance(declared, list):
+            kind = "ordinal"
+            if levels:
+                levels = _in_listed_order(name, levels, declared)
+            else:
+                values = _in_listed_order(name, values, declared)
+        else:
+            kind = declared or _default_kind(levels, values)
+            if kind == "ordinal" and np.isnan(list(map(number_in, levels))).any():
+                raise JobError(
+                    f"imputation.variables: list the levels of {name} in their order. "
+                    f"They are {listing(levels)}."
                 )
-            levels.sort(key=lambda it: order.index(spelling(it)))
-            values = [] if levels else sorted(values, key=lambda it: order.index(spelling(it)))
-        elif kind == "ordinal" and np.isnan(list(map(number_in, levels))).any():
-            raise JobError(
-                f"imputation.variables: list the levels of {name} in their order. They are {listing(levels)}."
-            )
-        count = len(levels or values)
-        if (
-            (kind == "continuous" and levels)
-            or (kind != "continuous" and not few)
-            or (kind == "binary" and count > 2)
-        ):
-            what = (
-                f"a category of {count} levels"
-                if levels
-                else f"a number with {count if few else 'many'} values"
-            )
-            raise JobError(f"imputation.variables: {name} cannot be {kind}, as the formulas read it as {what}.")
+        _check_kind(name, kind, levels, values)
+
+        if kind == "continuous":
+            return Variable(name, kind, levels, (), self.missing[name])
+        if len(levels or values) <= 2:
+            kind = "binary"
         if levels and name in self.values:
             values = list(map(number_in, levels))
-        kind = "binary" if kind != "continuous" and count <= 2 else kind
-        return Variable(name, kind, levels, () if kind == "continuous" else values, self.missing[name])
+        return Variable(name, kind, levels, values, self.missing[name])
+
+
+def _default_kind(levels: Sequence[str], values: Sequence[float]) -> str:
+    if levels:
+        return "nominal"
+    return "ordinal" if len(values) <= FEW_VALUES else "continuous"
+
+
+def _in_listed_order(name: str, levels: Sequence[Any], listed: Sequence[Any]) -> list[Any]:
+    order = list(map(spelling, listed))
+    unlisted = [level for level in levels if spelling(level) not in order]
+    if unlisted:
+        raise InputError(
+            f"imputation.variables lists the levels of {name} without {listing(unlisted)}: add them."
+        )
+    return sorted(levels, key=lambda level: order.index(spelling(level)))
+
+
+def _check_kind(name: str, kind: str, levels: Sequence[str], values: Sequence[float]) -> None:
+    """Refuse a kind that the column's values rule out."""
+    count = len(levels or values)
+    has_few_values = bool(levels) or count <= FEW_VALUES
+    if kind == "continuous":
+        is_possible = not levels
+    elif kind == "binary":
+        is_possible = count <= 2
+    else:
+        is_possible = has_few_values
+    if is_possible:
+        return
+    what = f"a number with {count if has_few_values else 'many'} values"
+    if levels:
+        what = f"a category of {count} levels"
+    raise JobError(f"imputation.variables: {name} cannot be {kind}, as the formulas read it as {what}.")

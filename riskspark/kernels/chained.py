@@ -1,6 +1,10 @@
-"""The regressions of chained equations, and their draws, on a table [row, variable] of codes and numbers.
+"""The regressions of chained equations, and their draws, on a table [row, variable] of levels and numbers.
 
-Variable v has the coefficients from `base[v]` on: one for each level if it is categorical, and otherwise one.
+The design matrix is never made. Each variable of a row touches one coefficient: that of its level, with the
+value 1, or its only one, with its number. So a row of the design is held as an `index` and a `value` for each
+variable. The `target` is the variable that is regressed on the others, and its own value is taken as 0.
+
+Rows are handled a few hundred at a time, so that their part of the design stays in the CPU's cache.
 """
 
 import math
@@ -12,165 +16,245 @@ from riskspark.core.arrays import Floats, Ints, Mask
 from riskspark.kernels.jit import compiled, inlined
 
 NOMINAL, ORDINAL, CONTINUOUS = range(3)
-IN_CACHE = 256
 SCORE_LIMIT = 4.0
 """A continuous variable's values are tabulated at evenly spaced normal scores, from minus this to this."""
 
+_ROWS_AT_ONCE = 256
+_PSEUDO_ROW_WEIGHT = 0.01
+_LARGEST_EXPONENT = 700.0
+_LARGEST_LOG_ODDS = 600.0
+"""Below this, the odds of all the levels can be added without overflow."""
+
 
 class Coding(NamedTuple):
-    base: Ints
+    """Which coefficients belong to each variable."""
+
+    first_coefficient: Ints
     categorical: Mask
+    """Whether the variable has a coefficient for each level, and not just one."""
     size: int
+    """The number of coefficients."""
 
 
 @compiled
-def _predictors(table: Floats, rows: Ints, target: int, c: Coding) -> tuple[Ints, Floats]:
-    """Each predictor's coefficient and value, as [row, variable]. Unsigned indices spare a test at each use."""
-    base, categorical, _ = c
-    index, value = np.empty((len(rows), len(base)), np.uint32), np.empty((len(rows), len(base)))
+def _design_rows(table: Floats, rows: Ints, target: int, coding: Coding) -> tuple[Ints, Floats]:
+    """Return `index` and `value`, each as [row, variable]. Unsigned indices spare a test at each use."""
+    first_coefficient, categorical, _ = coding
+    variables = len(first_coefficient)
+    index = np.empty((len(rows), variables), np.uint32)
+    value = np.empty((len(rows), variables))
     for n in range(len(rows)):
-        i = np.uint64(rows[n])
-        for v in range(len(base)):
-            x, coded = table[i, v], categorical[v]
-            index[n, v], value[n, v] = base[v] + np.int64(x * coded), 1.0 if coded else x
-        index[n, target], value[n, target] = base[target], 0.0
+        row = np.uint64(rows[n])
+        for variable in range(variables):
+            x = table[row, variable]
+            has_levels = categorical[variable]
+            index[n, variable] = first_coefficient[variable] + np.int64(x * has_levels)
+            value[n, variable] = 1.0 if has_levels else x
+        index[n, target] = first_coefficient[target]
+        value[n, target] = 0.0
     return index, value
 
 
 @compiled
-def _linear(theta: Floats, index: Ints, value: Floats) -> Floats:
-    """[row, column of theta]"""
-    found = np.empty((len(index), theta.shape[1]))
-    for k in range(theta.shape[1]):
-        own = theta[:, k].copy()
+def _linear_predictors(theta: Floats, index: Ints, value: Floats) -> Floats:
+    """Return X theta, as [row, column of theta]."""
+    linear = np.empty((len(index), theta.shape[1]))
+    for column in range(theta.shape[1]):
+        beta = theta[:, column].copy()
         for n in range(len(index)):
             total = 0.0
-            for v in range(index.shape[1]):
-                total += own[index[n, v]] * value[n, v]
-            found[n, k] = total
-    return found
+            for variable in range(index.shape[1]):
+                total += beta[index[n, variable]] * value[n, variable]
+            linear[n, column] = total
+    return linear
 
 
 @compiled
 def _add_products(sums: Floats, index: Ints, value: Floats, weight: Floats) -> None:
+    """Add X' weight to `sums`."""
     for n in range(len(index)):
-        for v in range(index.shape[1]):
-            sums[index[n, v]] += weight[n] * value[n, v]
+        for variable in range(index.shape[1]):
+            sums[index[n, variable]] += weight[n] * value[n, variable]
 
 
 @compiled
 def _add_squares(half: Floats, index: Ints, value: Floats, weight: Floats) -> None:
-    """Into a matrix that is to be added to its transpose."""
+    """Add half of X' diag(weight) X to `half`. The whole is that matrix plus its transpose."""
     for n in range(len(index)):
-        for v in range(index.shape[1]):
-            left, own = weight[n] * value[n, v], index[n, v]
-            half[own, own] += left * value[n, v] / 2
-            for u in range(v):
-                half[own, index[n, u]] += left * value[n, u]
+        for variable in range(index.shape[1]):
+            weighted = weight[n] * value[n, variable]
+            coefficient = index[n, variable]
+            half[coefficient, coefficient] += weighted * value[n, variable] / 2
+            for earlier in range(variable):
+                half[coefficient, index[n, earlier]] += weighted * value[n, earlier]
 
 
 @inlined
 def _expit(x: float) -> float:
-    return 1 / (1 + math.exp(min(-x, 700.0)))
+    return 1 / (1 + math.exp(min(-x, _LARGEST_EXPONENT)))
 
 
 @compiled
 def nominal_sums(
-    table: Floats, rows: Ints, weight: Floats, target: int, c: Coding, theta: Floats, informed: bool
+    table: Floats, rows: Ints, weight: Floats, target: int, coding: Coding, theta: Floats, informed: bool
 ) -> tuple[float, Floats, Floats]:
-    """The multinomial log likelihood at `theta` [coefficient, level], its score and, if wanted, information."""
-    levels, size = theta.shape[1], c.size
-    total, score, half = 0.0, np.zeros((levels, size)), np.zeros((levels * informed, levels, size, size))
-    for start in range(0, len(rows), IN_CACHE):
-        some = rows[start : start + IN_CACHE]
-        index, value = _predictors(table, some, target, c)
-        p, w, residual = _linear(theta, index, value), weight[some], np.empty((levels, len(some)))
-        for n in range(len(some)):
-            everything, own = 1.0, int(table[some[n], target]) - 1
-            total += w[n] * p[n, own] if own >= 0 else 0.0
+    """Return the multinomial log likelihood, its score and, if `informed`, its information.
+
+    `theta` is [coefficient, k], where column k is of level k + 1, and level 0 is the reference:
+
+        p_k = exp(x theta_k) / (1 + sum of exp(x theta_j))
+        score_k = sum of w (y_k - p_k) x
+        information_kj = sum of w p_k ([k = j] - p_j) x x'
+    """
+    levels = theta.shape[1]
+    size = coding.size
+    informed_levels = levels if informed else 0
+    log_likelihood = 0.0
+    score = np.zeros((levels, size))
+    half = np.zeros((informed_levels, levels, size, size))
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        chunk = rows[start : start + _ROWS_AT_ONCE]
+        index, value = _design_rows(table, chunk, target, coding)
+        p = _linear_predictors(theta, index, value)  # Each row's log odds become its chances, in place.
+        w = weight[chunk]
+        residual = np.empty((levels, len(chunk)))
+        for n in range(len(chunk)):
+            observed = int(table[chunk[n], target]) - 1
+            log_likelihood += w[n] * p[n, observed] if observed >= 0 else 0.0
+            total_odds = 1.0
             for k in range(levels):
                 p[n, k] = math.exp(p[n, k])
-                everything += p[n, k]
-            total -= w[n] * math.log(everything)
+                total_odds += p[n, k]
+            log_likelihood -= w[n] * math.log(total_odds)
             for k in range(levels):
-                p[n, k] /= everything
-                residual[k, n] = w[n] * ((k == own) - p[n, k])
+                p[n, k] /= total_odds
+                residual[k, n] = w[n] * ((k == observed) - p[n, k])
         for k in range(levels):
             _add_products(score[k], index, value, residual[k])
-            for j in range((k + 1) * informed):
+        for k in range(informed_levels):
+            for j in range(k + 1):
                 _add_squares(half[k, j], index, value, w * p[:, k] * ((k == j) - p[:, j]))
-    information = np.zeros((size * informed, levels, size, levels))
-    for k in range(levels * informed):
+
+    information = np.zeros((size if informed else 0, levels, size, levels))
+    for k in range(informed_levels):
         for j in range(k + 1):
-            information[:, k, :, j] = information[:, j, :, k] = half[k, j] + half[k, j].T
-    return total, score.T.copy(), information.reshape(-1, size * levels)
+            block = half[k, j] + half[k, j].T
+            information[:, k, :, j] = block
+            information[:, j, :, k] = block
+    return log_likelihood, score.T.copy(), information.reshape(-1, size * levels)
+
+
+@compiled
+def _add_ordinal_rows(
+    log_likelihood: float,
+    score: Floats,
+    half: Floats,
+    index: Ints,
+    value: Floats,
+    level: Floats,
+    w: Floats,
+    theta: Floats,
+    size: int,
+    informed: bool,
+) -> float:
+    """Add some rows to the `score` and to `half` of the information, and return the new log likelihood.
+
+    A row has the chance high - low, where high = expit(the cut above its level - x beta), and low is the same
+    of the cut below.
+    """
+    top_level = len(theta) - size
+    linear = _linear_predictors(theta, index, value)
+    slope = np.empty(len(w))
+    curvature = np.zeros(len(w))
+    for n in range(len(w)):
+        observed = int(level[n])
+        cut_above = size + min(observed, top_level - 1)
+        cut_below = size + max(observed - 1, 0)
+        high = _expit(theta[cut_above, 0] - linear[n, 0]) if observed < top_level else 1.0
+        low = _expit(theta[cut_below, 0] - linear[n, 0]) if observed > 0 else 0.0
+        log_likelihood += w[n] * np.log(high - low)
+
+        # The first derivatives of the log chance in each cut. That in x beta is minus their sum.
+        by_above = high * (1 - high) / (high - low)
+        by_below = -low * (1 - low) / (high - low)
+        score[cut_above] += w[n] * by_above
+        score[cut_below] += w[n] * by_below
+        slope[n] = -w[n] * (by_above + by_below)
+        if informed:
+            # Minus its second derivatives.
+            above_above = w[n] * by_above * (by_above - 1 + 2 * high)
+            below_below = w[n] * by_below * (by_below - 1 + 2 * low)
+            above_below = w[n] * by_above * by_below
+            half[cut_above, cut_above] += above_above / 2
+            half[cut_below, cut_below] += below_below / 2
+            half[cut_above, cut_below] += above_below
+            curvature[n] = above_above + below_below + 2 * above_below
+            for variable in range(index.shape[1]):
+                half[cut_above, index[n, variable]] -= (above_above + above_below) * value[n, variable]
+                half[cut_below, index[n, variable]] -= (below_below + above_below) * value[n, variable]
+    _add_products(score, index, value, slope)
+    if informed:
+        _add_squares(half, index, value, curvature)
+    return log_likelihood
 
 
 @compiled
 def ordinal_sums(
-    table: Floats, rows: Ints, weight: Floats, target: int, c: Coding, theta: Floats, informed: bool
+    table: Floats, rows: Ints, weight: Floats, target: int, coding: Coding, theta: Floats, informed: bool
 ) -> tuple[float, Floats, Floats]:
-    """Likewise for proportional odds. `theta` is one column: the coefficients, then the cut points.
+    """Return the log likelihood of proportional odds, its score and, if `informed`, its information.
 
-    A hundredth of a row at each level keeps the cut points in order.
+        P(level <= k) = expit(cut_k - x beta)
+
+    `theta` is one column: beta, and then the cut points. A hundredth of a row at each level, with x = 0, keeps
+    the cut points in order.
     """
-    levels, size = len(theta) - c.size + 1, c.size
-    total, score, half = 0.0, np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
-    for start in range(-IN_CACHE, len(rows), IN_CACHE):
-        if start < 0:
-            index: Ints = np.zeros((levels, 1), np.uint32)
-            value = np.zeros((levels, 1))
-            level, w = np.arange(levels) + 0.0, np.full(levels, 0.01)
-        else:
-            some = rows[start : start + IN_CACHE]
-            (index, value), level, w = _predictors(table, some, target, c), table[:, target][some], weight[some]
-        linear, slope, curve = _linear(theta, index, value), np.empty(len(w)), np.zeros(len(w))
-        for n in range(len(w)):
-            own = int(level[n])
-            above, below = size + min(own, levels - 2), size + max(own - 1, 0)
-            high = _expit(theta[above, 0] - linear[n, 0]) if own < levels - 1 else 1.0
-            low = _expit(theta[below, 0] - linear[n, 0]) if own > 0 else 0.0
-            total += w[n] * np.log(high - low)
-            up, down = high * (1 - high) / (high - low), -low * (1 - low) / (high - low)
-            score[above] += w[n] * up
-            score[below] += w[n] * down
-            slope[n] = -w[n] * (up + down)
-            if informed:
-                upper, lower = w[n] * up * (up - 1 + 2 * high), w[n] * down * (down - 1 + 2 * low)
-                both = w[n] * up * down
-                half[above, above] += upper / 2
-                half[below, below] += lower / 2
-                half[above, below] += both
-                curve[n] = upper + lower + 2 * both
-                for v in range(index.shape[1]):
-                    half[above, index[n, v]] -= (upper + both) * value[n, v]
-                    half[below, index[n, v]] -= (lower + both) * value[n, v]
-        _add_products(score, index, value, slope)
-        if informed:
-            _add_squares(half, index, value, curve)
+    size = coding.size
+    levels = len(theta) - size + 1
+    score = np.zeros(len(theta))
+    half = np.zeros((len(theta), len(theta)))
+
+    index: Ints = np.zeros((levels, 1), np.uint32)
+    value = np.zeros((levels, 1))
+    level = np.arange(levels).astype(np.float64)
+    w = np.full(levels, _PSEUDO_ROW_WEIGHT)
+    total = _add_ordinal_rows(0.0, score, half, index, value, level, w, theta, size, informed)
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        chunk = rows[start : start + _ROWS_AT_ONCE]
+        index, value = _design_rows(table, chunk, target, coding)
+        level = table[:, target][chunk]
+        total = _add_ordinal_rows(total, score, half, index, value, level, weight[chunk], theta, size, informed)
     return total, score.reshape(-1, 1), half + half.T
 
 
 @compiled
 def linear_sums(
-    table: Floats, rows: Ints, weight: Floats, target: int, c: Coding, y: Floats
+    table: Floats, rows: Ints, weight: Floats, target: int, coding: Coding, y: Floats
 ) -> tuple[Floats, Floats]:
-    """X'X and X'y; `y` is of the `rows`."""
-    half, products = np.zeros((c.size, c.size)), np.zeros(c.size)
-    for start in range(0, len(rows), IN_CACHE):
-        some = rows[start : start + IN_CACHE]
-        index, value = _predictors(table, some, target, c)
-        _add_products(products, index, value, weight[some] * y[start : start + IN_CACHE])
-        _add_squares(half, index, value, weight[some])
+    """Return the weighted X'X and X'y. `y` has a value for each of the `rows`."""
+    half = np.zeros((coding.size, coding.size))
+    products = np.zeros(coding.size)
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        chunk = rows[start : start + _ROWS_AT_ONCE]
+        index, value = _design_rows(table, chunk, target, coding)
+        _add_products(products, index, value, weight[chunk] * y[start : start + _ROWS_AT_ONCE])
+        _add_squares(half, index, value, weight[chunk])
     return half + half.T, products
 
 
 @inlined
 def _uniform(key: int, stream: int) -> float:
+    """Return the uniform draw of one key, by SplitMix64, as `kernels.random.uniform` does for an array."""
     bits = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(stream)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return (float((bits ^ (bits >> np.uint64(31))) >> np.uint64(12)) + 0.5) / 2.0**52
+
+
+@inlined
+def _standard_normal(u: float, other_u: float) -> float:
+    """Return a normal draw from two uniform ones, by the Box-Muller transform."""
+    return math.sqrt(-2 * math.log(u)) * math.cos(2 * math.pi * other_u)
 
 
 @compiled
@@ -180,33 +264,42 @@ def draw(
     keys: Ints,
     stream: int,
     target: int,
-    c: Coding,
+    coding: Coding,
     kind: int,
     theta: Floats,
     values: Floats,
 ) -> None:
-    """Fill the target in these rows. A continuous one's `theta` ends with the SD of its normal score."""
-    size, levels = c.size, theta.shape[1]
-    for start in range(0, len(rows), IN_CACHE):
-        some = rows[start : start + IN_CACHE]
-        linear = _linear(theta, *_predictors(table, some, target, c))
-        for n in range(len(some)):
-            chance, level = _uniform(keys[some[n]], stream), 0
+    """Fill the target in these rows, from a uniform draw u that is keyed by each row's key and the `stream`.
+
+    nominal      the first level at which the running sum of the odds reaches u times their total
+    ordinal      the number of cut points below x beta + logit(u)
+    continuous   the tabulated value that is nearest to the normal score x beta + SD times a normal draw
+    """
+    size = coding.size
+    levels = theta.shape[1]
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        chunk = rows[start : start + _ROWS_AT_ONCE]
+        index, value = _design_rows(table, chunk, target, coding)
+        linear = _linear_predictors(theta, index, value)
+        for n in range(len(chunk)):
+            key = keys[chunk[n]]
+            u = _uniform(key, stream)
+            level = 0
             if kind == NOMINAL:
-                left = chance - 1
+                odds = linear  # Each row's log odds become its odds, in place.
+                beyond_level = u - 1  # Level 0 has the odds 1.
                 for k in range(levels):
-                    linear[n, k] = math.exp(min(linear[n, k], 600.0))
-                    left += chance * linear[n, k]
+                    odds[n, k] = math.exp(min(linear[n, k], _LARGEST_LOG_ODDS))
+                    beyond_level += u * odds[n, k]
                 for k in range(levels):
-                    level, left = level + (left > 0), left - linear[n, k]
+                    level += beyond_level > 0
+                    beyond_level -= odds[n, k]
             elif kind == ORDINAL:
-                latent = linear[n, 0] + math.log(chance / (1 - chance))
+                latent = linear[n, 0] + math.log(u / (1 - u))
                 for cut in range(size, len(theta)):
                     level += latent > theta[cut, 0]
             else:
-                noise = math.sqrt(-2 * math.log(chance)) * math.cos(
-                    2 * math.pi * _uniform(keys[some[n]], ~stream)
-                )
-                share = (linear[n, 0] + theta[size, 0] * noise) / (2 * SCORE_LIMIT) + 0.5
-                level = int(min(max(share, 0.0), 1.0) * (len(values) - 1) + 0.5)
-            table[some[n], target] = values[level] if kind == CONTINUOUS else level
+                normal_score = linear[n, 0] + theta[size, 0] * _standard_normal(u, _uniform(key, ~stream))
+                share_of_table = normal_score / (2 * SCORE_LIMIT) + 0.5
+                level = int(min(max(share_of_table, 0.0), 1.0) * (len(values) - 1) + 0.5)
+            table[chunk[n], target] = values[level] if kind == CONTINUOUS else level

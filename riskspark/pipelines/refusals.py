@@ -101,11 +101,6 @@ REFUSALS = (
     Refusal(
         Feature.UNKNOWN_CAUSES, Feature.UPDATED, _UPDATE_IS_NOT_POOLED, "Update the model on known causes."
     ),
-    # TEMPORARY: these are to work.
-    Refusal(Feature.IMPUTATION, Feature.FOLDS, "It is not built.", "Remove one."),
-    Refusal(Feature.IMPUTATION, Feature.HORIZONS, "It is not built.", "Remove one."),
-    Refusal(Feature.IMPUTATION, Feature.START_STOP, "It is not built.", "Remove one."),
-    Refusal(Feature.UNKNOWN_CAUSES, Feature.FOLDS, "It is not built.", "Remove one."),
 )
 
 

@@ -15,7 +15,7 @@ from riskspark.inputs import values
 from riskspark.inputs.cohort import ID_ROUTES, Times, read_ids
 from riskspark.inputs.column_map import ColumnMap
 from riskspark.inputs.header import Header, loosely
-from riskspark.inputs.people import Joined, Rejections
+from riskspark.inputs.people import PedigreeRows, Rejections
 from riskspark.models.base import AnyModel
 from riskspark.models.hazards import Scores
 from riskspark.models.precomputed import Precomputed
@@ -75,11 +75,11 @@ class RowScorer:
         measured = self._measurements.offered if self._measurements else ()
 
         self._column_map = ColumnMap(headers.cohort, needs.source, measured=measured)
-        (self._id,) = self._column_map.choose("every job", *ID_ROUTES)
-        if self._id in needs.source.constants:
-            raise JobError(f"{self._id} cannot be a constant: each person needs their own.")
+        (self.id_column,) = self._column_map.choose("every job", *ID_ROUTES)
+        if self.id_column in needs.source.constants:
+            raise JobError(f"{self.id_column} cannot be a constant: each person needs their own.")
         self._families = (
-            Families(needs, self._column_map, self._id, headers.pedigrees) if headers.pedigrees else None
+            Families(needs, self._column_map, self.id_column, headers.pedigrees) if headers.pedigrees else None
         )
         if study:
             study.choose(self._column_map)
@@ -95,8 +95,14 @@ class RowScorer:
         if needs.landmark and needs.landmark.value:
             _refuse_risks_from_entry(models, measured)
 
+        if needs.start_stop and not needs.writes_scores:
+            # Only a person's first row is ever scored, so no model or horizon may keep a row from the fit.
+            self.scorer = Scorer(replace(needs, horizons=[], covariates={}), [], self._column_map)
+
         self.columns = self._column_map.positions
-        self.key = self._column_map.position(study.matched_set if study and study.matched_set else self._id)
+        self.key = self._column_map.position(
+            study.matched_set if study and study.matched_set else self.id_column
+        )
         self.grouped = bool(study and study.grouped)
         self.writes_scores = needs.writes_scores
         self.weighted = self.scorer.times_reader.weighted
@@ -128,20 +134,20 @@ class RowScorer:
     def folds(self, rows: InputRows) -> Ints:
         """Return each row's fold of cross-validation."""
         assert self._study
-        return self._study.folds(self._column_map.named(rows.columns, len(rows.positions)), self._id)
+        return self._study.folds(self._column_map.named(rows.columns, len(rows.positions)), self.id_column)
 
     def __call__(self, rows: InputRows) -> ProcessedBatch:
         """Check and score one batch."""
         needs = self.needs
         columns = self._column_map.named(rows.columns, len(rows.positions))
         rejections = start_rejections(rows)
-        ids = read_ids(columns[self._id], self._id, rejections)
-        rejections.add(rows.repeated, self._id, self._repeated_id_reason())
+        ids = read_ids(columns[self.id_column], self.id_column, rejections)
+        rejections.add(rows.repeated, self.id_column, self._repeated_id_reason())
         times = self.scorer.times_reader.read(columns, rejections)
         if needs.landmark:
             measured = (self._measurements, rows.relatives[-1]) if self._measurements else None
             columns, times = at_landmark(needs.landmark, columns, rejections, times, measured)
-        study = self._study.read(columns, rejections, times, self._id) if self._study else None
+        study = self._study.read(columns, rejections, times, self.id_column) if self._study else None
         if study and needs.start_stop and needs.writes_scores:
             times = from_first_rows(study, times, columns, rejections)
         relatives = self._families.joined(columns, rows.relatives[0]) if self._families else None
@@ -163,7 +169,11 @@ class RowScorer:
         return ProcessedBatch({"scores": pa.concat_tables(scores), "rejected": rejected}, batch, row_counts)
 
     def score(
-        self, columns: Mapping[str, pa.Array], rejections: Rejections, relatives: Joined | None, times: Times
+        self,
+        columns: Mapping[str, pa.Array],
+        rejections: Rejections,
+        relatives: PedigreeRows | None,
+        times: Times,
     ) -> tuple[list[ScorePart], Batch | None]:
         """Return the accepted people's scores, and what later passes see of them. A subclass may add more."""
         scored = self.scorer.score(columns, rejections, relatives, times)

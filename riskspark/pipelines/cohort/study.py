@@ -7,10 +7,10 @@ import pyarrow as pa
 
 from riskspark.core.arrays import DISEASE, Floats, Ints
 from riskspark.fitting.fitter import Fitter
-from riskspark.formulas.expressions import Variables, is_blank
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import columns_of, read_variables
 from riskspark.formulas.time_scale import SUPPLIED, TimeScale
+from riskspark.formulas.variables import Variables, is_blank
 from riskspark.inputs import values
 from riskspark.inputs.cohort import Times
 from riskspark.inputs.column_map import ColumnMap

@@ -7,14 +7,13 @@ from typing import Any
 from riskspark.core.errors import InputError, JobError
 from riskspark.core.notes import Note, PeopleCount
 from riskspark.core.result_rows import ResultRows
-from riskspark.core.statistic import Computation, Several, Through, once, ready, together
-from riskspark.fitting.fitter import FitContext, Fitted, Fitter
+from riskspark.core.statistic import Computation, Through, once, ready, together
+from riskspark.fitting.fitter import WHOLE, FitContext, Fitted, Fitter
 from riskspark.fitting.influence import each_once
-from riskspark.fitting.tables import fit_results, imputation_results
+from riskspark.fitting.tables import fit_results
 from riskspark.formulas.formula import Formula
-from riskspark.imputation import cohort as imputation
-from riskspark.imputation.causes import impute_causes
-from riskspark.imputation.sets import Completion, pooled_fit
+from riskspark.imputation.cohort import ImputationPlan
+from riskspark.imputation.pooled_fits import pooled_fits
 from riskspark.inputs.people import People
 from riskspark.models.base import AnyModel, Model
 from riskspark.models.hazards import Hazards
@@ -23,13 +22,14 @@ from riskspark.pipelines.cohort.needs import CohortNeeds
 from riskspark.pipelines.cohort.row_scorer import CohortHeaders, RowScorer
 from riskspark.pipelines.cohort.scoring import model_notes
 from riskspark.pipelines.cohort.study import StudyReader
+from riskspark.pipelines.fit.imputing import CauseImputation, NoImputation, PredictorImputation
 from riskspark.pipelines.fit.models import FitJobModels
 from riskspark.pipelines.fit.out_of_fold import OutOfFoldScorer
 from riskspark.pipelines.fit.provenance import FitOrigin
 from riskspark.pipelines.fit.report import REPORT
 from riskspark.pipelines.fit.settings import FitSettings
 from riskspark.pipelines.kind import JobResults, Kind, PreparedJob, described
-from riskspark.pipelines.passes import Passes, Steps, progress
+from riskspark.pipelines.passes import Passes, Steps
 from riskspark.pipelines.request import Inputs
 from riskspark.pipelines.validate.steps import VALIDATION_TABLES
 from riskspark.pipelines.validate.validator import Validator
@@ -45,7 +45,7 @@ class _FirstPass:
 
     data_summaries: Sequence[Any]
     design: SamplingDesign
-    for_imputation: Any
+    imputation: NoImputation
 
 
 class _NotYetFitted(Model):
@@ -97,22 +97,26 @@ class FitJob(PreparedJob):
         fits = yield from passes.compute(self._fit(first_pass, context, results), "Fitting")
         origin = FitOrigin(self._settings, run_id, self._table, rows_used, self._fitting_reader.weighted)
         saved_models = self._report_fits(fits, origin, results)
-        self._recorded["models"] = described(self._models_of(fits, 0))
+        self._recorded["models"] = described(self._models_of(fits))
+        imputation = first_pass.imputation
 
         if not self._models.scores_the_input:
             # A case-control study is validated here, as it cannot be scored.
             checks = [
-                fitter.validate_out_of_fold(fits[at], context) for at, fitter in self._models.fitters.items()
+                fitter.validate_out_of_fold(imputation.to_validate(fits[position]), context)
+                for position, fitter in self._models.fitters.items()
             ]
             results.include(*(yield from passes.compute(together(*checks), "Validating")))
+            results.notes += imputation.scoring_notes()
             self.notes += [note for model in saved_models for note in model_notes(model)]
             return JobResults(results, saved_models)
 
         if self._models.validates:
-            results.include((yield from self._cross_validate(passes, fits)))
+            results.include((yield from self._cross_validate(passes, fits, imputation)))
         else:
-            passes.read_with(self._reader(self._models_of(fits, 0), writes_scores=True))
+            passes.read_with(self._scorer(fits, WHOLE, imputation))
             yield from passes.read_only()
+        results.notes += imputation.scoring_notes()
         unscored = rows_used - passes.row_counts.accepted
         if unscored:
             template = "The fits used {people:,} people who could not be scored, and so are in `rejected`."
@@ -140,14 +144,19 @@ class FitJob(PreparedJob):
         settings = self._settings
         if categories:
             self._models.build_fitters(categories)
+        limits = settings.size_limits
         self._auxiliary: list[Formula] = []
+        self._predictor_formulas = [formula for fitter in self._fitters for formula in fitter.formulas]
+        self._formulas = list(self._predictor_formulas)
         if settings.imputes_causes:
-            self._auxiliary = [Formula.parse(settings.unknown_cause.auxiliary, categories)]
+            self._auxiliary = [Formula.parse(settings.unknown_cause.auxiliary, categories, limits)]
         elif settings.imputation:
-            self._auxiliary = [Formula.parse(settings.imputation.auxiliary, categories)]
+            auxiliary = Formula.parse(settings.imputation.auxiliary, categories, limits, makes_design=False)
             # What the baseline depends on is as much a predictor as any term.
-            self._auxiliary += [Formula.parse(f"C(`{name}`)") for name in self._strata]
-        self._formulas = [formula for fitter in self._fitters for formula in fitter.formulas] + self._auxiliary
+            strata = [Formula.parse(f"C(`{name}`)", limits=limits, makes_design=False) for name in self._strata]
+            self._auxiliary = [auxiliary, *strata]
+            self._predictor_formulas += strata
+        self._formulas += self._auxiliary
         self._fitting_reader = self._reader(self._models.known_before_fitting, writes_scores=False)
         return FormulaReading(self._formulas, self._fitting_reader)
 
@@ -180,60 +189,56 @@ class FitJob(PreparedJob):
         )
 
     def _first_pass(self) -> Computation[_FirstPass]:
-        data_summaries, design, for_imputation = yield from together(
+        imputation = self._imputation()
+        data_summaries, design, _ = yield from together(
             together(*(fitter.summarise_data() for fitter in self._fitters)),
             self._sampling_design(),
-            self._prepare_imputation(),
+            imputation.first_pass(),
         )
         if not self._models.validates:  # A validation says the same.
             self.notes += design.notes
-        return _FirstPass(data_summaries, design, for_imputation)
+        return _FirstPass(data_summaries, design, imputation)
 
     def _sampling_design(self) -> Computation[SamplingDesign]:
         settings = self._settings
         if settings.sampling is None:
             return ready(SamplingDesign(self._fitting_reader.weighted))
-        statistic = FindSamplingDesign(settings.sampling)
+        statistic = FindSamplingDesign(settings.sampling, settings.size_limits)
         return once(Through(statistic, each_once)) if settings.start_stop else once(statistic)
 
-    def _prepare_imputation(self) -> Computation[Any]:
+    def _imputation(self) -> NoImputation:
         settings = self._settings
-        if settings.imputation:
-            return imputation.first_look(self._formulas, settings.imputation, settings.seed)
+        folds = settings.folds or 0
         if settings.imputes_causes:
-            return impute_causes(self._formulas, settings.unknown_cause.sets, settings.seed)
-        return once(Several([]))  # Even if no fitter has a question for it, the input is read.
+            return CauseImputation(self._formulas, settings.unknown_cause.sets, settings.seed, folds)
+        if settings.imputation is None:
+            return NoImputation()
+        plan = ImputationPlan(
+            formulas=self._formulas,
+            predictor_formulas=self._predictor_formulas,
+            strata=self._strata,
+            settings=settings.imputation,
+            seed=settings.seed,
+            folds=folds,
+            start_stop=settings.start_stop,
+            predicts=bool(folds) or self._models.scores_the_input,
+        )
+        return PredictorImputation(plan)
 
     def _fit(self, first_pass: _FirstPass, context: FitContext, results: ResultRows) -> Computation[Fits]:
-        completed_sets = self._completed_sets(first_pass.for_imputation, context, results)
+        sets = first_pass.imputation.completed_sets(results, self.notes)
         computations = []
         for fitter, data_summary in zip(self._fitters, first_pass.data_summaries, strict=True):
-            sets = completed_sets if fitter.depends_on_imputation(self._settings.imputes_causes) else []
-            computations.append(_blaming_the_data(fitter, pooled_fit(sets, fitter, data_summary, context)))
+            if sets and fitter.depends_on_imputation(self._settings.imputes_causes):
+                computation = pooled_fits(sets, fitter, data_summary, context)
+            else:
+                computation = fitter.fit(data_summary, context)
+            computations.append(_blaming_the_data(fitter, computation))
         fits = yield from together(*computations)
         for fitter, its_fits in zip(self._fitters, fits, strict=True):
             for fitted in its_fits:
                 fitted.model.name = fitter.name
         return dict(zip(self._models.fitters, fits, strict=True))
-
-    def _completed_sets(
-        self, for_imputation: Any, context: FitContext, results: ResultRows
-    ) -> Sequence[Completion]:
-        settings = self._settings
-        if settings.imputes_causes:
-            self.notes += for_imputation.notes
-            return for_imputation.sets
-        if settings.imputation is None:
-            return []
-        progress.info("Imputing %d sets", settings.imputation.sets)
-        imputed = imputation.ImputedCohort(
-            self._formulas, self._strata, settings.imputation, settings.seed, *for_imputation
-        )
-        sample = for_imputation[1]
-        results.include(
-            imputation_results(imputed.variables, context.rows, imputed.design, imputed.traces, sample)
-        )
-        return imputed.sets
 
     def _report_fits(self, fits: Fits, origin: FitOrigin, results: ResultRows) -> list[Any]:
         """Add the coefficients of the fits to everyone to the results, and return their models."""
@@ -249,14 +254,24 @@ class FitJob(PreparedJob):
             results.notes.append(Note("saved_models_not_covered", text))
         return models
 
-    def _models_of(self, fits: Fits, index: int) -> list[AnyModel]:
-        """Return the job's models: those fitted to everyone for index 0, and without fold k for index k + 1."""
-        return self._models.in_order({position: its_fits[index].model for position, its_fits in fits.items()})
+    def _models_of(self, fits: Fits) -> list[AnyModel]:
+        """Return the job's models, with those that were fitted to everyone."""
+        return self._models.in_order({position: its_fits[0].model for position, its_fits in fits.items()})
 
-    def _cross_validate(self, passes: Passes, fits: Fits) -> Steps[ResultRows]:
+    def _scorer(self, fits: Fits, left_out: int, imputation: NoImputation) -> RowScorer:
+        """Return the reader that scores people by the models that were fitted without one fold."""
+        models = {}
+        for position, fitter in self._models.fitters.items():
+            model = fits[position][left_out - WHOLE].model
+            if fitter.formulas:
+                model = imputation.scoring_model(model, left_out, self._fitting_reader.id_column)
+            models[position] = model
+        return self._reader(self._models.in_order(models), writes_scores=True)
+
+    def _cross_validate(self, passes: Passes, fits: Fits, imputation: NoImputation) -> Steps[ResultRows]:
         folds = self._settings.folds or 0
-        scorers = [self._reader(self._models_of(fits, fold + 1), writes_scores=True) for fold in range(folds)]
-        validator = Validator(self._settings, self._models_of(fits, 0), scorers[0])
+        scorers = [self._scorer(fits, fold, imputation) for fold in range(folds)]
+        validator = Validator(self._settings, self._models_of(fits), scorers[0])
         self.notes += validator.notes
         self._recorded |= validator.recorded_settings()
 

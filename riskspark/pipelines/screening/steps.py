@@ -12,11 +12,12 @@ from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.fitting.fitter import WHOLE, Estimates, fault_of
-from riskspark.fitting.tables import imputation_results, regression_results
+from riskspark.fitting.tables import regression_results
 from riskspark.formulas.expressions import number_in
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import Seen, columns_of
 from riskspark.imputation.chains import ImputationDesign, Trainer
+from riskspark.imputation.results import imputation_results
 from riskspark.imputation.sample import DrawSample, TrainingSample, Units
 from riskspark.imputation.settings import Imputation
 from riskspark.imputation.variables import Profile, Variable

@@ -41,15 +41,15 @@ class Validator:
         if not settings.imputes_causes:
             return (yield from self._validate_one_set())
         causes = yield from impute_causes(cause_formulas, settings.unknown_cause.sets, settings.seed)
-        notes += causes.notes
-        if not causes.sets:
+        notes += [note for note in causes.notes if note not in notes]
+        if not causes.unknown:
             return (yield from self._validate_one_set())
 
-        events = causes.counts[1:].sum()
-        sets_at_once = max(int(settings.size_limits.imputed_events_at_once // events), 1)
+        sets = causes.sets.of_everyone
+        at_once = causes.sets.at_once(settings.size_limits)
         results: list[ResultRows] = []
-        for start in range(0, len(causes.sets), sets_at_once):
-            results += yield from in_each(causes.sets[start : start + sets_at_once], self._validate_one_set)
+        for first in range(0, len(sets), at_once):
+            results += yield from in_each(sets[first : first + at_once], self._validate_one_set)
         return pooled_results(results)
 
     def recorded_settings(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from riskspark.core.arrays import Floats
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.notes import Note, PeopleCount
 from riskspark.core.result_rows import ResultRows
-from riskspark.imputation.chains import ImputationDesign
+from riskspark.imputation.design import ImputationDesign
 from riskspark.imputation.sample import TrainingSample
 from riskspark.imputation.variables import Variable
 from riskspark.statistics.pooling import scale_reduction
@@ -17,7 +17,10 @@ MISSING = define_metric(
     MetricSpec(
         name="missing",
         label="missing values",
-        definition="The number of rows in which a variable is missing, and so is imputed.",
+        definition=(
+            "The number of rows in which a variable is missing, and so is imputed. Of a variable that is "
+            "constant over each person's start-stop rows, it is the number of people who have it in no row."
+        ),
         lowest=0.0,
         reveals="the numbers of rows with and without the variable",
     )
@@ -65,7 +68,7 @@ def imputation_results(
     traces: Floats | None,
     sample: TrainingSample,
 ) -> ResultRows:
-    """Report what is missing, and how the chains moved.
+    """Report what is missing of these variables among so many rows, and how their chains moved.
 
     traces: the mean imputed value by [chain, sweep, imputed variable], or None if no chain was run.
     """
@@ -78,8 +81,10 @@ def imputation_results(
     if traces is None:
         return results
 
+    names = {variable.name for variable in variables}
     for position, target in enumerate(design.targets):
-        results.include(_chain_results(design.variables[target], traces[:, :, position]))
+        if design.variables[target].name in names:
+            results.include(_chain_results(design.variables[target], traces[:, :, position]))
     if not sample.whole:
         template = (
             "The imputation's regressions were fitted to {rows:,} rows, drawn by outcome, and applied to all."
