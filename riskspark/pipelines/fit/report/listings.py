@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from riskspark.fitting.concordance import CASE_CONTROL_AUC, MATCHED_CONCORDANCE
+from riskspark.fitting.out_of_fold import LOG_ODDS_RATIO_SLOPE
 from riskspark.pipelines.fit.report.fitted_models import FittedModel
 from riskspark.report import words
 from riskspark.report.finished import FinishedRun
@@ -30,10 +32,11 @@ _PLAIN_COEFFICIENTS = {
 
 
 def fit_listings(run: FinishedRun, model: FittedModel) -> Iterator[Listing]:
-    """Yield every table for which the model has rows: its ratios, its rates, and its other coefficients."""
+    """Yield every table for which the model has rows: its ratios, their tests, and its other estimates."""
     for cause in model.cause_names:
         yield from _ratios(run, model, cause)
     yield from _against_published(run, model.name)
+    yield from _out_of_fold(run, model.name)
     for fit, caption in _LOG_RATES.items():
         yield from _by_band(run, model.name, fit, f"{caption}, per {PERSON_YEARS:,} person-years", PERSON_YEARS)
     for fit, caption in _LOG_FACTORS.items():
@@ -81,6 +84,21 @@ def _against_published(run: FinishedRun, model: str) -> Iterator[Listing]:
     if any(published["se"] is None for published in published_rows):
         caption += " (*: no published error was given, so p is too small)"
     yield Listing(caption, ["term", "here", "published", "Wald test"], rows)
+
+
+def _out_of_fold(run: FinishedRun, model: str) -> Iterator[Listing]:
+    """Yield how well a case-control fit's relative risks did in the folds that they were not fitted to."""
+    rows = []
+    for spec in (CASE_CONTROL_AUC, MATCHED_CONCORDANCE, LOG_ODDS_RATIO_SLOPE):
+        row = run.metric(spec.name, model)
+        if row is None:
+            continue
+        has_test = spec is LOG_ODDS_RATIO_SLOPE and row["p_value"] is not None
+        test = f"{words.p_value(row['p_value'])} against 1" if has_test else ""
+        rows.append([spec.label, words.measure(row), test])
+    if rows:
+        caption = f"The relative risks, cross-validated in {run.settings['folds']} folds"
+        yield Listing(caption, ["measure", "estimate (95% CI)", ""], rows)
 
 
 def _by_band(run: FinishedRun, model: str, fit: str, caption: str, per: float = 1.0) -> Iterator[Listing]:
