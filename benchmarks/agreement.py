@@ -6,10 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 
-def agreed(ours: ArrayLike, theirs: ArrayLike, tolerance: float, near_zero: float = 0.0) -> str:
-    """Says how far apart they are, and ends the run if that is too far."""
-    found, wanted = np.asarray(ours), np.asarray(theirs)
-    gap = (np.abs(found - wanted) / (np.abs(wanted) + near_zero)).max()
-    if not gap <= tolerance:
-        sys.exit(f"The answers differ by {gap:.0e}: {found[:10]} against {wanted[:10]}")
+def check_agreement(ours: ArrayLike, theirs: ArrayLike, tolerance: float, near_zero: float = 0.0) -> str:
+    """Say how far apart two answers are, and end the run if that is past the tolerance.
+
+    The gap is the largest of |ours - theirs| / (|theirs| + near_zero).
+    """
+    ours = np.asarray(ours)
+    theirs = np.asarray(theirs)
+    gap = (np.abs(ours - theirs) / (np.abs(theirs) + near_zero)).max()
+    if not gap <= tolerance:  # A gap of NaN ends it too.
+        sys.exit(f"The answers differ by {gap:.0e}: {ours[:10]} against {theirs[:10]}")
     return f"answers within {gap:.0e}"
