@@ -3,7 +3,7 @@ VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-oldest bench lint install cluster-start cluster-stop
+.PHONY: demo test test-slow test-oldest bench docs docs-examples lint install cluster-start cluster-stop
 
 demo: install  ## Validate BCRAT on a simulated cohort. ARGS="--engine local" needs no Java.
 	@$(BIN)/riskspark demo $(ARGS)
@@ -19,6 +19,14 @@ test-oldest:  ## The tests, on the oldest supported versions.
 
 bench: install  ## Time it beside R, NumPy and Spark's floor. ARGS names some lines; see docs/speed.md.
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/bench.py $(ARGS)
+
+docs: install  ## Build the manual into site/. A broken link fails it.
+	$(BIN)/python scripts/make_reference.py
+	$(BIN)/mkdocs build --strict
+	@echo "The manual is site/index.html"
+
+docs-examples: install  ## Run the manual's examples, and refresh their printed output and figures.
+	$(BIN)/python scripts/manual_examples.py
 
 cluster-start: install  ## A standalone cluster and a Spark Connect server, on 127.0.0.1.
 	@$(BIN)/python scripts/cluster.py start
@@ -38,5 +46,5 @@ $(VENV)/installed: pyproject.toml $(CONSTRAINTS)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("riskspark needs Python 3.11 or later: make PYTHON=python3.11")'
 	@echo "Installing riskspark and Spark into $(VENV) (a few minutes, once) ..."
 	@$(PYTHON) -m venv $(VENV)
-	@$(BIN)/pip install --quiet --disable-pip-version-check --constraint $(CONSTRAINTS) --editable ".[spark,connect,dev]"
+	@$(BIN)/pip install --quiet --disable-pip-version-check --constraint $(CONSTRAINTS) --editable ".[spark,connect,dev,docs]"
 	@touch $@

@@ -98,7 +98,7 @@ def test_the_docs_show_table_9_3_beside_what_the_models_give(table_9_3):
         **{f"{relative}_breast_cancer_age": table_9_3[f"{relative}_onset"] for relative in RELATIVES},
     )
     women = women.join(table_9_3[["biopsies", "atypical_hyperplasia", "lcis"]])
-    page = (ROOT / "docs" / "guides" / "family-models.md").read_text()
+    page = (ROOT / "docs" / "methods" / "family-models.md").read_text()
     lines = re.findall(r"^\| \d+ \|.*", page, re.MULTILINE)
 
     scores = score(women, list(OUR_MODEL.values()), horizons=["age:45", "age:80"]).scores
