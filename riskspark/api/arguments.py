@@ -28,7 +28,7 @@ def request_from_call(
     source = _take_input_keys(keys)
     if isinstance(data, str | Path):
         other_place = source.get("path") or source.get("table")
-        if other_place:
+        if other_place and input_keys(other_place) != input_keys(data):
             raise JobError(f"input: it is given both as {data} and as {other_place}: keep one.")
         source = input_keys(data) | source
         data = None
@@ -46,7 +46,8 @@ def request_from_call(
 def _take_input_keys(keys: dict[str, Any]) -> dict[str, Any]:
     """Take out of a call's keys those that a job file has under `input`, and return them.
 
-    They may be keywords of their own, or stand under `reading` or `input`. Each may be given once.
+    They may be keywords of their own, or stand under `reading` or `input`. Each may be given once, and an
+    empty one such as `columns={}` is not given.
     """
     source = {name: keys.pop(name) for name in Input.model_fields if name in keys}
     for group, example in (("reading", "{encoding: cp1252}"), ("input", "{path: cohort.csv}")):
@@ -56,7 +57,7 @@ def _take_input_keys(keys: dict[str, Any]) -> dict[str, Any]:
         is_empty_input = group == "input" and not grouped_keys
         if not isinstance(grouped_keys, Mapping) or is_empty_input:
             raise JobError(f"Write `{group}` as keys with values, as in {example}, not {grouped_keys!r}.")
-        repeated = [name for name in grouped_keys if name in source and source[name] != grouped_keys[name]]
+        repeated = [name for name in grouped_keys if source.get(name, {}) not in ({}, grouped_keys[name])]
         if repeated:
             raise JobError(f"{listing(repeated)} is given twice, once under `{group}`: keep one.")
         source |= grouped_keys

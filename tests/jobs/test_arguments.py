@@ -148,3 +148,21 @@ def test_screening_records_the_folds_that_it_used(keys, folds):
     results = riskspark.screening(exams, {"formula": "age"}, **keys)
 
     assert json.loads(results.runs.settings.item())["folds"] == folds
+
+
+def test_one_path_may_be_given_twice(tmp_path):
+    path = tmp_path / "people.csv"
+    PEOPLE.to_csv(path, index=False)
+
+    results = fit(path, COX, input={"path": str(path), "max_rejected": 0.5})
+
+    assert results.runs.rows_scored.item() == 4
+
+
+def test_an_empty_keyword_does_not_contradict_the_same_key_under_reading():
+    """The command line always gives `columns`, which is empty without --column."""
+    renamed = PEOPLE.rename(columns={"x": "X1"})
+
+    results = fit(renamed, COX, columns={}, reading={"columns": {"x": "X1"}})
+
+    assert results.coefficients.estimate.tolist() == fit(PEOPLE, COX).coefficients.estimate.tolist()
