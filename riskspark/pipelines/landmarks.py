@@ -71,10 +71,9 @@ def prepare_at_landmarks(kind: Kind, settings: LandmarkSettings, inputs: Inputs)
 
 def _landmark_of_fit(entry: Any, settings: LandmarkSettings, inputs: Inputs) -> str | None:
     """Return the landmark at which a saved model, or the model that an entry builds on, was fitted."""
-    if isinstance(entry, Mapping) and "model" in entry:
-        return _landmark_of_fit(entry["model"], settings, inputs)
     if needs_fit(entry):
-        return None
+        builds_on_a_model = isinstance(entry, Mapping) and "model" in entry
+        return _landmark_of_fit(entry["model"], settings, inputs) if builds_on_a_model else None
     model_type, _, _ = parse_model_entry(entry)
     is_saved_or_object = model_type in ("saved", "")
     if not is_saved_or_object:

@@ -70,7 +70,8 @@ class Inputs:
     def open_cohort(self, reads_pedigrees: bool) -> tuple[Table, Table | None]:
         """Open the cohort and its pedigrees, either of which may be CanRisk's files, and return both."""
         has_pedigrees = "pedigrees" in self._sources
-        if has_pedigrees and not reads_pedigrees:
+        read_at_another_landmark = "pedigrees" in self.tables
+        if has_pedigrees and not (reads_pedigrees or read_at_another_landmark):
             raise JobError("pedigrees: no model of this job reads them: add tyrer-cuzick, or remove the key.")
         if self._is_unopened_canrisk("input"):
             if has_pedigrees:

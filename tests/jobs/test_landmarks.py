@@ -246,3 +246,26 @@ def test_bad_rows_are_a_share_of_the_eligible():
 
     with pytest.raises(RiskSparkError, match="1 of 2 rows"):
         score(people, flat(relative_risk="rr"), landmarks="age:60", max_rejected=0.01)
+
+
+def test_pedigrees_may_be_for_the_model_of_the_first_landmark_alone():
+    women, pedigrees = riskspark.simulate_families(400)
+    with_genes = {"type": "recalibrated", "model": "tyrer-cuzick"}
+    at_entry = fit(women, with_genes, pedigrees=pedigrees, landmarks=0).models
+    later = fit(women, {"type": "recalibrated", "model": flat()}, landmarks=2).models
+
+    results = score(women, [*at_entry.values(), *later.values()], pedigrees=pedigrees, landmarks=[0, 2])
+
+    assert set(results.scores.model) == {"m@0", "m@2"}
+
+
+def test_pedigrees_that_no_landmark_reads_are_refused():
+    women, pedigrees = riskspark.simulate_families(5)
+
+    with pytest.raises(RiskSparkError, match="no model of this job reads them"):
+        score(women, flat(), pedigrees=pedigrees, landmarks=[0, 2])
+
+
+def test_a_stray_key_named_model_is_reported_as_it_is_without_landmarks():
+    with pytest.raises(RiskSparkError, match="unknown key 'model'"):
+        score(cohort(entry_age=[50]), flat(model="x"), landmarks=0)
