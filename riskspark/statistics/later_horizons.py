@@ -21,6 +21,12 @@ from riskspark.statistics.analyses.cohort import ValidatedCohort
 from riskspark.statistics.analyses.running import run_at_horizons
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.first_pass import CohortSummary, SummariseCohort
+from riskspark.statistics.sampling import OneCluster
+
+_NOBODY_LEFT = Note("nobody_has_a_risk", "nobody has a risk there from every model")
+_ONE_CLUSTER_LEFT = Note(
+    "one_cluster_has_a_risk", "all who have a risk there are in one cluster, and a variance needs several"
+)
 
 
 @dataclass(frozen=True)
@@ -52,8 +58,8 @@ class Remainder(NamedTuple):
 
     at: LaterHorizon
     left_out: int
-    summary: CohortSummary | None
-    """It is None if nobody is left."""
+    summary: CohortSummary | Note
+    """It is a note that says why, if they cannot be measured."""
 
 
 class _PartialRemainder(NamedTuple):
@@ -121,9 +127,16 @@ class SummariseWithRemainders(Statistic[Batch, _Summaries, FirstPassSummaries]):
         for later in self.later_horizons:
             left_out, unfinished = summary.at(later.horizon)
             if left_out:
-                finished = None if unfinished is None else self.summarise_cohort.finish(unfinished)
-                remainders.append(Remainder(later, left_out, finished))
+                remainders.append(Remainder(later, left_out, self._finish_remainder(unfinished)))
         return FirstPassSummaries(everyone, remainders)
+
+    def _finish_remainder(self, summary: list[Any] | None) -> CohortSummary | Note:
+        if summary is None:
+            return _NOBODY_LEFT
+        try:
+            return self.summarise_cohort.finish(summary)
+        except OneCluster:
+            return _ONE_CLUSTER_LEFT
 
 
 def measure_remainder(everyone: ValidatedCohort, remainder: Remainder) -> Computation[ResultRows]:
@@ -131,9 +144,11 @@ def measure_remainder(everyone: ValidatedCohort, remainder: Remainder) -> Comput
     later = remainder.at
     horizon = str(later.horizon)
     rows = ResultRows()
-    if remainder.summary is None:
-        template = "Nothing was measured at {horizon} years: nobody has a risk there from every model."
-        rows.notes.append(Note("nobody_has_a_risk", template, horizon=horizon))
+    if isinstance(remainder.summary, Note):
+        why = remainder.summary
+        rows.notes.append(
+            Note(why.code, "Nothing was measured at {horizon} years: {why}.", horizon=horizon, why=why)
+        )
         return rows
 
     template = (

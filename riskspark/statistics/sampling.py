@@ -42,6 +42,10 @@ UnitSums = Any
 """An array [sampling unit, term], dense or sparse. It is 0 in a design without units."""
 
 
+class OneCluster(InputError):
+    """All of a survey's people are in one cluster, so no estimate has a variance."""
+
+
 def sampling_units(columns: Sequence[Labels], people: int) -> Labels:
     """Label each person by the values of the strata and the cluster, as a JSON list."""
     # Coding a column by its own levels gives one code to the levels that are alike once trimmed.
@@ -151,7 +155,7 @@ class _StratifiedDesign(SamplingDesign):
         self.two_phase = sampling.design != "survey"
         self.units = len(labels)
         if self._clustered and self.units < 2:
-            raise InputError(f"The column {sampling.cluster} names one cluster: a variance needs several.")
+            raise OneCluster(f"The column {sampling.cluster} names one cluster: a variance needs several.")
 
         stratum = _stratum_of_each_unit(labels, len(sampling.strata))
         if self._clustered:
@@ -216,8 +220,10 @@ class FindSamplingDesign(Statistic[Batch, _UnitSizes, SamplingDesign]):
         assert batch.units is not None
         q = np.ones(len(batch)) if self.sampling.design == "survey" else 1 - 1 / batch.weight
         labels = [str(label) for label in batch.units.levels]
-        draws = dict(zip(labels, np.bincount(batch.units.codes, q > CERTAIN), strict=True))
-        sum_of_q = dict(zip(labels, np.bincount(batch.units.codes, q), strict=True))
+        unit = batch.units.codes
+        # A part of a batch, such as the people outside one fold, keeps the labels of the units that it lacks.
+        draws = dict(zip(labels, np.bincount(unit, q > CERTAIN, minlength=len(labels)), strict=True))
+        sum_of_q = dict(zip(labels, np.bincount(unit, q, minlength=len(labels)), strict=True))
         return _UnitSizes(Counter(draws), Counter(sum_of_q))
 
     def merge(self, left: _UnitSizes, right: _UnitSizes) -> _UnitSizes:

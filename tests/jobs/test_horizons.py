@@ -5,7 +5,9 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import cohort, flat, pandas, reasons, rows, score, validate
+from support import cohort, fit, flat, pandas, reasons, rows, score, validate
+
+from riskspark import RiskSparkError
 
 UP_TO_70 = flat(0.05, 0.0, end=70)
 
@@ -82,3 +84,39 @@ def test_a_validation_needs_everyone_at_its_first_horizon(followed):
     results = validate(followed, UP_TO_70, horizons=[10, 5], analyses="calibration")
 
     assert results.runs.rows_rejected.item() == (followed.entry_age > 60).sum()
+
+
+CLUSTERS = {"design": "survey", "cluster": "psu"}
+
+
+def test_a_later_horizon_with_one_cluster_left_is_lost_alone(followed):
+    people = followed.assign(psu=np.where(followed.entry_age <= 60, 0, followed.entry_age))
+    model = UP_TO_70 | {"coefficients": {"x": 0.6}}
+    keys = {"analyses": "discrimination", "sampling": CLUSTERS}
+
+    both = validate(people, model, horizons=[5, 10], **keys)
+    at_five_alone = validate(people, model, horizons=5, **keys)
+
+    pd.testing.assert_frame_equal(
+        both.metrics.drop(columns="run_id"), at_five_alone.metrics.drop(columns="run_id")
+    )
+    assert (
+        "Nothing was measured at 10 years: all who have a risk there are in one cluster, "
+        "and a variance needs several." in both.notes
+    )
+
+
+def test_a_cohort_of_one_cluster_is_refused(followed):
+    with pytest.raises(RiskSparkError, match="names one cluster"):
+        validate(followed.assign(psu=1), UP_TO_70, horizons=[5, 10], sampling=CLUSTERS)
+
+
+def test_a_logistic_recalibration_is_cross_validated_by_cluster(followed):
+    people = followed.assign(psu=np.arange(len(followed)) % 12)
+    model = {"type": "recalibrated", "model": UP_TO_70 | {"coefficients": {"x": 0.6}}, "method": "logistic"}
+
+    with_folds = fit(people, model, sampling=CLUSTERS, folds=2, analyses="discrimination")
+    without_folds = fit(people, model, sampling=CLUSTERS)
+
+    assert with_folds.scores.absolute_risk.notna().all()
+    assert with_folds.coefficients.se.tolist() == pytest.approx(without_folds.coefficients.se.tolist())
