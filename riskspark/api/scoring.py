@@ -172,6 +172,7 @@ def plan(
     trial: Keys | None = None,
     group_by: str | Sequence[str] | None = None,
     horizons: Horizons | None = None,
+    sampling: Keys | None = None,
     pedigrees: RelatedTable | None = None,
     columns: Columns | None = None,
     constants: Keys | None = None,
@@ -202,6 +203,8 @@ def plan(
 ) -> Results:
     """Plan prevention from a population's predicted risks. The data needs no outcomes.
 
+    A column `weight` says how many people each row stands for.
+
     Returns:
         The tables `scores`, `rejected`, `metrics`, `curves` and `runs`.
 
@@ -216,6 +219,7 @@ def plan(
         "trial": trial,
         "group_by": group_by,
         "horizons": horizons,
+        "sampling": sampling,
         "pedigrees": pedigrees,
         "columns": columns,
         "constants": constants,

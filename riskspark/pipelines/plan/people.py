@@ -1,65 +1,50 @@
-"""What the statistics of a plan job see of a batch, and sums of it by group."""
+"""What the statistics of a plan job see of a batch of people."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import Self
 
-import numpy as np
-
-from riskspark.core.arrays import Floats
+from riskspark.core.arrays import Floats, Mask
 from riskspark.core.horizons import Horizon
-from riskspark.core.metrics import MetricSpec, define_metric
-from riskspark.core.result_rows import Row
-from riskspark.core.statistic import Computation, Total
-from riskspark.kernels.sums import sum_by
+from riskspark.models.fitted.proportional import RiskFactors
 from riskspark.statistics.batch import Batch
-from riskspark.statistics.groups import Grouping
-
-PEOPLE = define_metric(
-    MetricSpec(
-        name="people",
-        label="people",
-        definition="The sum of the weights of a group's people, which is their number if there are no weights.",
-        lowest=0.0,
-        reveals="the people in the group",
-    )
-)
 
 
 @dataclass(frozen=True)
 class Outlook:
-    """One model's risks over one horizon."""
+    """One model's risks over one horizon. A risk is NaN for someone who has none there."""
 
+    has_risk: Mask
+    """Who has all of the risks below. The results at this horizon are of these people alone.
+
+    At the job's first horizon that is everyone, because anyone else is rejected.
+    """
     years: Floats
+    """The years from entry to the horizon, which are 0 for someone who has no risk there."""
     risk: Floats
-    under: dict[str, Floats]
-    """By scenario."""
-    others: dict[str, Floats]
-    """By treatment: the chance of each of its other outcomes without it, as [outcome, person]."""
-    in_trial: Floats | None
-    """In the treated arm."""
+    """The absolute risk of the disease, as things are."""
+    scenario_risks: dict[str, Floats]
+    """The risk under each scenario."""
+    other_outcomes: dict[str, Floats]
+    """For each treatment, the chance of each of its other outcomes without it, as [outcome, person]."""
+    risk_in_treated_arm: Floats | None
+    """The risk in the treated arm of the trial, if the job has one."""
+
+
+Outlooks = dict[tuple[str, Horizon], Outlook]
+"""The outlooks by model and horizon."""
+RiskFactorsByScenario = dict[tuple[str, str | None], RiskFactors]
+"""What each model that has a covariance reads of the people, by model and scenario. None is no scenario."""
 
 
 @dataclass(frozen=True)
-class Planned(Batch):
-    outlooks: dict[tuple[str, Horizon], Outlook] = field(default_factory=dict)
-    read: dict[tuple[str, str | None], Any] = field(default_factory=dict)
-    """For a model with a covariance, by scenario: the people as it has read them."""
+class PlanBatch(Batch):
+    """Some of the accepted people, with their risks as they are and as prevention would make them."""
 
+    outlooks: Outlooks = field(default_factory=dict)
+    risk_factors: RiskFactorsByScenario = field(default_factory=dict)
 
-def _sums(groupings: Sequence[Grouping], measures: Callable[[Planned], Floats], batch: Planned) -> Floats:
-    values = np.vstack([np.ones(len(batch)), batch.weight, batch.weight * measures(batch)])
-    return np.vstack([sum_by(by.codes(batch), len(by), values) for by in groupings])
-
-
-def by_group(
-    groupings: Sequence[Grouping], measures: Callable[[Planned], Floats]
-) -> Computation[Iterator[tuple[Row, float, Floats]]]:
-    """For each group: the columns that name it, its weight, and the weighted sum of each measure."""
-    sums = yield Total(partial(_sums, groupings, measures))
-    groups = ({"grouping": by.name, "group": label} for by in groupings for label in by.labels)
-    return (
-        (it | {"cells": (rows,)}, weight, np.array(own))
-        for it, (rows, weight, *own) in zip(groups, sums, strict=True)
-    )
+    @classmethod
+    def of(cls, batch: Batch, outlooks: Outlooks, risk_factors: RiskFactorsByScenario) -> Self:
+        """Return a batch with these additions."""
+        members = {member.name: getattr(batch, member.name) for member in fields(batch)}
+        return cls(**members, outlooks=outlooks, risk_factors=risk_factors)

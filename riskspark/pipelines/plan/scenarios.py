@@ -1,27 +1,28 @@
-"""What setting a modifiable factor would do to risk. Pfeiffer & Gail 10.1 to 10.6."""
+"""What a change in modifiable risk factors would do to risk (Pfeiffer & Gail 2017, 10.5.2.2).
 
-from collections.abc import Mapping, Sequence
+A person has the absolute risk r as she is, and r0 under the scenario. Her risk reduction is d = r - r0 (10.1),
+and her fractional reduction is fd = d / r (10.2). The results are weighted means of these in each group.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from scipy import sparse
 
-from riskspark.core.arrays import Floats, over
+from riskspark.core.arrays import Floats, Mask, over
 from riskspark.core.horizons import Horizon
 from riskspark.core.metrics import MetricSpec, define_metric
+from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total, once, ready, together
-from riskspark.formulas.expressions import FLAGS, coded
-from riskspark.inputs import values
 from riskspark.models.base import AnyModel
 from riskspark.models.fitted.proportional import Proportional
-from riskspark.pipelines.plan.people import Planned, by_group
-from riskspark.pipelines.plan.settings import Change
+from riskspark.pipelines.plan.people import PlanBatch
+from riskspark.pipelines.plan.ratios import PEOPLE, Question, Ratio, Terms, TotalsByGroup, each_group
+from riskspark.pipelines.plan.sampling_variance import PopulationSample, SamplingVariances, estimate_columns
 from riskspark.statistics.groups import Grouping
-from riskspark.statistics.inference import normal, positive
 
 MEAN_RISK = define_metric(
     MetricSpec(
@@ -90,103 +91,148 @@ CASES_PREVENTED = define_metric(
     )
 )
 
-MOST_WITH_INTERVALS = 1_000
-"""Groups of one column."""
-Codes = Mapping[str, Sequence[float]]
-"""By column, the numbers that stand for something else."""
+MOST_GROUPS_WITH_GRADIENTS = 1_000
+"""A column with more values than this gets no variance from the model, as each group needs a gradient."""
 
 
-def changed(columns: Mapping[str, pa.Array], changes: Mapping[str, Any], codes: Codes) -> dict[str, pa.Array]:
-    return {name: _changed(columns[name], to, codes.get(name, ())) for name, to in changes.items()}
+@dataclass(frozen=True)
+class Reductions(Question):
+    """The risk that one scenario takes away."""
+
+    scenario: str
+
+    def terms(self, batch: PlanBatch) -> Terms:
+        """Return each person's r, d and fd. Someone whose risk is 0 has none to lose, so her fd is 0."""
+        outlook = self.outlook(batch)
+        r = outlook.risk
+        d = r - outlook.scenario_risks[self.scenario]
+        fd = over(d, r)
+        return Terms(np.stack([r, d, fd]), selected=outlook.has_risk)
+
+    def ratios(self, people: Floats, totals: Floats) -> list[Ratio]:
+        """Return the results from the weighted totals of r, d and fd."""
+        r, d, fd = totals
+        return [
+            Ratio(PEOPLE, people),
+            Ratio(MEAN_RISK, r, people),
+            Ratio(MEAN_SCENARIO_RISK, r - d, people),
+            Ratio(MEAN_RISK_REDUCTION, d, people),  # Equation 10.3.
+            Ratio(MEAN_FRACTIONAL_REDUCTION, fd, people),  # Equation 10.5.
+            Ratio(FRACTIONAL_MEAN_REDUCTION, d, r),  # Equation 10.6.
+            Ratio(CASES_PREVENTED, d),
+        ]
 
 
-def _changed(column: pa.Array, to: Any, codes: Sequence[float]) -> pa.Array:
-    if not isinstance(to, Change):
-        return pa.repeat(to, len(column))
-
-    def change(old: Floats) -> Floats:
-        return np.where(np.isin(old, codes), old, np.clip(old * to.times + to.add, to.at_least, to.at_most))
-
-    if values.numbers(column)[1].any():
-        meant = pa.array(coded(values.labels(column), FLAGS | {"2+": 2.0}), from_pandas=True)
-        column = pc.coalesce(values.texts(meant), values.texts(column))
-    return values.with_numbers(column, change)
-
-
-def with_covariance(model: object) -> Proportional | None:
+def with_covariance(model: AnyModel) -> Proportional | None:
+    """Return the model if it has the covariance of its parameters, and otherwise None."""
     return model if isinstance(model, Proportional) and model.uncertainty else None
 
 
-def _measures(model: str, horizon: Horizon, scenario: str, batch: Planned) -> Floats:
-    it = batch.outlooks[model, horizon]
-    reduction = it.risk - it.under[scenario]
-    return np.stack([it.risk, reduction, over(reduction, it.risk)])  # someone without risk has none to lose
-
-
-def _gradients(
-    model: Proportional, horizon: Horizon, scenario: str, groupings: Sequence[Grouping], batch: Planned
-) -> Floats:
-    """Of the sums of `_measures` in the model's parameters, as [measure, group, parameter]."""
-    it, people = batch.outlooks[model.name, horizon], np.arange(len(batch))
-    members = sparse.vstack(
-        [sparse.csr_array((batch.weight, (by.codes(batch), people)), (len(by), len(batch))) for by in groupings]
-    )
-    inverse = over(1, it.risk)
-    (before, of_ratio), (after, of_ratio_after) = (
-        np.split(
-            model.summed_gradients(
-                batch.read[model.name, name], it.years, sparse.vstack([members, members * factor])
-            ),
-            2,
-        )
-        for name, factor in ((None, it.under[scenario] * inverse**2), (scenario, inverse))
-    )
-    return np.stack([before, before - after, of_ratio - of_ratio_after])
-
-
 def reductions(
-    model: AnyModel, horizon: Horizon, scenario: str, groupings: Sequence[Grouping]
+    model: AnyModel,
+    horizon: Horizon,
+    scenario: str,
+    groupings: Sequence[Grouping],
+    sample: PopulationSample | None,
 ) -> Computation[ResultRows]:
-    """The intervals are the model's: they take the cohort, and who is in each decile, as given."""
-    groupings = sorted(groupings, key=lambda by: len(by) > MOST_WITH_INTERVALS)
-    found, fitted, few = (
-        ResultRows(),
-        with_covariance(model),
-        [by for by in groupings if len(by) <= MOST_WITH_INTERVALS],
+    """Estimate a scenario's reductions in each group.
+
+    A result's variance has a part from the model, if that has a covariance, and a part from the sampling, if
+    the job has a design. Both take who is in each decile as given.
+    """
+    question = Reductions(model.name, horizon, scenario)
+    few_groups = [grouping for grouping in groupings if len(grouping) <= MOST_GROUPS_WITH_GRADIENTS]
+    many_groups = [grouping for grouping in groupings if len(grouping) > MOST_GROUPS_WITH_GRADIENTS]
+    groupings = few_groups + many_groups
+    fitted = with_covariance(model)
+
+    sums, gradients = yield from together(
+        once(TotalsByGroup(question, groupings)),
+        once(Total(partial(_gradients_of_totals, fitted, question, few_groups))) if fitted else ready(None),
     )
-    groups, gradients = yield from together(
-        by_group(groupings, partial(_measures, model.name, horizon, scenario)),
-        once(Total(partial(_gradients, fitted, horizon, scenario, few)))
-        if fitted
-        else ready(np.zeros((3, 0, 0))),
-    )
-    covariance = fitted.block_covariance() if fitted else np.zeros((0, 0))
-    for k, (group, people, (risk, reduction, fraction)) in enumerate(groups):
-        of_risk, of_reduction, of_fraction = (
-            gradients[:, k] if k < gradients.shape[1] else np.full((3, len(covariance)), np.nan)
-        )
+    results = question.ratios(sums.people, sums.totals)
+    from_model = _model_variances(fitted, question, results, gradients) if fitted else None
+    from_sampling = (yield SamplingVariances(question, groupings, results, sample)) if sample else None
+
+    rows = ResultRows()
+    for group, (grouping, label) in enumerate(each_group(groupings)):
+        names = {"scenario": scenario, "grouping": grouping.name, "group": label}
+        for position, result in enumerate(results):
+            sampling_variance = None if from_sampling is None else from_sampling[position, group]
+            model_variance = (
+                None if from_model is None or result.spec is PEOPLE else from_model[position, group]
+            )
+            columns = estimate_columns(
+                result.spec, result.estimate[group], grouping, sampling_variance, model_variance
+            )
+            rows.add("metrics", metric=result.spec.name, cells=sums.cells(group), **names, **columns)
+    if fitted:
+        rows.notes += _notes_on_missing_intervals(model.name, gradients, bool(many_groups))
+    return rows
+
+
+def _gradients_of_totals(
+    model: Proportional, question: Reductions, groupings: Sequence[Grouping], batch: PlanBatch
+) -> Floats:
+    """Return the gradients of the totals of r, d and fd in the model's parameters, as [term, group, parameter].
+
+    With a prime for the gradient, d' = r' - r0'. As fd = 1 - r0 / r, fd' = r' r0 / r² - r0' / r.
+    """
+    outlook = question.outlook(batch)
+    weights = _weights_by_group(batch, groupings, outlook.has_risk)
+
+    def weighted_gradients(scenario: str | None, factor: Floats) -> list[Floats]:
+        """Return each group's total of the risk's gradient, and its total of that gradient times `factor`."""
+        risk_factors = batch.risk_factors[model.name, scenario]
+        both = model.summed_gradients(risk_factors, outlook.years, sparse.vstack([weights, weights * factor]))
+        return np.split(both, 2)
+
+    r0 = outlook.scenario_risks[question.scenario]
+    one_over_r = over(1, outlook.risk)
+    r0_over_r = over(r0, outlook.risk)  # This is exactly 1 where nothing changes, so that fd' is exactly 0.
+    of_r, of_fd_through_r = weighted_gradients(None, r0_over_r * one_over_r)
+    of_r0, of_fd_through_r0 = weighted_gradients(question.scenario, one_over_r)
+    return np.stack([of_r, of_r - of_r0, of_fd_through_r - of_fd_through_r0])
+
+
+def _weights_by_group(batch: PlanBatch, groupings: Sequence[Grouping], included: Mask) -> sparse.csr_array:
+    """Return the matrix [group, person] that has each included person's weight in each of her groups."""
+    people = np.flatnonzero(included)
+    weight = batch.weight[people]
+    blocks = []
+    for grouping in groupings:
+        group = grouping.codes(batch)[people]
+        blocks.append(sparse.csr_array((weight, (group, people)), shape=(len(grouping), len(batch))))
+    return sparse.vstack(blocks)
+
+
+def _model_variances(
+    model: Proportional, question: Reductions, results: Sequence[Ratio], gradients: Floats
+) -> Floats:
+    """Return each result's variance g' V g by the delta method, as [result, group].
+
+    Here g is the result's gradient in the model's parameters, and V is their covariance. The variance is NaN in
+    the last groups, if `gradients` stops short of them, and in a group where someone lacks a risk factor.
+    """
+    covariance = model.block_covariance()
+    of_totals = gradients.transpose(0, 2, 1)  # As [term, parameter, group].
+    of_people = np.zeros(of_totals.shape[1:])  # The weights do not depend on the model.
+    groups = np.arange(of_totals.shape[2])
+
+    variances = np.full((len(results), len(results[0].estimate)), np.nan)
+    for position, change in enumerate(question.ratios(of_people, of_totals)):
+        g = results[position].derivative(change, groups)
         with np.errstate(all="ignore"):
-            metrics = {
-                "people": (people, None),
-                "mean_risk": (risk / people, of_risk / people),
-                "mean_scenario_risk": ((risk - reduction) / people, (of_risk - of_reduction) / people),
-                "mean_risk_reduction": (reduction / people, of_reduction / people),
-                "mean_fractional_reduction": (fraction / people, of_fraction / people),
-                "fractional_mean_reduction": (
-                    reduction / risk,
-                    (of_reduction - reduction / risk * of_risk) / risk,
-                ),
-                "cases_prevented": (reduction, of_reduction),
-            }
-        for metric, (estimate, gradient) in metrics.items():
-            row = {"estimate": float(estimate)}
-            if fitted and gradient is not None and np.isfinite(variance := gradient @ covariance @ gradient):
-                row = (positive if metric.endswith("risk") else normal)(
-                    float(estimate), max(variance, 0) ** 0.5
-                )
-            found.add("metrics", metric=metric, scenario=scenario, **group, **row)
-    if fitted and np.isnan(gradients[:, 0]).any():
-        found.notes.append(f"{model.name}: a group with a missing risk factor in it gets no intervals.")
-    if fitted and len(few) < len(groupings):
-        found.notes.append(f"A column with more than {MOST_WITH_INTERVALS:,} values gets no intervals.")
-    return found
+            variances[position, groups] = (g * (covariance @ g)).sum(axis=0)
+    return variances
+
+
+def _notes_on_missing_intervals(model: str, gradients: Floats, has_many_groups: bool) -> list[Note]:
+    notes = []
+    if np.isnan(gradients).any():
+        template = "{model}: a group with a missing risk factor in it gets no intervals."
+        notes.append(Note("missing_risk_factor_no_interval", template, model=model))
+    if has_many_groups:
+        template = "A column with more than {most:,} values gets no intervals."
+        notes.append(Note("many_groups_no_interval", template, most=MOST_GROUPS_WITH_GRADIENTS))
+    return notes

@@ -1,242 +1,161 @@
-"""A plan job. Its first pass scores everyone as they are and under each scenario; the rest is sums."""
+"""A plan job. Its first pass scores everyone as they are and under each scenario, and the rest is sums."""
 
-from collections.abc import Mapping, Sequence
-from copy import deepcopy
-from dataclasses import fields
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-
-from riskspark.core.arrays import Floats
-from riskspark.core.errors import JobError, listing, suggest
+from riskspark.core.errors import JobError
 from riskspark.core.horizons import Horizon
 from riskspark.core.result_rows import ResultRows
-from riskspark.core.statistic import Computation, once, together
-from riskspark.inputs import values
-from riskspark.inputs.cohort import Times
-from riskspark.inputs.people import Joined, People, Rejections
-from riskspark.models.base import AnyModel, Model, has_risk_at
+from riskspark.core.statistic import Computation, once, ready, together
+from riskspark.models.base import AnyModel, has_risk_at
 from riskspark.models.catalogue import build_model, build_models, check_names
-from riskspark.models.hazards import Scores
-from riskspark.pipelines.cohort.row_scorer import CohortHeaders, RowScorer, ScorePart
-from riskspark.pipelines.cohort.scoring import Scored
+from riskspark.pipelines.cohort.row_scorer import CohortHeaders
 from riskspark.pipelines.kind import JobResults, Kind, PreparedJob, described
 from riskspark.pipelines.passes import Passes, Steps
-from riskspark.pipelines.plan import budget, scenarios, treatments, trial
-from riskspark.pipelines.plan.people import Outlook, Planned
+from riskspark.pipelines.plan.budget import allocate
+from riskspark.pipelines.plan.caveats import caveats
+from riskspark.pipelines.plan.reader import PlanReader, outcome_model_name
 from riskspark.pipelines.plan.report import REPORT
-from riskspark.pipelines.plan.settings import Change, PlanSettings
+from riskspark.pipelines.plan.sampling_variance import PopulationSample, find_sample
+from riskspark.pipelines.plan.scenarios import reductions, with_covariance
+from riskspark.pipelines.plan.settings import PlanSettings
+from riskspark.pipelines.plan.treatments import Balance, compare_strategies
+from riskspark.pipelines.plan.trial import size_trial
 from riskspark.pipelines.request import Inputs
 from riskspark.statistics.analyses import gathered
-from riskspark.statistics.batch import Batch
-from riskspark.statistics.groups import Everyone, Levels, deciles, tally_risks
-
-
-def _outcome_name(treatment: str, outcome: str) -> str:
-    return f"{outcome} ({treatment})"
-
-
-class PlanningPass(RowScorer):
-    def __init__(
-        self,
-        job: PlanSettings,
-        models: Sequence[AnyModel],
-        others: Sequence[AnyModel],
-        headers: CohortHeaders,
-    ) -> None:
-        """`others` are the models of the treatments' other outcomes."""
-        super().__init__(job.cohort_needs(), [*models, *others], headers)
-        self._models, self._scenarios, self._trial = models, job.scenarios, job.trial
-        self._balances = [treatments.Balance.of(*each) for each in job.treatments.items()]
-        self._sources = {
-            name: {k: (o.rate, o.risk) for k, o in it.outcomes.items()} for name, it in job.treatments.items()
-        }
-        self._codes = {name: codes for model in models for name, codes in model.special_codes.items()}
-        self._without_others = self.scorer.only(models)
-        for name, changes in job.scenarios.items():
-            self._check(name, changes)
-
-    def _check(self, scenario: str, changes: Mapping[str, object]) -> None:
-        read = [column for model in self._models for column in self.scorer.reads[model.name]]
-        for column in changes:
-            if column not in read and any(column in model.optional_columns for model in self._models):
-                raise JobError(
-                    f"scenarios.{scenario} sets {column}, which the input lacks: add it, or a constant."
-                )
-            if column not in read or column in self.scorer.times_reader.entry:
-                raise JobError(
-                    f"scenarios.{scenario} sets {column!r}, which is no risk factor of a model."
-                    f"{suggest(column, read)} They read {listing(dict.fromkeys(read)) or 'none'}."
-                )
-            for model in (it for it in self._models if column not in self.scorer.reads[it.name]):
-                self.notes.append(
-                    f"{model.name} does not read {column}, so a scenario cannot change its risk by that."
-                )
-
-    def _under(
-        self,
-        scenario: str,
-        columns: Mapping[str, pa.Array],
-        rejections: Rejections,
-        relatives: Joined | None,
-        times: Times,
-    ) -> Scored:
-        """A row that a scenario makes invalid is rejected, with the value that it was given."""
-        new, own = scenarios.changed(columns, self._scenarios[scenario], self._codes), deepcopy(rejections)
-        for name in (name for name, to in self._scenarios[scenario].items() if isinstance(to, Change)):
-            rejections.remarks[f"The scenario {scenario} left {name} as it was, that being no number"] = (
-                np.isnan(values.numbers(new[name])[0])
-            )
-        scored = self._without_others.score({**columns, **new}, own, relatives, times)
-        for index, (column, reason) in list(enumerate(own.faults))[len(rejections.faults) :]:
-            shown = values.texts(new[column]) if column in new else None
-            rejections.add(own.fault == index, column, f"under the scenario {scenario}, {reason}", shown)
-        return scored
-
-    def score(
-        self, columns: Mapping[str, pa.Array], rejections: Rejections, relatives: Joined | None, times: Times
-    ) -> tuple[list[ScorePart], Batch | None]:
-        now = self.scorer.score(columns, rejections, relatives, times)
-        under = {name: self._under(name, columns, rejections, relatives, times) for name in self._scenarios}
-        if (kept := rejections.accepted).sum() < len(now.times.entry_age):
-            return self.score(columns, rejections, relatives, times)
-        rows: list[ScorePart] = []
-        outlooks, read = {}, {}
-        for model, horizon in (
-            (it.name, h) for it in self._models for h in self.needs.horizons if (it.name, h) in now.scores
-        ):
-            own, about = now.scores[model, horizon], {"model": model, "horizon": str(horizon)}
-            outlooks[model, horizon] = outlook = self._outlook(model, horizon, now, under)
-            rows.append(ScorePart(about, own))
-            for name, it in under.items():
-                reduction = {"risk_reduction": outlook.risk - outlook.under[name]}
-                rows.append(ScorePart(about | {"scenario": name}, it.scores[model, horizon] | reduction))
-            ages: Scores = {name: own[name] for name in ("entry_age", "end_age")}
-            rows += [
-                ScorePart(about | {"scenario": it.name}, ages | it.scores(outlook)) for it in self._balances
-            ]
-        if not kept.any():
-            return rows, None
-        for fitted in filter(None, map(scenarios.with_covariance, self._models)) if under else ():
-            for scenario, changes in [(None, {}), *self._scenarios.items()]:
-                people = People(
-                    {**columns, **scenarios.changed(columns, changes, self._codes)},
-                    deepcopy(rejections),
-                    times.entry_age,
-                )
-                with np.errstate(all="ignore"):
-                    read[fitted.name, scenario] = fitted.read(people)[kept]
-        now.hazards.clear()  # no later pass needs them
-        batch = self.batch_of(now, columns, kept)
-        return rows, Planned(
-            **{it.name: getattr(batch, it.name) for it in fields(batch)}, outlooks=outlooks, read=read
-        )
-
-    def _outlook(self, model: str, horizon: Horizon, now: Scored, under: Mapping[str, Scored]) -> Outlook:
-        own = now.scores[model, horizon]
-        entry_age, risk, years = own["entry_age"], own["absolute_risk"], own["end_age"] - own["entry_age"]
-
-        def chance(treatment: str, outcome: str, rate: float | None, given: float | None) -> Floats:
-            if rate is None and given is None:
-                return now.scores[_outcome_name(treatment, outcome), horizon]["absolute_risk"]
-            return (rate or 0.0) * horizon.years(entry_age, now.times.follow_up) + (given or 0.0)
-
-        others = {
-            name: np.array([chance(name, outcome, *it) for outcome, it in sources.items()]).reshape(
-                len(sources), len(risk)
-            )
-            for name, sources in self._sources.items()
-        }
-        ratio = self._trial.hazard_ratio if self._trial else None
-        in_trial = trial.treated_risk(risk, now.hazards.get(model), entry_age, years, ratio) if ratio else None
-        changed = {name: it.scores[model, horizon]["absolute_risk"] for name, it in under.items()}
-        return Outlook(years, risk, changed, others, in_trial)
+from riskspark.statistics.groups import Everyone, Grouping, Levels, deciles, tally_risks
 
 
 class PlanJob(PreparedJob):
+    """Answers the job's questions for each model at each horizon, in shared passes."""
+
     task = "plan"
 
     def __init__(self, settings: PlanSettings, inputs: Inputs) -> None:
-        self.job = settings
-        self.models = self._build(inputs)
-        headers = CohortHeaders.open(inputs, settings.cohort_needs(), self.models)
-        self._reader = PlanningPass(settings, self.models, self._others, headers)
+        self._settings = settings
+        self._models = build_models(inputs.model_entries(settings.models), inputs.folder)
+        self._outcome_models = _build_outcome_models(settings, inputs)
+        _check_models(self._models, self._outcome_models, settings.horizons)
+        headers = CohortHeaders.open(inputs, settings.cohort_needs(), self._models)
+        self._reader = PlanReader(settings, self._models, self._outcome_models, headers)
         self.notes = list(inputs.notes)
 
-    def _build(self, inputs: Inputs) -> list[AnyModel]:
-        models = build_models(inputs.model_entries(self.job.models), inputs.folder)
-        self._others: list[AnyModel] = []
-        for name, treatment in self.job.treatments.items():
-            for outcome, keys in treatment.outcomes.items():
-                if keys.model is not None:
-                    self._others.append(build_model(inputs.model_entries([keys.model])[0], inputs.folder))
-                    self._others[-1].name = _outcome_name(name, outcome)
-        check_names([it.name for it in (*models, *self._others)])
-        for model in (it for it in (*models, *self._others) if not isinstance(it, Model)):
-            needed = self.job.horizons[: None if model in self._others else 1]
-            for horizon in (it for it in needed if not model.covers(it)):
-                raise JobError(
-                    f"The model {model.name} has no risk for the horizon {horizon}: remove one of them."
-                )
-        if any(it.reads_pedigrees for it in self._others) and not any(it.reads_pedigrees for it in models):
-            raise JobError("The model of an outcome reads pedigrees, so one of the job's `models` must too.")
-        return models
+    def execute(self, passes: Passes, run_id: str) -> Steps[JobResults]:
+        """Score the population, and add up what each kind of prevention would do in it."""
+        passes.read_with(self._reader)
+        rows = yield from passes.compute(self._plan(), "Planning")
+        has_covariance = any(map(with_covariance, self._models))
+        rows.notes = [*dict.fromkeys(rows.notes), *caveats(self._settings, has_covariance)]
+        return JobResults(rows)
 
     def recorded_settings(self) -> dict[str, Any]:
+        """Return the models, and the treatments with their outcomes' models described apart."""
+        outcome_models = {"outcomes": {"__all__": {"model"}}}
+        treatments = self._settings.treatments
         return {
-            "models": described(self.models),
-            "treatments": {
-                name: it.model_dump(exclude={"outcomes": {"__all__": {"model"}}})
-                for name, it in self.job.treatments.items()
-            },
-            "outcome_models": {it.name: it.describe() for it in self._others},
+            "models": described(self._models),
+            "treatments": {name: keys.model_dump(exclude=outcome_models) for name, keys in treatments.items()},
+            "outcome_models": {model.name: model.describe() for model in self._outcome_models},
         }
 
-    def _by_group(self, model: AnyModel, horizons: list[Horizon]) -> Computation[ResultRows]:
-        job = self.job
-        if not (job.scenarios or job.treatments):
-            return ResultRows()
-        tally, *columns = yield from together(
-            once(tally_risks(model.name)),
-            *(once(Levels(name, job.size_limits.groups)) for name in job.group_by),
-        )
-        groupings = [Everyone(), (yield from deciles(model.name, tally)), *columns]
-        balances = [treatments.Balance.of(*each) for each in job.treatments.items()]
-        return (
-            yield from gathered(
-                *(
-                    gathered(
-                        *(scenarios.reductions(model, horizon, name, groupings) for name in job.scenarios),
-                        *(treatments.strategies(model.name, horizon, it, groupings) for it in balances),
-                        horizon=str(horizon),
-                    )
-                    for horizon in horizons
-                )
-            )
-        )
+    def _plan(self) -> Computation[ResultRows]:
+        """Find the sampling design and each model's groups, and then answer every question."""
+        sample, *groupings = yield from together(self._find_sample(), *map(self._find_groupings, self._models))
+        plans = [
+            self._plan_by(model, its_groupings, sample)
+            for model, its_groupings in zip(self._models, groupings, strict=True)
+        ]
+        rows = yield from gathered(*plans)
+        if sample:
+            rows.notes += sample.design.notes
+        return rows
 
-    def _of(self, model: AnyModel) -> Computation[ResultRows]:
-        job = self.job
-        horizons = [it for it in job.horizons if has_risk_at(model, it)]
-        plans = [self._by_group(model, horizons)]
-        for horizon in horizons:
-            own = [budget.allocation(model.name, horizon, job.budget)] if job.budget else []
-            own += [trial.design(model.name, horizon, job.trial)] if job.trial else []
-            plans.append(gathered(*own, horizon=str(horizon)))
-        return gathered(*plans, model=model.name)
+    def _find_sample(self) -> Computation[PopulationSample | None]:
+        settings = self._settings
+        if settings.sampling is None:
+            return ready(None)
+        trials = 1 + len(settings.trial.thresholds) if settings.trial else 0
+        questions_at_a_horizon = len(settings.scenarios) + len(settings.treatments) + trials
+        questions = len(self._models) * len(settings.horizons) * questions_at_a_horizon
+        return find_sample(settings.sampling, settings.size_limits, questions)
 
-    def execute(self, passes: Passes, run_id: str) -> Steps[JobResults]:
-        passes.read_with(self._reader)
-        found = yield from passes.compute(gathered(*map(self._of, self.models)), "Planning")
-        found.notes = list(dict.fromkeys(found.notes))
-        if self.job.scenarios:
-            found.notes.append(
-                "A scenario takes the model's relative risks as causal, and the change as made at entry."
-                + " Its intervals are from the model's covariance alone."
-                * any(map(scenarios.with_covariance, self.models))
+    def _find_groupings(self, model: AnyModel) -> Computation[list[Grouping]]:
+        """Return everyone, the deciles of risk over the first horizon, and the groups of each column."""
+        settings = self._settings
+        if not (settings.scenarios or settings.treatments):
+            return []
+        limits = settings.size_limits
+        levels = [once(Levels(column, limits.groups)) for column in settings.group_by]
+        tally, *by_column = yield from together(once(tally_risks(model.name, limits)), *levels)
+        by_decile = yield from deciles(model.name, tally, limits)
+        return [Everyone(), by_decile, *by_column]
+
+    def _plan_by(
+        self, model: AnyModel, groupings: Sequence[Grouping], sample: PopulationSample | None
+    ) -> Computation[ResultRows]:
+        """Return one model's rows: first the scenarios and treatments, and then the budget and the trial."""
+        horizons = [horizon for horizon in self._settings.horizons if has_risk_at(model, horizon)]
+        by_group = [self._scenarios_and_treatments(model, horizon, groupings, sample) for horizon in horizons]
+        overall = [self._budget_and_trial(model, horizon, sample) for horizon in horizons]
+        return gathered(*by_group, *overall, model=model.name)
+
+    def _scenarios_and_treatments(
+        self, model: AnyModel, horizon: Horizon, groupings: Sequence[Grouping], sample: PopulationSample | None
+    ) -> Computation[ResultRows]:
+        answers = [reductions(model, horizon, name, groupings, sample) for name in self._settings.scenarios]
+        for name, treatment in self._settings.treatments.items():
+            answers.append(
+                compare_strategies(model.name, horizon, Balance.of(name, treatment), groupings, sample)
             )
-        return JobResults(found)
+        return gathered(*answers, horizon=str(horizon))
+
+    def _budget_and_trial(
+        self, model: AnyModel, horizon: Horizon, sample: PopulationSample | None
+    ) -> Computation[ResultRows]:
+        settings = self._settings
+        answers = []
+        if settings.budget:
+            answers.append(allocate(model.name, horizon, settings.budget, settings.size_limits))
+        if settings.trial:
+            answers.append(size_trial(model.name, horizon, settings.trial, sample))
+        return gathered(*answers, horizon=str(horizon))
+
+
+def _build_outcome_models(settings: PlanSettings, inputs: Inputs) -> list[AnyModel]:
+    """Build the models of the treatments' other outcomes, each named after its outcome and its treatment."""
+    models = []
+    for name, treatment in settings.treatments.items():
+        for outcome, keys in treatment.outcomes.items():
+            if keys.model is not None:
+                (entry,) = inputs.model_entries([keys.model])
+                model = build_model(entry, inputs.folder)
+                model.name = outcome_model_name(name, outcome)
+                models.append(model)
+    return models
+
+
+def _check_models(
+    models: Sequence[AnyModel], outcome_models: Sequence[AnyModel], horizons: Sequence[Horizon]
+) -> None:
+    """Refuse models that cannot serve the plan.
+
+    A model of the disease needs the first horizon, and is passed over at any other that it lacks. A model of
+    another outcome is used at every horizon.
+    """
+    check_names([model.name for model in (*models, *outcome_models)])
+    for model in models:
+        _require_horizons(model, horizons[:1])
+    for model in outcome_models:
+        _require_horizons(model, horizons)
+    outcomes_read_pedigrees = any(model.reads_pedigrees for model in outcome_models)
+    if outcomes_read_pedigrees and not any(model.reads_pedigrees for model in models):
+        raise JobError("The model of an outcome reads pedigrees, so one of the job's `models` must too.")
+
+
+def _require_horizons(model: AnyModel, horizons: Sequence[Horizon]) -> None:
+    for horizon in horizons:
+        if not has_risk_at(model, horizon):
+            raise JobError(f"The model {model.name} has no risk for the horizon {horizon}: remove one of them.")
 
 
 PLAN = Kind(

@@ -1,8 +1,12 @@
-"""A treatment's benefit against its harms, over several outcomes. Pfeiffer & Gail 6.40."""
+"""A treatment's benefit against its harms, over several outcomes (Pfeiffer & Gail 2017, 6.40).
+
+A person's chance of outcome k is P0[k] without the treatment and P1[k] = RR[k] P0[k] with it. If c[k] is the
+weight of that outcome, her net benefit is the sum over k of c[k] (P0[k] - P1[k]). Outcome 0 is the disease.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,8 +16,18 @@ from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation
 from riskspark.models.hazards import Scores
-from riskspark.pipelines.plan.people import Outlook, Planned, by_group
-from riskspark.pipelines.plan.settings import Treatment
+from riskspark.pipelines.plan.people import Outlook, PlanBatch
+from riskspark.pipelines.plan.ratios import (
+    PEOPLE,
+    GroupTotals,
+    Question,
+    Ratio,
+    Terms,
+    TotalsByGroup,
+    each_group,
+)
+from riskspark.pipelines.plan.sampling_variance import PopulationSample, SamplingVariances, estimate_columns
+from riskspark.pipelines.plan.settings import DISEASE_TERM, TOTAL_TERM, WEIGHTED_TOTAL_TERM, Treatment
 from riskspark.statistics.groups import Grouping
 
 BENEFIT_THRESHOLD = define_metric(
@@ -35,6 +49,7 @@ SHARE_TREATED = define_metric(
         lowest=0.0,
         highest=1.0,
         as_percentage=True,
+        scale="logit",
         reveals="the people in the group, and those whom treating by risk would treat and leave",
     )
 )
@@ -58,10 +73,36 @@ EXPECTED_EVENTS = define_metric(
     )
 )
 
+TREAT_NONE = "treat_none"
+TREAT_ALL = "treat_all"
+TREAT_BY_RISK = "treat_by_risk"
+"""This strategy treats those whose net benefit is above 0. Someone who would just break even is not treated."""
+
+
+class Effect(NamedTuple):
+    """What a treatment would do for each person."""
+
+    untreated: Floats
+    """The chances P0, as [outcome, person]."""
+    treated: Floats
+    """The chances P1, as [outcome, person]."""
+    net_benefit: Floats
+    benefit_threshold: Floats
+    """The risk of the disease above which her net benefit is positive."""
+
+    def scores(self) -> Scores:
+        """Return the columns of `scores`. Someone whose net benefit is not known has no threshold either."""
+        return {
+            "absolute_risk": self.treated[0],
+            "risk_reduction": self.untreated[0] - self.treated[0],
+            "net_benefit": self.net_benefit,
+            "benefit_threshold": np.where(np.isnan(self.net_benefit), np.nan, self.benefit_threshold),
+        }
+
 
 @dataclass(frozen=True)
 class Balance:
-    """Its outcomes are the disease, then the others."""
+    """A treatment's outcomes, with the relative risk RR and the weight c of each. The disease is the first."""
 
     name: str
     outcomes: Sequence[str]
@@ -69,70 +110,105 @@ class Balance:
     weights: Floats
 
     @classmethod
-    def of(cls, name: str, keys: Treatment) -> "Balance":
-        each = np.array(
-            [
-                (keys.relative_risk, keys.weight),
-                *((it.relative_risk, it.weight) for it in keys.outcomes.values()),
-            ]
-        )
-        return cls(name, ["disease", *keys.outcomes], *each.T)
+    def of(cls, name: str, treatment: Treatment) -> Self:
+        """Return the balance that a treatment's keys describe."""
+        others = treatment.outcomes.values()
+        relative_risks = [treatment.relative_risk, *(outcome.relative_risk for outcome in others)]
+        weights = [treatment.weight, *(outcome.weight for outcome in others)]
+        return cls(name, [DISEASE_TERM, *treatment.outcomes], np.array(relative_risks), np.array(weights))
 
-    def chances(self, outlook: Outlook) -> tuple[Floats, Floats]:
-        """Without treatment and with it, as [outcome, person]."""
-        untreated = np.vstack([outlook.risk, outlook.others[self.name]])
-        return untreated, np.minimum(untreated * self.relative_risks[:, None], np.maximum(untreated, 1))
+    def effect(self, outlook: Outlook) -> Effect:
+        """Return each person's chances, her net benefit and her threshold.
 
-    def scores(self, outlook: Outlook) -> Scores:
-        untreated, treated = self.chances(outlook)
-        gains = self.weights[:, None] * (untreated - treated)
-        harm = sum((-gain for gain in gains[1:]), np.zeros(gains.shape[1]))
-        return {
-            "absolute_risk": treated[0],
-            "risk_reduction": untreated[0] - treated[0],
-            "net_benefit": gains[0] - harm,
-            "benefit_threshold": np.maximum(harm, 0) / (self.weights[0] * (1 - self.relative_risks[0])),
+        Her harm is the sum of c[k] (P1[k] - P0[k]) over the other outcomes. Her net benefit is then
+        c[0] (1 - RR[0]) P0[0] - harm, which is positive where P0[0] is above harm / (c[0] (1 - RR[0])).
+        """
+        c = self.weights
+        rr = self.relative_risks
+        p0 = np.vstack([outlook.risk, outlook.other_outcomes[self.name]])
+        # The treatment takes no chance above 1. A rate times many years may be above 1 already.
+        p1 = np.minimum(p0 * rr[:, None], np.maximum(p0, 1))
+
+        gains = c[:, None] * (p0 - p1)
+        harm = np.zeros(len(outlook.risk))
+        for gain in gains[1:]:
+            harm -= gain
+        threshold = np.maximum(harm, 0) / (c[0] * (1 - rr[0]))
+        return Effect(p0, p1, net_benefit=gains[0] - harm, benefit_threshold=threshold)
+
+
+@dataclass(frozen=True)
+class Strategies(Question):
+    """The events to expect from treating nobody, everybody, or those who would gain."""
+
+    balance: Balance
+
+    def terms(self, batch: PlanBatch) -> Terms:
+        """Return each person's threshold, whether she would gain, and her chances under each strategy."""
+        effect = self.balance.effect(self.outlook(batch))
+        gains = effect.net_benefit > 0
+        by_risk = np.where(gains, effect.treated, effect.untreated)
+        values = np.vstack([effect.benefit_threshold, gains, effect.untreated, effect.treated, by_risk])
+        return Terms(values, selected=gains)
+
+    def ratios(self, people: Floats, totals: Floats) -> list[Ratio]:
+        """Return the results from the weighted totals of the terms."""
+        thresholds, people_who_gain = totals[:2]
+        events_untreated, events_treated, events_by_risk = np.split(totals[2:], 3)
+        strategies = {
+            TREAT_NONE: (np.zeros_like(people), events_untreated),
+            TREAT_ALL: (people, events_treated),
+            TREAT_BY_RISK: (people_who_gain, events_by_risk),
         }
+        c = self.balance.weights
+
+        results = [Ratio(PEOPLE, people), Ratio(BENEFIT_THRESHOLD, thresholds, people)]
+        for strategy, (people_treated, events) in strategies.items():
+            results.append(Ratio(SHARE_TREATED, people_treated, people, method=strategy))
+            results.append(Ratio(MEAN_NET_BENEFIT, c @ (events_untreated - events), people, method=strategy))
+            events_by_term = dict(zip(self.balance.outcomes, events, strict=True))
+            events_by_term[TOTAL_TERM] = events.sum(axis=0)
+            events_by_term[WEIGHTED_TOTAL_TERM] = c @ events
+            for term, expected in events_by_term.items():
+                results.append(Ratio(EXPECTED_EVENTS, expected, method=strategy, term=term))
+        return results
 
 
-def _measures(model: str, horizon: Horizon, balance: Balance, batch: Planned) -> Floats:
-    outlook = batch.outlooks[model, horizon]
-    (untreated, treated), scores = balance.chances(outlook), balance.scores(outlook)
-    chosen = scores["net_benefit"] > 0
-    return np.vstack(
-        [scores["benefit_threshold"], chosen, untreated, treated, np.where(chosen, treated, untreated)]
-    )
-
-
-def strategies(
-    model: str, horizon: Horizon, balance: Balance, groupings: Sequence[Grouping]
+def compare_strategies(
+    model: str,
+    horizon: Horizon,
+    balance: Balance,
+    groupings: Sequence[Grouping],
+    sample: PopulationSample | None,
 ) -> Computation[ResultRows]:
-    """To treat by risk is to treat those whose risk is above their own threshold."""
-    found, groups = ResultRows(), (yield from by_group(groupings, partial(_measures, model, horizon, balance)))
-    for group, people, sums in groups:
-        add = partial(found.add, "metrics", scenario=balance.name, **group)
-        (threshold, chosen), events = sums[:2], sums[2:].reshape(3, -1)
-        add(metric="people", estimate=people)
-        if not people:
-            continue
-        add(metric="benefit_threshold", estimate=threshold / people)
-        share = chosen / people
-        for method, treated, own in zip(
-            ("treat_none", "treat_all", "treat_by_risk"), (0.0, 1.0, share), events, strict=True
-        ):
-            counts = (
-                {"cells": tuple(round(group["cells"][0] * it) for it in (share, 1 - share))}
-                if method == "treat_by_risk"
-                else {}
+    """Estimate each strategy's events and net benefit in each group. An empty group has only its size."""
+    question = Strategies(model, horizon, balance)
+    sums = yield TotalsByGroup(question, groupings)
+    results = question.ratios(sums.people, sums.totals)
+    variances = (yield SamplingVariances(question, groupings, results, sample)) if sample else None
+
+    rows = ResultRows()
+    for group, (grouping, label) in enumerate(each_group(groupings)):
+        names = {"scenario": balance.name, "grouping": grouping.name, "group": label}
+        for position, result in enumerate(results):
+            if result.spec is not PEOPLE and not sums.people[group]:
+                continue
+            variance = None if variances is None else variances[position, group]
+            rows.add(
+                "metrics",
+                metric=result.spec.name,
+                method=result.method,
+                term=result.term,
+                cells=_cells(sums, group, result.method),
+                **names,
+                **estimate_columns(result.spec, result.estimate[group], grouping, variance),
             )
-            add(metric="share_treated", method=method, estimate=treated, **counts)
-            add(
-                metric="mean_net_benefit",
-                method=method,
-                estimate=balance.weights @ (events[0] - own) / people,
-                **counts,
-            )
-            terms = [*balance.outcomes, "total", "weighted total"]
-            for term, count in zip(terms, [*own, own.sum(), balance.weights @ own], strict=True):
-                add(metric="expected_events", method=method, term=term, estimate=count, **counts)
-    return found
+    return rows
+
+
+def _cells(sums: GroupTotals, group: int, strategy: str | None) -> tuple[float, ...]:
+    """Return the counts of people that a row reveals. Treating by risk splits the group in two."""
+    if strategy != TREAT_BY_RISK:
+        return sums.cells(group)
+    treated = round(sums.rows[group] * sums.totals[1, group] / sums.people[group])
+    return treated, sums.rows[group] - treated, sums.rows_without_risk[group]

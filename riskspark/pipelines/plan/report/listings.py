@@ -86,8 +86,9 @@ def scenarios(run: FinishedRun, model: str, horizon: str) -> Iterator[Listing]:
                     _count(group.get("cases_prevented")),
                 ]
             )
-        yield Listing(f"{scenario}: risk {span}", ["", "people", "mean risk", "mean reduction"], risks)
-        header = ["", "mean fraction", "fraction of mean", "cases"]
+        header = _header("", "people", "mean_risk", "mean_risk_reduction")
+        yield Listing(f"{scenario}: risk {span}", header, risks)
+        header = _header("", "mean_fractional_reduction", "fractional_mean_reduction", "cases_prevented")
         yield Listing(f"{scenario}: what it prevents {span}", header, prevented)
 
 
@@ -110,7 +111,8 @@ def treatments(run: FinishedRun, model: str, horizon: str) -> Iterator[Listing]:
             for label, group in by_label.items()
         ]
         caption = f"{treatment}: who gains, and weighted events prevented per {_BENEFIT_PER_PEOPLE:,} {span}"
-        yield Listing(caption, ["", "mean threshold", "people above it", "treat all", "treat by risk"], gains)
+        header = ["", words.label("benefit_threshold"), "people above it", "treat all", "treat by risk"]
+        yield Listing(caption, header, gains)
 
 
 def _expected_events(everyone: GroupMetrics) -> list[list[str]]:
@@ -137,7 +139,14 @@ def budget(run: FinishedRun, model: str, horizon: str) -> Iterator[Listing]:
     ]
     if rows:
         caption = f"The best use of a budget, by risk {words.span(horizon)}; treating all is 100%"
-        header = ["budget", "assess", "of whom treat", "down to risk", "of others treat", "benefit"]
+        header = _header(
+            "budget",
+            "budget_assessed",
+            "budget_treated_of_assessed",
+            "budget_lowest_risk",
+            "budget_treated_of_others",
+            "budget_benefit",
+        )
         yield Listing(caption, header, rows)
 
 
@@ -164,7 +173,15 @@ def trial(run: FinishedRun, model: str, horizon: str) -> Iterator[Listing]:
     caption = (
         f"A trial {words.span(horizon)} needs {cases_needed} cases. The last two columns are with {enrolled}"
     )
-    header = ["entry risk", "eligible", "mean risk", "sample size", "to assess", "cases", "power"]
+    header = _header(
+        "entry risk",
+        "trial_eligible",
+        "trial_mean_risk",
+        "trial_sample_size",
+        "trial_people_to_assess",
+        "trial_expected_cases",
+        "trial_power",
+    )
     yield Listing(caption, header, rows)
 
 
@@ -175,6 +192,11 @@ def _by_threshold(run: FinishedRun, model: str, horizon: str, prefix: str) -> di
         if row["metric"].startswith(prefix):
             by_threshold[row["threshold"]].rows.append(row)
     return by_threshold
+
+
+def _header(first_column: str, *metrics: str) -> list[str]:
+    """Return the header of a table whose other columns are these metrics."""
+    return [first_column, *map(words.label, metrics)]
 
 
 def _percent(row: Row | None, decimals: int = 2) -> str:
@@ -190,10 +212,15 @@ def _count(row: Row | None) -> str:
         return words.absent(row)
     if row["lower"] is None:
         return words.count(row["estimate"])
-    return f"{words.count(row['estimate'])} ({row['lower']:,.0f} to {row['upper']:,.0f})"
+    whole_limits_hold_estimate = round(row["lower"]) <= round(row["estimate"], 1) <= round(row["upper"])
+    decimals = 0 if whole_limits_hold_estimate else 1
+    return f"{words.count(row['estimate'])} ({row['lower']:,.{decimals}f} to {row['upper']:,.{decimals}f})"
 
 
 def _events_prevented(row: Row | None) -> str:
     if row is None or row["estimate"] is None:
         return words.absent(row)
-    return f"{_BENEFIT_PER_PEOPLE * row['estimate']:,.1f}"
+    events = words.Interval.of(row).transformed(lambda per_person: _BENEFIT_PER_PEOPLE * per_person)
+    if events.lower is None:
+        return f"{events.value:,.1f}"
+    return f"{events.value:,.1f} ({events.lower:,.1f} to {events.upper:,.1f})"

@@ -83,4 +83,11 @@ def _methods(run: FinishedRun) -> str:
             f"and {words.percent(trial['treated_share'])} treated, with nobody lost to follow-up. "
             f"Entry is by the risk {words.span(run.horizons[0])}."
         )
+    sampling = run.settings.get("sampling")
+    if sampling:
+        sentences.append(
+            f"The people are a {sampling['design'].replace('_', ' ')} sample, and the intervals of means and "
+            "totals include its sampling variance, by linearisation. "
+            "They take the cuts between the deciles as fixed."
+        )
     return " ".join(sentences)
