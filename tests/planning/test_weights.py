@@ -1,8 +1,8 @@
 """A column `weight` says how many people a row stands for."""
 
 import numpy as np
-from planning.examples import EVERY_QUESTION, has_note, model_with_covariance, plan, population
-from support import assert_same_numbers, cohort, metric
+from planning.examples import EVERY_QUESTION, has_note, model_with_covariance, plan, population, value
+from support import assert_same_numbers, cohort, given_risks, metric
 
 
 def with_whole_weights(data):
@@ -42,3 +42,13 @@ def test_the_note_on_weights_says_that_there_is_no_sampling_variance():
     assert results.metrics.se.isna().all()
     assert has_note(results, "No result has a sampling variance: give `sampling`")
     assert not has_note(results, "drawn independently")
+
+
+def test_a_few_treated_people_are_hidden_whatever_their_weight():
+    data = cohort(r=[0.2] * 2 + [0.01] * 38, weight=[19] * 2 + [1] * 38)
+    treatment = {"relative_risk": 0.5, "outcomes": {"harm": {"risk": 0.05, "relative_risk": 2}}}
+
+    results = plan(data, given_risks("r"), treatments={"t": treatment}, min_cell_count=5)
+
+    assert np.isnan(value(results, "share_treated", method="treat_by_risk"))
+    assert value(results, "share_treated", method="treat_all") == 1

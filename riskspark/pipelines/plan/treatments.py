@@ -210,5 +210,5 @@ def _cells(sums: GroupTotals, group: int, strategy: str | None) -> tuple[float, 
     """Return the counts of people that a row reveals. Treating by risk splits the group in two."""
     if strategy != TREAT_BY_RISK:
         return sums.cells(group)
-    treated = round(sums.rows[group] * sums.totals[1, group] / sums.people[group])
+    treated = sums.rows_selected[group]
     return treated, sums.rows[group] - treated, sums.rows_without_risk[group]
