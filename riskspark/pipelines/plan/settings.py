@@ -170,13 +170,16 @@ class PlanSettings(CohortSettings):
                 raise ValueError("an outcome's `risk` is over one horizon in years: give it a rate or a model")
 
     def cohort_needs(self) -> CohortNeeds:
-        """Return what planning needs from the population's rows."""
+        """Return what planning needs from the population's rows.
+
+        Everyone needs a risk at the first horizon, which defines the deciles and who may enter the trial.
+        """
         return replace(
             super().cohort_needs(),
             outcome="weight",
             group_by=self.group_by,
             sampling=self.sampling,
-            required_horizons=self.horizons,
+            required_horizons=self.horizons[:1],
         )
 
     def unrecorded_keys(self) -> set[str]:
