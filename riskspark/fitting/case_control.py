@@ -9,6 +9,7 @@ import numpy as np
 
 from riskspark.core.arrays import DISEASE, Ints
 from riskspark.core.errors import JobError, listing
+from riskspark.core.features import Feature
 from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.settings import FormulaText
@@ -90,13 +91,16 @@ class CaseControlFitter(Fitter):
     """
 
     outcome = "event"
-    takes_start_stop = False
+    features = frozenset({Feature.CASE_CONTROL})
 
     def __init__(self, keys: CaseControlKeys, setup: FitterSetup) -> None:
         self.formulas = [setup.parse_formula(text) for text in (keys.formula, keys.adjust_for)]
         _check_formulas(*self.formulas)
         self.matched_set = keys.matched_set
-        self.can_be_imputed = not (keys.matched_set or keys.risk_intervals)
+        if keys.matched_set:
+            self.features |= {Feature.MATCHED_SETS}
+        if keys.risk_intervals:
+            self.features |= {Feature.RISK_INTERVALS}
         if keys.published is not None:
             self.published = read_coefficients(keys.published, setup.folder, "published")
         self._limits = setup.limits

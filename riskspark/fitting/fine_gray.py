@@ -43,6 +43,7 @@ class FineGrayFitter(ProportionalHazardsFitter):
 
     type_name = "fine_gray"
     model_class = Subdistribution
+    gives_hazards = False
 
     def __init__(self, keys: FineGrayKeys, setup: FitterSetup) -> None:
         super().__init__(keys, setup, [keys.formula], robust=True)

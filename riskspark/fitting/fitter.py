@@ -10,6 +10,7 @@ import numpy as np
 
 from riskspark.core.arrays import CAUSES, Floats
 from riskspark.core.errors import InputError, JobError, listing
+from riskspark.core.features import Feature
 from riskspark.core.horizons import Horizon
 from riskspark.core.limits import Limits, default_limits
 from riskspark.core.notes import Note
@@ -156,12 +157,12 @@ class Fitter(ABC):
     """The column whose rows must come in one batch, because they are compared with each other."""
     published: Mapping[str, Published] = {}
     """Coefficients from the literature, to test its own against."""
-    takes_start_stop: bool = True
-    """Whether a person may have several rows."""
+    features: frozenset[Feature] = frozenset({Feature.COHORT_FIT})
+    """What it is and what its keys ask for, of the features that some other rules out."""
+    gives_hazards: bool = True
+    """Whether its model has hazards, and not only risks."""
     needs_horizons: bool = False
     """Whether it needs its base model's risks at the job's horizons."""
-    can_be_imputed: bool = True
-    """Whether its models of several completed sets can be pooled into one."""
 
     @property
     def is_case_control(self) -> bool:

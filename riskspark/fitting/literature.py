@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from riskspark.core.arrays import Floats
+from riskspark.core.features import Feature
 from riskspark.core.statistic import Computation, ready, together
 from riskspark.fitting.attributable import CoefficientErrors, RegistryBaseline
 from riskspark.fitting.data_summary import SummariseData
@@ -44,7 +45,8 @@ class LiteratureFitter(Fitter):
         self._registry_baseline = RegistryBaseline(self, "relative_risks", keys, registry, setup, "cohort")
         self.by = registry.strata
         self.outcome = "weight" if self._registry_baseline.source == "population" else "follow_up"
-        self.can_be_imputed = not keys.risk_intervals
+        if keys.risk_intervals:
+            self.features |= {Feature.RISK_INTERVALS}
 
     def first_pass(self) -> Computation[_PublishedRisks]:
         """Match the published coefficients to the levels that the input has."""
@@ -75,7 +77,6 @@ class ReferenceLiteratureFitter(Fitter):
     def __init__(self, keys: Literature.Keys, setup: FitterSetup) -> None:
         self._model, covariance = Literature(keys, setup.folder).by_reference()
         self._published = _PublishedRisks(self._model.predictors[0], covariance)
-        self.can_be_imputed = not keys.risk_intervals
 
     def fit(self, summary: None, context: FitContext, /) -> Computation[list[Fitted]]:
         """Return the one model, for everyone and for each fold."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from riskspark.core.errors import JobError, listing
+from riskspark.core.features import Feature
 from riskspark.core.horizons import Horizon
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Computation, Several, Statistic, Through, in_step, together
@@ -35,7 +36,8 @@ class LogisticRecalibrationFitter(Fitter):
     """
 
     base: AnyModel
-    takes_start_stop = False
+    features = frozenset({Feature.COHORT_FIT, Feature.RECALIBRATED})
+    gives_hazards = False
     needs_horizons = True
 
     def __init__(self, base: BaseModelEntry, setup: FitterSetup) -> None:

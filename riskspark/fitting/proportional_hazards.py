@@ -17,6 +17,7 @@ from pydantic import Field
 
 from riskspark.core.arrays import CAUSES, DISEASE
 from riskspark.core.errors import listing
+from riskspark.core.features import Feature
 from riskspark.core.notes import Note
 from riskspark.core.settings import FormulaText, Listed, Settings
 from riskspark.core.statistic import Computation, ready, together
@@ -90,7 +91,8 @@ class ProportionalHazardsFitter(Fitter):
         if keys.published is not None:
             self.published = read_coefficients(keys.published, setup.folder, "published")
         self.label_columns = list(keys.strata)
-        self.can_be_imputed = not keys.risk_intervals
+        if keys.risk_intervals:
+            self.features |= {Feature.RISK_INTERVALS}
         self._scale = keys.time_scale
         self._risk_intervals = keys.risk_intervals
         self._robust = robust

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from riskspark.core.arrays import CAUSES, OLDEST_AGE, Floats, Ints
 from riskspark.core.errors import JobError, listing
+from riskspark.core.features import Feature
 from riskspark.core.notes import Note
 from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.fitting.band_ratios import BandRatio, Measure
@@ -125,7 +126,7 @@ class HazardRecalibrationFitter(Fitter):
     """
 
     base: AnyModel
-    takes_start_stop = False
+    features = frozenset({Feature.COHORT_FIT, Feature.RECALIBRATED})
 
     def __init__(self, keys: RecalibrationKeys, base: BaseModelEntry, setup: FitterSetup) -> None:
         self.base, self._base_entry = base

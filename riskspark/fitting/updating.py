@@ -10,6 +10,7 @@ from pydantic import model_validator
 
 from riskspark.core.arrays import DISEASE, Floats, Ints
 from riskspark.core.errors import JobError, listing
+from riskspark.core.features import Feature
 from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.settings import FormulaText, Settings
@@ -201,8 +202,6 @@ class UpdateFitter(Fitter):
     """
 
     base: AnyModel
-    takes_start_stop = False
-    can_be_imputed = False
 
     def __init__(self, keys: UpdateKeys, setup: FitterSetup) -> None:
         self.base, self._base_entry = setup.nested_model(keys.model)
@@ -210,6 +209,8 @@ class UpdateFitter(Fitter):
         self._is_cohort = keys.design == "cohort"
         self._limits = setup.limits
         self.outcome = "follow_up" if self._is_cohort else "event"
+        study = Feature.COHORT_FIT if self._is_cohort else Feature.CASE_CONTROL
+        self.features = frozenset({Feature.UPDATED, study})
         markers = setup.parse_formula(keys.markers)
         given_terms = setup.parse_formula(keys.given)
         self.formulas = [markers, given_terms]

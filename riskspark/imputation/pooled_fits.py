@@ -15,6 +15,8 @@ from riskspark.formulas.formula import Predictor
 from riskspark.imputation.sets import CompletedSets, Completion, in_each, on_other_folds
 from riskspark.models.fitted.proportional import Proportional
 from riskspark.models.fitted.recalibrated import LogisticRecalibration, Rescaled
+from riskspark.models.fitted.saved import Saved
+from riskspark.models.fitted.updated import Effect, MarkerRatio, Updated
 from riskspark.statistics.pooling import Pooled
 from riskspark.statistics.sampling import SamplingDesign
 
@@ -90,6 +92,8 @@ def _pooled_estimates(sets: Sequence[Estimates]) -> Estimates:
             events.append(counts[positions] if counts.ndim else counts)
 
     mean_events = np.mean(events, axis=0) if events else None
+    if not np.any(covariances):  # The spread between the sets would be only a part of its unknown error.
+        return replace(first, terms=terms, events=mean_events, estimate=np.mean(estimates, axis=0))
     complete_df = np.inf
     if first.is_regression:
         complete_df = max(float(mean_events or 0) - len(terms), 1.0)
@@ -97,12 +101,14 @@ def _pooled_estimates(sets: Sequence[Estimates]) -> Estimates:
     return replace(first, terms=terms, events=mean_events).pooled(rubin)
 
 
-def _mean_model(models: Sequence[Any]) -> Proportional | Rescaled | LogisticRecalibration:
+def _mean_model(models: Sequence[Any]) -> Saved:
     """Return Rubin's estimate of a model: the one with the mean of each parameter."""
     if isinstance(models[0], LogisticRecalibration):
         return _mean_logistic_recalibration(models)
     if isinstance(models[0], Rescaled):
         return _mean_rescaled(models)
+    if isinstance(models[0], Updated):
+        return _mean_updated(models)
     assert isinstance(models[0], Proportional)
     return _mean_proportional(models)
 
@@ -122,6 +128,25 @@ def _mean_rescaled(models: Sequence[Rescaled]) -> Rescaled:
     for cause, change in first.changes.items():
         changes[cause] = (change.how, np.mean([model.changes[cause].values for model in models], axis=0))
     return Rescaled(first.base, first.entry, first.edges, changes)
+
+
+def _mean_updated(models: Sequence[Updated]) -> Updated:
+    first = models[0]
+    effects = [model.effect for model in models]
+    same_markers = zip(*(effect.ratios for effect in effects), strict=True)
+    mean_effect = Effect(
+        ratios=list(map(_mean_marker_ratio, same_markers)),
+        shrinkage=float(np.mean([effect.shrinkage for effect in effects])),
+        beta=np.mean([effect.beta for effect in effects], axis=0).tolist(),
+        level=float(np.mean([effect.level for effect in effects])),
+    )
+    return Updated(first.base, first.entry, first.method, first.formulas, mean_effect)
+
+
+def _mean_marker_ratio(ratios: Sequence[MarkerRatio]) -> MarkerRatio:
+    coefficients = np.mean([ratio.coefficients for ratio in ratios], axis=0).tolist()
+    sds = [ratio.sd for ratio in ratios if ratio.sd is not None]
+    return replace(ratios[0], coefficients=coefficients, sd=np.mean(sds, axis=0).tolist() if sds else None)
 
 
 def _mean_proportional(models: Sequence[Proportional]) -> Proportional:

@@ -45,14 +45,19 @@ def in_each(sets: Sequence[Completion], computation: Callable[[], Computation[R]
     return in_step([computation() for _ in sets], on_their_sets)
 
 
+def seeing(view: Callable[[Batch], Batch], computation: Computation[R]) -> Computation[R]:
+    """Run a computation on what `view` makes of each batch. The view is made once in each pass."""
+
+    def through_the_view(asked: _Asked) -> Through[Batch]:
+        return Through(Several(list(asked.values())), view)
+
+    (result,) = yield from in_step([computation], through_the_view)
+    return result
+
+
 def on_other_folds(left_out: int, computation: Computation[R]) -> Computation[R]:
     """Run a computation that sees no row of one fold."""
-
-    def on_their_rows(asked: _Asked) -> Through[Batch]:
-        return Through(Several(list(asked.values())), partial(without_fold, left_out))
-
     try:
-        (result,) = yield from in_step([computation], on_their_rows)
+        return (yield from seeing(partial(without_fold, left_out), computation))
     except InputError as error:
         raise InputError(f"Without fold {left_out + 1}: {error}") from None
-    return result

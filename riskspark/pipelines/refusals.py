@@ -4,28 +4,11 @@ Every other pair that a kind of job offers works. The manual's table is made fro
 every pair.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from enum import StrEnum
 
 from riskspark.core.errors import JobError
-
-
-class Feature(StrEnum):
-    """Something that a job can ask for. Its value is what a message calls it."""
-
-    LANDMARKS = "landmarks"
-    FOLDS = "folds"
-    HORIZONS = "horizons"
-    START_STOP = "start_stop"
-    IMPUTATION = "imputation"
-    UNKNOWN_CAUSES = "input.events.unknown"
-    RISK_INTERVALS = "risk_intervals"
-    COHORT_FIT = "a model of a cohort"
-    CASE_CONTROL = "a case-control fit"
-    MATCHED_SETS = "matched_set"
-    RECALIBRATED = "a recalibrated model"
-    UPDATED = "an updated model"
+from riskspark.core.features import Feature
 
 
 @dataclass(frozen=True)
@@ -35,7 +18,7 @@ class Refusal:
     first: Feature
     second: Feature
     reason: str
-    """Why no right answer exists, as a whole sentence."""
+    """Why the answer would be wrong or would mean nothing, as a whole sentence."""
     mend: str
     """What to do instead, as a whole sentence."""
 
@@ -45,13 +28,9 @@ _FROM_ENTRY = (
     "The model that it builds on predicts from the values at entry, "
     "so it has no hazard for a row that starts later with other values."
 )
-_NO_JOINT_COVARIANCE = (
-    "A risk's standard error needs the joint covariance of the coefficients and the baseline, "
-    "and Rubin's rules are applied to the coefficients alone."
-)
-_UPDATE_IS_NOT_POOLED = (
-    "An update is solved so that it keeps the risks of the model that it builds on, and a mean of several such "
-    "solutions does not keep them."
+_INTERVALS_TOO_NARROW = (
+    "A risk's interval would be too narrow: it needs the joint variance of the coefficients and the baseline "
+    "between the imputed sets, which the pooled model does not keep."
 )
 
 REFUSALS = (
@@ -81,12 +60,31 @@ REFUSALS = (
         "A case-control study has no competing events.",
         "Remove input.events.unknown.",
     ),
+    Refusal(
+        Feature.CASE_CONTROL,
+        Feature.VALIDATION_KEYS,
+        "Its share of cases was chosen, so it can test relative risks but not absolute ones.",
+        "Remove the key, or validate the saved model in a cohort.",
+    ),
+    Refusal(
+        Feature.MATCHED_SETS,
+        Feature.WEIGHTS,
+        "Conditioning on each set allows for how it was sampled, so matched sets take no weights.",
+        "Remove `sampling`, and hide the column with input.columns: {weight: null}.",
+    ),
+    Refusal(
+        Feature.MATCHED_SETS,
+        Feature.UPDATED,
+        "An update's regressions do not condition on the matched sets, so its odds ratios would be biased.",
+        "Update the model in another job, with the matching factors in `given`.",
+    ),
     Refusal(Feature.START_STOP, Feature.RECALIBRATED, _FROM_ENTRY, "Give each person one row, in another job."),
     Refusal(Feature.START_STOP, Feature.UPDATED, _FROM_ENTRY, "Give each person one row, in another job."),
     Refusal(
         Feature.IMPUTATION,
         Feature.UNKNOWN_CAUSES,
-        "Causes are imputed from the predictors and predictors from the causes, so neither can go first.",
+        "The imputation of causes needs complete predictors, and that of predictors needs known causes: "
+        "doing either first would bias the coefficients.",
         "Fill in the missing values first.",
     ),
     Refusal(
@@ -95,17 +93,26 @@ REFUSALS = (
         "The imputation does not condition on the matched sets, so it would bias the odds ratios.",
         "Fit without matched_set and adjust for the matching factors, or use the complete rows.",
     ),
-    Refusal(Feature.IMPUTATION, Feature.RISK_INTERVALS, _NO_JOINT_COVARIANCE, "Remove one or the other."),
-    Refusal(Feature.UNKNOWN_CAUSES, Feature.RISK_INTERVALS, _NO_JOINT_COVARIANCE, "Remove one or the other."),
-    Refusal(Feature.IMPUTATION, Feature.UPDATED, _UPDATE_IS_NOT_POOLED, "Update the model on complete rows."),
     Refusal(
-        Feature.UNKNOWN_CAUSES, Feature.UPDATED, _UPDATE_IS_NOT_POOLED, "Update the model on known causes."
+        Feature.IMPUTATION,
+        Feature.UPDATED,
+        "The imputation does not condition on the risk of the model that is updated, "
+        "so it would bias the effects of the markers.",
+        "Update the model on complete rows.",
     ),
+    Refusal(Feature.IMPUTATION, Feature.RISK_INTERVALS, _INTERVALS_TOO_NARROW, "Remove one or the other."),
+    Refusal(Feature.UNKNOWN_CAUSES, Feature.RISK_INTERVALS, _INTERVALS_TOO_NARROW, "Remove one or the other."),
 )
 
 
-def refuse_pairs(features: Collection[Feature]) -> None:
-    """Raise if a job asks for two features that cannot go together."""
+def refuse_pairs(features: Collection[Feature], written_as: Mapping[Feature, str] | None = None) -> None:
+    """Raise if a job asks for two features that cannot go together.
+
+    `written_as` has the job's own words for a feature that stands for several keys.
+    """
+    names = written_as or {}
     for refusal in REFUSALS:
         if refusal.first in features and refusal.second in features:
-            raise JobError(f"{refusal.first} cannot go with {refusal.second}. {refusal.reason} {refusal.mend}")
+            first = names.get(refusal.first, refusal.first)
+            second = names.get(refusal.second, refusal.second)
+            raise JobError(f"{first} cannot go with {second}. {refusal.reason} {refusal.mend}")

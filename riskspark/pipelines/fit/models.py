@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any, get_args
 
 from riskspark.core.errors import JobError, listing
+from riskspark.core.features import Feature
 from riskspark.fitting.fitter import Fitter, FitterSetup
 from riskspark.fitting.registry import FIT_TYPES, build_fitter, needs_fit
 from riskspark.inputs.cohort import Outcome
 from riskspark.models.base import AnyModel
 from riskspark.models.catalogue import build_model, check_names
-from riskspark.pipelines.fit.settings import CROSS_VALIDATION_KEYS, FitSettings
-from riskspark.pipelines.refusals import Feature, refuse_pairs
+from riskspark.pipelines.fit.settings import FitSettings
+from riskspark.pipelines.refusals import refuse_pairs
 
 
 class FitJobModels:
@@ -54,6 +55,16 @@ class FitJobModels:
     def known_before_fitting(self) -> list[AnyModel]:
         """The models that each row is checked against and scored by, as the fits read it."""
         return [model for _, model in self._built]
+
+    @property
+    def features(self) -> set[Feature]:
+        """What the job's keys and its models ask for, of the features that some other rules out."""
+        features = self._settings.features()
+        if self.ready_models:
+            features.add(Feature.COHORT_FIT)
+        for fitter in self.fitters.values():
+            features |= fitter.features
+        return features
 
     @property
     def is_case_control(self) -> bool:
@@ -102,9 +113,9 @@ class FitJobModels:
         check_names([*ready_names, *(fitter.name for fitter in fitters)])
         if not fitters:
             raise JobError(f"A fit job needs a model to fit: give one of the types {listing(FIT_TYPES)}.")
-        refuse_pairs(settings.features() | self._features())
-        if self.is_case_control:
-            self._check_case_control()
+        refuse_pairs(self.features, {Feature.VALIDATION_KEYS: listing(settings.validation_keys())})
+        if len({fitter.matched_set for fitter in fitters}) > 1:
+            raise JobError("A case-control study has one design: give all of its models the same matched_set.")
         if ready_names and not self.scores_the_input:
             raise JobError(f"{listing(ready_names)} needs no fit: remove it, or add folds to compare it.")
         if settings.start_stop and self.outcome != "follow_up":
@@ -115,27 +126,3 @@ class FitJobModels:
             raise JobError("No model here is fitted to the input, so remove `sampling`.")
         if settings.input.events and self.outcome in ("none", "weight"):
             raise JobError("No model here is fitted to events, so remove input.events.")
-
-    def _features(self) -> set[Feature]:
-        """Return what the job's models ask for, of the features that some other rules out."""
-        features = set()
-        if self.ready_models:
-            features.add(Feature.COHORT_FIT)
-        for fitter in self.fitters.values():
-            features.add(Feature.CASE_CONTROL if fitter.is_case_control else Feature.COHORT_FIT)
-            if fitter.matched_set:
-                features.add(Feature.MATCHED_SETS)
-            if fitter.base is not None:
-                features.add(Feature.RECALIBRATED if fitter.can_be_imputed else Feature.UPDATED)
-            elif not (fitter.can_be_imputed or fitter.matched_set):
-                features.add(Feature.RISK_INTERVALS)
-        return features
-
-    def _check_case_control(self) -> None:
-        if len({fitter.matched_set for fitter in self.fitters.values()}) > 1:
-            raise JobError("A case-control study has one design: give all of its models the same matched_set.")
-        unused = list(filter(self._settings.asks_with, CROSS_VALIDATION_KEYS))
-        if unused:
-            raise JobError(
-                f"{listing(unused)} is for validating a cohort, and a case-control study is none: remove it."
-            )

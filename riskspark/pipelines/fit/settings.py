@@ -7,9 +7,9 @@ from typing import Any, Self
 from pydantic import Field, field_validator, model_validator
 
 from riskspark.core.errors import JobError, listing
+from riskspark.core.features import Feature
 from riskspark.imputation.settings import Imputation
 from riskspark.pipelines.cohort.settings import FollowUpSettings
-from riskspark.pipelines.refusals import Feature
 from riskspark.pipelines.settings import Folds, ModelEntries, imputation_switch
 from riskspark.statistics.settings import VALIDATION_KEYS
 
@@ -34,7 +34,8 @@ class FitSettings(FollowUpSettings):
     """The megabytes of merged rows that a regression may bring to the driver. Past that, each of its steps is a
     pass over the executors, to the same answer. By default it is 512, or RISKSPARK_DRIVER_BUDGET_MB."""
     imputation: Imputation | None = None
-    """True, or its keys, to impute missing predictors several times and pool the fits."""
+    """True, or its keys, to impute missing predictors several times and pool the fits. A person who lacks
+    predictors is scored by her mean risk over further sets, which are imputed without any outcome."""
 
     @field_validator("imputation", mode="before")
     @classmethod
@@ -51,8 +52,12 @@ class FitSettings(FollowUpSettings):
         self.check_validation_keys()
         return self
 
+    def validation_keys(self) -> list[str]:
+        """Return the keys that the job gives, of those that matter only where scores are validated."""
+        return list(filter(self.asks_with, CROSS_VALIDATION_KEYS))
+
     def _refuse_keys_of_cross_validation(self) -> None:
-        unused = list(filter(self.asks_with, CROSS_VALIDATION_KEYS))
+        unused = self.validation_keys()
         if self.asks_with("seed") and not (self.imputation or self.imputes_causes):
             unused.append("seed")
         if unused:
@@ -70,6 +75,7 @@ class FitSettings(FollowUpSettings):
             Feature.START_STOP: self.start_stop,
             Feature.IMPUTATION: self.imputation is not None,
             Feature.UNKNOWN_CAUSES: self.imputes_causes,
+            Feature.VALIDATION_KEYS: bool(self.validation_keys()),
         }
         return {feature for feature, is_asked in asked.items() if is_asked}
 

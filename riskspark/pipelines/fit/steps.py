@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from riskspark.core.errors import InputError, JobError
+from riskspark.core.features import Feature
+from riskspark.core.horizons import Horizon
 from riskspark.core.notes import Note, PeopleCount
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Through, once, ready, together
@@ -14,9 +16,10 @@ from riskspark.fitting.tables import fit_results
 from riskspark.formulas.formula import Formula
 from riskspark.imputation.cohort import ImputationPlan
 from riskspark.imputation.pooled_fits import pooled_fits
+from riskspark.imputation.sets import seeing
 from riskspark.inputs.people import People
-from riskspark.models.base import AnyModel, Model
-from riskspark.models.hazards import Hazards
+from riskspark.models.base import AnyModel, Model, RiskModel
+from riskspark.models.hazards import Hazards, Scores
 from riskspark.pipelines.categories import Categories, FormulaReading
 from riskspark.pipelines.cohort.needs import CohortNeeds
 from riskspark.pipelines.cohort.row_scorer import CohortHeaders, RowScorer
@@ -30,6 +33,7 @@ from riskspark.pipelines.fit.report import REPORT
 from riskspark.pipelines.fit.settings import FitSettings
 from riskspark.pipelines.kind import JobResults, Kind, PreparedJob, described
 from riskspark.pipelines.passes import Passes, Steps
+from riskspark.pipelines.refusals import refuse_pairs
 from riskspark.pipelines.request import Inputs
 from riskspark.pipelines.validate.steps import VALIDATION_TABLES
 from riskspark.pipelines.validate.validator import Validator
@@ -48,14 +52,27 @@ class _FirstPass:
     imputation: NoImputation
 
 
-class _NotYetFitted(Model):
+class _HazardsToCome(Model):
     """Stands in for a fitted model, so that the keys of its validation are checked before the fit."""
-
-    def __init__(self, name: str) -> None:
-        self.name = name
 
     def hazards(self, people: People) -> Hazards:
         raise AssertionError("Nobody is scored by a model before it is fitted.")
+
+
+class _RisksToCome(RiskModel):
+    """Stands in for a fitted model that will have risks but no hazards."""
+
+    def covers(self, horizon: Horizon) -> bool:
+        return horizon.kind != "exit"
+
+    def scores(self, people: People, horizon: Horizon) -> Scores:
+        raise AssertionError("Nobody is scored by a model before it is fitted.")
+
+
+def _stand_in(fitter: Fitter) -> AnyModel:
+    model = _HazardsToCome() if fitter.gives_hazards else _RisksToCome()
+    model.name = fitter.name
+    return model
 
 
 class FitJob(PreparedJob):
@@ -72,11 +89,15 @@ class FitJob(PreparedJob):
         self.notes = list(inputs.notes)
         self._categories = Categories(self._parse_formulas, self.notes)
         self._recorded: dict[str, Any] = {}
-        if self._models.validates:
-            stand_ins: dict[int, AnyModel] = {
-                position: _NotYetFitted(fitter.name) for position, fitter in self._models.fitters.items()
-            }
-            Validator(settings, self._models.in_order(stand_ins), self._fitting_reader)
+        if self._fitting_reader.weighted:
+            refuse_pairs(self._models.features | {Feature.WEIGHTS})
+        self._validator_before_fitting = None
+        if self._models.scores_the_input:
+            stand_ins = {position: _stand_in(fitter) for position, fitter in self._models.fitters.items()}
+            models = self._models.in_order(stand_ins)
+            scorer = self._reader(models, writes_scores=True)  # It refuses horizons that a model will lack.
+            if self._models.validates:
+                self._validator_before_fitting = Validator(settings, models, scorer)
 
     def execute(self, passes: Passes, run_id: str) -> Steps[JobResults]:
         """Fit the models, and then score or cross-validate if the job asks for that."""
@@ -190,14 +211,21 @@ class FitJob(PreparedJob):
 
     def _first_pass(self) -> Computation[_FirstPass]:
         imputation = self._imputation()
-        data_summaries, design, _ = yield from together(
+        data_summaries, design, *_ = yield from together(
             together(*(fitter.summarise_data() for fitter in self._fitters)),
             self._sampling_design(),
             imputation.first_pass(),
+            self._check_data_for_validation(),
         )
         if not self._models.validates:  # A validation says the same.
             self.notes += design.notes
         return _FirstPass(data_summaries, design, imputation)
+
+    def _check_data_for_validation(self) -> Computation[None]:
+        """Refuse data that are past a limit of the validation, before any time is spent on the fits."""
+        if self._validator_before_fitting:
+            check = self._validator_before_fitting.check_data()
+            yield from seeing(each_once, check) if self._settings.start_stop else check
 
     def _sampling_design(self) -> Computation[SamplingDesign]:
         settings = self._settings

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation
 from riskspark.formulas.formula import Formula
@@ -12,7 +13,7 @@ from riskspark.models.base import AnyModel
 from riskspark.pipelines.cohort.row_scorer import RowScorer
 from riskspark.pipelines.cohort.settings import FollowUpSettings
 from riskspark.statistics.imputed_results import pooled_results
-from riskspark.statistics.validation import choose_analyses, choose_methods, validation
+from riskspark.statistics.validation import check_data, choose_analyses, choose_methods, validation
 
 
 class Validator:
@@ -31,6 +32,10 @@ class Validator:
             has_potential = reader.scorer.times_reader.knows_potential_follow_up
             self._methods, method_notes = choose_methods(settings, models, has_potential)
             self.notes += method_notes
+
+    def check_data(self) -> Computation[list[Note]]:
+        """Raise, in one pass over people who are not yet scored, the errors of the validation's first pass."""
+        return check_data(self._settings, [], self._analyses, self._methods, self._weighted)
 
     def validate(self, cause_formulas: Sequence[Formula], notes: list[str]) -> Computation[ResultRows]:
         """Validate the scores. With events of unknown cause, validate each imputed set, and pool the results.
