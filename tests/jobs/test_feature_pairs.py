@@ -203,7 +203,7 @@ def test_an_update_is_pooled_over_unknown_causes(method):
 )
 def test_a_check_refuses_a_method_that_needs_hazards_which_the_fit_will_lack(model, tmp_path):
     small_cohort().assign(risk=0.2).to_csv(tmp_path / "people.csv", index=False)
-    job = {"job": "fit", "input": "people.csv", "output": "out", "models": [model], "folds": FOLDS}
+    job = {"job": "fit", "input": {"path": "people.csv"}, "output": "out", "models": [model], "folds": FOLDS}
     (tmp_path / "job.yaml").write_text(yaml.safe_dump(job | {"methods": ["cumulative_hazard"]}))
 
     with pytest.raises(JobError, match="cumulative_hazard cannot be computed"):

@@ -160,7 +160,7 @@ def test_a_complete_row_has_the_scores_of_the_saved_model(model):
 
 @pytest.mark.parametrize("model_type", ["cox", "fine_gray"])
 def test_an_incomplete_row_has_the_mean_of_the_risks_of_its_sets(model_type):
-    """With a flag missing, her risk lies a whole number of fifths from that without it to that with it."""
+    """Her risk, if she lacks a flag, lies a whole number of fifths from that without it to that with it."""
     data = complete_cohort(800, 7)
     data = with_blanks(data.assign(x=(data.x > 0).astype(float)), 0.4, ["x"])
     lacking = data[data.x.isna()]
