@@ -1,166 +1,124 @@
-"""Exams as the statistics see them: one at a time, or as patterns, and completed by each set."""
+"""Exams as the statistics see them.
 
-from collections.abc import Callable, Iterator, Sequence
+A row of the input may stand for a `count` of exams. Each of those has its own fold and its own imputed values,
+so a batch is kept as rows, and is spelled out into single exams, a chunk at a time, whenever it is used.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial, reduce
-from operator import add
-from typing import Any, TypeVar
+from functools import reduce
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from riskspark.core.arrays import Ints
-from riskspark.core.metrics import MetricSpec, define_metric
-from riskspark.core.statistic import Computation, Several, Statistic, compute, in_step
-from riskspark.fitting.fitter import WHOLE
-from riskspark.imputation.chains import Chain, ImputationDesign, Incomplete
+from riskspark.core.arrays import Floats, Ints, Mask
+from riskspark.core.statistic import Statistic
 from riskspark.imputation.sample import Units
-from riskspark.imputation.variables import Variable
 from riskspark.kernels.random import drawn_fold, mixed
-from riskspark.kernels.sums import patterns, total_by
 
-EXAM_COUNT = define_metric(
-    MetricSpec(
-        name="exams",
-        label="exams",
-        definition="The number of accepted exams, without weights. A row with a `count` stands for that many.",
-        lowest=0.0,
-        reveals="the number of exams",
-    )
-)
+# These stand among an exam's variables, under names that no formula can have.
+OUTCOME = " outcome"
+COMPETING = " competing"
+WEIGHT = " weight"
+"""The sampling weight. Only a job with `sampling` has one."""
 
-OUTCOME, COMPETING = " outcome", " competing"
-"""Among the variables, under names that no formula has."""
 UNKNOWN = 2
-"""The value of `COMPETING` without complete capture."""
-OUTCOMES = Variable(OUTCOME, "binary", values=(0, 1)), Variable(COMPETING, "nominal", values=(0, 1, UNKNOWN))
-AT_ONCE = 32_768
+"""The value of `COMPETING` where the woman's records end before the interval does."""
+EXAMS_IN_CHUNK = 32_768
 
+S = TypeVar("S")
 R = TypeVar("R")
+
+
+def is_case(exams: Units) -> Mask:
+    """Mark the exams that have the outcome."""
+    return exams.variables.numbers[OUTCOME] == 1
+
+
+def weight_of(exams: Units) -> Floats:
+    """Return the number of exams in the population that each row stands for: its count times its weight."""
+    numbers = exams.variables.numbers
+    return exams.count * numbers[WEIGHT] if WEIGHT in numbers else exams.count
+
+
+def outcome_stratum(outcome: Floats, competing: Floats) -> Ints:
+    """Return the strata of the driver's sample: the outcome adds 2, and a competing event adds 1."""
+    return (2 * (outcome == 1) + (competing == 1)).astype(np.int8)
+
+
+class Chunk(NamedTuple):
+    """Some of a batch's exams, each with a count of 1."""
+
+    exams: Units
+    row: Ints
+    """The row of the batch that each exam comes from."""
 
 
 @dataclass(frozen=True)
 class Exams:
-    """A batch of rows, each of which may stand for several exams."""
+    """A batch of accepted rows, each of which may stand for several exams."""
 
     rows: Units
     folds: int
     seed: int
     by_woman: bool
+    """Whether the input says whose each exam is. If not, each exam counts as another woman's."""
+    cluster: Ints | None = None
+    """The key of each row's cluster, in a survey that drew clusters."""
 
-    def each(self) -> Iterator[tuple[Ints, Units]]:
-        """The exams one by one, some at a time, with the row of each. A woman's stay together."""
-        rows = self.rows
-        order = np.argsort(rows.person, kind="stable")
-        ends = np.cumsum(rows.count[order].astype(np.int64))
+    def chunks(self) -> Iterator[Chunk]:
+        """Yield the single exams, with their folds. A woman's exams share a chunk.
+
+        Folds are drawn as in a fit job: by cluster, or else by woman.
+        """
+        order = np.argsort(self.rows.person, kind="stable")
+        # In that order the exams are numbered from 0, and each row has those from its start up to its end.
+        ends = np.cumsum(self.rows.count[order].astype(np.int64))
         starts = np.append(0, ends[:-1])
-        cuts = np.arange(0, ends[-1], AT_ONCE)
-        if self.by_woman:
-            cuts = np.unique(
-                starts[
-                    np.searchsorted(
-                        rows.person[order], rows.person[order[np.searchsorted(ends, cuts, "right")]]
-                    )
-                ]
-            )
-        for first, after in zip(cuts, [*cuts[1:], ends[-1]], strict=True):
-            at = np.searchsorted(ends, number := np.arange(first, after), side="right")
-            units = rows[order[at]]
-            key = mixed(units.key, number - starts[at])
-            person = units.person if self.by_woman else key
-            yield (
-                order[at],
-                replace(
-                    units,
-                    key=key,
-                    person=person,
-                    fold=drawn_fold(self.seed, person, self.folds),
-                    count=np.ones(len(at)),
-                ),
-            )
+        for first, after_last in pairwise([*self._chunk_starts(order, starts, ends), ends[-1]]):
+            exam_number = np.arange(first, after_last)
+            position = np.searchsorted(ends, exam_number, side="right")
+            yield self._chunk(order[position], number_in_row=exam_number - starts[position])
+
+    def _chunk_starts(self, order: Ints, starts: Ints, ends: Ints) -> Ints:
+        """Return the number of each chunk's first exam, moved back to the first exam of its woman."""
+        evenly_spaced = np.arange(0, ends[-1], EXAMS_IN_CHUNK)
+        if not self.by_woman:
+            return evenly_spaced
+        women = self.rows.person[order]
+        woman_at_start = women[np.searchsorted(ends, evenly_spaced, side="right")]
+        return np.unique(starts[np.searchsorted(women, woman_at_start)])
+
+    def _chunk(self, row: Ints, number_in_row: Ints) -> Chunk:
+        repeated_rows = self.rows[row]
+        key = mixed(repeated_rows.key, number_in_row)
+        woman = repeated_rows.person if self.by_woman else key
+        fold = drawn_fold(self.seed, woman if self.cluster is None else self.cluster[row], self.folds)
+        return Chunk(replace(repeated_rows, key=key, person=woman, fold=fold, count=np.ones(len(row))), row)
 
 
-def one_by_one(exams: Exams) -> Iterator[Units]:
-    return (units for _, units in exams.each())
-
-
-def over_exams(term: Callable[[Units], R], exams: Exams) -> R:
-    return reduce(add, map(term, one_by_one(exams)))
+def single_exams(batch: Exams) -> Iterator[Units]:
+    """Yield a batch's exams, a chunk at a time."""
+    return (chunk.exams for chunk in batch.chunks())
 
 
 @dataclass(frozen=True)
-class Sets:
-    """The imputed sets of each training set. With nothing missing there is one, whose chain is empty."""
+class OverExams(Statistic[Exams, S, R]):
+    """A statistic of single exams, or of what `view` makes of them, as a statistic of batches of rows."""
 
-    design: ImputationDesign
-    chains: dict[int, Sequence[Chain]]
-    """By the fold left out."""
+    inner: Statistic[Any, S, R]
+    view: Callable[[Units], Any] | None = None
 
-    def __len__(self) -> int:
-        return len(self.chains[WHOLE])
+    def summarise(self, batch: Exams) -> S:
+        """Summarise each chunk in turn, so that only one exists at a time."""
+        chunks = single_exams(batch) if self.view is None else map(self.view, single_exams(batch))
+        return reduce(self.merge, map(self.inner.summarise, chunks))
 
-    def as_patterns(self, units: Units) -> Units:
-        """With the complete exams that are alike as one row."""
-        columns = np.array([*(it.encoded(units.variables) for it in self.design.variables), units.fold])
-        complete = np.flatnonzero(~np.isnan(columns).any(axis=0))
-        pattern = patterns(columns[:, complete])[1]
-        count, first = units.count.copy(), complete[np.unique(pattern, return_index=True)[1]]
-        count[complete], count[first] = 0, total_by(pattern, units.count[complete])
-        return replace(units, count=count)[count > 0]
-
-    def completed(self, units: Units, left_out: int, held_out: bool = False) -> Callable[[int], Units]:
-        """From a set's number to the training exams as it completes them, or those of the fold left out."""
-        ready = Incomplete(
-            self.design, units if left_out == WHOLE else units[(units.fold == left_out) == held_out]
-        )
-        return lambda number: ready.completed(self.chains[left_out][number])
-
-
-@dataclass(frozen=True)
-class _InSets(Statistic[Exams, list[Any], list[Any]]):
-    """A statistic for each of some sets. One completed copy of some thousand exams exists at a time."""
-
-    sets: Sets
-    which: Sequence[tuple[int, int]]
-    inner: Several[Units]
-    by_woman: bool
-
-    def summarise(self, batch: Exams) -> list[Any]:
-        return reduce(self.merge, map(self._each, one_by_one(batch)))
-
-    def _each(self, units: Units) -> list[Any]:
-        units, found, current = units if self.by_woman else self.sets.as_patterns(units), [], None
-        for (left_out, number), part in zip(self.which, self.inner.parts, strict=True):
-            if left_out != current:
-                current, completed = left_out, self.sets.completed(units, left_out)
-            found.append(part.summarise(completed(number)))
-        return found
-
-    def merge(self, left: list[Any], right: list[Any]) -> list[Any]:
+    def merge(self, left: S, right: S) -> S:
+        """Merge as the inner statistic does."""
         return self.inner.merge(left, right)
 
-    def finish(self, summary: list[Any]) -> list[Any]:
+    def finish(self, summary: S) -> R:
+        """Return the inner statistic's result."""
         return self.inner.finish(summary)
-
-
-def in_sets(
-    sets: Sets, plans: dict[tuple[int, int], Computation[R]], held: Units | None, by_woman: bool = False
-) -> Computation[dict[tuple[int, int], R]]:
-    """Carry out a plan in each (fold left out, set): on the driver if it holds all the exams, or else in
-    shared passes."""
-    which = list(plans)
-    if held is None:
-
-        def shared(asked: dict[int, Any]) -> _InSets:
-            return _InSets(sets, [which[at] for at in asked], Several(list(asked.values())), by_woman)
-
-        return dict(zip(which, (yield from in_step(list(plans.values()), shared)), strict=True))
-    held, found, current = held if by_woman else sets.as_patterns(held), {}, None
-    for (left_out, number), plan in plans.items():
-        if left_out != current:
-            current, completed = left_out, sets.completed(held, left_out)
-        found[left_out, number] = compute(plan, partial(_summary, completed(number)))
-    return found
-
-
-def _summary(units: Units, statistic: Statistic[Units, Any, Any]) -> Any:
-    return statistic.summarise(units)

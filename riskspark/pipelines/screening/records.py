@@ -1,136 +1,252 @@
-"""From dated exams, diagnoses and deaths to one row for each round."""
+"""From dated exams, diagnoses and deaths to one row for each round.
+
+A batch has every exam of its women. Dates are day numbers, and an event that never comes is on an infinite day.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from riskspark.core.arrays import Floats, Ints, Mask
-from riskspark.formulas.expressions import FLAGS, coded, is_blank
+from riskspark.formulas.variables import FLAGS, coded, is_blank
 from riskspark.inputs import values
 from riskspark.inputs.cohort import date_in_days
+from riskspark.inputs.column_map import RelatedRows
 from riskspark.inputs.people import People
 from riskspark.pipelines.screening.settings import Records
 
-DERIVED = ("year", "interval", "outcome", "competing", "false_positive")
-SHORTEST_MONTHS, LOOK_BACK_YEARS = 11, 5
-_RESULTS = {word: int(flag) for word, flag in FLAGS.items()} | {"0": 0, "1": 1, "negative": 0, "positive": 1}
+DERIVED_COLUMNS = ("year", "interval", "outcome", "competing", "false_positive")
+SHORTEST_MONTHS = 11
+"""An exam that comes sooner than this after the last is not a round of screening."""
+MONTHS_OF_GRACE = 6
+"""An interval of k years takes in the gaps of up to 12 k + 6 whole months."""
+LOOK_BACK_YEARS = 5
+"""The risk factor `false_positive` looks back this far."""
+
+ANY_DIAGNOSIS_COUNTS = ("diagnoses", "wanted")
+"""What a reading records in `RowCounts.seen` once it has met a diagnosis that counts as the outcome."""
+
+_SCREEN_RESULTS = {word: int(flag) for word, flag in FLAGS.items()}
+_SCREEN_RESULTS |= {"0": 0, "1": 1, "negative": 0, "positive": 1}
+_FARTHEST_DAY = 1e7
+"""What stands for an infinite day in the arithmetic of dates."""
+_YEAR_OF_DAY_ZERO = 1970
+
+
+def type_was_seen(diagnosis_type: object) -> tuple[str, str]:
+    """Return what a reading records in `RowCounts.seen` once it has met this one of `records.types`."""
+    return "type", values.spelling(diagnosis_type)
 
 
 @dataclass(frozen=True)
-class Dated:
-    """A related table's rows, each beside every exam of its woman."""
+class _Screens:
+    """Each exam, with its place among those of its woman."""
 
-    exam: Ints
-    columns: Mapping[str, pa.Array]
-    ragged: Mask
+    woman: Ints
+    day: Floats
+    positive: Mask
+    order: Ints
+    """The rows in order of woman, and then of date."""
+    previous_day: Floats
+    next_day: Floats
 
-    def days(self, people: People, table: str) -> Floats:
-        days = values.days(self.columns["date"])[0]
-        unusable = np.isnan(days) | self.ragged
-        if "type" in self.columns:
-            unusable |= is_blank(values.labels(self.columns["type"]))
-        wanted = "a date such as 2015-03-28" + " and a type" * ("type" in self.columns)
-        people.reject(
-            np.isin(np.arange(len(people)), self.exam[unusable]),
-            None,
-            f"one of her {table} lacks {wanted}: mend it",
-        )
-        return days
+    @classmethod
+    def of(cls, woman: Ints, day: Floats, positive: Mask) -> "_Screens":
+        order = np.lexsort((day, woman))
+        day = np.nan_to_num(day)
+        is_same_woman = woman[order[:-1]] == woman[order[1:]]
+        earlier = order[:-1][is_same_woman]
+        later = order[1:][is_same_woman]
+        previous_day = np.full(len(day), -np.inf)
+        previous_day[later] = day[earlier]
+        next_day = np.full(len(day), np.inf)
+        next_day[earlier] = day[later]
+        return cls(woman, day, positive, order, previous_day, next_day)
 
-    def first(self, days: Floats, exams: int, counted: Mask | bool = True) -> Floats:
-        """For each exam; infinite if there is none."""
-        found = np.full(exams, np.inf)
-        np.fmin.at(found, self.exam, np.where(counted, days, np.nan))
-        return found
+    def is_followed_by(self, event_day: Floats, years: Floats | float) -> Mask:
+        """Mark the exams whose event comes no more than so many years later."""
+        return _years_between(self.day, event_day) <= years
 
-
-def _within(start: Floats, end: Floats, years: Floats | float) -> Mask:
-    return values.years_between(start, np.minimum(end, 1e7)) <= years
+    def is_credited_with(self, diagnosis_day: Floats, years: Floats | float) -> Mask:
+        """Mark the exams whose diagnosis comes within so many years, and before the day of the next screen."""
+        return self.is_followed_by(diagnosis_day, years) & (diagnosis_day < self.next_day)
 
 
-def derive(
+class _FirstDiagnoses(NamedTuple):
+    """The day of the first diagnosis of each exam's woman."""
+
+    of_any_type: Floats
+    of_counted_type: Floats
+    of_other_type: Floats
+
+
+class _RoundEvents(NamedTuple):
+    outcome: Mask
+    competing_diagnosis_day: Floats
+    """The day of the first diagnosis that would be a competing event."""
+
+
+def derive_rounds(
     keys: Records,
-    end: date | None,
+    end_of_follow_up: date | None,
     people: People,
     columns: Mapping[str, pa.Array],
     woman: Ints,
-    diagnoses: Dated,
-    deaths: Dated | None,
+    dated_tables: Mapping[str, RelatedRows],
 ) -> dict[str, Floats]:
-    """`DERIVED` and `age`. `people` has every exam of its women, and rejects those that make no round."""
-    day, rows = date_in_days(people, columns["exam_date"], "exam_date"), len(people)
-    positive = people.category("positive", _RESULTS) == 1
-    captured = np.full(rows, np.inf if end is None else float(values.day_number(end)))
-    if "capture_end" in columns:
-        own, unreadable = values.days(columns["capture_end"])
-        people.reject(
-            unreadable | (np.isnan(own) & (end is None)),
-            "capture_end",
-            "not a date: write one, as in 2015-03-28",
-        )
-        captured = np.fmin(captured, own)
-    day, order = np.nan_to_num(day), np.lexsort((day, woman))
-    same, before, after = woman[order[1:]] == woman[order[:-1]], np.full(rows, -np.inf), np.full(rows, np.inf)
-    before[order[1:][same]], after[order[:-1][same]] = day[order[:-1][same]], day[order[1:][same]]
-    people.reject((before == day) | (after == day), "exam_date", "she has two exams on this day: keep one")
-    broken = np.isin(woman, woman[~people.rejections.accepted])
-    people.reject(broken, None, "another of her exams is rejected, so her history is not known: mend that one")
+    """Return the `DERIVED_COLUMNS`, and `age` if there are birth dates. Reject the exams that make no round.
 
-    dated = diagnoses.days(people, "diagnoses")
-    wanted = (
-        coded(values.labels(diagnoses.columns["type"]), dict.fromkeys(map(str, keys.types), 1), 0) == 1
-        if keys.types
-        else np.ones(len(dated), bool)
+    Each of the `dated_tables`, which are the diagnoses and any deaths, has its rows beside every exam of their
+    woman. `competing` is NaN where her records end before the interval does, even if an event was seen.
+    """
+    exam_day = date_in_days(people, columns["exam_date"], "exam_date")
+    positive = people.category("positive", _SCREEN_RESULTS) == 1
+    capture_end = _capture_end(people, columns, end_of_follow_up)
+    screens = _Screens.of(woman, exam_day, positive)
+    _reject_unknown_histories(people, screens)
+    diagnosed = _first_diagnoses(keys, people, dated_tables["diagnoses"])
+    death_day = _death_day(people, dated_tables.get("deaths"))
+    people.reject(death_day < screens.day, "exam_date", "it is after her death: check both dates")
+
+    months_since_last = np.floor(12 * _years_between(screens.previous_day, screens.day))
+    interval = (months_since_last + 11 - MONTHS_OF_GRACE) // 12
+    diagnosed_soon = screens.is_credited_with(diagnosed.of_any_type, years=1)
+    events = _round_events(keys, screens, diagnosed, diagnosed_soon, interval)
+    has_competing_event = screens.is_followed_by(
+        np.minimum(events.competing_diagnosis_day, death_day), interval
     )
-    people.rejections.seen |= {("diagnoses", "wanted")} if wanted.any() else set()
-    if keys.types:
-        present = values.labels(diagnoses.columns["type"].filter(wanted)).present()
-        people.rejections.seen |= {("type", values.spelling(kind)) for kind in present}
-    diagnosed, of_type, of_other = (diagnoses.first(dated, rows, which) for which in (True, wanted, ~wanted))
-    died = deaths.first(deaths.days(people, "deaths"), rows) if deaths else np.full(rows, np.inf)
-    people.reject(died < day, "exam_date", "it is after her death: check both dates")
+    years_captured = _years_between(screens.day, capture_end)
 
-    months = np.floor(12 * values.years_between(np.maximum(before, -1e7), day))
-    interval, last = (months + 5) // 12, np.minimum(diagnosed, 1e7)
-    soon = _within(day, last, 1) & (diagnosed < after)
-    # Where another type is found on the same day, as an invasive cancer beside DCIS, that one counts.
-    ours = (of_type == diagnosed) & (of_other > diagnosed)
-    outcome = {
-        "screen_detected": positive & soon & ours,
-        "false_positive": positive & ~soon,
-        "interval_cancer": ~positive & ours & _within(day, last, interval) & (diagnosed < after),
-    }[keys.outcome]
-    other = {"screen_detected": of_other, "false_positive": diagnosed}.get(keys.outcome)
-    if other is None:
-        other = np.where(positive & soon, diagnosed, of_other)
-    watched = values.years_between(day, np.minimum(captured, 1e7))
-    competing = np.where(watched >= interval, _within(day, np.minimum(other, died), interval), np.nan)
-
-    people.set_aside(diagnosed < day, "it is after her first diagnosis")
-    people.set_aside(np.isinf(before), "her first exam has no interval")
-    longest = 12 * keys.longest_interval + 6
+    people.set_aside(diagnosed.of_any_type < screens.day, "it is after her first diagnosis")
+    people.set_aside(np.isinf(screens.previous_day), "her first exam has no interval")
+    longest_months = 12 * keys.longest_interval + MONTHS_OF_GRACE
     people.set_aside(
-        (months < SHORTEST_MONTHS) | (months > longest),
-        f"her last screen was not {SHORTEST_MONTHS} to {longest} months before",
+        (months_since_last < SHORTEST_MONTHS) | (months_since_last > longest_months),
+        f"her last screen was not {SHORTEST_MONTHS} to {longest_months} months before",
     )
+    years_to_know_outcome = interval if keys.outcome == "interval_cancer" else 1
     people.set_aside(
-        watched < (interval if keys.outcome == "interval_cancer" else 1),
-        "capture ends too soon after it to know the outcome",
+        years_captured < years_to_know_outcome, "capture ends too soon after it to know the outcome"
     )
 
-    false = np.where(positive & ~soon, np.arange(rows)[np.argsort(order)], -1)[order]
-    latest = np.append(-1, np.maximum.accumulate(false)[:-1])[np.argsort(order)]
-    earlier = order[latest]
-    alarmed = (latest >= 0) & (woman[earlier] == woman) & _within(day[earlier], day, LOOK_BACK_YEARS)
-    year = day.astype("datetime64[D]").astype("datetime64[Y]").astype(np.int64) + 1970
-    found: dict[str, Any] = dict(
-        zip(DERIVED, (1.0 * each for each in (year, interval, outcome, competing, alarmed)), strict=True)
-    )
+    derived = {
+        "year": _calendar_year(screens.day),
+        "interval": interval,
+        "outcome": events.outcome.astype(np.float64),
+        "competing": np.where(years_captured >= interval, has_competing_event, np.nan),
+        "false_positive": _follows_false_positive(screens, positive & ~diagnosed_soon).astype(np.float64),
+    }
     if "birth_date" in columns:
-        born = np.nan_to_num(date_in_days(people, columns["birth_date"], "birth_date"))
-        found["age"] = np.floor(values.years_between(born, day))
-    return found
+        birth_day = np.nan_to_num(date_in_days(people, columns["birth_date"], "birth_date"))
+        derived["age"] = np.floor(values.years_between(birth_day, screens.day))
+    return derived
+
+
+def _years_between(start: Floats, end: Floats) -> Floats:
+    return values.years_between(np.maximum(start, -_FARTHEST_DAY), np.minimum(end, _FARTHEST_DAY))
+
+
+def _calendar_year(day: Floats) -> Floats:
+    years_from_day_zero = day.astype("datetime64[D]").astype("datetime64[Y]").astype(np.int64)
+    return (years_from_day_zero + _YEAR_OF_DAY_ZERO).astype(np.float64)
+
+
+def _capture_end(people: People, columns: Mapping[str, pa.Array], end_of_follow_up: date | None) -> Floats:
+    """Return the day on which each exam's records end: the study's end or her own, whichever is earlier."""
+    study_end = np.inf if end_of_follow_up is None else float(values.day_number(end_of_follow_up))
+    if "capture_end" not in columns:
+        return np.full(len(people), study_end)
+    her_end, unreadable = values.days(columns["capture_end"])
+    has_no_end = np.isnan(her_end) & (end_of_follow_up is None)
+    people.reject(unreadable | has_no_end, "capture_end", "not a date: write one, as in 2015-03-28")
+    return np.fmin(study_end, her_end)
+
+
+def _reject_unknown_histories(people: People, screens: _Screens) -> None:
+    """Reject two exams on one day, and then every exam of a woman who has a rejected one."""
+    shares_its_day = (screens.previous_day == screens.day) | (screens.next_day == screens.day)
+    people.reject(shares_its_day, "exam_date", "she has two exams on this day: keep one")
+    women_with_a_bad_exam = screens.woman[~people.rejections.accepted]
+    people.reject(
+        np.isin(screens.woman, women_with_a_bad_exam),
+        None,
+        "another of her exams is rejected, so her history is not known: mend that one",
+    )
+
+
+def _read_days(people: People, events: RelatedRows, table: str) -> Floats:
+    """Return the day of each diagnosis or death, and reject the exams of a woman who has an unusable one."""
+    days = values.days(events.columns["date"]).values
+    unusable = np.isnan(days) | events.ragged
+    needed = "a date such as 2015-03-28"
+    if "type" in events.columns:
+        unusable |= is_blank(values.labels(events.columns["type"]))
+        needed += " and a type"
+    is_affected = np.isin(np.arange(len(people)), events.owner[unusable])
+    people.reject(is_affected, None, f"one of her {table} lacks {needed}: mend it")
+    return days
+
+
+def _earliest_day(days: Floats, exam_of_event: Ints, exams: int) -> Floats:
+    earliest = np.full(exams, np.inf)
+    np.fmin.at(earliest, exam_of_event, days)
+    return earliest
+
+
+def _death_day(people: People, deaths: RelatedRows | None) -> Floats:
+    if deaths is None:
+        return np.full(len(people), np.inf)
+    return _earliest_day(_read_days(people, deaths, "deaths"), deaths.owner, len(people))
+
+
+def _first_diagnoses(keys: Records, people: People, diagnoses: RelatedRows) -> _FirstDiagnoses:
+    """Find each woman's first diagnoses, and record which of the types that count are in this batch."""
+    days = _read_days(people, diagnoses, "diagnoses")
+    is_counted = np.ones(len(days), dtype=bool)
+    if keys.types:
+        types = values.labels(diagnoses.columns["type"])
+        is_counted = coded(types, dict.fromkeys(map(str, keys.types), 1), otherwise=0) == 1
+        people.rejections.seen.update(map(type_was_seen, types[is_counted].present()))
+    if is_counted.any():
+        people.rejections.seen.add(ANY_DIAGNOSIS_COUNTS)
+
+    of_counted_type = _earliest_day(days[is_counted], diagnoses.owner[is_counted], len(people))
+    of_other_type = _earliest_day(days[~is_counted], diagnoses.owner[~is_counted], len(people))
+    return _FirstDiagnoses(np.minimum(of_counted_type, of_other_type), of_counted_type, of_other_type)
+
+
+def _round_events(
+    keys: Records, screens: _Screens, diagnosed: _FirstDiagnoses, diagnosed_soon: Mask, interval: Floats
+) -> _RoundEvents:
+    """Say which exams have the job's outcome, and which diagnosis competes with it."""
+    if keys.outcome == "false_positive":
+        return _RoundEvents(screens.positive & ~diagnosed_soon, diagnosed.of_any_type)
+
+    # Where another type is found on the same day, as an invasive cancer beside DCIS, that other type counts.
+    first_is_counted = diagnosed.of_counted_type < diagnosed.of_other_type
+    screen_detected = screens.positive & diagnosed_soon
+    if keys.outcome == "screen_detected":
+        return _RoundEvents(screen_detected & first_is_counted, diagnosed.of_other_type)
+
+    diagnosed_in_interval = screens.is_credited_with(diagnosed.of_any_type, interval)
+    return _RoundEvents(
+        outcome=~screens.positive & diagnosed_in_interval & first_is_counted,
+        competing_diagnosis_day=np.where(screen_detected, diagnosed.of_any_type, diagnosed.of_other_type),
+    )
+
+
+def _follows_false_positive(screens: _Screens, is_false_positive: Mask) -> Mask:
+    """Mark the exams whose woman had a false positive in the `LOOK_BACK_YEARS` before."""
+    order = screens.order
+    # In that order, find the position of the last false positive before each exam, or -1 if there is none.
+    position_if_false = np.where(is_false_positive[order], np.arange(len(order)), -1)
+    last_position = np.empty(len(order), dtype=np.int64)
+    last_position[order] = np.append(-1, np.maximum.accumulate(position_if_false)[:-1])
+
+    last_row = order[last_position]
+    is_hers = (last_position >= 0) & (screens.woman[last_row] == screens.woman)
+    return is_hers & (_years_between(screens.day[last_row], screens.day) <= LOOK_BACK_YEARS)

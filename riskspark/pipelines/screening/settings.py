@@ -17,6 +17,7 @@ from riskspark.pipelines.settings import (
     imputation_switch,
     refuse_built_in_names,
 )
+from riskspark.statistics.settings import Sampling
 
 DEFAULT_FOLDS = 5
 
@@ -25,11 +26,16 @@ class Records(Settings):
     """How rounds are derived from dated exams and diagnoses."""
 
     outcome: Literal["screen_detected", "interval_cancer", "false_positive"] = "screen_detected"
+    """The outcome of a round: a positive screen and then a diagnosis within a year, a negative screen and then
+    a diagnosis within the interval, or a positive screen with no diagnosis within a year."""
     types: Listed[Value] = Field(default_factory=list)
+    """The types of diagnosis that count as the outcome; any other is a competing event. By default every type
+    counts."""
     longest_interval: int = Field(default=3, ge=1, le=20)
+    """The most years since the last screen, to the nearest year. An exam after a longer gap is not eligible."""
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _a_false_positive_has_no_types(self) -> Self:
         if self.types and self.outcome == "false_positive":
             raise ValueError("a positive screen is false if no diagnosis of any type follows: remove types")
         return self
@@ -71,6 +77,10 @@ class ScreeningSettings(JobSettings):
         default=[50.0, 60.0, 70.0], min_length=1
     )
     """The cut points of age at the first screen."""
+    sampling: Sampling | None = None
+    """How the exams were drawn; only with this key is a column `weight` a sampling weight. Each exam is one
+    draw unless `cluster` is given, so for women who were drawn with all their exams write
+    `{design: survey, cluster: person_id}`."""
     report_ratio: ReportRatio = "O/E"
     """Whether the page gives observed over expected, or expected over observed."""
 
@@ -95,8 +105,28 @@ class ScreeningSettings(JobSettings):
             raise ValueError("a screening job reads outcome and competing as 0 or 1: remove input.events")
         if not self.diagnoses and (self.deaths or self.records or self.input.end_of_follow_up):
             raise ValueError("deaths, records and input.end_of_follow_up are for dated exams: add `diagnoses`")
+        if self.diagnoses and self.draws_single_exams:
+            raise ValueError(
+                "rounds are derived from each woman's whole history, so women were drawn and not exams: "
+                "write sampling: {design: survey, cluster: person_id}, with any strata"
+            )
         refuse_built_in_names(self.group_by)
         return self
+
+    @property
+    def cluster(self) -> str | None:
+        """The column that names the clusters of a survey, if it drew any."""
+        return self.sampling.cluster if self.sampling else None
+
+    @property
+    def draws_single_exams(self) -> bool:
+        """Whether the job has a sampling design in which each exam is one draw."""
+        return self.sampling is not None and self.cluster is None
+
+    @property
+    def imputation_keys(self) -> Imputation:
+        """The keys of `imputation`, or if it is off the defaults: the fits still start from its sample."""
+        return self.imputation or Imputation()
 
     def unrecorded_keys(self) -> set[str]:
         """Return the keys that may hold objects."""

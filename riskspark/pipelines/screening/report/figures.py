@@ -45,7 +45,7 @@ def deciles(run: FinishedRun, model: str) -> Picture | None:
     rows = [row for row in rows if row["n"] and row["oe"] is not None]
     if not rows:
         return None
-    exams = drawing.column(rows, "n")
+    exams = np.array([listings.exams_behind(run, row) for row in rows], dtype=np.float64)
     expected_cases = drawing.column(rows, "expected")
     expected_risk = expected_cases / exams
     ratios = Estimates.of(rows, words.RATIO_COLUMNS)

@@ -7,20 +7,25 @@ from typing import NamedTuple
 from riskspark.core.result_rows import Row
 from riskspark.pipelines.fit.report.fitted_models import FittedModel
 from riskspark.pipelines.fit.report.listings import fit_listings
+from riskspark.pipelines.screening.calibration import WEIGHTED_EXAMS
+from riskspark.pipelines.screening.discrimination import AUC_OPTIMISM, CROSS_VALIDATED_AUC
+from riskspark.pipelines.screening.distribution import LOWER_QUARTILE, MEAN_RISK, UPPER_QUARTILE
+from riskspark.pipelines.screening.shape import SHAPE_TEST
 from riskspark.report import words
 from riskspark.report.finished import WHOLE_COHORT, FinishedRun, distinct
 from riskspark.report.flow import cohort_flow
 from riskspark.report.parts import Listing, Part
+from riskspark.statistics.discrimination.roc import AUC
 
-MEAN_AND_QUARTILES = ("cumulative_risk", "cumulative_risk_lower_quartile", "cumulative_risk_upper_quartile")
+MEAN_AND_QUARTILES = (MEAN_RISK.name, LOWER_QUARTILE.name, UPPER_QUARTILE.name)
 AUC_DECIMALS = 3
 
 _SCENARIO_PREFIX = "every-"
 _SCENARIO_NAMES = {"every-1": "annual", "every-2": "biennial", "every-3": "triennial"}
 _AUC_LABELS = {
-    "auc": "AUC, apparent",
-    "auc_cross_validated": "AUC, cross-validated",
-    "auc_optimism": "its optimism",
+    AUC.name: f"{AUC.label}, apparent",
+    CROSS_VALIDATED_AUC.name: CROSS_VALIDATED_AUC.label,
+    AUC_OPTIMISM.name: f"its {AUC_OPTIMISM.label}",
 }
 
 
@@ -36,7 +41,7 @@ def years_between_screens(scenario: str) -> float:
 
 def age_bands(run: FinishedRun, model: str) -> list[str]:
     """Return the bands of age at the first screen, youngest first."""
-    rows = run.rows("metrics", model=model, metric="cumulative_risk", grouping="age_band")
+    rows = run.rows("metrics", model=model, metric=MEAN_RISK.name, grouping="age_band")
     return sorted(distinct(rows, "group"), key=_youngest_age)
 
 
@@ -63,7 +68,7 @@ def regression(run: FinishedRun, model: str) -> list[Listing]:
 
 
 def _shape_tests(run: FinishedRun, model: str) -> Iterator[Listing]:
-    all_tests = run.rows("metrics", metric="shape_test", model=model)
+    all_tests = run.rows("metrics", metric=SHAPE_TEST.name, model=model)
     for term in distinct(all_tests, "term"):
         tests = [test for test in all_tests if test["term"] == term]
         tests.sort(key=lambda test: -(test["df"] or 0))
@@ -71,7 +76,7 @@ def _shape_tests(run: FinishedRun, model: str) -> Iterator[Listing]:
         for test in tests:
             deviance = "-" if test["estimate"] is None else f"{test['estimate']:.1f}"
             rows.append([test["reference"] or "", deviance, words.p_value(test["p_value"])])
-        yield Listing(f"The shape of {term}, {tests[0]['note']}", ["shape", "excess deviance", ""], rows)
+        yield Listing(f"The shape of {term}, {tests[0]['note']}", ["shape", SHAPE_TEST.label, ""], rows)
 
 
 class _Subgroup(NamedTuple):
@@ -157,12 +162,20 @@ def _calibration(run: FinishedRun, model: str) -> Iterator[Listing]:
     rows = []
     for group in groups:
         if group["n"] != 0:
-            risks = [_percent_of_exams(group, "expected"), _percent_of_exams(group, "observed")]
+            exams = exams_behind(run, group)
+            risks = [_percent_of(group["expected"], exams), _percent_of(group["observed"], exams)]
             rows.append([group["group"], words.count(group["n"]), *risks, words.ratio(group, run.inverted)])
     method = groups[0]["method"].replace("_", "-")
     header = ["decile", "exams", "expected, %", "observed, %", f"{run.ratio} (95% CI)"]
     yield Listing(f"Calibration at one exam, {method}", header, rows)
 
 
-def _percent_of_exams(group: Row, column: str) -> str:
-    return f"{100 * group[column] / group['n']:.3f}" if group["n"] else "-"
+def exams_behind(run: FinishedRun, group: Row) -> float | None:
+    """Return the exams that a row of `calibration` has its O and E from: weighted in a sample, and else `n`."""
+    where = {column: group[column] for column in ("model", "grouping", "group")}
+    weighted = run.rows("metrics", metric=WEIGHTED_EXAMS.name, **where)
+    return weighted[0]["estimate"] if weighted else group["n"]
+
+
+def _percent_of(cases: float | None, exams: float | None) -> str:
+    return f"{100 * cases / exams:.3f}" if exams and cases is not None else "-"

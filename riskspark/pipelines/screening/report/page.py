@@ -3,6 +3,8 @@
 from functools import partial
 
 from riskspark.pipelines.fit.report.page import fitted_model_parts
+from riskspark.pipelines.screening.discrimination import CROSS_VALIDATED_AUC
+from riskspark.pipelines.screening.distribution import MEAN_RISK
 from riskspark.pipelines.screening.report import figures, listings
 from riskspark.report import words
 from riskspark.report.finished import FinishedRun
@@ -18,6 +20,13 @@ from riskspark.report.parts import (
     listing_tables,
     points,
 )
+from riskspark.statistics.discrimination.roc import AUC
+
+_DESIGNS = {
+    "case_cohort": "a case-cohort sample",
+    "nested_case_control": "a nested case-control sample",
+    "survey": "a survey, as if drawn with replacement",
+}
 
 
 def sections(run: FinishedRun) -> Sections:
@@ -54,7 +63,7 @@ def _validation(run: FinishedRun, model: str) -> list[Part]:
 def _findings(run: FinishedRun, model: str) -> list[Part]:
     sentences = []
     for horizon in run.horizons:
-        means = run.overall_metrics("cumulative_risk", model=model, horizon=horizon)
+        means = run.overall_metrics(MEAN_RISK.name, model=model, horizon=horizon)
         means.sort(key=lambda row: listings.years_between_screens(row["scenario"]))
         risks = [
             f"{100 * mean['estimate']:.3g}% with {listings.scenario_name(mean['scenario'])}"
@@ -64,8 +73,8 @@ def _findings(run: FinishedRun, model: str) -> list[Part]:
         if risks:
             sentences.append(f"The mean risk {words.span(horizon)} is {', '.join(risks)} screening.")
 
-    cross_validated = run.metric("auc_cross_validated", model)
-    auc = cross_validated or run.metric("auc", model)
+    cross_validated = run.metric(CROSS_VALIDATED_AUC.name, model)
+    auc = cross_validated or run.metric(AUC.name, model)
     if auc and auc["estimate"]:
         which = "cross-validated" if cross_validated else "apparent"
         sentences.append(f"At one exam the {which} AUC is {words.estimate(auc, listings.AUC_DECIMALS)}.")
@@ -89,7 +98,7 @@ def _methods(run: FinishedRun) -> str:
         )
     sentences.append("The risk at one exam is from logistic regression.")
     sentences.append("That of a competing event leaves out exams without complete capture.")
-    if run.rows("metrics", metric="cumulative_risk"):
+    if run.rows("metrics", metric=MEAN_RISK.name):
         sentences.append(
             "Cumulative risk adds, over the rounds, the chance of the outcome and no competing event "
             "in that round, times that of neither in each earlier one; age advances and all else is fixed "
@@ -97,10 +106,23 @@ def _methods(run: FinishedRun) -> str:
         )
     if run.settings["standard_population"]:
         sentences.append("Means and quartiles are weighted to the standard population.")
-    if run.rows("metrics", metric="auc_cross_validated"):
+    if run.rows("metrics", metric=CROSS_VALIDATED_AUC.name):
         sentences.append(
             "For cross-validation, the imputation and the regression were repeated without each fold."
         )
-    if run.rows("calibration"):
+    if run.settings.get("sampling"):
+        sentences += _sampling_sentences(run)
+    elif run.rows("calibration"):
         sentences.append("Intervals for the AUC and for calibration take exams as independent.")
     return " ".join(sentences)
+
+
+def _sampling_sentences(run: FinishedRun) -> list[str]:
+    sampling = run.settings["sampling"]
+    sentences = []
+    if run.settings["weighted"]:
+        sentences.append("Every estimate uses the exams' sampling weights; numbers of exams are not weighted.")
+    draw = f"each value of {sampling['cluster']}" if sampling["cluster"] else "each exam"
+    design = _DESIGNS[sampling["design"]]
+    sentences.append(f"Standard errors are from influence functions, with {draw} as one draw of {design}.")
+    return sentences
