@@ -31,7 +31,8 @@ from riskspark.core.statistic import Computation, compute, merged, once, togethe
 from riskspark.fitting.fitter import FitContext, FitterSetup
 from riskspark.fitting.registry import build_fitter
 from riskspark.formulas.variables import Variables
-from riskspark.imputation.chains import ImputationDesign, Incomplete, Trainer
+from riskspark.imputation.chains import Incomplete, Trainer
+from riskspark.imputation.design import ImputationDesign
 from riskspark.imputation.sample import DrawSample, Units
 from riskspark.imputation.settings import Imputation
 from riskspark.imputation.variables import Variable

@@ -33,7 +33,6 @@ from riskspark.formulas.time_scale import SUPPLIED, TimeScale, check_variables
 from riskspark.inputs.strata import Strata
 from riskspark.models.fitted.literature import read_coefficients
 from riskspark.models.fitted.registry import Registry, RegistryKeys
-from riskspark.statistics.batch import Batch
 
 AGE_OF_SELECTION = Note(
     "age_of_selection", "entry_age was taken as the age at diagnosis, or at selection as a control"
@@ -62,10 +61,6 @@ class _StudyLayout:
     summary: DataSummary
     risk_sets: RiskSets
     """Its formulas are `formula` and then `adjust_for`."""
-
-
-def _weighted_rows(batch: Batch) -> int:
-    return 0 if batch.sampling_weight is None else len(batch)
 
 
 def _check_formulas(formula: Formula, adjust_for: Formula) -> None:
@@ -104,7 +99,6 @@ class CaseControlFitter(Fitter):
         if keys.published is not None:
             self.published = read_coefficients(keys.published, setup.folder, "published")
         self._limits = setup.limits
-        self._has_sampling = setup.sampling is not None
 
         registry = Registry.read(keys, keys.by, setup.folder)
         self._registry_baseline = RegistryBaseline(self, "case_control", keys, registry, setup, "cases")
@@ -130,13 +124,7 @@ class CaseControlFitter(Fitter):
         return _StudyLayout(summary, kind(formulas, time_scale, Strata(), DISEASE, keys))
 
     def _list_matched_sets(self) -> Computation[Ints]:
-        keys_by_batch, weighted_rows = yield from together(
-            once(Total(matched_set_keys)), once(Total(_weighted_rows))
-        )
-        if weighted_rows or self._has_sampling:
-            raise self.refusal(
-                "matched sets take no weights: hide the column with input.columns: {weight: null}."
-            )
+        keys_by_batch = yield from once(Total(matched_set_keys))
         return np.unique(np.concatenate(keys_by_batch))
 
     def fit(self, layout: _StudyLayout, context: FitContext, /) -> Computation[list[Fitted]]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riskspark.core.arrays import Floats, Ints
-from riskspark.imputation.design import ImputationDesign as ImputationDesign  # ALIAS: drop the `as`
+from riskspark.imputation.design import ImputationDesign
 from riskspark.imputation.regressions import Estimate, Regression
 from riskspark.imputation.sample import Units
 from riskspark.kernels import chained as kernel

@@ -141,7 +141,7 @@ def test_a_pair_runs_or_is_refused_with_the_table_s_reason(pair):
     refusals = [refusal for refusal in REFUSALS if {refusal.first, refusal.second} <= features]
 
     if refusals:
-        with pytest.raises(JobError, match=re.escape(refusals[0].reason)):
+        with pytest.raises(riskspark.RiskSparkError, match=re.escape(refusals[0].reason)):
             riskspark.fit(job.data, job.models, **job.keys)
         return
     results = riskspark.fit(job.data, job.models, **job.keys)

@@ -177,7 +177,7 @@ def test_an_incomplete_row_has_the_mean_of_the_risks_of_its_sets(model_type):
 
 
 def test_the_mean_scores_are_calibrated_by_every_method():
-    """The plain mean of the sets' hazards would expect a quarter too many cases among the incomplete."""
+    """The plain mean of the sets' hazards would expect a third too many cases among the incomplete."""
     data = with_blanks(complete_cohort(8000, 8, effect=1.0), 0.5, ["x"])
     data["blank"] = data.x.isna()
 

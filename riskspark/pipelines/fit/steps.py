@@ -89,8 +89,7 @@ class FitJob(PreparedJob):
         self.notes = list(inputs.notes)
         self._categories = Categories(self._parse_formulas, self.notes)
         self._recorded: dict[str, Any] = {}
-        if self._fitting_reader.weighted:
-            refuse_pairs(self._models.features | {Feature.WEIGHTS})
+        self._check_weights()
         self._validator_before_fitting = None
         if self._models.scores_the_input:
             stand_ins = {position: _stand_in(fitter) for position, fitter in self._models.fitters.items()}
@@ -160,6 +159,14 @@ class FitJob(PreparedJob):
     def _strata(self) -> list[str]:
         names = [name for fitter in self._fitters for name in (*fitter.label_columns, *fitter.by.columns)]
         return list(dict.fromkeys(names))
+
+    def _check_weights(self) -> None:
+        """Refuse weights that a model cannot use. A column brings them, so it is an error of the input."""
+        if self._fitting_reader.weighted or self._settings.sampling:
+            try:
+                refuse_pairs(self._models.features | {Feature.WEIGHTS})
+            except JobError as error:
+                raise InputError(str(error)) from None
 
     def _parse_formulas(self, categories: Collection[str]) -> FormulaReading:
         settings = self._settings

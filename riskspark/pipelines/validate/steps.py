@@ -28,7 +28,9 @@ class ValidateJob(PreparedJob):
         self._cause_formulas: list[Formula] = []
         study = None
         if settings.imputes_causes:
-            self._cause_formulas = [Formula.parse(settings.unknown_cause.auxiliary)]
+            self._cause_formulas = [
+                Formula.parse(settings.unknown_cause.auxiliary, limits=settings.size_limits)
+            ]
             study = StudyReader(needs, [], self._cause_formulas)
         self._reader = RowScorer(needs, self._models, headers, study)
         self._validator = Validator(settings, self._models, self._reader)
