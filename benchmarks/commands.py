@@ -59,8 +59,8 @@ class _Round(NamedTuple):
 
 
 def _run_job(workload: str, rows: int, engine: str, **variables: str) -> JobRun:
-    data, keys = WORKLOADS[workload]
-    keys = keys | {"input": {"path": simulated_file(FOLDER, data, rows).name}}
+    data = WORKLOADS[workload].data
+    keys = WORKLOADS[workload].keys | {"input": {"path": simulated_file(FOLDER, data, rows).name}}
     if data == "families":
         keys["pedigrees"] = {"path": pedigrees_file(FOLDER, rows).name}
     job_file = FOLDER / "job.yaml"
@@ -110,7 +110,7 @@ def _check_engines_agree(workload: str, rows: int) -> str:
 
 def against_the_floor(workload: str, rows: int, scale: float, target: float | None = None) -> None:
     """Time a job on Spark. With a target, take the middle of three rounds and check it by the local engine."""
-    rows = scaled(rows, scale)
+    rows = scaled(rows, scale, WORKLOADS[workload].fewest_rows)
     rounds = [_Round(_run_floor(workload, rows), _first_run(workload, rows, "spark"))]
     if target:
         rounds += [_Round(_run_floor(workload, rows), _run_job(workload, rows, "spark")) for _ in range(2)]
@@ -149,8 +149,9 @@ def precomputed(scale: float) -> None:
 
 def growth(workload: str, scale: float) -> None:
     """Time a job on 1 and on 10 million rows, on each engine."""
-    few_rows = scaled(MILLION, scale)
-    many_rows = 10 * few_rows
+    fewest = WORKLOADS[workload].fewest_rows
+    few_rows = scaled(MILLION, scale, fewest)
+    many_rows = scaled(10 * MILLION, scale, fewest)
     for engine in ("local", "spark"):
         few = _first_run(workload, few_rows, engine)
         many = _first_run(workload, many_rows, engine)

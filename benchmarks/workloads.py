@@ -26,9 +26,9 @@ DataName = Literal["followed", "cohort", "families", "exams"]
 """It is `followed` for `followed_cohort`, or else a command of `riskspark simulate`."""
 
 
-def scaled(rows: int, scale: float) -> int:
+def scaled(rows: int, scale: float, fewest: int = _FEWEST_ROWS) -> int:
     """Return a share of a line's rows, but enough for every regression to have events."""
-    return max(round(rows * scale), _FEWEST_ROWS)
+    return max(round(rows * scale), fewest)
 
 
 def term_names(count: int) -> list[str]:
@@ -89,6 +89,8 @@ class Workload(NamedTuple):
 
     data: DataName
     keys: dict[str, Any]
+    fewest_rows: int = _FEWEST_ROWS
+    """The least that a smaller scale may leave it."""
 
 
 def _example_job(name: str) -> dict[str, Any]:
@@ -104,7 +106,7 @@ def _screening(sets: int, folds: int) -> Workload:
         "folds": folds,
         "standard_population": str(CONF / job["standard_population"]),
     }
-    return Workload("exams", job | changes)
+    return Workload("exams", job | changes, fewest_rows=200_000)
 
 
 def _fit(model_type: str) -> Workload:
