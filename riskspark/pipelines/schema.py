@@ -241,10 +241,6 @@ class _Definitions:
         arguments = get_args(annotation)
         if origin is Annotated:
             return self._values(arguments[0], [*arguments[1:], *metadata])
-        for validator in metadata:
-            written_type = getattr(validator, "json_schema_input_type", None)
-            if get_origin(written_type):
-                return self._values(written_type)
         if origin in (Union, UnionType):
             return _any_of([self._values(member, metadata) for member in arguments])
         if origin is Literal:
