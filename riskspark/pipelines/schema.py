@@ -230,9 +230,8 @@ class _Definitions:
             values = {"anyOf": [values]}
 
         schema = {"description": _on_one_line(field.description or ""), **values}
-        default = None if field.is_required() else field.get_default(call_default_factory=True)
-        if default is not None:
-            schema["default"] = _as_written(default)
+        if not field.is_required() and field.default is not None:
+            schema["default"] = _as_written(field.get_default(call_default_factory=True, validated_data={}))
         return schema
 
     def _values(self, annotation: Any, metadata: Sequence[Any] = ()) -> Schema:
