@@ -63,4 +63,4 @@ def is_cross_validated(run: FinishedRun) -> bool:
 def _method(entry: dict[str, Any]) -> str:
     if entry["of"] == "updated":
         return f"adding new markers to another model, {_WAYS_TO_ADD_MARKERS[entry['method']]}"
-    return _METHODS[entry["of"]]
+    return _METHODS.get(entry["of"], f"a fit of the type {entry['of']}")
