@@ -58,7 +58,8 @@ class Limits:
     time_curve_steps: int = 40
     """Steps of the grid on which a curve through time is reported."""
     risk_set_cells: int = 40_000_000
-    """Event times by sampling units, in the variance of a curve of a clustered sample."""
+    """Event times by sampling units, in the variance of a curve of a clustered sample. It also bounds
+    the sums by sampling unit, group and result of a sampled plan."""
 
     # Formulas and fits.
 

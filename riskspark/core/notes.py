@@ -50,16 +50,16 @@ class Note(str):
     def __getnewargs_ex__(self) -> tuple[tuple[str, str], dict[str, Any]]:
         return (self.code, self.template), self.fields
 
-    def worded(self, min_cell_count: int | None = None) -> str:
-        """Return the sentence, with every count of people above 0 and below `min_cell_count` masked."""
+    def masked(self, min_cell_count: int | None) -> "Note":
+        """Return the note with every count of people above 0 and below `min_cell_count` masked."""
         fields = {name: _disclosed(value, min_cell_count) for name, value in self.fields.items()}
-        return self.template.format(**fields)
+        return Note(self.code, self.template, **fields)
 
 
 def _disclosed(field: Any, min_cell_count: int | None) -> Any:
     """Return a field as it may be shown."""
     if isinstance(field, Note):
-        return field.worded(min_cell_count)
+        return field.masked(min_cell_count)
     if isinstance(field, PeopleCount) and min_cell_count and 0 < field.count < min_cell_count:
         return _MaskedCount(min_cell_count)
     return field

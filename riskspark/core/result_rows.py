@@ -3,6 +3,8 @@
 from collections import defaultdict
 from typing import Any
 
+from riskspark.core.notes import Note
+
 Row = dict[str, Any]
 
 
@@ -11,7 +13,7 @@ class ResultRows:
 
     def __init__(self) -> None:
         self.rows: dict[str, list[Row]] = defaultdict(list)
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
 
     def add(self, table: str, **row: Any) -> None:
         """Add a row to a table."""

@@ -19,8 +19,6 @@ from riskspark.core.statistic import Statistic
 from riskspark.inputs.header import Header
 from riskspark.inputs.settings import Input
 
-BATCH_ROWS = Limits().batch_rows  # ALIAS
-
 WRITE_ATTEMPTS = 5
 """Two runs that create a table at once conflict, and the loser writes again."""
 

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from deltalake import write_deltalake
 
 from riskspark.core.errors import JobError, SetupError
-from riskspark.inputs.files import format_of
+from riskspark.core.locations import format_of
 
 
 def check_destination(path: Path, overwrite: bool) -> str:

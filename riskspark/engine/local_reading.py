@@ -20,12 +20,13 @@ from deltalake import DeltaTable
 from deltalake.exceptions import DeltaError
 
 from riskspark.core.errors import InputError, SetupError
-from riskspark.core.locations import is_uri
+from riskspark.core.locations import format_of, is_uri
 from riskspark.inputs import values
 from riskspark.inputs.dialect import Dialect
-from riskspark.inputs.files import PACKAGED, Files, check_options, find_files, format_of
+from riskspark.inputs.files import PACKAGED, Files, check_options, find_files
 from riskspark.inputs.frames import pandas_column
-from riskspark.inputs.header import Header, Notation
+from riskspark.inputs.header import Header
+from riskspark.inputs.notation import Notation
 from riskspark.inputs.packaged import read_packaged
 from riskspark.inputs.settings import Input
 from riskspark.inputs.text_files import csv_records, dialect_of

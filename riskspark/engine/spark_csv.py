@@ -7,7 +7,8 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from riskspark.core.errors import InputError
-from riskspark.inputs.dialect import SAMPLE_BYTES, UNKNOWN_CODE_PAGE, Dialect, known_encoding, work_out
+from riskspark.inputs.dialect import Dialect, infer_dialect
+from riskspark.inputs.encodings import SAMPLE_BYTES, UNKNOWN_CODE_PAGE, known_encoding
 from riskspark.inputs.settings import Reading
 
 SAMPLE_LINES = 5000
@@ -100,7 +101,7 @@ def dialect_at(spark: SparkSession, uri: str, options: Reading) -> Dialect:
     first_lines = [bytes(row.bytes) for row in first_rows if row.file == first_rows[0].file]
     sample = b"\n".join([*first_lines, b""])[:SAMPLE_BYTES]
     encoding = known_encoding(sample, uri, options.encoding)
-    dialect = work_out(sample, uri, options, encoding or "utf-8")
+    dialect = infer_dialect(sample, uri, options, encoding or "utf-8")
     if dialect is None:
         raise InputError(f"{uri} is empty: it needs a header and rows.")
     if dialect.encoding.startswith(("utf-16", "utf-32")):
@@ -116,5 +117,5 @@ def dialect_at(spark: SparkSession, uri: str, options: Reading) -> Dialect:
     if not survey.has_one_header:
         raise InputError(f"The parts in {uri} do not have the same header: give every part the same.")
     if not survey.is_utf8 and encoding in (None, "utf-8"):
-        dialect = work_out(sample, uri, options, None) or dialect
+        dialect = infer_dialect(sample, uri, options, None) or dialect
     return replace(dialect, multiline=survey.has_open_quote)

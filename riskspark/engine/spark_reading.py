@@ -13,16 +13,17 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from riskspark.core.errors import InputError
-from riskspark.core.locations import is_uri
+from riskspark.core.locations import format_of, is_uri
 from riskspark.engine.base import Frame
 from riskspark.engine.spark_csv import SparkCsv, dialect_at
 from riskspark.engine.spark_names import delta_table_at, literal_path, quoted_name
 from riskspark.engine.spark_session import delta_needed
 from riskspark.engine.spark_source import SparkSource
 from riskspark.inputs.dialect import Dialect
-from riskspark.inputs.files import PACKAGED, Files, check_options, find_files, format_of
+from riskspark.inputs.files import PACKAGED, Files, check_options, find_files
 from riskspark.inputs.frames import pandas_column
-from riskspark.inputs.header import Header, Notation
+from riskspark.inputs.header import Header
+from riskspark.inputs.notation import Notation
 from riskspark.inputs.packaged import Packaged, read_packaged
 from riskspark.inputs.settings import Input
 from riskspark.inputs.text_files import dialect_of

@@ -184,8 +184,6 @@ class Fitter(ABC):
         except JobError as error:
             raise self.refusal(str(error)) from None
 
-    look = summarise_data  # ALIAS
-
     def first_pass(self) -> Computation[Any]:
         """Fix what all folds and imputed sets share, such as levels, knots and risk sets, in one pass."""
         return ready(None)
@@ -232,6 +230,3 @@ def why_not_finite(fit: Fit, terms: Sequence[str], regression: str) -> str | Non
             f"as {names} separates those with the event from the rest: {remedy}"
         )
     return None
-
-
-fault_of = why_not_finite  # ALIAS

@@ -54,7 +54,9 @@ class UpdateKeys(Settings):
     """The formula of the new markers, such as `prs + C(density)`."""
     method: Literal["offset", "joint", "separate", "independent", "shrinkage"] = "offset"
     """With `offset` the factor comes from a regression that has the model's hazard as an offset. With the other
-    methods it is a likelihood ratio of the markers."""
+    methods it is a likelihood ratio of the markers. That is fitted to cases and non-cases together (`joint`) or
+    apart (`separate`), taken as `independent` of the model's factors, or that raised to a power
+    (`shrinkage`)."""
     design: Literal["cohort", "case_control"] = "cohort"
     """A `case_control` study needs no follow-up, and its entry age is the age at diagnosis or selection."""
     given: FormulaText = "1"

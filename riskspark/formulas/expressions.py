@@ -16,11 +16,7 @@ import numpy as np
 
 from riskspark.core.arrays import Floats, Mask
 from riskspark.core.errors import JobError, listing, suggest
-from riskspark.formulas.variables import FLAGS as FLAGS  # ALIAS
-from riskspark.formulas.variables import Variables as Variables
-from riskspark.formulas.variables import coded as coded
-from riskspark.formulas.variables import is_blank as is_blank  # ALIAS
-from riskspark.formulas.variables import number_in as number_in  # ALIAS
+from riskspark.formulas.variables import Variables, coded
 from riskspark.inputs.values import Labels
 
 _ARITHMETIC = {

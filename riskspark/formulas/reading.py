@@ -5,8 +5,6 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from riskspark.core.arrays import Floats
-from riskspark.core.limits import Limits
-from riskspark.formulas.factor_values import FactorValues
 from riskspark.formulas.factors import Factor
 from riskspark.formulas.formula import Formula, factors_of
 from riskspark.formulas.variables import FLAGS, Variables, coded, is_blank
@@ -18,9 +16,6 @@ LARGEST_VALUE = 1e30
 """A factor of this size or more counts as not finite."""
 LARGEST_OFFSET = 200
 """An offset is exponentiated, and sums of such exponentials must not overflow."""
-
-Seen = FactorValues  # ALIAS
-MOST_LEVELS = Limits.factor_levels  # ALIAS
 
 
 def columns_of(formulas: Sequence[Formula], supplied: Collection[str]) -> list[str]:

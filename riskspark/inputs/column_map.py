@@ -52,7 +52,7 @@ class ColumnMap:
         """The stated units, by our name."""
         self.chosen: dict[str, None] = {}
         """Our names of the columns that the job reads, as a set that keeps its order."""
-        self.notes: list[str] = list(header.notes)
+        self.notes: list[Note] = list(header.notes)
         self._check_mapped_columns_exist()
         self._check_constants_are_not_columns()
 

@@ -8,11 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from riskspark.core.notes import Note
-from riskspark.inputs.encodings import SAMPLE_BYTES as SAMPLE_BYTES
-from riskspark.inputs.encodings import UNKNOWN_CODE_PAGE as UNKNOWN_CODE_PAGE
-from riskspark.inputs.encodings import decoded as decoded  # ALIAS
-from riskspark.inputs.encodings import known_encoding as known_encoding  # ALIAS
-from riskspark.inputs.encodings import without_mark
+from riskspark.inputs.encodings import SAMPLE_BYTES, UNKNOWN_CODE_PAGE, without_mark
 from riskspark.inputs.header import (
     HEADER_SAMPLE_ROWS,
     NOTATION_SAMPLE_ROWS,
@@ -86,9 +82,6 @@ def infer_dialect(start: bytes, name: str, options: Reading, encoding: str | Non
 
     header = Header(names, notation, notes)
     return Dialect(encoding or UNKNOWN_CODE_PAGE, delimiter, header, title_records + 1, header_line)
-
-
-work_out = infer_dialect  # ALIAS
 
 
 def _without_unfinished_line(text: str) -> str:

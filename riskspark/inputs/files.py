@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from riskspark.core.errors import InputError, JobError, listing, suggest
-from riskspark.core.locations import format_of as format_of  # ALIAS
+from riskspark.core.locations import format_of
 from riskspark.inputs.settings import Reading
 
 PACKAGED = ("excel", "sas", "stata", "spss")

@@ -6,7 +6,7 @@ from statistics import median
 
 from riskspark.core.errors import listing
 from riskspark.core.notes import Note
-from riskspark.inputs.notation import Notation as Notation
+from riskspark.inputs.notation import Notation
 
 HEADER_SAMPLE_ROWS = 60
 """The header and the delimiter are worked out from this many records at the start of a table."""

@@ -36,9 +36,6 @@ class PedigreeRows:
     """Each woman's id in her family."""
 
 
-Joined = PedigreeRows  # ALIAS
-
-
 class Rejections:
     """The first reason for which each row of a batch was rejected, and remarks on the rows that stand."""
 

@@ -19,7 +19,7 @@ from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.locations import is_uri, located
 from riskspark.core.notes import Note
 from riskspark.core.settings import Location, Settings
-from riskspark.inputs.dialect import decoded
+from riskspark.inputs.encodings import decoded
 from riskspark.inputs.small_tables import inline
 from riskspark.models.base import AnyModel, Model, RiskModel
 from riskspark.models.bcrat import Bcrat

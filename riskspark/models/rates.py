@@ -10,7 +10,7 @@ from riskspark.core.arrays import Floats
 from riskspark.core.errors import listing
 from riskspark.core.notes import Note
 from riskspark.core.settings import Listed, Settings, Value
-from riskspark.formulas.expressions import FLAGS
+from riskspark.formulas.variables import FLAGS
 from riskspark.inputs.people import People
 from riskspark.inputs.rate_table import read_rate_table
 from riskspark.models.base import Model

@@ -6,7 +6,6 @@ from its neighbour, or one landmark's row from another's. It is a threshold rule
 """
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
@@ -22,9 +21,6 @@ _NUMBERS = (
 )
 _CURVES_OF_GROUPS = ("observed_in_year", "calibration_by_decile")
 """The points of these curves are groups in order, and not running totals."""
-_COUNT_IN_PLAIN_TEXT = re.compile(  # ALIAS
-    r"\b(\d[\d,]*)(?= (people|cases|competing events|of the scored rows)\b)"
-)
 
 
 def hide_small_counts(results: ResultRows, min_cell_count: int) -> None:
@@ -51,27 +47,15 @@ def hide_small_counts(results: ResultRows, min_cell_count: int) -> None:
 
 
 def word_notes(results: ResultRows, min_cell_count: int | None) -> None:
-    """Give the run's notes and each row's note their final words, with small counts of people masked."""
-    results.notes = [worded(note, min_cell_count) for note in results.notes]
+    """Mask the small counts of people in the run's notes and in each row's note.
+
+    A row's note may be plain text, if it holds no count.
+    """
+    results.notes = [note.masked(min_cell_count) for note in results.notes]
     for table in results.rows.values():
         for row in table:
-            if row.get("note"):
-                row["note"] = worded(row["note"], min_cell_count)
-
-
-def worded(note: str, min_cell_count: int | None) -> str:
-    """Return one note as it may be published."""
-    if isinstance(note, Note):
-        return note.worded(min_cell_count)
-    return _masked_plain_text(note, min_cell_count or 0)  # ALIAS
-
-
-def _masked_plain_text(note: str, min_cell_count: int) -> str:  # ALIAS
-    def masked(match: re.Match[str]) -> str:
-        count = int(match[1].replace(",", ""))
-        return f"fewer than {min_cell_count}" if 0 < count < min_cell_count else match[1]
-
-    return _COUNT_IN_PLAIN_TEXT.sub(masked, note)
+            if isinstance(row.get("note"), Note):
+                row["note"] = row["note"].masked(min_cell_count)
 
 
 def _choose_rows_to_hide(rows: list[Row], min_cell_count: int) -> Suppression:

@@ -32,7 +32,7 @@ class FormulaReading:
 class Categories:
     """What a job has learnt from its rows about the columns of its formulas."""
 
-    def __init__(self, parse: Callable[[Collection[str]], FormulaReading], notes: list[str]) -> None:
+    def __init__(self, parse: Callable[[Collection[str]], FormulaReading], notes: list[Note]) -> None:
         """Parse the job's formulas for the first time.
 
         `parse` takes the columns that are known to be categories. A note on any new one is added to `notes`.

@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from riskspark.core.errors import InputError, JobError
-from riskspark.inputs.dialect import decoded
+from riskspark.inputs.encodings import decoded
 
 MOST_BYTES = 4 << 20
 MOST_VALUES = 2_000_000

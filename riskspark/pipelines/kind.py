@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
+from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.settings import Settings
 from riskspark.models.fitted.saved import Saved
@@ -31,7 +32,7 @@ class PreparedJob(ABC):
     task: ClassVar[str | None] = None
     """What it does with the accepted rows, such as "fit". Without a task, it can run with no row accepted."""
 
-    notes: list[str]
+    notes: list[Note]
     """What there is to say about the job, whatever its results. Its steps may add to them."""
 
     @abstractmethod
@@ -45,7 +46,7 @@ class PreparedJob(ABC):
     def recorded_settings(self) -> dict[str, Any]:
         """Return what `runs.settings` holds beyond the job's keys: its models, and what it chose itself."""
 
-    def closing_notes(self) -> Sequence[str]:
+    def closing_notes(self) -> Sequence[Note]:
         """Return notes that can be written only once every row has been seen."""
         return ()
 

@@ -118,7 +118,7 @@ def _saved_at(landmark: str, model: Saved) -> Saved:
     return model
 
 
-def _combined_notes(outcomes: Mapping[str, JobOutcome]) -> list[str]:
+def _combined_notes(outcomes: Mapping[str, JobOutcome]) -> list[Note]:
     """Return each note once. A note that does not hold at every landmark names its landmark."""
     notes = []
     for landmark, outcome in outcomes.items():

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.row_counts import RowCounts
 from riskspark.engine.base import Table
@@ -53,7 +54,7 @@ class Execution:
         return JobOutcome(rows, passes.row_counts, problem=passes.problem())
 
 
-def _job_notes(job: PreparedJob, passes: Passes) -> list[str]:
+def _job_notes(job: PreparedJob, passes: Passes) -> list[Note]:
     """Return the notes on a job's columns, settings and rows, each once."""
     notes = [*passes.reading_notes(), *job.notes, *passes.row_notes(), *job.closing_notes()]
     return list(dict.fromkeys(notes))

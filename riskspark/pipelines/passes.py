@@ -53,13 +53,13 @@ class RowReader(Protocol):
         """Whether it scores the rows, and does not just keep them for a fit."""
 
     @property
-    def notes(self) -> Sequence[str]:
+    def notes(self) -> Sequence[Note]:
         """What there is to say about the columns that it chose."""
 
     def related(self, tables: Mapping[str, Table]) -> list[Related]:
         """Return how each related table joins the input, given the run's open tables."""
 
-    def unmatched_notes(self, counts: Sequence[int]) -> Sequence[str]:
+    def unmatched_notes(self, counts: Sequence[int]) -> Sequence[Note]:
         """Return notes on the rows of each related table that joined no row of the input."""
 
     def __call__(self, rows: InputRows) -> ProcessedBatch:
@@ -169,11 +169,11 @@ class Passes:
         if self._checking and self._has_read:
             raise CheckIsOver
 
-    def reading_notes(self) -> Sequence[str]:
+    def reading_notes(self) -> Sequence[Note]:
         """Return the notes on the columns that the latest reading chose."""
         return self._reader.notes if self._reader else ()
 
-    def row_notes(self) -> list[str]:
+    def row_notes(self) -> list[Note]:
         """Return the notes on the rows that the latest reading met."""
         notes = list(self._reader.unmatched_notes(self._unmatched)) if self._reader else []
         for remark, rows in sorted(self.row_counts.remarks.items()):

@@ -8,6 +8,7 @@ from typing import Any
 
 from riskspark.core.errors import InputError, JobError
 from riskspark.core.locations import format_of, is_uri, located
+from riskspark.core.notes import Note
 from riskspark.engine import open_engine
 from riskspark.engine.base import Engine, Table
 from riskspark.inputs.canrisk import is_canrisk, read_canrisk
@@ -41,7 +42,7 @@ class Inputs:
         self.folder = request.folder
         self.tables: dict[str, Table] = {}
         """The tables that are open, by their keys. The main one is `input`."""
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         """What reading them has given cause to say."""
         self._request = request
         self._sources = {"input": request.settings.input, **request.settings.related_tables()}

@@ -64,7 +64,6 @@ class Results(_ShownAsText):
         """Where the HTML page was written, if anywhere."""
         self.finished_run = run
         """The run as the page and the figures read it. Its class is internal, and may change."""
-        self._run = run  # ALIAS
         self._kind = KINDS[run.record["job"]]
         self._per_person = per_person
         self._row_counts = row_counts
@@ -138,7 +137,7 @@ class Check(_ShownAsText):
     """What is wrong with a job's rows. Printing it gives a summary."""
 
     def __init__(
-        self, problem: str | None, row_counts: RowCounts, rejected: pd.DataFrame, notes: list[str]
+        self, problem: str | None, row_counts: RowCounts, rejected: pd.DataFrame, notes: Sequence[str]
     ) -> None:
         self.ok = problem is None
         """Whether few enough rows are rejected for the job to run."""
@@ -148,7 +147,7 @@ class Check(_ShownAsText):
         """How many of them would be rejected."""
         self.rejected = rejected
         """Up to 1,000 of the rejected rows."""
-        self.notes = notes
+        self.notes = list(map(str, notes))
         """What there is to say about the job's columns and rows."""
         self._problem = problem
         self._row_counts = row_counts

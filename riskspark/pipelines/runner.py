@@ -46,7 +46,7 @@ class _Destination:
     output: Output | None
     page: Path | None
     model_folder: Path | None
-    notes: list[str]
+    notes: list[Note]
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ def _open_destination(request: Request, run_id: str, kind: Kind, inputs: Inputs)
     """Work out where the results go, and make sure before any pass that they can be written there."""
     settings = request.settings
     location = output_location(settings.output, request.folder) if settings.output else None
-    notes: list[str] = []
+    notes: list[Note] = []
     page = page_path(settings.report, request.folder, location, run_id, notes)
     models = model_folder(location, run_id) if "saved_models" in kind.tables else None
     output = None

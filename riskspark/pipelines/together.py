@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
+from riskspark.core.notes import Note
 from riskspark.core.statistic import Statistic, merged
 from riskspark.engine.base import InputRows, ProcessedBatch, Related, Table
 from riskspark.pipelines.passes import Pass, PassResult, RowReader, Steps
@@ -37,7 +38,7 @@ class _SeveralReaders:
     def related(self, tables: Mapping[str, Table]) -> list[Related]:
         return self._readers[0].related(tables)
 
-    def unmatched_notes(self, counts: Sequence[int]) -> Sequence[str]:
+    def unmatched_notes(self, counts: Sequence[int]) -> Sequence[Note]:
         return ()
 
     def __call__(self, rows: InputRows) -> ProcessedBatch:

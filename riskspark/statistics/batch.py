@@ -9,7 +9,7 @@ import numpy as np
 
 from riskspark.core.arrays import CENSORED, TIE, Floats, Ints, Mask
 from riskspark.core.horizons import Horizon
-from riskspark.formulas.expressions import Variables
+from riskspark.formulas.variables import Variables
 from riskspark.inputs.values import Labels
 from riskspark.models.hazards import CohortHazards
 

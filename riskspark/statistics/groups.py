@@ -10,14 +10,13 @@ import numpy as np
 
 from riskspark.core.arrays import Floats, Ints, risk_bits
 from riskspark.core.errors import InputError
-from riskspark.core.limits import Limits, default_limits
+from riskspark.core.limits import Limits
 from riskspark.core.result_rows import Row
 from riskspark.core.statistic import Computation, Statistic, Total, together
 from riskspark.inputs.values import level_order, range_labels
 from riskspark.kernels.sums import Tally, total_by
 from riskspark.statistics.batch import Batch
 
-TALLY_ROWS = Limits().risk_tally_rows  # ALIAS
 _BITS_AFTER_THE_SIGN = 63
 _ROUNDING = 1e-12
 """A running weight that is short of a decile's share by less than this has reached it."""
@@ -125,9 +124,8 @@ class Deciles(ByRisk):
         return ByRisk("quintile", [str(k) for k in range(1, 6)], every_second_cut, self._model, closed="right")
 
 
-def tally_risks(model: str, limits: Limits | None = None) -> Total[Batch, Tally]:
+def tally_risks(model: str, limits: Limits) -> Total[Batch, Tally]:
     """Return the statistic that adds up the weight at each risk, to as many bits as there is room for."""
-    limits = limits or default_limits()  # ALIAS: until callers pass it
     return Total(partial(_tally_in_bin, model, 0, _BITS_AFTER_THE_SIGN, limits.risk_tally_rows))
 
 
@@ -139,13 +137,12 @@ def _tally_in_bin(model: str, leading_bits: int, shift: int, most_bins: int, bat
     return Tally.of(distinct, total_by(position, batch.weight[in_bin])[:, None], most_bins)
 
 
-def deciles(model: str, tally: Tally, limits: Limits | None = None) -> Computation[Deciles]:
+def deciles(model: str, tally: Tally, limits: Limits) -> Computation[Deciles]:
     """Find the exact deciles from the result of `tally_risks`.
 
     Cut k is the smallest risk that has at least k/10 of the weight at or below it, so ties stay together. If
     the tally could not keep all of the risks' bits, another pass looks inside the bins that hold the cuts.
     """
-    limits = limits or default_limits()  # ALIAS: until callers pass it
     weight = tally.sums.sum()
     ranks = [weight * (k / 10 - _ROUNDING) for k in range(1, 11)]
     *cuts, highest = yield from together(*(_risk_at_rank(model, tally, rank, limits) for rank in ranks))

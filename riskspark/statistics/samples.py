@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from riskspark.core.arrays import Floats, Ints, Mask, ticks
 from riskspark.core.horizons import Horizon
-from riskspark.core.limits import Limits
 from riskspark.core.statistic import Computation, R, Statistic, in_step
 from riskspark.kernels.sums import ordering
 from riskspark.models.hazards import CohortHazards
@@ -20,7 +19,6 @@ from riskspark.statistics.batch import Batch
 from riskspark.statistics.groups import Grouping
 from riskspark.statistics.sampling import SamplingDesign
 
-CHUNK_ROWS = Limits.chunk_rows  # ALIAS
 EVERY_BATCH = 0
 """The size of chunk at which each batch is summarised as it comes. Only then does a sample keep its hazards."""
 

@@ -17,7 +17,7 @@ A sampling unit is a cluster, or else a stratum. A design gives the coefficients
 import json
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ from scipy import sparse
 
 from riskspark.core.arrays import Floats, Ints
 from riskspark.core.errors import InputError
-from riskspark.core.limits import Limits, default_limits
+from riskspark.core.limits import Limits
 from riskspark.core.notes import Note
 from riskspark.core.statistic import Statistic
 from riskspark.inputs.values import Labels
@@ -213,7 +213,7 @@ class FindSamplingDesign(Statistic[Batch, _UnitSizes, SamplingDesign]):
     """The design of a stratified or clustered sample, from the number drawn in each sampling unit."""
 
     sampling: Sampling
-    limits: Limits = field(default_factory=default_limits)  # ALIAS: the default, until callers pass it
+    limits: Limits
 
     def summarise(self, batch: Batch) -> _UnitSizes:
         """Count this batch's draws in each unit."""

@@ -137,8 +137,8 @@ class ValidationSettings(RunSettings):
     thresholds: Probabilities | None = Field(default=None, min_length=1, max_length=200)
     """The risks above which a person is treated, for accuracy and net benefit. The default is `risk_groups`."""
     proportions: Probabilities = Field(default=[0.1, 0.2, 0.5, 0.8, 0.9], min_length=1, max_length=100)
-    """The shares of people at which PCF is given, and of cases at which PNF is given. Setting this key turns
-    on the analysis `concentration`."""
+    """The shares of people at which the proportion of cases followed (PCF) is given, and of cases at which the
+    proportion needed to follow (PNF) is given. Setting this key turns on the analysis `concentration`."""
     costs: Costs | None = None
     """What each result of a decision costs. With it, the decisions get expected costs and a best threshold."""
     sampling: Sampling | None = None

@@ -10,7 +10,7 @@ from riskspark.core.arrays import MOMENT
 from riskspark.core.statistic import compute, merged
 from riskspark.fitting.fitter import FitterSetup
 from riskspark.fitting.registry import build_fitter
-from riskspark.formulas.expressions import Variables
+from riskspark.formulas.variables import Variables
 from riskspark.inputs.values import labels
 from riskspark.models.catalogue import build_model
 from riskspark.statistics.batch import Batch, Study

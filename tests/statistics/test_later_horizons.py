@@ -143,7 +143,7 @@ def test_a_note_counts_those_who_are_left_out_and_masks_a_small_count():
     (note,) = [note for note in Validation(people).notes if note.code == "left_out_at_horizon"]
 
     assert "at 6 years leave out 3 people" in note
-    assert "leave out fewer than 5 people" in note.worded(min_cell_count=5)
+    assert "leave out fewer than 5 people" in note.masked(min_cell_count=5)
 
 
 def test_there_is_no_note_where_nobody_is_left_out_or_no_horizon_is_measured():

@@ -1,14 +1,14 @@
 """The hazards of a batch of people, as a baseline times a relative hazard for each cause."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from riskspark.core.arrays import Floats, Ints, Mask
 
 
-class FactoredArrays(NamedTuple):  # ALIAS: this becomes `Factored` when the subclass below goes.
+class Factored(NamedTuple):
     """Person i's hazard of cause c in band k is `baselines[c][stratum[i], k] * relatives[c][i, period[k]]`.
 
     Cause 0 is the one of interest. The causes are tuples, and not an axis of one array, so that the compiler
@@ -27,22 +27,6 @@ class FactoredArrays(NamedTuple):  # ALIAS: this becomes `Factored` when the sub
     """For each cause, the relative hazards as [person, period]. A single column stands for every period."""
     from_entry: bool = False
     """Whether `ages` are years since entry."""
-
-
-class Factored(FactoredArrays):
-    """The arrays, with the ways to change and to join them."""
-
-    __slots__ = ()
-
-    @property
-    def relative(self) -> Floats:  # ALIAS
-        """Another name for `relatives[0]`."""
-        return self.relatives[0]
-
-    def _replace(self, **changes: Any) -> "Factored":  # ALIAS
-        if "relative" in changes:
-            return self.with_relative(0, changes.pop("relative"))._replace(**changes)
-        return super()._replace(**changes)
 
     def with_baseline(self, cause: int, baseline: Floats) -> "Factored":
         """Return these hazards with another baseline for one cause."""

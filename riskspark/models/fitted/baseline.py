@@ -114,11 +114,6 @@ class Uncertainty:
     cell_variance: Floats | None = None
     """Where blocks hold several cells, the variance that each cell's log has alone. `covariance` omits it."""
 
-    @property
-    def own(self) -> Floats | None:  # ALIAS
-        """Another name for `cell_variance`."""
-        return self.cell_variance
-
     def document(self) -> dict[str, Any]:
         """Return its part of a saved model, with only the lower triangle of the covariance."""
         triangle = [row[: k + 1] for k, row in enumerate(self.covariance)]

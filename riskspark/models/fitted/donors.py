@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from riskspark.core.arrays import Floats, Ints, Mask
-from riskspark.formulas.expressions import Variables
 from riskspark.formulas.formula import Predictor
 from riskspark.formulas.time_scale import TimeScale
+from riskspark.formulas.variables import Variables
 from riskspark.kernels.projection import mixed_relatives
 from riskspark.kernels.sums import patterns, total_by
 from riskspark.models.fitted.reference import Reference

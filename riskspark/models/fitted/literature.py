@@ -14,12 +14,12 @@ from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.locations import located
 from riskspark.core.notes import Note
 from riskspark.core.settings import FormulaText, Settings
+from riskspark.formulas.factor_values import FactorValues
 from riskspark.formulas.factors import Factor
 from riskspark.formulas.formula import Formula, Predictor
-from riskspark.formulas.reading import Seen
 from riskspark.formulas.time_scale import TimeScale, check_variables
 from riskspark.inputs import values
-from riskspark.inputs.dialect import decoded
+from riskspark.inputs.encodings import decoded
 from riskspark.inputs.small_tables import load_columns, names_a_file
 from riskspark.models.fitted.proportional import CauseSpecific
 from riskspark.models.fitted.reference import Reference
@@ -198,7 +198,7 @@ class Coefficients:
                 )
 
     def matched(
-        self, seen: Seen, absorbed: Collection[str] = (), covariance: list[list[float]] | None = None
+        self, seen: FactorValues, absorbed: Collection[str] = (), covariance: list[list[float]] | None = None
     ) -> MatchedCoefficients:
         """Fix the formula's levels from those `seen` in the data, and put the coefficients in its order.
 
@@ -233,7 +233,7 @@ class Coefficients:
             raise JobError("covariance gives some sum of the coefficients a negative variance: check it.")
         return covariance
 
-    def _with_reference_level(self, factor: Factor, seen: Seen) -> Factor:
+    def _with_reference_level(self, factor: Factor, seen: FactorValues) -> Factor:
         """Fix a factor's levels. By default the reference is the one level without a coefficient."""
         if factor.kind != "C" or factor.levels or factor.reference is not None:
             return seen.factor(factor)
@@ -266,7 +266,7 @@ class Literature:
     """
 
     class Keys(RegistryKeys):
-        """The keys of the model type `relative_risks`."""
+        """Published relative risks, joined to a registry's rates. With `reference` it needs no fit."""
 
         formula: FormulaText
         """The terms of the log relative risk."""
@@ -295,7 +295,7 @@ class Literature:
         text = "its intervals take the published coefficients as independent, and those without `se` as exact"
         return [Note("independent_coefficients", text)]
 
-    def predictor(self, seen: Seen) -> tuple[Predictor, Floats]:
+    def predictor(self, seen: FactorValues) -> tuple[Predictor, Floats]:
         """Return the linear predictor, for the levels `seen` in the data, and its coefficients' covariance."""
         matched = self._coefficients.matched(seen, [self.time_scale.variable], self.keys.covariance)
         return Predictor(matched.formula, matched.beta, centre=0 * matched.beta), matched.covariance
@@ -303,7 +303,7 @@ class Literature:
     def by_reference(self) -> tuple[CauseSpecific, Floats]:
         """Return the model whose AR comes from the reference population, and its coefficients' covariance."""
         reference = Reference.read(self.keys.reference, self._folder, self.formula, self.registry.strata)
-        predictor, covariance = self.predictor(Seen.of([self.formula], reference.variables))
+        predictor, covariance = self.predictor(FactorValues.of([self.formula], reference.variables))
         for_intervals = covariance if self.keys.risk_intervals else None
         model = self.registry.by_reference(
             "relative_risks", self.time_scale, predictor, reference, for_intervals

@@ -17,10 +17,10 @@ from riskspark.core.arrays import CAUSES, TIE, Floats, Ints, Mask
 from riskspark.core.errors import listing
 from riskspark.core.horizons import Horizon
 from riskspark.core.notes import Note
-from riskspark.formulas.expressions import Variables
 from riskspark.formulas.formula import Predictor
 from riskspark.formulas.reading import columns_of, read_variables
 from riskspark.formulas.time_scale import SUPPLIED, VARIABLES, TimeScale
+from riskspark.formulas.variables import Variables
 from riskspark.inputs.people import People
 from riskspark.inputs.strata import Strata
 from riskspark.kernels.projection import Grid, project, quadratic_forms, sensitivities

@@ -11,10 +11,10 @@ from scipy.linalg import solve_triangular
 
 from riskspark.core.arrays import Floats, Ints
 from riskspark.core.errors import InputError, listing, suggest
-from riskspark.formulas.expressions import Variables
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.reading import columns_of, read_variables
 from riskspark.formulas.time_scale import VARIABLES, TimeScale
+from riskspark.formulas.variables import Variables
 from riskspark.inputs.people import People, Rejections
 from riskspark.inputs.small_tables import load_columns
 from riskspark.inputs.strata import Strata

@@ -197,6 +197,3 @@ def with_levels_following(covariance: Floats, by_term: Floats) -> Floats:
     jacobian[terms:, :terms] = by_term
     joint = jacobian @ covariance @ jacobian.T
     return (joint + joint.T) / 2
-
-
-through = with_levels_following  # ALIAS

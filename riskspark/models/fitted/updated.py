@@ -36,11 +36,6 @@ class MarkerColumn:
     rivals: Sequence[int]
     """The columns of the earlier levels of its category."""
 
-    @property
-    def given(self) -> Sequence[int]:  # ALIAS
-        """Another name for `conditional_on`."""
-        return self.conditional_on
-
     def counts(self, x: Floats) -> Mask:
         """Return whom the column tells something of: those who have no earlier level of its category."""
         return x[:, list(self.rivals)].sum(axis=1) == 0

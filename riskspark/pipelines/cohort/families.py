@@ -9,7 +9,7 @@ from riskspark.core.notes import Note
 from riskspark.engine.base import Related, Table
 from riskspark.inputs.column_map import ColumnMap, unpacked
 from riskspark.inputs.header import Header
-from riskspark.inputs.people import Joined
+from riskspark.inputs.people import PedigreeRows
 from riskspark.inputs.relatives import OPTIONAL, REQUIRED
 from riskspark.inputs.settings import TableSource
 from riskspark.pipelines.cohort.needs import CohortNeeds
@@ -53,6 +53,6 @@ class Families:
         family = self._column_map.position("family_id")
         return Related(table, self._column_map.positions, family, self._family_in_cohort)
 
-    def joined(self, columns: Mapping[str, pa.Array], relatives: pa.Array) -> Joined:
+    def joined(self, columns: Mapping[str, pa.Array], relatives: pa.Array) -> PedigreeRows:
         """Return a batch's relatives, from the list that the engine has given each woman."""
-        return Joined(*unpacked(self._column_map, relatives), columns[self._id_in_family])
+        return PedigreeRows(*unpacked(self._column_map, relatives), columns[self._id_in_family])

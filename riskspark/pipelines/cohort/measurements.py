@@ -53,7 +53,7 @@ class Measurements:
         if self._time_column == "date":
             (self._origin,) = cohort.choose("dated measurements", ("entry_date",), ("birth_date",))
 
-    def choose_values(self, cohort: ColumnMap) -> list[str]:
+    def choose_values(self, cohort: ColumnMap) -> list[Note]:
         """Choose the measured columns that the job reads, once it has chosen its own. Return notes."""
         column_map = self._column_map
         self._used = [name for name in cohort.chosen if loosely(name) in self.offered]
@@ -70,7 +70,7 @@ class Measurements:
         self._has_entry_values = not all(map(cohort.lacks, self._used))
         column_map.check_unused(_TIME_COLUMNS)
 
-        notes: list[str] = list(column_map.notes)
+        notes: list[Note] = list(column_map.notes)
         chosen = {loosely(name) for name in column_map.chosen}
         unused = [name for name in column_map.names if loosely(name) not in chosen]
         if unused:

@@ -18,7 +18,7 @@ from riskspark.core.horizons import Horizon
 from riskspark.core.notes import Note
 from riskspark.inputs.cohort import STANDARD_COLUMNS, Times
 from riskspark.inputs.column_map import ColumnMap
-from riskspark.inputs.people import Joined, People, Rejections
+from riskspark.inputs.people import PedigreeRows, People, Rejections
 from riskspark.kernels.hazards import integrate
 from riskspark.models.base import AnyModel, Model, checked_hazards, checked_scores, has_risk_at
 from riskspark.models.fitted.saved import Saved
@@ -93,7 +93,7 @@ class Scorer:
         self,
         columns: Mapping[str, pa.Array],
         rejections: Rejections,
-        pedigrees: Joined | None = None,
+        pedigrees: PedigreeRows | None = None,
         times: Times | None = None,
     ) -> Scored:
         """Reject the rows that any model cannot score, and score the rest.

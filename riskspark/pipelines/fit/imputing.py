@@ -25,7 +25,7 @@ class NoImputation:
         """Learn from the first pass. Even if no fitter has a question for it, the input is read."""
         yield Several([])
 
-    def completed_sets(self, results: ResultRows, notes: list[str]) -> CompletedSets | None:
+    def completed_sets(self, results: ResultRows, notes: list[Note]) -> CompletedSets | None:
         """Return the sets to fit, or None if nothing is missing. Say what was imputed."""
         return None
 
@@ -53,7 +53,7 @@ class CauseImputation(NoImputation):
         """Fit the regressions of the cause."""
         self._causes = yield from self._computation
 
-    def completed_sets(self, results: ResultRows, notes: list[str]) -> CompletedSets | None:
+    def completed_sets(self, results: ResultRows, notes: list[Note]) -> CompletedSets | None:
         """Return the sets to fit, or None if every cause is known."""
         assert self._causes is not None
         notes += self._causes.notes
@@ -74,7 +74,7 @@ class PredictorImputation(NoImputation):
         """Find what is missing, and draw the samples."""
         self._data = yield from self._plan.first_pass()
 
-    def completed_sets(self, results: ResultRows, notes: list[str]) -> CompletedSets | None:
+    def completed_sets(self, results: ResultRows, notes: list[Note]) -> CompletedSets | None:
         """Run the chains, and return the sets to fit, or None if nothing is missing."""
         progress.info("Imputing %d sets", self._plan.settings.sets)
         self._cohort = ImputedCohort(self._plan, self._data)

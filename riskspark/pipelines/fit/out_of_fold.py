@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from riskspark.core.arrays import rounded
+from riskspark.core.notes import Note
 from riskspark.core.row_counts import RowCounts
 from riskspark.engine.base import InputRows, ProcessedBatch, Related, Table
 from riskspark.pipelines.cohort.row_scorer import RowScorer
@@ -32,7 +33,7 @@ class OutOfFoldScorer:
         """Return how the related tables join the cohort."""
         return self._scorers[0].related(tables)
 
-    def unmatched_notes(self, counts: Sequence[int]) -> Sequence[str]:
+    def unmatched_notes(self, counts: Sequence[int]) -> Sequence[Note]:
         """Return notes on the related rows that belong to nobody in the cohort."""
         return self._scorers[0].unmatched_notes(counts)
 

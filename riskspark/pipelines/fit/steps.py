@@ -147,7 +147,7 @@ class FitJob(PreparedJob):
         """Return the fitted models, and the analyses and methods of any cross-validation."""
         return self._recorded
 
-    def closing_notes(self) -> Sequence[str]:
+    def closing_notes(self) -> Sequence[Note]:
         """Return notes on the words in formulas that no row has."""
         return self._categories.unmatched_word_notes()
 

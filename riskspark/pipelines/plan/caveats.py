@@ -19,9 +19,9 @@ def caveats(settings: PlanSettings, has_covariance: bool) -> list[Note]:
     return notes
 
 
-def without_claim_of_variance(note: str) -> str:
+def without_claim_of_variance(note: Note) -> Note:
     """Reword the reader's note on the weights, for a plan that has no `sampling`. Any other note stays."""
-    if not (isinstance(note, Note) and note.code == "weight_taken"):
+    if note.code != "weight_taken":
         return note
     template = (
         "The column {column} was taken as a sampling weight. "

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, SkipValidation, field_validator, model_validator
 
 from riskspark.core.errors import listing
 from riskspark.core.settings import Listed, Probabilities, Settings, Value
@@ -121,7 +121,9 @@ class Trial(Settings):
 class PlanSettings(CohortSettings):
     """Plan prevention from a population's predicted risks, with no need of outcomes."""
 
-    scenarios: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=100)
+    scenarios: dict[str, dict[str, SkipValidation[Value | Change]]] = Field(
+        default_factory=dict, max_length=100
+    )
     """Changes of risk factors, each under its name, as in `{lean: {alcohol: 0, bmi: {at_most: 25}}}`."""
     treatments: dict[str, Treatment] = Field(default_factory=dict, max_length=100)
     """Preventive treatments by name, each with its `relative_risk` of the disease and the other `outcomes` that

@@ -11,7 +11,7 @@ from riskspark.report.kind import KindReport
 
 
 def page_path(
-    setting: str | Path | bool | None, folder: Path, output: str | None, run_id: str, notes: list[str]
+    setting: str | Path | bool | None, folder: Path, output: str | None, run_id: str, notes: list[Note]
 ) -> Path | None:
     """Return where a job's page goes, or None if it gets none.
 

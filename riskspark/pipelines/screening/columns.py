@@ -31,7 +31,7 @@ class ExamColumns:
     """The optional columns that the input has, and the columns that are derived from dates."""
     weighted: bool
     """Whether a column `weight` was taken as a sampling weight."""
-    notes: list[str]
+    notes: list[Note]
 
 
 def choose_columns(

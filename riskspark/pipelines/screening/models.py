@@ -18,7 +18,7 @@ MODEL_TYPE = "screening"
 
 
 class RoundModelKeys(Settings):
-    """The keys of a model of one screening round. Its entry also takes `name` and `type`."""
+    """Logistic regressions of the outcomes of one screening round. Its entry also takes `name` and `type`."""
 
     formula: FormulaText
     """The terms of the logistic regression of the outcome at one exam, which also has an intercept."""

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
 from riskspark.fitting.tables import OVERALL
 from riskspark.pipelines.categories import Categories, FormulaReading
@@ -80,7 +81,7 @@ class ScreeningJob(PreparedJob):
         """Return the models, the levels that were tabulated, and the number of folds that were used."""
         return self._recorded
 
-    def closing_notes(self) -> Sequence[str]:
+    def closing_notes(self) -> Sequence[Note]:
         """Return notes on the words in formulas that no row has."""
         return self._categories.unmatched_word_notes()
 

@@ -25,7 +25,7 @@ class Validator:
         self._models = models
         self._weighted = reader.weighted
         self._analyses, analysis_notes = choose_analyses(settings, models)
-        self.notes: list[str] = list(analysis_notes)
+        self.notes: list[Note] = list(analysis_notes)
         """What is left out, and why."""
         self._methods: list[str] = []
         if "calibration" in self._analyses:
@@ -37,7 +37,7 @@ class Validator:
         """Raise, in one pass over people who are not yet scored, the errors of the validation's first pass."""
         return check_data(self._settings, [], self._analyses, self._methods, self._weighted)
 
-    def validate(self, cause_formulas: Sequence[Formula], notes: list[str]) -> Computation[ResultRows]:
+    def validate(self, cause_formulas: Sequence[Formula], notes: list[Note]) -> Computation[ResultRows]:
         """Validate the scores. With events of unknown cause, validate each imputed set, and pool the results.
 
         `cause_formulas` have the further predictors of the cause. Notes on its imputation are added to `notes`.

@@ -16,7 +16,7 @@ import numpy as np
 
 from riskspark.core.arrays import Floats, Mask
 from riskspark.core.errors import listing
-from riskspark.core.limits import Limits, default_limits
+from riskspark.core.limits import Limits
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows, Row
@@ -72,14 +72,13 @@ def joint_calibration(
     factors: Sequence[Grouping],
     numeric: Sequence[str],
     sampling: SamplingDesign,
-    limits: Limits | None = None,
+    limits: Limits,
 ) -> Computation[ResultRows]:
     """Compute the coefficients, and a test of each variable. The first of `factors` is the risk groups.
 
     A whole cohort gets likelihood-ratio tests. A weighted likelihood has none, so a weighted sample gets the
     sandwich covariance and Wald tests.
     """
-    limits = limits or default_limits()  # ALIAS: until callers pass it
     design = JointDesign(model, factors, numeric)
     sums, unweighted_cases = yield from together(
         once(SumByPattern(design, limits.regression_cells)),

@@ -10,16 +10,12 @@ from riskspark.core.arrays import Floats, Mask
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation
-from riskspark.statistics.discrimination import ranking
 from riskspark.statistics.discrimination.ranking import Ranking, RiskDistribution, entry_age_band
 from riskspark.statistics.estimates import Estimate
 from riskspark.statistics.groups import age_labels
 from riskspark.statistics.inference import NEEDS_BOTH, probability
 from riskspark.statistics.outcomes import CASE, CASES_AND_NON_CASES, NON_CASE, AtHorizon, Block, Blocks, Means
 from riskspark.statistics.samples import Sample
-
-count_survivors = ranking.count_survivors  # ALIAS
-placed = ranking.risk_distributions  # ALIAS
 
 AUC = define_metric(
     MetricSpec(
