@@ -36,6 +36,10 @@ class PedigreeRows:
     """Each woman's id in her family."""
 
 
+class BeyondHorizon(str):
+    """A reason for rejecting a row that holds for one horizon alone. The job may keep the row for its others."""
+
+
 class Rejections:
     """The first reason for which each row of a batch was rejected, and remarks on the rows that stand."""
 
@@ -77,6 +81,16 @@ class Rejections:
         position[first["owner"].to_numpy()] = np.arange(len(first))
         shown = first["said_min"].combine_chunks().take(pa.array(position, mask=position < 0))
         self.add(position >= 0, column, reason, shown)
+
+    def take_back_beyond_horizon(self) -> list[tuple[Mask, str]]:
+        """Accept again the rows whose reason is a `BeyondHorizon`, and return them with each such reason."""
+        taken_back = []
+        for position, (_, reason) in enumerate(self.faults):
+            if isinstance(reason, BeyondHorizon):
+                rows = self.fault == position
+                self.fault[rows] = _ACCEPTED
+                taken_back.append((rows, str(reason)))
+        return taken_back
 
     def refuse(self, source: str, columns: Mapping[str, pa.Array]) -> None:
         """Raise an error for the first rejected row, if any. A table of parameters may have no bad row."""

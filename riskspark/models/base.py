@@ -14,7 +14,7 @@ import numpy as np
 from riskspark.core.arrays import CAUSES, TIE, Floats
 from riskspark.core.errors import JobError, listing, suggest
 from riskspark.core.horizons import Horizon
-from riskspark.inputs.people import People
+from riskspark.inputs.people import BeyondHorizon, People
 from riskspark.models.hazards import CARRIER_COLUMNS, CohortHazards, Hazards, Scores, projected
 
 RISK_MODEL_COLUMNS = (
@@ -233,9 +233,9 @@ def absolute_risk(model: AnyModel, people: People, horizon: Horizon) -> Floats:
     entry_age = people.entry_age
     years = horizon.years(entry_age, None)
     hazards = CohortHazards(answer, entry_age)
-    within_ages = (entry_age >= hazards.first_age - TIE) & (entry_age + years <= hazards.last_age + TIE)
     reason = f"{model.name} has no hazard for this row up to the horizon {horizon}: check its age and values"
-    people.reject(~(hazards.valid & within_ages), None, reason)
+    people.reject(~(hazards.valid & (entry_age >= hazards.first_age - TIE)), None, reason)
+    people.reject(~(entry_age + years <= hazards.last_age + TIE), None, BeyondHorizon(reason))
 
     accepted = people.rejections.accepted
     scores = projected(answer, hazards[accepted], accepted, entry_age[accepted], years[accepted])

@@ -120,3 +120,32 @@ def test_a_logistic_recalibration_is_cross_validated_by_cluster(followed):
 
     assert with_folds.scores.absolute_risk.notna().all()
     assert with_folds.coefficients.se.tolist() == pytest.approx(without_folds.coefficients.se.tolist())
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        {"type": "fine_gray", "formula": "x"},
+        {"type": "cox", "formula": "x"},
+    ],
+)
+def test_a_horizon_beyond_the_follow_up_of_a_fit_is_blank(followed, entry):
+    model = fit(followed, entry).models["m"]
+
+    both = score(followed, model, horizons=[2, 40])
+    too_far = score(followed, model, horizons=40)
+
+    assert risks(both)["2"].tolist() == risks(score(followed, model, horizons=2))["2"].tolist()
+    assert risks(both)["40"].isna().all()
+    assert both.rejected.empty
+    assert len(too_far.rejected) == len(followed)
+
+
+def test_a_logistic_recalibration_keeps_the_horizons_that_its_base_model_reaches(followed):
+    base = UP_TO_70 | {"coefficients": {"x": 0.6}}
+    entry = {"type": "recalibrated", "method": "logistic", "model": base}
+    model = fit(followed, entry, horizons=[5, 10]).models["m"]
+
+    table = risks(score(cohort(entry_age=[50, 63, 68], x=0.0), model, horizons=[10, 5]))
+
+    assert table.notna().to_dict("index") == {"1": {"10": True, "5": True}, "2": {"10": False, "5": True}}

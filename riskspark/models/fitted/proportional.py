@@ -21,7 +21,7 @@ from riskspark.formulas.formula import Predictor
 from riskspark.formulas.reading import columns_of, read_variables
 from riskspark.formulas.time_scale import SUPPLIED, VARIABLES, TimeScale
 from riskspark.formulas.variables import Variables
-from riskspark.inputs.people import People
+from riskspark.inputs.people import BeyondHorizon, People
 from riskspark.inputs.strata import Strata
 from riskspark.kernels.projection import Grid, project, quadratic_forms, sensitivities
 from riskspark.models.base import Model, RiskModel
@@ -339,13 +339,15 @@ class Subdistribution(Proportional, RiskModel):
         people.reject(
             factors.start + years > last + TIE,
             None,
-            f"the horizon {horizon} ends beyond the follow-up that {self.name} was fitted to: "
-            "choose a nearer one",
+            BeyondHorizon(
+                f"the horizon {horizon} ends beyond the follow-up that {self.name} was fitted to: "
+                "choose a nearer one"
+            ),
         )
         invalid = ~(factors.relative < LARGEST_RELATIVE).all(axis=(1, 2))
         people.reject(invalid, None, f"{self.name} gives this row no valid risk: check {listing(self.columns)}")
 
-        scores = self._project(factors, np.where(people.rejections.accepted, years, 0.0))
+        scores = self._project(factors, np.where(people.rejections.accepted & (years > 0), years, 0.0))
         return {column: values for column, values in scores.items() if column.startswith("absolute_risk")}
 
 

@@ -41,10 +41,10 @@ def account_for(
     counts: Counter[RejectionKey] = Counter()
     examples: dict[RejectionKey, str] = {}
     for index, (our_name, reason) in enumerate(rejections.faults):
-        if reason == SCORED_WITH_ANOTHER_ROW:
-            continue
         rejected = rejections.fault == index
         count = int(rejected.sum())
+        if not count or reason == SCORED_WITH_ANOTHER_ROW:
+            continue
         their_name = our_name and column_map.theirs(our_name)
 
         from_another_table = index in rejections.shown

@@ -20,7 +20,7 @@ from riskspark.inputs.cohort import STANDARD_COLUMNS, Times
 from riskspark.inputs.column_map import ColumnMap
 from riskspark.inputs.people import PedigreeRows, People, Rejections
 from riskspark.kernels.hazards import integrate
-from riskspark.models.base import AnyModel, Model, checked_hazards, checked_scores, has_risk_at
+from riskspark.models.base import AnyModel, Model, RiskModel, checked_hazards, checked_scores, has_risk_at
 from riskspark.models.fitted.saved import Saved
 from riskspark.models.hazards import CohortHazards, Hazards, Scores, projected
 from riskspark.models.precomputed import Precomputed
@@ -116,8 +116,7 @@ class Scorer:
                 if isinstance(model, Model):
                     hazards[model.name] = self._hazards(model, people, times, reached)
                 else:
-                    covered = filter(model.covers, self._needs.horizons)
-                    risks[model.name] = {horizon: checked_scores(model, people, horizon) for horizon in covered}
+                    risks[model.name] = self._risks(model, people, reached)
 
         kept = rejections.accepted
         kept_hazards = {name: model_hazards.hazards[kept] for name, model_hazards in hazards.items()}
@@ -159,6 +158,25 @@ class Scorer:
         required = self._needs.required_horizons
         return {horizon: rows if horizon in required else lacks_all for horizon, rows in lacking.items()}
 
+    def _risks(self, model: RiskModel, people: People, reached: ByHorizon) -> dict[Horizon, Scores]:
+        """Return a risk model's scores at each horizon that it covers, blank where that is beyond its reach."""
+        scores = {}
+        beyond_by_reason = {}
+        lacking = {}
+        for horizon in filter(model.covers, self._needs.horizons):
+            answer = checked_scores(model, people, horizon)
+            beyond_by_reason[horizon] = people.rejections.take_back_beyond_horizon()
+            beyond = np.zeros(len(people), dtype=bool)
+            for rows, _ in beyond_by_reason[horizon]:
+                beyond |= rows
+            _note_beyond_ages(people, model, horizon, beyond)
+            scores[horizon] = _blanked(answer, beyond)
+            lacking[horizon] = beyond | reached[horizon]
+        for horizon, rejected in self._must_be_rejected(lacking).items():
+            for rows, reason in beyond_by_reason[horizon]:
+                people.reject(rejected & rows, None, reason)
+        return scores
+
     def _hazards(self, model: Model, people: People, times: Times, reached: ByHorizon) -> _ModelHazards:
         answer = model.hazards(people)
         hazards, beyond_ages = self._checked(model, answer, people, times, reached)
@@ -168,10 +186,7 @@ class Scorer:
             average, average_beyond = self._checked(model, average_answer, people, times, reached)
             beyond_ages = {horizon: rows | average_beyond[horizon] for horizon, rows in beyond_ages.items()}
         for horizon, rows in beyond_ages.items():
-            if rows.any():
-                people.note(
-                    rows, f"{model.name} has no risk at the horizon {horizon} where that is beyond its ages"
-                )
+            _note_beyond_ages(people, model, horizon, rows)
         return _ModelHazards(answer, hazards, average, beyond_ages)
 
     def _checked(
@@ -202,6 +217,11 @@ class Scorer:
             # Follow-up is cut at the model's last age, and this horizon with it.
             return np.zeros(len(times.entry_age), dtype=bool)
         return times.entry_age + horizon.years(times.entry_age, times.follow_up) > hazards.last_age + TIE
+
+
+def _note_beyond_ages(people: People, model: AnyModel, horizon: Horizon, rows: Mask) -> None:
+    if rows.any():
+        people.note(rows, f"{model.name} has no risk at the horizon {horizon} where that is beyond its ages")
 
 
 def _by_span(model: AnyModel, hazards: CohortHazards, rows: Mask) -> list[tuple[Mask, str]]:
