@@ -1,10 +1,12 @@
 """From the arguments of a Python call to the request for a job."""
 
-from collections.abc import Mapping, Sequence
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import wraps
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast
 
-from riskspark.core.errors import JobError, listing
+from riskspark.core.errors import JobError, listing, suggest
 from riskspark.core.locations import input_keys
 from riskspark.engine import is_spark_frame
 from riskspark.inputs.settings import Input
@@ -18,6 +20,7 @@ RelatedTable: TypeAlias = Any
 Horizons: TypeAlias = float | str | Sequence[float | str]
 Columns: TypeAlias = Mapping[str, str | None]
 Keys: TypeAlias = Mapping[str, Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def request_from_call(
@@ -41,6 +44,36 @@ def request_from_call(
         engine = "spark"
     settings = parse_job({"job": kind, "input": source, **keys})
     return Request(settings, Path.cwd(), engine, data, run_id, frames=frames)
+
+
+def takes_any_job_key(kind: str) -> Callable[[Function], Function]:
+    """Return a decorator by which a job's function treats a keyword that it lacks as a job file would.
+
+    Programs may pass `job`, or another kind's keyword as None, and those ask for nothing. Any other is an error
+    that suggests the nearest key, or names the kind of job that takes it.
+    """
+
+    def decorate(function: Function) -> Function:
+        parameters = inspect.signature(function).parameters
+
+        @wraps(function)
+        def with_known_keywords(*arguments: Any, **keywords: Any) -> Any:
+            others = {name: keywords.pop(name) for name in list(keywords) if name not in parameters}
+            for name, value in others.items():
+                if value is not None and not (name == "job" and value == kind):
+                    raise JobError(_why_not_a_keyword(name, kind, parameters))
+            return function(*arguments, **keywords)
+
+        return cast(Function, with_known_keywords)
+
+    return decorate
+
+
+def _why_not_a_keyword(name: str, kind: str, parameters: Iterable[str]) -> str:
+    job_keys = {key for other in KINDS.values() for key in other.settings.model_fields}
+    if name in job_keys or name in Input.model_fields:
+        return f"a {kind} job cannot use {name}: remove it."
+    return f"riskspark.{kind} has no keyword {name!r}.{suggest(name, parameters)}"
 
 
 def _take_input_keys(keys: dict[str, Any]) -> dict[str, Any]:

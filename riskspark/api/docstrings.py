@@ -3,12 +3,10 @@
 import inspect
 import textwrap
 from collections.abc import Callable
-from typing import Any, TypeVar
 
+from riskspark.api.arguments import Function
 from riskspark.inputs.settings import Input, Reading
 from riskspark.pipelines.kinds import KINDS
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _WIDTH = 100
 _PYTHON_ONLY = {

@@ -7,12 +7,21 @@ from typing import Any
 
 import pandas as pd
 
-from riskspark.api.arguments import Columns, Data, Horizons, Keys, RelatedTable, request_from_call
+from riskspark.api.arguments import (
+    Columns,
+    Data,
+    Horizons,
+    Keys,
+    RelatedTable,
+    request_from_call,
+    takes_any_job_key,
+)
 from riskspark.api.docstrings import describes_keys_of
 from riskspark.pipelines.results import Results
 from riskspark.pipelines.runner import run_job
 
 
+@takes_any_job_key("fit")
 @describes_keys_of("fit")
 def fit(
     data: Data,
@@ -135,6 +144,7 @@ def fit(
     return run_job(request_from_call("fit", data, keys, engine, run_id))
 
 
+@takes_any_job_key("screening")
 @describes_keys_of("screening")
 def screening(
     data: Data,

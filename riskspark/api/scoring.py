@@ -5,7 +5,15 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from riskspark.api.arguments import Columns, Data, Horizons, Keys, RelatedTable, request_from_call
+from riskspark.api.arguments import (
+    Columns,
+    Data,
+    Horizons,
+    Keys,
+    RelatedTable,
+    request_from_call,
+    takes_any_job_key,
+)
 from riskspark.api.docstrings import describes_keys_of
 from riskspark.pipelines.results import Results
 from riskspark.pipelines.runner import run_job
@@ -161,6 +169,7 @@ def validate(
     return run_job(request_from_call("validate", data, keys, engine, run_id))
 
 
+@takes_any_job_key("plan")
 @describes_keys_of("plan")
 def plan(
     data: Data,

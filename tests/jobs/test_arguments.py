@@ -166,3 +166,15 @@ def test_an_empty_keyword_does_not_contradict_the_same_key_under_reading():
     results = fit(renamed, COX, columns={}, reading={"columns": {"x": "X1"}})
 
     assert results.coefficients.estimate.tolist() == fit(PEOPLE, COX).coefficients.estimate.tolist()
+
+
+def test_a_keyword_that_the_release_took_and_that_asks_for_nothing_still_works():
+    assert len(fit(PEOPLE, COX, job="fit", scenarios=None).coefficients)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"), [({"fold": 3}, "Did you mean 'folds'"), ({"trial": {}}, "a fit job cannot use trial")]
+)
+def test_a_keyword_that_a_fit_lacks_is_named(keys, message):
+    with pytest.raises(RiskSparkError, match=message):
+        fit(PEOPLE, COX, **keys)
