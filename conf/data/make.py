@@ -11,6 +11,7 @@ HERE = Path(__file__).parent
 
 
 def days(years: pd.Series) -> pd.Series:
+    """Return years as whole days."""
     return pd.to_timedelta(np.rint(years * 365.25), unit="D")
 
 

@@ -18,8 +18,8 @@ JavaObject = Any
 def write_and_remove_file(spark: SparkSession, location: str, tables: Iterable[str]) -> None:
     """Write a file under `location` and remove it, with any folders that this made. Raise if that fails."""
     try:
-        folder = spark._jvm.org.apache.hadoop.fs.Path(location)  # type: ignore[union-attr]  # noqa: SLF001, RUF100
-        configuration = spark._jsparkSession.sessionState().newHadoopConf()  # noqa: SLF001, RUF100
+        folder = spark._jvm.org.apache.hadoop.fs.Path(location)  # type: ignore[union-attr]  # noqa: SLF001
+        configuration = spark._jsparkSession.sessionState().newHadoopConf()  # noqa: SLF001
     except Exception:
         return
     file_system = folder.getFileSystem(configuration)

@@ -119,7 +119,7 @@ def _start_submitted() -> SparkSession:
     from pyspark import SparkConf, SparkContext
 
     # Until Python is connected to the JVM, SparkConf cannot see what spark-submit was given.
-    SparkContext._ensure_initialized()  # noqa: SLF001, RUF100
+    SparkContext._ensure_initialized()  # noqa: SLF001
     conf = SparkConf()
     for key, value in DELTA_SETTINGS.items():
         conf.setIfMissing(key, value)
