@@ -1,6 +1,6 @@
 """The things that a job can ask for, of which some pairs cannot go together.
 
-A job's keys and its fitters each state their own. `pipelines/refusals.py` has the pairs.
+A job's keys and its fitters each state their own. `core/refusals.py` has the pairs.
 """
 
 from enum import StrEnum
@@ -23,3 +23,6 @@ class Feature(StrEnum):
     MATCHED_SETS = "matched_set"
     RECALIBRATED = "a recalibrated model"
     UPDATED = "an updated model"
+    FINE_GRAY = "fine_gray"
+    SEVERAL_ROWS = "several rows for one person"
+    CHECK_SHAPE = "check_shape"

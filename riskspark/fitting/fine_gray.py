@@ -3,7 +3,9 @@
 import numpy as np
 
 from riskspark.core.errors import JobError
+from riskspark.core.features import Feature
 from riskspark.core.notes import Note
+from riskspark.core.refusals import refuse_pairs
 from riskspark.core.statistic import Computation, Total, once, together
 from riskspark.fitting.baselines import late_start_notes, step_baseline_notes
 from riskspark.fitting.data_summary import DataSummary
@@ -59,9 +61,7 @@ class FineGrayFitter(ProportionalHazardsFitter):
     def _require_one_row_each(self) -> Computation[None]:
         repeated_rows = yield from once(Total(_repeated_rows))
         if repeated_rows:
-            raise self.refusal(
-                "it needs one row for each person, who stays at risk after a competing event: use cox."
-            )
+            refuse_pairs({Feature.FINE_GRAY, Feature.SEVERAL_ROWS})
 
     def _risk_sets(self, summary: DataSummary, formula: Formula, time_scale: TimeScale, event: int) -> RiskSets:
         """Make a risk set at the event times of both causes, because W is needed at each of them."""

@@ -37,7 +37,7 @@ class PedigreeRows:
 
 
 class BeyondHorizon(str):
-    """A reason for rejecting a row that holds for one horizon alone. The job may keep the row for its others."""
+    """A reason for rejection that holds at one horizon alone. The job may keep the row for its others."""
 
 
 class Rejections:

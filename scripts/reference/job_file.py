@@ -9,10 +9,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from reference.markup import code, fenced, joined, link, paragraph, prose, table
+from riskspark.core.refusals import REFUSALS
 from riskspark.fitting.registry import FIT_TYPES
 from riskspark.models.catalogue import model_types
 from riskspark.pipelines.kinds import KINDS
-from riskspark.pipelines.refusals import REFUSALS
 from riskspark.pipelines.schema import JOB_PREFIX, MODEL_PREFIX, Schema
 
 _TYPE_WORDS = {"string": "text", "integer": "whole number", "number": "number", "boolean": "true or false"}

@@ -14,11 +14,12 @@ from scipy.stats import mannwhitneyu
 from support import assert_same_numbers, cohort, estimates, fit, flat, metric, reasons, rows, score
 
 import riskspark
+from riskspark import RiskSparkError
 from riskspark.core.errors import JobError
 from riskspark.core.features import Feature
+from riskspark.core.refusals import REFUSALS
 from riskspark.inputs.values import key_numbers
 from riskspark.kernels.random import drawn_fold
-from riskspark.pipelines.refusals import REFUSALS
 
 MIN_CELL_COUNT = "min_cell_count"
 COX = {"type": "cox", "formula": "x", "time_scale": "follow_up"}
@@ -130,11 +131,16 @@ def job_with(features):
     return job
 
 
+TRIED_ELSEWHERE = {Feature.FINE_GRAY, Feature.SEVERAL_ROWS, Feature.CHECK_SHAPE}
+"""One depends on the data, and one is a screening job's. The tests of those fits try them."""
+KEYS_OF_A_FIT = [feature for feature in Feature if feature not in TRIED_ELSEWHERE]
+
+
 def name_of(pair):
     return "-".join(getattr(feature, "name", feature).lower() for feature in pair)
 
 
-@pytest.mark.parametrize("pair", list(combinations([*Feature, MIN_CELL_COUNT], 2)), ids=name_of)
+@pytest.mark.parametrize("pair", list(combinations([*KEYS_OF_A_FIT, MIN_CELL_COUNT], 2)), ids=name_of)
 def test_a_pair_runs_or_is_refused_with_the_table_s_reason(pair):
     features = with_what_they_need(pair)
     job = job_with(features)
@@ -334,3 +340,8 @@ def test_the_page_and_the_summary_render(features, words, tmp_path):
 
     assert words in (tmp_path / "page.html").read_text()
     assert words in " ".join(repr(results).split())
+
+
+def test_fine_gray_refuses_a_person_with_several_rows():
+    with pytest.raises(RiskSparkError, match="fine_gray cannot go with several rows for one person"):
+        fit(split_at(small_cohort(), 1.5), {"type": "fine_gray", "formula": "x"}, start_stop=True)

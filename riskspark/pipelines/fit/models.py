@@ -6,13 +6,13 @@ from typing import Any, get_args
 
 from riskspark.core.errors import JobError, listing
 from riskspark.core.features import Feature
+from riskspark.core.refusals import refuse_pairs
 from riskspark.fitting.fitter import Fitter, FitterSetup
 from riskspark.fitting.registry import FIT_TYPES, build_fitter, needs_fit
 from riskspark.inputs.cohort import Outcome
 from riskspark.models.base import AnyModel
 from riskspark.models.catalogue import build_model, check_names
 from riskspark.pipelines.fit.settings import FitSettings
-from riskspark.pipelines.refusals import refuse_pairs
 
 
 class FitJobModels:

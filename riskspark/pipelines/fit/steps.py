@@ -8,6 +8,7 @@ from riskspark.core.errors import InputError, JobError
 from riskspark.core.features import Feature
 from riskspark.core.horizons import Horizon
 from riskspark.core.notes import Note, PeopleCount
+from riskspark.core.refusals import refuse_pairs
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Through, once, ready, together
 from riskspark.fitting.fitter import WHOLE, FitContext, Fitted, Fitter
@@ -33,7 +34,6 @@ from riskspark.pipelines.fit.report import REPORT
 from riskspark.pipelines.fit.settings import FitSettings
 from riskspark.pipelines.kind import JobResults, Kind, PreparedJob, described
 from riskspark.pipelines.passes import Passes, Steps
-from riskspark.pipelines.refusals import refuse_pairs
 from riskspark.pipelines.request import Inputs
 from riskspark.pipelines.validate.steps import VALIDATION_TABLES
 from riskspark.pipelines.validate.validator import Validator

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from riskspark.core.errors import JobError, listing, suggest
+from riskspark.core.features import Feature
+from riskspark.core.refusals import refuse_pairs
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import columns_of
 from riskspark.models.catalogue import check_names
@@ -104,11 +106,7 @@ def _scenarios(settings: ScreeningSettings, model_columns: Collection[str]) -> l
 
 def _check_model_against_design(model: RoundModel, settings: ScreeningSettings) -> None:
     if model.keys.check_shape:
-        raise JobError(
-            f"models.{model.name}: check_shape cannot go with sampling. Its tests take a gap in deviance as "
-            "chi-square, which does not hold in a weighted or clustered sample. "
-            "Put the further terms in the formula, and read their Wald tests."
-        )
+        refuse_pairs({Feature.CHECK_SHAPE, Feature.WEIGHTS}, {Feature.WEIGHTS: "sampling"})
     if model.keys.robust and settings.draws_single_exams:
         raise JobError(
             f"models.{model.name}: robust clusters the errors by woman, but `sampling` takes each exam as one "

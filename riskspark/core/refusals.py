@@ -102,6 +102,18 @@ REFUSALS = (
     ),
     Refusal(Feature.IMPUTATION, Feature.RISK_INTERVALS, _INTERVALS_TOO_NARROW, "Remove one or the other."),
     Refusal(Feature.UNKNOWN_CAUSES, Feature.RISK_INTERVALS, _INTERVALS_TOO_NARROW, "Remove one or the other."),
+    Refusal(
+        Feature.FINE_GRAY,
+        Feature.SEVERAL_ROWS,
+        "A person stays in its risk sets after a competing event, when her changing values are not known.",
+        "Give it one row for each person, or use cox.",
+    ),
+    Refusal(
+        Feature.CHECK_SHAPE,
+        Feature.WEIGHTS,
+        "Its tests take a gap in deviance as chi-square, which fails in a weighted or clustered sample.",
+        "Put the further terms in the formula, and read their Wald tests.",
+    ),
 )
 
 
