@@ -1,4 +1,4 @@
-# A nightly validation on serverless compute, and its dashboard. See docs/databricks.md.
+# A nightly validation on serverless compute, and its dashboard. See docs/guides/databricks.md.
 bundle:
   name: riskspark
 

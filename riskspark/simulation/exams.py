@@ -55,7 +55,7 @@ MISSING = {
     "bmi": 0.29,
 }
 """The share of each covariate that is missing."""
-TRUTH = "The true log odds ratios are in docs/screening.md."
+TRUTH = "The true log odds ratios are in docs/guides/simulated-data.md."
 
 _REFERENCE_AGE = 55
 _REFERENCE_YEAR = 2020
