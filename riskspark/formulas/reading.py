@@ -9,7 +9,7 @@ from riskspark.formulas.factors import Factor
 from riskspark.formulas.formula import Formula, factors_of
 from riskspark.formulas.variables import FLAGS, Variables, coded, is_blank
 from riskspark.inputs import values
-from riskspark.inputs.people import People
+from riskspark.inputs.people import MISSING, People
 from riskspark.inputs.values import Labels, spelling
 
 LARGEST_VALUE = 1e30
@@ -63,7 +63,7 @@ def _read_number(people: People, name: str, allow_missing: bool) -> Floats:
         people.rejections.seen.add(("words", name))
         people.reject(is_word, name, "not a number: write digits, yes or no; for a category, put C() around it")
     if not allow_missing:
-        people.reject(np.isnan(numbers), name, "missing: fill it in")
+        people.reject(np.isnan(numbers), name, MISSING)
     return numbers
 
 
@@ -72,7 +72,7 @@ def _read_labels(people: People, name: str, levels: list[str] | None, allow_miss
     if levels:
         people.category(name, levels, missing=0 if allow_missing else None)  # for the rows that it rejects
     elif not allow_missing:
-        people.reject(is_blank(labels), name, "missing: fill it in")
+        people.reject(is_blank(labels), name, MISSING)
     return labels
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from riskspark.core.arrays import CENSORED, COMPETING, DISEASE, UNKNOWN_CAUSE, Floats, Ints, Mask
 from riskspark.core.errors import JobError, listing
 from riskspark.inputs import values
-from riskspark.inputs.people import People, Rejections, look_up
+from riskspark.inputs.people import MISSING, People, Rejections, look_up
 from riskspark.inputs.settings import Events
 
 ID_ROUTES = (("person_id",), ("ID",))
@@ -71,7 +71,7 @@ def date_in_days(people: People, column: pa.Array, name: str) -> Floats:
     """Return a column of dates as day numbers, and reject the rows that have none."""
     days, unreadable = values.days(column)
     people.reject(unreadable, name, values.NOT_A_DATE)
-    reason = "missing: fill it in"
+    reason = MISSING
     if name == "exit_date":
         reason += "; for someone still followed, 9999-12-31 with input.end_of_follow_up"
     people.reject(np.isnan(days), name, reason)

@@ -17,6 +17,9 @@ from riskspark.inputs import values
 _YES = ("yes", "y", "true", "ja", "oui", "si", "sí", "sì", "sim", "wahr", "vrai", "verdadero", "vero")
 _NO = ("no", "n", "false", "nein", "nee", "nej", "non", "não", "falsch", "faux", "falso")
 
+MISSING = "missing: fill it in"
+"""The reason for rejecting a row that lacks a value."""
+
 _ACCEPTED = -1
 _BLANK_LEVEL = -1
 _UNKNOWN_LEVEL = -2
@@ -225,7 +228,7 @@ class People:
         self.reject(unreadable, column, reason)
 
         if missing is None:
-            self.reject(empty, column, "missing: fill it in")
+            self.reject(empty, column, MISSING)
         else:
             numbers[empty] = missing
 

@@ -160,6 +160,14 @@ def parse_model_entry(entry: object) -> ModelEntry:
         return ModelEntry("", entry.name or type(entry).__name__, {})
     if isinstance(entry, Path) or (isinstance(entry, str) and entry.endswith(".json")):
         return ModelEntry("saved", None, {"path": entry})
+    if isinstance(entry, type) and issubclass(entry, Model | RiskModel):
+        raise JobError(f"models: {entry.__name__} is a class: give an instance, as in {entry.__name__}().")
+    fitted_names = _names_of_fitted_models(entry)
+    if fitted_names:
+        raise JobError(
+            f"models: give a fit's models themselves, as in results.models[{fitted_names[0]!r}] "
+            "or list(results.models.values())."
+        )
     if not isinstance(entry, str | Mapping):
         ready_made = [name for name in model_types() if name != "saved"]
         raise JobError(
@@ -175,6 +183,14 @@ def parse_model_entry(entry: object) -> ModelEntry:
         hint = suggest(kind, known_types) or f" Set `type` to one of {listing(known_types)}."
         raise JobError(f"models: there is no model of type {kind!r}.{hint}")
     return ModelEntry(kind, str(name) if name else None, keys)
+
+
+def _names_of_fitted_models(entry: object) -> list[str]:
+    """Return the models' names if the entry is a fit's results or their `models`, and otherwise none."""
+    by_name = getattr(entry, "models", entry)
+    if isinstance(by_name, Mapping) and all(isinstance(model, Saved) for model in by_name.values()):
+        return list(by_name)
+    return []
 
 
 def build_models(entries: Sequence[object], folder: Path) -> list[AnyModel]:

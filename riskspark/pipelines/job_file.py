@@ -72,6 +72,8 @@ def parse_yaml(text: str, what: str) -> Any:
         message = f"{what} is not valid YAML: {error}"
         if "'\\t'" in str(error):
             message += "\nIndent with spaces."
+        elif "while parsing a flow" in str(error):
+            message += "\nInside {} or [], quote a value that has a comma or a bracket, such as a formula."
         raise JobError(message) from None
 
 

@@ -178,3 +178,37 @@ def test_a_keyword_that_the_release_took_and_that_asks_for_nothing_still_works()
 def test_a_keyword_that_a_fit_lacks_is_named(keys, message):
     with pytest.raises(RiskSparkError, match=message):
         fit(PEOPLE, COX, **keys)
+
+
+@pytest.mark.parametrize("mistake", [lambda results: results, lambda results: results.models])
+def test_a_fit_in_place_of_its_model_is_told_how_to_name_the_model(mistake):
+    with pytest.raises(RiskSparkError, match=r"as in results\.models\['m'\]"):
+        score(PEOPLE, mistake(fit(PEOPLE, COX)))
+
+
+def test_a_class_in_place_of_its_instance_is_told_to_make_one():
+    class Mine(riskspark.Model):
+        pass
+
+    with pytest.raises(RiskSparkError, match=r"give an instance, as in Mine\(\)"):
+        score(PEOPLE, Mine)
+
+
+def test_start_stop_rows_without_their_key_are_told_to_set_it():
+    rows = PEOPLE.rename(columns={"follow_up": "stop"}).assign(start=0.0)
+
+    with pytest.raises(RiskSparkError, match="set start_stop: true"):
+        fit(rows, COX)
+
+
+def test_a_formula_that_breaks_the_yaml_is_told_to_be_quoted(tmp_path):
+    job_file = tmp_path / "job.yaml"
+    job_file.write_text("job: fit\nmodels: {type: cox, formula: cut(x, [1, 2])}")
+
+    with pytest.raises(RiskSparkError, match="quote a value"):
+        riskspark.check(job_file)
+
+
+def test_a_fit_that_loses_rows_to_missing_predictors_is_told_of_imputation():
+    with pytest.raises(RiskSparkError, match="imputation: true"):
+        fit(PEOPLE.assign(x=[0.5, None, 0, 1]), COX)

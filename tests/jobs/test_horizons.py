@@ -24,7 +24,7 @@ def test_a_horizon_beyond_the_ages_of_a_model_is_blank_and_the_others_are_kept(e
     assert table["10"].tolist() == pytest.approx([1 - np.exp(-0.5), np.nan], nan_ok=True)
     assert list(reasons(results)) == ["3"]
     assert (
-        "flat has no risk at the horizon 10 where that is beyond its ages: 1 of the scored rows."
+        "flat has no risk at the horizon 10 where that is beyond its ages or follow-up: 1 of the scored rows."
         in results.notes
     )
 

@@ -91,7 +91,7 @@ class Measurements:
         self._reject(people, rows, ragged, self._time_column, reason)
         age = people.entry_age[person] + rows.years_since_entry
         is_possible = (age >= 0) & (age <= OLDEST_AGE)
-        reason = f"a measurement has no usable {self._time_column}: fill it in"
+        reason = f"a measurement has no usable {self._time_column}: fill it in, or set measurements.units"
         self._reject(people, rows, ~is_possible, self._time_column, reason)
 
         by_landmark = rows.years_since_entry <= years_to_landmark[person] + TIE

@@ -221,7 +221,8 @@ class Scorer:
 
 def _note_beyond_ages(people: People, model: AnyModel, horizon: Horizon, rows: Mask) -> None:
     if rows.any():
-        people.note(rows, f"{model.name} has no risk at the horizon {horizon} where that is beyond its ages")
+        remark = f"{model.name} has no risk at the horizon {horizon} where that is beyond its ages or follow-up"
+        people.note(rows, remark)
 
 
 def _by_span(model: AnyModel, hazards: CohortHazards, rows: Mask) -> list[tuple[Mask, str]]:

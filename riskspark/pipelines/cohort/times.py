@@ -138,6 +138,8 @@ def _choose_exit(column_map: ColumnMap, needs: CohortNeeds) -> Route | None:
     """Return the columns that say when follow-up ended, or None if the job reads none."""
     if needs.start_stop and (column_map.has("start") or column_map.has("stop")):
         return column_map.choose("start_stop", _START_STOP)
+    if needs.could_be_start_stop and needs.outcome == "follow_up" and _has_only_start_stop(column_map):
+        raise InputError("The input has start and stop, but no follow_up: set start_stop: true to read them.")
     other_routes = [route for route in EXIT_ROUTES if route != _NCI_EXIT]
     if needs.outcome == "follow_up":
         return column_map.choose(needs.purpose, *other_routes, _NCI_EXIT)
@@ -152,6 +154,12 @@ def _choose_exit(column_map: ColumnMap, needs: CohortNeeds) -> Route | None:
         Note("no_exit", "The input does not say who has left, so everyone was scored at each landmark.")
     )
     return None
+
+
+def _has_only_start_stop(column_map: ColumnMap) -> bool:
+    """Say whether the input gives its times as `start` and `stop`, and in no other way."""
+    present = [route for route in (_START_STOP, *EXIT_ROUTES) if all(map(column_map.has, route))]
+    return present == [_START_STOP]
 
 
 def _read_route(route: Route, people: People, dates: Dates) -> Floats:
@@ -196,7 +204,9 @@ def _begin_at_start(people: People, times: Times) -> None:
     times.start = people.number("start", low=0)
     times.entry_age = times.entry_age + times.start
     times.follow_up = times.follow_up - times.start
-    people.reject(times.follow_up <= TIE, "stop", "no follow-up: stop must be after start")
+    people.reject(
+        times.follow_up <= TIE, "stop", "no follow-up: stop must be after start, and in the same unit"
+    )
 
 
 def read_weights(people: People, sampling: Sampling | None) -> Floats:

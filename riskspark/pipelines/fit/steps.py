@@ -18,7 +18,7 @@ from riskspark.formulas.formula import Formula
 from riskspark.imputation.cohort import ImputationPlan
 from riskspark.imputation.pooled_fits import pooled_fits
 from riskspark.imputation.sets import seeing
-from riskspark.inputs.people import People
+from riskspark.inputs.people import MISSING, People
 from riskspark.models.base import AnyModel, Model, RiskModel
 from riskspark.models.hazards import Hazards, Scores
 from riskspark.pipelines.categories import Categories, FormulaReading
@@ -33,7 +33,7 @@ from riskspark.pipelines.fit.provenance import FitOrigin
 from riskspark.pipelines.fit.report import REPORT
 from riskspark.pipelines.fit.settings import FitSettings
 from riskspark.pipelines.kind import JobResults, Kind, PreparedJob, described
-from riskspark.pipelines.passes import Passes, Steps
+from riskspark.pipelines.passes import Passes, Steps, TooManyRejections
 from riskspark.pipelines.request import Inputs
 from riskspark.pipelines.validate.steps import VALIDATION_TABLES
 from riskspark.pipelines.validate.validator import Validator
@@ -100,9 +100,7 @@ class FitJob(PreparedJob):
 
     def execute(self, passes: Passes, run_id: str) -> Steps[JobResults]:
         """Fit the models, and then score or cross-validate if the job asks for that."""
-        first_pass = yield from self._categories.read(
-            passes, lambda: passes.compute(self._first_pass(), "Fitting")
-        )
+        first_pass = yield from self._read_input(passes)
         passes.stop_if_checking()
         rows_used = passes.row_counts.accepted
         context = FitContext(
@@ -215,6 +213,19 @@ class FitJob(PreparedJob):
             keeps_batch=validates or not writes_scores,
             keeps_study=settings.imputes_causes or not writes_scores,
         )
+
+    def _read_input(self, passes: Passes) -> Steps[_FirstPass]:
+        try:
+            return (
+                yield from self._categories.read(passes, lambda: passes.compute(self._first_pass(), "Fitting"))
+            )
+        except TooManyRejections as error:
+            lacks_values = any(reason == MISSING for _, reason in passes.row_counts.faults)
+            if lacks_values and self._formulas and self._settings.imputation is None:
+                raise TooManyRejections(
+                    f"{error} To impute missing predictors, add imputation: true."
+                ) from None
+            raise
 
     def _first_pass(self) -> Computation[_FirstPass]:
         imputation = self._imputation()

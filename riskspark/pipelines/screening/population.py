@@ -18,7 +18,7 @@ from riskspark.formulas.variables import FLAGS, coded
 from riskspark.imputation.sample import Units
 from riskspark.imputation.variables import Variable
 from riskspark.inputs import values
-from riskspark.inputs.people import People, Rejections
+from riskspark.inputs.people import MISSING, People, Rejections
 from riskspark.inputs.small_tables import load_columns
 from riskspark.kernels.sums import total_by
 from riskspark.pipelines.screening.exams import weight_of
@@ -79,7 +79,7 @@ class StandardPopulation:
             edges_passed != 1, blamed_column, "bands must not overlap, and each ends where the next starts"
         )
         for name in self.risk_factors:
-            rows.reject(values.blank(values.texts(columns[name])), name, "missing: fill it in")
+            rows.reject(values.blank(values.texts(columns[name])), name, MISSING)
         rejections.refuse(self.source, columns)
 
     def cells(self, variables: Mapping[str, Variable]) -> "PopulationCells":
