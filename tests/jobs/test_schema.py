@@ -1,7 +1,6 @@
 """The JSON Schema takes what a job takes, and flags what is wrong."""
 
 import json
-import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,8 +21,6 @@ from riskspark.pipelines.settings import JobSettings
 
 ROOT = Path(__file__).parents[2]
 SCHEMA = job_schema()
-MORE_JOBS = os.environ.get("RISKSPARK_MORE_JOBS")
-"""A folder of further job files to hold the schema to."""
 
 
 def errors_in(keys, schema=SCHEMA):
@@ -85,10 +82,9 @@ def parse_with_models(keys):
         (catalogue.model_types() | FIT_TYPES)[type_name].keys.parse(model_keys)
 
 
-@pytest.mark.skipif(not MORE_JOBS, reason="RISKSPARK_MORE_JOBS names no folder")
-def test_every_further_job_that_parses_is_valid():
+def test_every_job_of_the_cases_that_parses_is_valid(shared):
     errors = {}
-    for path in Path(MORE_JOBS).rglob("*.yaml"):
+    for path in (shared / "cases").rglob("*.yaml"):
         try:
             keys, _ = read_job_file(path)
             parse_with_models(keys)
