@@ -50,10 +50,10 @@ class Note(str):
     def __getnewargs_ex__(self) -> tuple[tuple[str, str], dict[str, Any]]:
         return (self.code, self.template), self.fields
 
-    def masked(self, min_cell_count: int | None) -> "Note":
+    def masked(self, min_cell_count: int | None) -> Self:
         """Return the note with every count of people above 0 and below `min_cell_count` masked."""
         fields = {name: _disclosed(value, min_cell_count) for name, value in self.fields.items()}
-        return Note(self.code, self.template, **fields)
+        return type(self)(self.code, self.template, **fields)
 
 
 def _disclosed(field: Any, min_cell_count: int | None) -> Any:

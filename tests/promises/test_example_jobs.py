@@ -1,10 +1,11 @@
-"""The example jobs give the tables, notes and count of passes that the released version gave."""
+"""The example jobs give the tables, notes and count of passes of the release, but for its listed corrections."""
 
 import json
 
 import pandas as pd
 import pytest
 from promises import released
+from promises.corrections import Corrections
 from promises.released import FROZEN
 
 from riskspark.core.metrics import find_metric
@@ -28,11 +29,19 @@ def with_limits_in_range(metrics):
     return metrics
 
 
+def without_later_measures(table, frozen):
+    """Leave out the rows of any metric or curve that the release did not give for this job."""
+    for column in {"metric", "curve"} & set(frozen.columns):
+        table = table[table[column].isin(frozen[column])]
+    return table.reset_index(drop=True)
+
+
 @pytest.mark.parametrize("name", [job_parameter(name) for name in FROZEN_JOBS])
 def test_a_job_gives_what_the_release_gave(name, tmp_path):
     results = released.run_job(name, tmp_path)
     folder = FROZEN / "jobs" / name
 
+    corrections = Corrections(name)
     tables = released.frozen_tables(results)
     for path in sorted(folder.glob("*.parquet")):
         frozen = pd.read_parquet(path)
@@ -40,13 +49,16 @@ def test_a_job_gives_what_the_release_gave(name, tmp_path):
         table = tables[path.stem][frozen.columns]
         if path.stem == "metrics":
             frozen = with_limits_in_range(frozen)
+        table = corrections.uncorrected_part(path.stem, without_later_measures(table, frozen))
+        frozen = corrections.uncorrected_part(path.stem, frozen)
         pd.testing.assert_frame_equal(table, frozen, obj=path.stem, rtol=1e-7, atol=1e-10)
 
     record = released.frozen_record(results)
     frozen = json.loads((folder / "run.json").read_text())
     assert {name: record[name] for name in ROW_COUNTS} == {name: frozen[name] for name in ROW_COUNTS}
     assert record["passes"] <= frozen["passes"]
-    assert record["notes"] == frozen["notes"]
+    assert corrections.uncorrected_notes(record["notes"]) == corrections.uncorrected_notes(frozen["notes"])
     assert set(record["settings_keys"]) >= set(frozen["settings_keys"])
     for column, total in frozen["score_totals"].items():
-        assert record["score_totals"][column] == pytest.approx(total, rel=1e-9)
+        if not corrections.changes("scores", column):
+            assert record["score_totals"][column] == pytest.approx(total, rel=1e-9)
