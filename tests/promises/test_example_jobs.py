@@ -1,4 +1,4 @@
-"""The example jobs give the tables, notes and count of passes of the release, but for its listed corrections."""
+"""The example jobs give the release's tables, notes and count of passes, but for the listed corrections."""
 
 import json
 
