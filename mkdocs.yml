@@ -70,6 +70,7 @@ nav:
       - reference/models.md
       - reference/tables.md
       - reference/metrics.md
+      - reference/checks.md
       - reference/features-together.md
   - The project:
       - speed.md

@@ -21,6 +21,7 @@ _HOMES = {
     "Results": "pipelines.results",
     "RiskModel": "models.base",
     "RiskSparkError": "core.errors",
+    "RiskSparkWarning": "core.checks",
     "check": "api",
     "fit": "api",
     "plan": "api",
@@ -45,6 +46,7 @@ __all__ = [
     "Results",
     "RiskModel",
     "RiskSparkError",
+    "RiskSparkWarning",
     "check",
     "figures",
     "fit",
@@ -80,6 +82,7 @@ if TYPE_CHECKING:
         validate,
         write_report,
     )
+    from riskspark.core.checks import RiskSparkWarning
     from riskspark.core.errors import LimitError, RiskSparkError
     from riskspark.inputs.people import People
     from riskspark.models.base import Model, RiskModel

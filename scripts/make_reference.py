@@ -26,6 +26,7 @@ def generated_files() -> dict[Path, str]:
         "models.md": job_file.models_page(schema),
         "features-together.md": job_file.features_page(),
         "tables.md": results.tables_page(),
+        "checks.md": results.checks_page(),
         "metrics.md": results.metrics_page(),
     }
     files = {ROOT / "riskspark" / "job.schema.json": schema_text()}

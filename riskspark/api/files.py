@@ -57,8 +57,8 @@ def check(job_file: str | Path, *, input: Data = None, engine: str | None = None
         engine: Either "spark" or "local". By default it is Spark, if that is installed.
 
     Returns:
-        Whether the job can run, as `ok`, with `rows_in`, `rows_rejected`, some of the `rejected` rows and
-        `notes`.
+        Whether the job can run, as `ok`, with `rows_in`, `rows_rejected`, some of the `rejected` rows,
+        `notes` and `warnings`.
 
     Raises:
         RiskSparkError: if the job is wrong, as `run` would.

@@ -3,12 +3,14 @@
 import logging
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.text import Text
 
+from riskspark.core.checks import RiskSparkWarning
 from riskspark.core.errors import LimitError
 
 
@@ -50,7 +52,9 @@ def showing_progress() -> Iterator[None]:
     logger.addHandler(printer)
     logger.setLevel(logging.INFO)
     try:
-        yield
+        # The summary gives the warnings, so Python need not.
+        with warnings.catch_warnings(action="ignore", category=RiskSparkWarning):
+            yield
         printer.end_step()
     except LimitError as error:
         printer.stop_spinner()

@@ -47,15 +47,16 @@ def hide_small_counts(results: ResultRows, min_cell_count: int) -> None:
 
 
 def word_notes(results: ResultRows, min_cell_count: int | None) -> None:
-    """Mask the small counts of people in the run's notes and in each row's note.
+    """Mask the small counts of people in the run's notes, and in each row's note or message.
 
     A row's note may be plain text, if it holds no count.
     """
     results.notes = [note.masked(min_cell_count) for note in results.notes]
     for table in results.rows.values():
         for row in table:
-            if isinstance(row.get("note"), Note):
-                row["note"] = row["note"].masked(min_cell_count)
+            for column in ("note", "message"):
+                if isinstance(row.get(column), Note):
+                    row[column] = row[column].masked(min_cell_count)
 
 
 def _choose_rows_to_hide(rows: list[Row], min_cell_count: int) -> Suppression:

@@ -67,15 +67,25 @@ def our_tables(store: Store, needed: Collection[str] = ()) -> list[str]:
     A user's own table, such as their `exams`, is an error only if its name is `needed`.
     """
     ours = []
-    for table, schema in SCHEMAS.items():
+    for table in SCHEMAS:
         columns = store.columns(table)
         if columns is None:
             continue
-        if {"run_id", *schema.names[:3]} <= set(columns):
+        if _is_ours(table, columns):
             ours.append(table)
         elif table in needed:
             raise _not_ours(store, table)
     return ours
+
+
+def has_foreign_table(store: Store, table: str) -> bool:
+    """Say whether the output has a table of this name that is the user's own."""
+    columns = store.columns(table)
+    return columns is not None and not _is_ours(table, columns)
+
+
+def _is_ours(table: str, columns: Collection[str]) -> bool:
+    return {"run_id", *SCHEMAS[table].names[:3]} <= set(columns)
 
 
 def _not_ours(store: Store, table: str) -> SetupError:
@@ -133,6 +143,8 @@ def find_run(
         raise InputError(
             f"Run {run['run_id']} was a {run['job']} job, which has no {table}: name another with --run-id."
         )
+    if table == "warnings" and table not in our_tables(store):
+        raise InputError(f"Run {run['run_id']} stored no table of warnings: see its notes in `runs`.")
     return run["run_id"]
 
 
@@ -174,10 +186,10 @@ def _named_run(store: Store, runs: Sequence[Row], run_id: str) -> Row:
 
 
 def _has_results(store: Store, table: str, run: Row) -> bool:
-    """Say whether a run's part of a table is a result. In two cases an empty part is one."""
+    """Say whether a run's part of a table is a result. In some cases an empty part is one."""
     if table == "runs":
         return True
-    if table == "rejected":  # Every run checks its rows, so no rows means that none was rejected.
+    if table in ("rejected", "warnings"):  # Every run checks its rows, so no rows means that all was well.
         return True
     if table == "scores" and run["rows_scored"] == 0:  # Every row was rejected.
         return True

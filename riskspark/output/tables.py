@@ -260,6 +260,17 @@ SAVED_MODELS = TableSpec(
     columns=[_MODEL, Column("definition", TEXT, "The JSON from which the model is loaded.")],
 )
 
+WARNINGS = TableSpec(
+    "warnings",
+    "One row for each named check that fired, and each model that it is about.",
+    columns=[
+        Column("check", TEXT, "The name of the check."),
+        Column("model", TEXT, "The model that it is about. It is null for a check of the cohort itself."),
+        Column("message", TEXT, "What was seen, which numbers that puts in doubt, and what mends it."),
+        _LANDMARK,
+    ],
+)
+
 RUNS = TableSpec(
     "runs",
     "One row for each run. It is committed last, and a run counts only once it is here: "
@@ -294,10 +305,8 @@ RUNS = TableSpec(
     ],
 )
 
-TABLES = {
-    table.name: table
-    for table in (SCORES, REJECTED, CALIBRATION, METRICS, COEFFICIENTS, CURVES, EXAMS, SAVED_MODELS, RUNS)
-}
+_IN_ORDER = (SCORES, REJECTED, CALIBRATION, METRICS, COEFFICIENTS, CURVES, EXAMS, SAVED_MODELS, WARNINGS, RUNS)
+TABLES = {table.name: table for table in _IN_ORDER}
 SCHEMAS = {name: table.schema for name, table in TABLES.items()}
 PERSON_SCHEMAS = {name: table.schema for name, table in TABLES.items() if table.per_person}
 PER_PERSON = tuple(PERSON_SCHEMAS)

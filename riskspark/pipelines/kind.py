@@ -62,7 +62,7 @@ class Kind:
     prepare: Callable[[Any, Inputs], PreparedJob]
     """Takes its settings, builds its models, opens its tables and makes every check that needs no rows."""
     tables: tuple[str, ...]
-    """The tables that it writes."""
+    """The tables that it writes. Every kind has `rejected`, `warnings` and `runs`."""
     report: KindReport
     """Its part of the HTML page and of the terminal's summary."""
     fits_models: bool = False

@@ -12,6 +12,7 @@ from riskspark.engine.base import Table
 from riskspark.models.fitted.saved import Saved
 from riskspark.pipelines.kind import PreparedJob
 from riskspark.pipelines.passes import CheckIsOver, Passes, Steps, TooManyRejections
+from riskspark.pipelines.warnings import move_warnings_to_table
 
 
 @dataclass
@@ -44,6 +45,7 @@ class Execution:
     def _run(self, job: PreparedJob, passes: Passes) -> Steps[JobOutcome]:
         results = yield from job.execute(passes, self.run_id)
         results.rows.notes[:0] = _job_notes(job, passes)
+        move_warnings_to_table(results.rows)
         return JobOutcome(results.rows, passes.row_counts, job.recorded_settings(), results.saved_models)
 
     def _check(self, job: PreparedJob, passes: Passes) -> Steps[JobOutcome]:
@@ -51,6 +53,7 @@ class Execution:
             yield from job.execute(passes, self.run_id)
         rows = ResultRows()
         rows.notes += _job_notes(job, passes)
+        move_warnings_to_table(rows)
         return JobOutcome(rows, passes.row_counts, problem=passes.problem())
 
 

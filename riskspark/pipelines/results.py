@@ -105,6 +105,11 @@ class Results(_ShownAsText):
         return self._table("curves")
 
     @property
+    def warnings(self) -> pd.DataFrame:
+        """The named checks that fired: signs in the data that put some of these numbers in doubt."""
+        return self._table("warnings")
+
+    @property
     def runs(self) -> pd.DataFrame:
         """This run's row of the `runs` table."""
         return self._table("runs")
@@ -137,7 +142,12 @@ class Check(_ShownAsText):
     """What is wrong with a job's rows. Printing it gives a summary."""
 
     def __init__(
-        self, problem: str | None, row_counts: RowCounts, rejected: pd.DataFrame, notes: Sequence[str]
+        self,
+        problem: str | None,
+        row_counts: RowCounts,
+        rejected: pd.DataFrame,
+        notes: Sequence[str],
+        warnings: Sequence[str],
     ) -> None:
         self.ok = problem is None
         """Whether few enough rows are rejected for the job to run."""
@@ -149,9 +159,11 @@ class Check(_ShownAsText):
         """Up to 1,000 of the rejected rows."""
         self.notes = list(map(str, notes))
         """What there is to say about the job's columns and rows."""
+        self.warnings = list(warnings)
+        """The named checks that the first pass already fires."""
         self._problem = problem
         self._row_counts = row_counts
 
     def __repr__(self) -> str:
         examples = self.rejected.head(_EXAMPLES_IN_A_SUMMARY).to_dict("records")
-        return check_summary(self._problem, self._row_counts, examples, self.notes)
+        return check_summary(self._problem, self._row_counts, examples, self.notes, self.warnings)

@@ -16,7 +16,14 @@ from riskspark.core.result_rows import Row
 from riskspark.engine.base import Stage
 from riskspark.engine.folders import check_folder
 from riskspark.output.disclosure import hide_small_counts
-from riskspark.output.runs import Output, check_writable, checked_run_id, model_folder, runs_of_same_job
+from riskspark.output.runs import (
+    Output,
+    check_writable,
+    checked_run_id,
+    has_foreign_table,
+    model_folder,
+    runs_of_same_job,
+)
 from riskspark.output.tables import PER_PERSON, to_arrow
 from riskspark.pipelines.alarms import Baseline, alarms, baseline, check_limits, has_failed
 from riskspark.pipelines.cohort.settings import LandmarkSettings
@@ -31,7 +38,9 @@ from riskspark.pipelines.reporting.stored import stored_run
 from riskspark.pipelines.request import Inputs, Request
 from riskspark.pipelines.results import Check, Results
 from riskspark.pipelines.stored_models import write_models
+from riskspark.pipelines.warnings import warn_in_python
 from riskspark.report.finished import FinishedRun
+from riskspark.report.warnings import warning_lines
 
 CHECK_EXAMPLES = 1_000
 """How many rejected rows a check brings to the driver."""
@@ -47,6 +56,8 @@ class _Destination:
     page: Path | None
     model_folder: Path | None
     notes: list[Note]
+    tables: list[str]
+    """The tables that are written there."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +114,7 @@ def run_job(request: Request) -> Results:
         outcome.saved_models,
         destination.model_folder,
     )
+    warn_in_python(finished.warnings)
     if has_failed(record()):
         lines = [f"Run {run.run_id} is complete, but outside its limits.", *finished.alarms[:ALARMS_IN_ERROR]]
         raise LimitError("\n".join(lines), results)
@@ -121,7 +133,9 @@ def check_job(request: Request) -> Check:
     notes = [*outcome.rows.notes, *run.destination.notes]
     if not run.destination.location:
         notes.append(Note("no_output", "The job has no `output`, so running it needs --output."))
-    return Check(outcome.problem, outcome.row_counts, examples, notes)
+    landmarks = request.settings.recorded().get("landmarks") or ()
+    warnings = warning_lines(outcome.rows.rows["warnings"], landmarks)
+    return Check(outcome.problem, outcome.row_counts, examples, notes, warnings)
 
 
 def _prepare(request: Request, checking: bool) -> _PreparedRun:
@@ -150,13 +164,16 @@ def _open_destination(request: Request, run_id: str, kind: Kind, inputs: Inputs)
     page = page_path(settings.report, request.folder, location, run_id, notes)
     models = model_folder(location, run_id) if "saved_models" in kind.tables else None
     output = None
+    tables = list(kind.tables)
     if location:
         store = inputs.engine.store(location)
-        check_writable(store, kind.tables, [models] if models else [])
-        output = Output(store, run_id, request.run_id is not None, kind.tables)
+        if has_foreign_table(store, "warnings"):  # The first release left this name to the user.
+            tables.remove("warnings")
+        check_writable(store, tables, [models] if models else [])
+        output = Output(store, run_id, request.run_id is not None, tables)
     if page:
         check_folder(page.parent)
-    return _Destination(location, output, page, models, notes)
+    return _Destination(location, output, page, models, notes, tables)
 
 
 def _aggregate_tables(run: _PreparedRun, outcome: JobOutcome) -> dict[str, pa.Table]:
@@ -167,6 +184,10 @@ def _aggregate_tables(run: _PreparedRun, outcome: JobOutcome) -> dict[str, pa.Ta
         rows.add("saved_models", model=model.name, definition=model.to_json())
     if run.request.settings.min_cell_count:
         hide_small_counts(rows, run.request.settings.min_cell_count)
+    if "warnings" not in run.destination.tables:
+        template = "The output's table `warnings` is not ours, so this warning is stored here. {warning}"
+        for warning in warning_lines(rows.rows["warnings"]):
+            rows.notes.append(Note("warning_not_stored", template, warning=warning))
     names = [name for name in run.kind.tables if name not in (*PER_PERSON, "runs")]
     return {name: to_arrow(name, rows.rows[name]) for name in names}
 
@@ -206,4 +227,6 @@ def _write_tables(
     on_driver = dict(tables)
     if not outcome.row_counts.rejected:
         on_driver["rejected"] = to_arrow("rejected", [])  # This spares the engine a look at the whole stage.
-    output.write({name: on_driver.get(name, stage) for name in run.kind.tables if name != "runs"}, record)
+    output.write(
+        {name: on_driver.get(name, stage) for name in run.destination.tables if name != "runs"}, record
+    )

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from riskspark.core.errors import JobError, listing, suggest
 from riskspark.core.horizons import Horizon
 from riskspark.core.result_rows import Row
+from riskspark.report.warnings import warning_lines
 
 RejectionCounts = Counter[tuple[str | None, str]]
 """The number of rejected rows, by column and reason."""
@@ -48,6 +49,11 @@ class FinishedRun:
     def models(self) -> list[str]:
         """The names of the models, in the job's order."""
         return list(dict.fromkeys(model["name"] for model in self.settings["models"]))
+
+    @property
+    def warnings(self) -> list[str]:
+        """A line for each named check that fired."""
+        return warning_lines(self.rows("warnings"), self.landmarks)
 
     @property
     def inverted(self) -> bool:

@@ -13,9 +13,10 @@ from riskspark.report.text import printable
 
 
 def page(report: KindReport, run: FinishedRun) -> str:
-    """Return the page's HTML: any alarms, then the sections of the run's kind, then the notes."""
+    """Return the page's HTML: any warnings and alarms, then the sections of the run's kind, then the notes."""
     body = _landmark_sections(report, run) if run.landmarks else report.page_sections(run)
     sections: Sections = {
+        "Warnings": [Text(warning, "warning") for warning in run.warnings],
         "Alarms": [Text(alarm, "warning") for alarm in run.alarms[:MOST_ROWS]],
         **body,
         "Notes": points(run.notes),

@@ -31,10 +31,11 @@ def run_summary(
     page: Path | None,
     model_folder: Path | None,
 ) -> str:
-    """Return the summary of a run: its rows, each model's results, its notes, and where it was written."""
+    """Return the summary of a run: its rows, warnings, results and notes, and where it was written."""
     lines = [_title(run), _counts(row_counts, report.verb)]
     lines += rejection_lines(row_counts, _MOST_REASONS_IN_A_RUN)
     lines += report.opening_lines(run)
+    lines += _bullets("Warnings", run.warnings)
     if run.landmarks:
         lines += listing_lines(landmark_overview(report, run))
         for landmark in run.landmarks:
@@ -47,7 +48,13 @@ def run_summary(
     return "\n".join(lines)
 
 
-def check_summary(problem: str | None, row_counts: RowCounts, examples: list[Row], notes: Sequence[str]) -> str:
+def check_summary(
+    problem: str | None,
+    row_counts: RowCounts,
+    examples: list[Row],
+    notes: Sequence[str],
+    warnings: Sequence[str],
+) -> str:
     """Return the summary of a check: what was rejected, some examples, and whether the job can run."""
     lines = [_counts(row_counts, "can be scored")]
     lines += rejection_lines(row_counts, _MOST_REASONS_IN_A_CHECK)
@@ -57,6 +64,7 @@ def check_summary(problem: str | None, row_counts: RowCounts, examples: list[Row
         for example in examples:
             rows.append([cell(example[column]) for column in columns])
         lines += ["", "Some of the rejected rows", *aligned(rows)]
+    lines += _bullets("Warnings", warnings)
     lines += _bullets("Notes", notes)
     lines += ["", f"The job would fail: {problem}" if problem else "The job can run."]
     return "\n".join(lines)

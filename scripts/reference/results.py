@@ -1,4 +1,4 @@
-"""The pages about what a run writes: its tables, and the measures in them."""
+"""The pages about what a run writes: its tables, the measures in them, and its named checks."""
 
 import math
 import pkgutil
@@ -6,6 +6,7 @@ from importlib import import_module
 
 import riskspark
 from reference.markup import code, joined, link, paragraph, prose, table
+from riskspark.core.checks import all_checks
 from riskspark.core.metrics import DIFFERENCE, MetricSpec, ResultTable, all_metrics
 from riskspark.output import tables
 from riskspark.pipelines.kinds import KINDS
@@ -81,8 +82,24 @@ def metrics_page() -> list[str]:
     return blocks
 
 
+def checks_page() -> list[str]:
+    """Return checks.md."""
+    _import_every_estimator()
+    blocks = [
+        "# Named checks",
+        paragraph(
+            """Each of these is a value of the column `check` of the table [`warnings`](tables.md#warnings).
+            [Act on a warning](../guides/warnings.md) says how often they fire by chance."""
+        ),
+    ]
+    for spec in all_checks():
+        blocks += [f"## `{spec.name}`", paragraph(prose(spec.fires_when))]
+        blocks.append(paragraph(prose(f"{spec.puts_in_doubt} {spec.remedy}")))
+    return blocks
+
+
 def _import_every_estimator() -> None:
-    """Import the whole package, as a measure is registered by the module that estimates it."""
+    """Import the whole package, as a measure or a check is registered by the module that computes it."""
     for module in pkgutil.walk_packages(riskspark.__path__, "riskspark."):
         if not module.name.startswith(_NOT_TO_IMPORT):
             import_module(module.name)

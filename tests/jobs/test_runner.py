@@ -45,7 +45,7 @@ def test_a_new_kind_of_job_is_one_entry_of_the_registry(tmp_path, monkeypatch):
         name="headcount",
         settings=HeadcountSettings,
         prepare=HeadcountJob,
-        tables=("scores", "rejected", "metrics", "runs"),
+        tables=("scores", "rejected", "metrics", "warnings", "runs"),
         report=KINDS["score"].report,
     )
     monkeypatch.setitem(KINDS, "headcount", kind)

@@ -162,6 +162,6 @@ PLAN = Kind(
     name="plan",
     settings=PlanSettings,
     prepare=PlanJob,
-    tables=("scores", "rejected", "metrics", "curves", "runs"),
+    tables=("scores", "rejected", "metrics", "curves", "warnings", "runs"),
     report=REPORT,
 )

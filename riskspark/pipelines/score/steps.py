@@ -32,5 +32,9 @@ class ScoreJob(PreparedJob):
 
 
 SCORE = Kind(
-    name="score", settings=ScoreSettings, prepare=ScoreJob, tables=("scores", "rejected", "runs"), report=REPORT
+    name="score",
+    settings=ScoreSettings,
+    prepare=ScoreJob,
+    tables=("scores", "rejected", "warnings", "runs"),
+    report=REPORT,
 )

@@ -13,7 +13,16 @@ from riskspark.pipelines.validate.report import REPORT
 from riskspark.pipelines.validate.settings import ValidateSettings
 from riskspark.pipelines.validate.validator import Validator
 
-VALIDATION_TABLES = ("scores", "rejected", "calibration", "metrics", "coefficients", "curves", "runs")
+VALIDATION_TABLES = (
+    "scores",
+    "rejected",
+    "calibration",
+    "metrics",
+    "coefficients",
+    "curves",
+    "warnings",
+    "runs",
+)
 
 
 class ValidateJob(PreparedJob):
