@@ -7,6 +7,7 @@ g' V g', for the gradient g' at those sums. `Estimate` applies the rules of diff
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,6 +125,16 @@ class EstimateRows(ResultRows):
         if standard_error < _STANDARD_ERROR_ROUNDING * np.abs(estimate.gradient).max():
             standard_error = 0.0
         return interval(float(estimate.value), standard_error)
+
+    def covariance(self, estimates: EstimateArray) -> Floats:
+        """Return the estimates' covariance matrix, by cov(a, b) = (var(a + b) - var(a) - var(b)) / 2."""
+        variances = [self._variance(estimate.gradient) for estimate in estimates]
+        matrix = np.diag(variances)
+        for first, second in combinations(range(len(estimates)), 2):
+            variance_of_sum = self._variance((estimates[first] + estimates[second]).gradient)
+            matrix[first, second] = (variance_of_sum - variances[first] - variances[second]) / 2
+            matrix[second, first] = matrix[first, second]
+        return matrix
 
     def add_metric(
         self,

@@ -27,6 +27,13 @@ from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Computation, Total, once, together
 from riskspark.formulas.factors import natural_spline
 from riskspark.kernels.nodes import LEAST_VARIANCE, STEEPEST, Condensed
+from riskspark.kernels.sums import Tally
+from riskspark.statistics.calibration.curve_distance import (
+    BY_CHANCE,
+    SmoothCurve,
+    bin_risks,
+    distance_from_diagonal,
+)
 from riskspark.statistics.estimates import EstimateArray, as_point
 from riskspark.statistics.inference import NEEDS_BOTH, normal, wald
 from riskspark.statistics.outcomes import CASES_AND_NON_CASES, AtHorizon, Block, Blocks, Means, Survivors
@@ -40,6 +47,7 @@ _CURVE_QUANTILES = (0.01, 0.99)
 _KNOT_QUANTILES = {200: (0.05, 0.35, 0.65, 0.95), 50: (0.1, 0.5, 0.9)}
 """With at least so many cases and so many non-cases, the spline has its knots near these quantiles."""
 _FEWEST_KNOTS = 3
+_SAME_RISK = "everyone has the same risk"
 
 LOGISTIC_IN_THE_LARGE = define_metric(
     MetricSpec(
@@ -118,6 +126,14 @@ class _Terms:
     @property
     def size(self) -> int:
         return len(self.columns(np.zeros(1)))
+
+    @property
+    def description(self) -> str:
+        if self.knots:
+            return (
+                f"a logistic regression on a natural cubic spline of logit(risk), with {len(self.knots)} knots"
+            )
+        return "the observed risk itself" if self.centre is None else "a logistic regression on logit(risk)"
 
     def columns(self, x: Floats) -> list[Floats]:
         columns = [np.ones(len(x))]
@@ -206,7 +222,7 @@ class _Regressions:
         variance = weight @ (x - self.centre) ** 2 / weight.sum()
         self._try_fit(_IN_THE_LARGE, cases)
         if not variance > LEAST_VARIANCE:
-            self.why_missing = "everyone has the same risk"
+            self.why_missing = _SAME_RISK
             return
         self.why_missing = "the risks separate the cases from the rest, or vary too little"
         self.line = _Terms(self.centre)
@@ -233,6 +249,23 @@ class _Regressions:
         newton_steps = fit.covariance @ mean_scores
         pairs = zip(newton_steps, fit.estimate.tolist(), strict=True)
         return np.array([step.with_value(coefficient) for step, coefficient in pairs])
+
+    def distances(self, means: Means, risk_bins: Tally) -> ResultRows:
+        """Return the ICI, E50 and E90. If everyone has the same risk, the curve is a single point."""
+        terms = _IN_THE_LARGE if self.why_missing == _SAME_RISK else self._smooth
+        if terms not in self.fits:
+            rows = ResultRows()
+            for spec in BY_CHANCE:
+                rows.add("metrics", metric=spec.name, note=f"not estimated: {self.why_missing}")
+            return rows
+        beta = self.fits[terms].estimate
+        curve = SmoothCurve(
+            smoother=terms.description,
+            observed_logit=lambda x: terms.linear_predictor(x, terms.columns(x), beta),
+            terms=terms.columns,
+            covariance=means.covariance(self.coefficients(means, terms)),
+        )
+        return distance_from_diagonal(curve, risk_bins)
 
     def smooth_curve(self, means: Means) -> ResultRows:
         """Return the smooth calibration curve. Its band is normal on the logit scale."""
@@ -285,12 +318,16 @@ def _explain(row: Row, by_model: Mapping[str, _Regressions], means: Means) -> No
 
 
 def logistic_calibration(outcomes: AtHorizon, survivors_by_model: list[Condensed]) -> Computation[ResultRows]:
-    """Estimate each model's intercepts and slope, with Wald tests of 0 and 1, and its smooth curve."""
+    """Estimate each model's intercepts and slope, with Wald tests of 0 and 1, its smooth curve and its ICI."""
     by_model = {}
     for model, survivors in zip(outcomes.models, survivors_by_model, strict=True):
         by_model[model] = _Regressions(outcomes, model, survivors)
     fits = {model: regressions.fits for model, regressions in by_model.items()}
-    means = yield from outcomes.means(partial(_score_blocks, fits, outcomes.horizon))
+    with_curves = outcomes.models if outcomes.population.with_curves else []
+    means, risk_bins = yield from together(
+        outcomes.means(partial(_score_blocks, fits, outcomes.horizon)),
+        together(*(once(Total(partial(bin_risks, (model, outcomes.horizon)))) for model in with_curves)),
+    )
 
     in_the_large = {}
     intercepts = {}
@@ -305,7 +342,7 @@ def logistic_calibration(outcomes: AtHorizon, survivors_by_model: list[Condensed
     for row in means.rows["metrics"]:
         _explain(row, by_model, means)
 
-    if outcomes.population.with_curves:
-        for model, regressions in by_model.items():
-            means.include(regressions.smooth_curve(means), model=model)
+    for model, bins in zip(with_curves, risk_bins, strict=True):
+        regressions = by_model[model]
+        means.include(regressions.smooth_curve(means), regressions.distances(means, bins), model=model)
     return means
