@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import pyarrow as pa
@@ -44,6 +45,8 @@ class FinishedRun:
         self.landmarks: list[str] = self.settings.get("landmarks", [])
         self.landmark: str | None = None
         """The one landmark to which `at_landmark` has narrowed the run, if it has."""
+        self.shared_method: str | None = None
+        """The one way to compute E to which `like_with_like` has narrowed the run, if it has."""
 
     @property
     def models(self) -> list[str]:
@@ -90,6 +93,25 @@ class FinishedRun:
         run.landmark = landmark
         return run
 
+    def like_with_like(self) -> "FinishedRun":
+        """Return the run as it is read where models stand side by side: with one measure of O/E for them all.
+
+        A model with hazards is best judged over all follow-up, and one with risks alone can be judged only at a
+        horizon. Where the models' best methods differ, all are shown by the best method that they share.
+        """
+        with_ratios = [
+            row
+            for row in self.rows("calibration", grouping=WHOLE_COHORT, cause="disease")
+            if row["oe"] is not None
+        ]
+        models = set(distinct(with_ratios, "model"))
+        run = copy(self)
+        for row in sorted(with_ratios, key=lambda row: row["biased"]):
+            if {other["model"] for other in with_ratios if other["method"] == row["method"]} == models:
+                run.shared_method = row["method"]
+                break
+        return run
+
     def rows(self, table: str, **wanted: object) -> list[Row]:
         """Return the rows of a table whose columns have the wanted values. None matches a null."""
         if table not in self.tables:
@@ -124,6 +146,8 @@ class FinishedRun:
         A method that gave a ratio is better than one that did not, and then an unbiased one than a biased one.
         """
         rows = self.rows("calibration", model=model, grouping=WHOLE_COHORT, cause="disease")
+        if self.shared_method:
+            rows = [row for row in rows if row["method"] == self.shared_method]
         return min(rows, key=lambda row: (row["oe"] is None, row["biased"]), default=None)
 
     def ratios(self, model: str, grouping: str) -> list[Row]:

@@ -20,20 +20,24 @@ def landmark_overview(report: KindReport, run: FinishedRun) -> list[Listing]:
     horizon = run.first_horizon_in_years
     hides_people = hides_people_at_landmarks(run)
     rows = []
+    periods = []
     for landmark in run.landmarks:
-        landmark_run = run.at_landmark(landmark)
+        landmark_run = run.at_landmark(landmark).like_with_like()
         people = run.settings["rows_at_landmarks"][landmark]
         for model in landmark_run.models:
             row = [landmark_name(landmark), model, HIDDEN if hides_people else f"{people:,}"]
             if validates:
                 row += _ratio_and_discrimination(landmark_run, model, horizon)
+                overall = landmark_run.overall_ratio(model)
+                if overall:
+                    periods.append(words.period(overall))
             rows.append(row)
     if not rows:
         return []
 
     header = ["from", "model", "people"]
     if validates:
-        header += [run.ratio, discrimination_title(horizon)]
+        header += [f"{run.ratio} {' or '.join(dict.fromkeys(periods))}".strip(), discrimination_title(horizon)]
     return [Listing("Predictions from each landmark", header, rows)]
 
 

@@ -99,6 +99,11 @@ def span(horizon: str) -> str:
     return "over 1 year" if horizon == "1" else f"over {horizon} years"
 
 
+def period(row: Row) -> str:
+    """Return the time over which a row's O/E counts events: "over 5 years" or "over all follow-up"."""
+    return span(row["horizon"]) if row["horizon"] else "over all follow-up"
+
+
 def count(value: float | None) -> str:
     """Return a count, with one decimal if it is not whole."""
     if value is None:

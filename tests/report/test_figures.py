@@ -28,7 +28,7 @@ def test_a_figure_can_be_drawn_from_the_output(full_validation):
 
 
 def test_a_forest_can_show_e_over_o(full_validation):
-    ratios = oe(full_validation, "site", model=ODD_MODEL).oe.to_numpy()
+    ratios = oe(full_validation, "site", model=ODD_MODEL, method="aalen_johansen").oe.to_numpy()
 
     drawn = figures.forest(full_validation, ratio="E/O").axes[0].lines[0].get_xdata()
 

@@ -38,12 +38,14 @@ def test_the_page_opens_with_the_findings_and_has_every_section(full_validation)
 
 
 def test_the_page_says_what_the_tables_hold(full_validation):
-    overall = oe(full_validation, model=ODD_MODEL).iloc[0]
+    overall = oe(full_validation, model=ODD_MODEL, method="aalen_johansen").iloc[0]
 
     text = Page(full_validation.report).text
 
-    assert f"It underestimates risk: it expected {overall.expected:.0f} cases over all follow-up, " in text
-    assert f"cases over all follow-up, and there were {overall.observed:.0f}" in text
+    assert (
+        f"It underestimates risk: it expected {overall.expected:.0f} cases over {overall.horizon} years" in text
+    )
+    assert f" years, and there were an estimated {overall.observed:.0f}" in text
     assert f"O/E is {overall.oe:.2f} ({overall.oe_lower:.2f} to {overall.oe_upper:.2f})" in text
     assert "Rows read 600 Rejected 3 Analysed 597" in text
     assert "entry_age: not a number" in text
@@ -56,7 +58,7 @@ def test_the_methods_say_how_each_models_expected_count_was_computed(full_valida
     text = Page(full_validation.report).text
 
     assert "E was the sum of each person's cumulative hazard from entry to exit" in text
-    assert "For b, the expected count E was the sum of everyone's risk" in text
+    assert " and b, the expected count E was the sum of everyone's risk" in text
     assert "the number of people times the Aalen-Johansen risk there" in text
 
 

@@ -9,6 +9,7 @@ from riskspark.report.parts import Part, Text, image, table
 
 _RISKS = ("observed_risk", "predicted_risk")
 _LOGISTIC_RECALIBRATION = ("logistic_in_the_large", "logistic_intercept", "logistic_slope")
+_DISTANCES = ("ici", "ici_by_chance", "e50", "e90")
 _DECILE_TESTS = {
     "poisson_chi_square": "deciles, Poisson test",
     "binomial_chi_square": "deciles, binomial score test",
@@ -99,7 +100,7 @@ def _main_table(run: FinishedRun, model: str, overall: Row) -> list[Part]:
         test = run.metric(metric, model, term="risk_group")
         if test:
             footnotes.append(f"Risk groups: {words.label(metric)} {words.chi_square(test)}.")
-    caption = f"Calibration of {model}, with E by the method {overall['method']}."
+    caption = f"Calibration of {model} {words.period(overall)}, with E by the method {overall['method']}."
     return table(caption, header, rows, " ".join(footnotes))
 
 
@@ -133,7 +134,8 @@ def _by_method(run: FinishedRun, model: str) -> list[Part]:
     for cause in ("disease", "competing"):
         for row in run.rows("calibration", model=model, grouping=WHOLE_COHORT, cause=cause):
             warning = " (biased)" if row["biased"] else ""
-            rows.append([f"{cause}: {row['method']}{warning}", *count_cells(row, run.inverted)])
+            method = f"{row['method']} {words.period(row)}" if row["horizon"] else row["method"]
+            rows.append([f"{cause}: {method}{warning}", *count_cells(row, run.inverted)])
     return table(f"{model} by each way to compute E.", _header(run, "Cause and method"), rows, folded=True)
 
 
@@ -161,10 +163,14 @@ def _at_horizon(run: FinishedRun, horizon: str) -> list[Part]:
     ratios = [run.metric("observed_to_predicted", model, horizon=horizon) for model in run.models]
     rows.append([run.ratio, *(words.ratio(ratio, run.inverted) for ratio in ratios)])
     rows += metric_rows(run, _LOGISTIC_RECALIBRATION, horizon=horizon)
+    rows += metric_rows(run, _DISTANCES, horizon=horizon)
     for metric, label in _DECILE_TESTS.items():
         tests = [run.metric(metric, model, horizon=horizon, term="decile") for model in run.models]
         rows.append([label, *map(words.chi_square, tests)])
-    footnote = "The ideal intercept is 0, and the ideal slope 1."
+    footnote = (
+        "The ideal intercept is 0, and the ideal slope 1. The ICI, E50 and E90 are the mean, the median and "
+        "the 90th percentile of people's distances between the smooth curve and the diagonal."
+    )
     return table(f"Calibration {words.span(horizon)}.", ["", *run.models], rows, footnote)
 
 
@@ -186,7 +192,8 @@ def _random_effects(run: FinishedRun, model: str, column: str) -> list[Part]:
     pooled = run.metric("pooled_oe", model, grouping=column)
     if pooled is None or pooled["estimate"] is None:
         return []
-    sentence = f"For {model}, the random-effects {run.ratio} is {words.ratio(pooled, run.inverted)}"
+    measure = f"{run.ratio} {words.period(pooled)}"
+    sentence = f"For {model}, the random-effects {measure} is {words.ratio(pooled, run.inverted)}"
     prediction = run.metric("pooled_oe_prediction", model, grouping=column)
     if prediction and prediction["estimate"] is not None:
         sentence += f"; in a new {column} it would be {words.ratio(prediction, run.inverted)}"
@@ -200,9 +207,11 @@ def _by_subgroup(run: FinishedRun, model: str, column: str, horizon: str | None)
     if aucs:
         header.append(words.label("auc"))
     rows = []
-    for group in run.ratios(model, column):
+    groups = run.like_with_like().ratios(model, column)
+    for group in groups:
         cells = [words.group(group), *count_cells(group, run.inverted)]
         if aucs:
             cells.append(words.measure(auc_by_group.get(group["group"])))
         rows.append(cells)
-    return table(f"{model} by {column}.", header, rows, folded=True)
+    period = f", with {run.ratio} {words.period(groups[0])}" if groups else ""
+    return table(f"{model} by {column}{period}.", header, rows, folded=True)

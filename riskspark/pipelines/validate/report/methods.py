@@ -105,13 +105,12 @@ def _expected_count_sentences(run: FinishedRun) -> list[str]:
     """Say how E was computed, once for all the models that share a method."""
     models_by_description: dict[str, list[str]] = {}
     for model in run.models:
-        overall = run.overall_ratio(model)
-        if overall is None:
-            continue
-        description = _EXPECTED_COUNTS[overall["method"]]
-        if overall["biased"] and overall["oe"]:
-            description += f". That method is {overall['note']}"
-        models_by_description.setdefault(description, []).append(model)
+        shown = (run.overall_ratio(model), run.like_with_like().overall_ratio(model))
+        for overall in {row["method"]: row for row in shown if row}.values():
+            description = _EXPECTED_COUNTS[overall["method"]]
+            if overall["biased"] and overall["oe"]:
+                description += f". That method is {overall['note']}"
+            models_by_description.setdefault(description, []).append(model)
     return [
         f"For {' and '.join(models)}, the expected count E was {description}."
         for description, models in models_by_description.items()

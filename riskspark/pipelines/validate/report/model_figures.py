@@ -52,7 +52,8 @@ def _diagonal(axes: Axes) -> None:
 def deciles(run: FinishedRun, horizon: str | None, with_ratios: bool = True) -> Picture | None:
     """Draw observed against predicted risk at a horizon and, `with_ratios`, a second panel of O/E by decile."""
     risks = _curves(run, "calibration_by_decile", horizon)
-    ratios = {model: run.ratios(model, "decile") for model in run.models}
+    compared = run.like_with_like()
+    ratios = {model: compared.ratios(model, "decile") for model in run.models}
     has_ratios = with_ratios and any(ratios.values())
     if not risks and not has_ratios:
         return None
@@ -100,8 +101,17 @@ def _ratios_by_decile(axes: Axes, run: FinishedRun, rows_by_model: RowsByModel) 
         all_ratios.append(ratios)
     drawing.ratio_scale(axes, all_ratios)
     axes.set(
-        title=f"{run.ratio} by decile", xlabel="Decile of predicted risk", xticks=range(1, 11), ylabel=run.ratio
+        title=_ratio_title(run, rows_by_model),
+        xlabel="Decile of predicted risk",
+        xticks=range(1, 11),
+        ylabel=run.ratio,
     )
+
+
+def _ratio_title(run: FinishedRun, rows_by_model: RowsByModel) -> str:
+    """Name the ratio, and the time over which it counts events."""
+    periods = dict.fromkeys(words.period(row) for rows in rows_by_model.values() for row in rows)
+    return f"{run.ratio} {' or '.join(periods)}"
 
 
 class _ForestPanel(NamedTuple):
@@ -147,12 +157,13 @@ def _forest_panels(run: FinishedRun, column: str, horizon: str | None) -> list[_
     measure = {"metric": "auc", "horizon": horizon} if horizon else {"metric": "c_index"}
     ratios: RowsByModel = {model: [] for model in run.models}
     discrimination: RowsByModel = {model: [] for model in run.models}
+    compared = run.like_with_like()
     for model in run.models:
         for grouping in (column, WHOLE_COHORT):
-            ratios[model] += run.ratios(model, grouping)
+            ratios[model] += compared.ratios(model, grouping)
             discrimination[model] += run.rows("metrics", model=model, grouping=grouping, **measure)
     panels = [
-        _ForestPanel(run.ratio, ratios, shows_ratios=True),
+        _ForestPanel(_ratio_title(run, ratios), ratios, shows_ratios=True),
         _ForestPanel(discrimination_title(horizon), discrimination, shows_ratios=False),
     ]
     return [panel for panel in panels if any(panel.rows_by_model.values())]

@@ -36,8 +36,10 @@ def _calibration(run: FinishedRun, model: str) -> list[str]:
         return []
     method = overall["method"]
     span = words.span(run.horizons[0])
-    period = span if overall["horizon"] else "over all follow-up"
-    lines = [f"  Method {method}, {period}. Groups are by risk {span}."]
+    lines = [
+        *_like_with_like(run, model),
+        f"  Method {method}, {words.period(overall)}. Groups are by risk {span}.",
+    ]
     if overall["biased"] and overall["oe"]:
         lines.append(f"  It is {overall['note']}.")
 
@@ -51,6 +53,18 @@ def _calibration(run: FinishedRun, model: str) -> list[str]:
     if len(each_method) > 1:
         lines += _ratio_table("each way to compute E", [(row["method"], row) for row in each_method])
     return lines
+
+
+def _like_with_like(run: FinishedRun, model: str) -> list[str]:
+    """Return the O/E by which to compare the models, if their own tables are not all by one method."""
+    best_ratios = filter(None, map(run.overall_ratio, run.models))
+    if len({row["method"] for row in best_ratios}) < 2:
+        return []
+    shared = run.like_with_like().overall_ratio(model)
+    if shared is None:
+        return []
+    measure = f"O/E {words.period(shared)} by {shared['method']}"
+    return [f"  To compare the models, use {measure}: {words.ratio(shared)}.", ""]
 
 
 def _groups(run: FinishedRun, model: str, method: str, grouping: str) -> list[str]:

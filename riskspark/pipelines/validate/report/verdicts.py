@@ -17,9 +17,11 @@ _ROUNDING_ERROR = 1e-12
 
 def findings(run: FinishedRun, model: str) -> list[str]:
     """Return a model's findings, a sentence or two each: calibration first, and then what it is good for."""
-    sentences = [
-        *_overall_calibration(run, model),
-        *_extreme_deciles(run, model),
+    compared = run.like_with_like()
+    sentences = [*_overall_calibration(compared, model), *_extreme_deciles(compared, model)]
+    if compared.overall_ratio(model) != run.overall_ratio(model):
+        sentences += _over_all_follow_up(run, model)
+    sentences += [
         *_calibration_slope(run, model),
         *_first_year(run, model),
         *_subgroups(run, model),
@@ -54,6 +56,16 @@ def _overall_calibration(run: FinishedRun, model: str) -> Iterator[str]:
         yield f"{_overall_verdict(overall)}: {_expected_and_observed(run, overall)}. {run.ratio} is {ratio}."
 
 
+def _over_all_follow_up(run: FinishedRun, model: str) -> Iterator[str]:
+    """Give the O/E of a model with hazards, which the run's models of risks alone cannot have."""
+    overall = run.overall_ratio(model)
+    if overall and overall["oe"] is not None:
+        yield (
+            f"Its {run.ratio} {words.period(overall)}, which cannot be compared with that of a model of risks "
+            f"alone, is {words.ratio(overall, run.inverted)}."
+        )
+
+
 def _overall_verdict(overall: Row) -> str:
     if overall["oe_lower"] is None:
         return "There is no interval to judge it by"
@@ -68,7 +80,7 @@ def _overall_verdict(overall: Row) -> str:
 
 
 def _expected_and_observed(run: FinishedRun, overall: Row) -> str:
-    period = words.span(overall["horizon"]) if overall["horizon"] else "over all follow-up"
+    period = words.period(overall)
     decimals = 1 if overall["expected"] < 10 else 0
     observed = f"{overall['observed']:,.0f}"
     if run.settings.get("weighted") or overall["method"] == "aalen_johansen":
