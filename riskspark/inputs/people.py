@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +37,16 @@ class PedigreeRows:
     """Which rows have more or fewer fields than the table's header."""
     own_ids: pa.Array
     """Each woman's id in her family."""
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The change of risk factors that a batch has undergone, for a model that borrows answers from others."""
+
+    columns_before: Mapping[str, pa.Array]
+    """The batch's columns as they are in the input."""
+    change: Callable[[Mapping[str, pa.Array]], Mapping[str, pa.Array]]
+    """Takes any people's columns, and returns those of them that the scenario changes, with the new values."""
 
 
 class BeyondHorizon(str):
@@ -147,6 +157,8 @@ class People:
         """The rows of the table of pedigrees that belong to these people, or None."""
         self.validating = validating
         """Whether the risks are compared with later outcomes."""
+        self.scenario: Scenario | None = None
+        """The scenario of a plan that has changed these people's columns, or None."""
 
     def __len__(self) -> int:
         """Return the number of people in the batch, the rejected ones included."""

@@ -3,6 +3,10 @@
 She keeps the answers that she has, and gets the mean risk over her donors' answers to the rest. Her donors are
 the people of the reference population in her percentile of the linear predictor, counting only the answers that
 she has, as in iCARE.
+
+Under a scenario she keeps the donors that she has without it, and the scenario changes their answers as it does
+hers. If her changed answers chose new donors, a change in a harmless factor would seem to change a harmful one
+that is correlated with it.
 """
 
 from collections.abc import Iterator
@@ -43,12 +47,21 @@ class SplitPredictor(NamedTuple):
     """The product of each column's lacking factors, as [person, period, column]."""
 
 
+class Matching(NamedTuple):
+    """What chooses each person's donors: the reference population and herself, before any scenario."""
+
+    reference: Reference
+    people: Variables
+    stratum: Ints
+
+
 def averaged_over_donors(
-    reference: Reference,
+    matching: Matching,
     predictor: Predictor,
     time_scale: TimeScale,
     *,
     people: Variables,
+    donor_answers: Variables,
     stratum: Ints,
     start: Floats,
     edges: Floats,
@@ -56,31 +69,46 @@ def averaged_over_donors(
 ) -> Floats:
     """Return the relative hazards [person, band] that give each person the mean risk over her donors' answers.
 
+    `people`, their `stratum` and the reference people's `donor_answers` are as any scenario leaves them.
     `rates` is the baseline as [stratum, band], on the bands between `edges`. A person's risk runs from `start`.
     """
-    in_first_period = time_scale.during(people, 0)
-    lacks_factor = [np.isnan(factor.columns(in_first_period)[0]) for factor in predictor.formula.factors]
-    distinct_patterns, pattern = patterns(np.vstack([stratum, *lacks_factor]).astype(np.float64))
+    lacked_before = _lacking_factors(predictor, time_scale, matching.people)
+    lacking = _lacking_factors(predictor, time_scale, people)
+    _, pattern = patterns(np.vstack([matching.stratum, lacked_before, lacking]).astype(np.float64))
+    baselines = np.nan_to_num(rates)
     period = time_scale.period(edges[1:])
+    reference = matching.reference
 
-    relative = np.empty((people.rows, len(edges) - 1))
-    for k, (own_stratum, *lacking) in enumerate(distinct_patterns.T):  # These share a stratum and their gaps.
+    def known_part(is_lacking: Mask, variables: Variables) -> Floats:
+        return _split(predictor, time_scale, is_lacking, variables).known.mean(axis=1)
+
+    relative = np.full((people.rows, len(edges) - 1), np.nan)
+    for k in np.unique(pattern):  # These people share a stratum and their gaps.
         rows = np.flatnonzero(pattern == k)
-        in_stratum = reference.stratum == own_stratum
-        is_lacking = np.array(lacking, dtype=bool)
-        recipients = _split(predictor, time_scale, is_lacking, people[rows])
-        donors = _split(predictor, time_scale, is_lacking, reference.variables[in_stratum])
+        first = rows[0]
+        in_stratum = reference.stratum == matching.stratum[first]
         weight = reference.weight[in_stratum]
-        baseline = np.nan_to_num(rates[int(own_stratum)])
+        known_of_recipients = known_part(lacked_before[:, first], matching.people[rows])
+        known_of_donors = known_part(lacked_before[:, first], reference.variables[in_stratum])
+        recipients = _split(predictor, time_scale, lacking[:, first], people[rows])
+        donors = _split(predictor, time_scale, lacking[:, first], donor_answers[in_stratum])
 
-        for in_bin, is_donor in _bins(recipients.known.mean(axis=1), donors.known.mean(axis=1), weight):
+        for in_bin, is_donor in _bins(known_of_recipients, known_of_donors, weight):
             answers, answer_weight = _distinct_answers(donors.answers[is_donor], weight[is_donor])
+            if not np.isfinite(answers).all():  # A scenario gave a donor a value that the model cannot take.
+                continue
             for i in np.flatnonzero(in_bin):
-                exposure = baseline * np.diff(np.maximum(edges, start[rows[i]]))
+                exposure = baselines[stratum[rows[i]]] * np.diff(np.maximum(edges, start[rows[i]]))
                 relative[rows[i]] = mixed_relatives(
                     recipients.known[i], recipients.loadings[i], answers, answer_weight, exposure, period
                 )
     return relative
+
+
+def _lacking_factors(predictor: Predictor, time_scale: TimeScale, people: Variables) -> Mask:
+    """Return which of the formula's factors each person lacks, as [factor, person]."""
+    in_first_period = time_scale.during(people, 0)
+    return np.array([np.isnan(factor.columns(in_first_period)[0]) for factor in predictor.formula.factors])
 
 
 def _distinct_answers(answers: Floats, weight: Floats) -> tuple[Floats, Floats]:
@@ -133,8 +161,9 @@ def _split_in_period(predictor: Predictor, is_lacking: Mask, people: Variables) 
             terms.append((((k, 0),), 1.0))
 
     known = np.full(people.rows, -float(predictor.beta @ predictor.centre))
-    loadings = []
-    answers = []
+    no_columns = np.empty((people.rows, 0))
+    loadings = [no_columns]
+    answers = [no_columns]
     for column, beta in terms:
         present_part = np.ones(people.rows)
         lacking_part = np.ones(people.rows)

@@ -21,12 +21,12 @@ from riskspark.formulas.formula import Predictor
 from riskspark.formulas.reading import columns_of, read_variables
 from riskspark.formulas.time_scale import SUPPLIED, VARIABLES, TimeScale
 from riskspark.formulas.variables import Variables
-from riskspark.inputs.people import BeyondHorizon, People
+from riskspark.inputs.people import BeyondHorizon, People, Rejections
 from riskspark.inputs.strata import Strata
 from riskspark.kernels.projection import Grid, project, quadratic_forms, sensitivities
 from riskspark.models.base import Model, RiskModel
 from riskspark.models.fitted.baseline import BandRates, Baseline, Uncertainty
-from riskspark.models.fitted.donors import averaged_over_donors
+from riskspark.models.fitted.donors import Matching, averaged_over_donors
 from riskspark.models.fitted.reference import Reference
 from riskspark.models.fitted.saved import ANY_LENGTH, Saved, saved_array, saved_causes
 from riskspark.models.hazards import LARGEST_RELATIVE, Hazards, HazardsByCause, Scores, as_scores
@@ -271,7 +271,7 @@ class CauseSpecific(Proportional, Model):
         if self.reference and incomplete.any():
             people.note(incomplete, f"{self.name} averaged missing risk factors over its reference population")
             relatives[0] = relatives[0][:, period]  # An average changes from band to band.
-            relatives[0][incomplete] = self._averaged(self.reference, factors[incomplete])
+            relatives[0][incomplete] = self._averaged(self.reference, people, factors, incomplete)
             period = np.arange(len(period))
 
         integral_is_enough = not (self.baseline.steps or self.uncertainty)
@@ -290,16 +290,24 @@ class CauseSpecific(Proportional, Model):
         """The baseline as rates, in bands that no period crosses."""
         return self.baseline.as_rates(self.time_scale.cuts)
 
-    def _averaged(self, reference: Reference, people: RiskFactors) -> Floats:
-        """Return the disease's relative hazards [person, band] for people who lack some risk factors."""
+    def _averaged(self, reference: Reference, people: People, factors: RiskFactors, rows: Mask) -> Floats:
+        """Return the disease's relative hazards [person, band] for the `rows`, who lack some risk factors."""
+        recipients = factors[rows]
+        as_they_are = recipients
+        donor_answers = reference.variables
+        if people.scenario:
+            unchanged = People(people.scenario.columns_before, Rejections(len(people)), people.entry_age)
+            as_they_are = self.read(unchanged)[rows]
+            donor_answers = reference.variables_under(people.scenario)
         edges, rates = self._band_rates
         return averaged_over_donors(
-            reference,
+            Matching(reference, as_they_are.variables, as_they_are.stratum),
             self.predictors[0],
             self.time_scale,
-            people=people.variables,
-            stratum=people.stratum,
-            start=people.start,
+            people=recipients.variables,
+            donor_answers=donor_answers,
+            stratum=recipients.stratum,
+            start=recipients.start,
             edges=edges,
             rates=rates[0],
         )

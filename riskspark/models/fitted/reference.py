@@ -14,8 +14,9 @@ from riskspark.core.errors import InputError, listing, suggest
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.reading import columns_of, read_variables
 from riskspark.formulas.time_scale import VARIABLES, TimeScale
-from riskspark.formulas.variables import Variables
-from riskspark.inputs.people import People, Rejections
+from riskspark.formulas.variables import FLAGS, Variables, coded
+from riskspark.inputs import values
+from riskspark.inputs.people import People, Rejections, Scenario
 from riskspark.inputs.small_tables import load_columns
 from riskspark.inputs.strata import Strata
 from riskspark.inputs.values import Labels
@@ -103,8 +104,21 @@ class Reference:
         if len(empty_strata):
             label = strata.label(empty_strata[0])
             raise InputError(f"{source} has nobody in the stratum {label} of the rates: add some.")
-        numbers = {name: values for name, values in variables.numbers.items() if name in needed}
+        numbers = {name: column for name, column in variables.numbers.items() if name in needed}
         return cls(Variables(rows, numbers, variables.labels), stratum, weight)
+
+    def variables_under(self, scenario: Scenario) -> Variables:
+        """Return the risk factors that the reference people would have under a scenario."""
+        numbers = dict(self.variables.numbers)
+        changed = scenario.change({name: pa.array(column) for name, column in numbers.items()})
+        for name, column in changed.items():
+            numbers[name] = _as_numbers(column)
+
+        labels = dict(self.variables.labels)
+        texts = {name: pa.array(each.levels, pa.string()).take(each.codes) for name, each in labels.items()}
+        for name, column in scenario.change(texts).items():
+            labels[name] = values.labels(column)
+        return Variables(self.variables.rows, numbers, labels)
 
     def document(self) -> dict[str, Any]:
         """Return its part of a saved model."""
@@ -123,7 +137,7 @@ class Reference:
         """Make the reference population that `document` wrote down."""
         weight = saved_array(document["weight"], ANY_LENGTH)
         rows = len(weight)
-        numbers = {name: saved_array(values, rows) for name, values in document["numbers"].items()}
+        numbers = {name: saved_array(column, rows) for name, column in document["numbers"].items()}
         labels = {}
         for name, column in document["labels"].items():
             labels[name] = Labels(saved_array(column["codes"], rows).astype(int), column["levels"])
@@ -196,3 +210,9 @@ class Reference:
             hazard = relative * share * np.nan_to_num(incidence[k]) * width
             yield _BandState(variables, is_new_period, weight, relative, share, hazard)
             weight = weight * np.exp(-hazard)
+
+
+def _as_numbers(column: pa.Array) -> Floats:
+    """Return a column's numbers, with 1 and 0 for yes and no."""
+    numbers, is_word = values.numbers(column)
+    return np.where(is_word, coded(values.labels(column), FLAGS), numbers) if is_word.any() else numbers

@@ -18,7 +18,7 @@ from riskspark.core.horizons import Horizon
 from riskspark.core.notes import Note
 from riskspark.inputs.cohort import STANDARD_COLUMNS, Times
 from riskspark.inputs.column_map import ColumnMap
-from riskspark.inputs.people import PedigreeRows, People, Rejections
+from riskspark.inputs.people import PedigreeRows, People, Rejections, Scenario
 from riskspark.kernels.hazards import integrate
 from riskspark.models.base import AnyModel, Model, RiskModel, checked_hazards, checked_scores, has_risk_at
 from riskspark.models.fitted.saved import Saved
@@ -95,10 +95,11 @@ class Scorer:
         rejections: Rejections,
         pedigrees: PedigreeRows | None = None,
         times: Times | None = None,
+        scenario: Scenario | None = None,
     ) -> Scored:
         """Reject the rows that any model cannot score, and score the rest.
 
-        The caller gives `times` if it has read them already.
+        The caller gives `times` if it has read them already, and the `scenario` if one has changed the columns.
         """
         times = times or self.times_reader.read(columns, rejections)
         everyone = People(columns, rejections, times.entry_age)
@@ -112,6 +113,7 @@ class Scorer:
             people = People(
                 model_columns, rejections, times.entry_age.copy(), pedigrees, self.times_reader.followed
             )
+            people.scenario = scenario
             with np.errstate(all="ignore"):  # Rejected rows hold NaN, and a bad result is rejected in its turn.
                 if isinstance(model, Model):
                     hazards[model.name] = self._hazards(model, people, times, reached)

@@ -22,9 +22,11 @@ _WORDS_FOR_NUMBERS = FLAGS | {"2+": 2.0}
 def changed_columns(
     columns: Mapping[str, pa.Array], changes: Mapping[str, Value | Change], special_codes: SpecialCodes
 ) -> dict[str, pa.Array]:
-    """Return the columns that a scenario changes, with their new values."""
+    """Return the columns that a scenario changes, of those that are here, with their new values."""
     changed = {}
     for name, change in changes.items():
+        if name not in columns:
+            continue
         if isinstance(change, Change):
             changed[name] = _with_numbers_changed(columns[name], change, special_codes.get(name, ()))
         else:

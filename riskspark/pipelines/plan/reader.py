@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,10 @@ from riskspark.core.horizons import Horizon
 from riskspark.core.notes import Note
 from riskspark.inputs import values
 from riskspark.inputs.cohort import Times
-from riskspark.inputs.people import PedigreeRows, People, Rejections
+from riskspark.inputs.people import PedigreeRows, People, Rejections, Scenario
 from riskspark.models.base import AnyModel
+from riskspark.models.fitted.proportional import Proportional
+from riskspark.models.fitted.recalibrated import Recalibrated
 from riskspark.models.hazards import Scores
 from riskspark.pipelines.cohort.row_scorer import CohortHeaders, RowScorer, ScorePart
 from riskspark.pipelines.cohort.scoring import Scored
@@ -144,14 +147,17 @@ class PlanReader(RowScorer):
     ) -> Scored:
         """Score the people under a scenario. A row that it makes invalid is rejected, with its new value."""
         changes = self._scenarios[scenario]
-        changed = changed_columns(columns, changes, self._special_codes)
+        make_changes = partial(changed_columns, changes=changes, special_codes=self._special_codes)
+        changed = make_changes(columns)
         for name, change in changes.items():
-            if isinstance(change, Change):
+            if isinstance(change, Change) and not all(_borrows(model, name) for model in self._readers(name)):
                 remark = f"The scenario {scenario} left {name} as it was, that being no number"
                 rejections.remarks[remark] = np.isnan(values.numbers(changed[name]).values)
 
         under_scenario = deepcopy(rejections)
-        scored = self._scorer_of_disease.score({**columns, **changed}, under_scenario, relatives, times)
+        scored = self._scorer_of_disease.score(
+            {**columns, **changed}, under_scenario, relatives, times, Scenario(columns, make_changes)
+        )
         for fault in range(len(rejections.faults), len(under_scenario.faults)):
             column, reason = under_scenario.faults[fault]
             shown = values.texts(changed[column]) if column in changed else None
@@ -159,6 +165,10 @@ class PlanReader(RowScorer):
                 under_scenario.fault == fault, column, f"under the scenario {scenario}, {reason}", shown
             )
         return scored
+
+    def _readers(self, column: str) -> list[AnyModel]:
+        """Return the models of the disease that read a column."""
+        return [model for model in self._models if column in self.scorer.reads[model.name]]
 
     def _outlooks(self, scored: Scored, by_scenario: Mapping[str, Scored]) -> Outlooks:
         """Return the outlook of each model at each horizon that it covers."""
@@ -225,6 +235,13 @@ class PlanReader(RowScorer):
                 with np.errstate(all="ignore"):  # Rejected rows hold NaN.
                     risk_factors[model.name, scenario] = model.read(people)[rejections.accepted]
         return risk_factors
+
+
+def _borrows(model: AnyModel, column: str) -> bool:
+    """Return whether a model takes a column's missing values from donors, whose values a scenario changes."""
+    if isinstance(model, Recalibrated):
+        return _borrows(model.base, column)
+    return isinstance(model, Proportional) and model.reference is not None and column in model.columns
 
 
 def _remark_on_people_left_out(model: str, horizon: Horizon, outlook: Outlook, rejections: Rejections) -> None:
