@@ -162,8 +162,8 @@ def _split_in_period(predictor: Predictor, is_lacking: Mask, people: Variables) 
 
     known = np.full(people.rows, -float(predictor.beta @ predictor.centre))
     no_columns = np.empty((people.rows, 0))
-    loadings = [no_columns]
-    answers = [no_columns]
+    loadings: list[Floats] = [no_columns]
+    answers: list[Floats] = [no_columns]
     for column, beta in terms:
         present_part = np.ones(people.rows)
         lacking_part = np.ones(people.rows)
