@@ -82,6 +82,8 @@ class Batch:
     units: Labels | None = None
     """Each person's sampling stratum and cluster."""
     study: Study | None = None
+    censoring_variables: Variables | None = None
+    """The columns that the job key `censoring` names: the labels of its strata, and its formula's variables."""
 
     def __len__(self) -> int:
         return len(self.entry_age)
@@ -143,6 +145,7 @@ class Batch:
             predictions={model: prediction.outline(rows) for model, prediction in self.predictions.items()},
             sampling_weight=None if self.sampling_weight is None else self.sampling_weight[rows],
             units=None if self.units is None else self.units[rows],
+            censoring_variables=None if self.censoring_variables is None else self.censoring_variables[rows],
         )
 
 

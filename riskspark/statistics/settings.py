@@ -15,6 +15,7 @@ from riskspark.core.settings import (
     as_list,
     increasing,
 )
+from riskspark.statistics.censoring_terms import CensoringKeys, CensoringTerms
 
 if TYPE_CHECKING:
     from riskspark.statistics.analyses.base import Analysis
@@ -143,6 +144,9 @@ class ValidationSettings(RunSettings):
     """What each result of a decision costs. With it, the decisions get expected costs and a best threshold."""
     sampling: Sampling | None = None
     """How the people were drawn. Without this key, people with weights count as drawn independently."""
+    censoring: CensoringKeys | None = None
+    """What censoring depends on, as in `{strata: [site]}` or `{formula: entry_age}`. Every censoring weight
+    then allows for that. Without this key, censoring is taken not to depend on risk."""
 
     @field_validator("calibration_covariates", mode="before")
     @classmethod
@@ -206,6 +210,10 @@ class ValidationSettings(RunSettings):
                     f"{column!r} is the name of a built-in grouping or term: give your column another, "
                     f"as in input.columns: {{my_{column}: {column}}}"
                 )
+
+    def censoring_terms(self, categories: Collection[str] = ()) -> CensoringTerms | None:
+        """Return the key `censoring` with its formula parsed, or None if the job does not have it."""
+        return CensoringTerms.parse(self.censoring, self.size_limits, categories) if self.censoring else None
 
     def covariates(self, kind: str) -> list[str]:
         """Return the calibration covariates of one kind, "numeric" or "categorical"."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from riskspark.core.horizons import Horizon
 from riskspark.inputs.cohort import Outcome
 from riskspark.inputs.settings import Input, TableSource
+from riskspark.statistics.censoring_terms import CensoringTerms
 from riskspark.statistics.settings import Sampling
 
 
@@ -24,6 +25,7 @@ class CohortNeeds:
     measurements: TableSource | None = None
     landmark: Horizon | None = None
     sampling: Sampling | None = None
+    censoring: CensoringTerms | None = None
     start_stop: bool = False
     """Whether a person may have several rows, each for a span of time."""
     could_be_start_stop: bool = False

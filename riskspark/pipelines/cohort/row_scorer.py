@@ -15,7 +15,7 @@ from riskspark.inputs import values
 from riskspark.inputs.cohort import ID_ROUTES, Times, read_ids
 from riskspark.inputs.column_map import ColumnMap
 from riskspark.inputs.header import Header, loosely
-from riskspark.inputs.people import PedigreeRows, Rejections
+from riskspark.inputs.people import PedigreeRows, People, Rejections
 from riskspark.models.base import AnyModel
 from riskspark.models.hazards import Scores
 from riskspark.models.precomputed import Precomputed
@@ -83,6 +83,8 @@ class RowScorer:
         )
         if study:
             study.choose(self._column_map)
+        for column in needs.censoring.columns if needs.censoring else ():
+            self._column_map.choose("censoring", (column,))
         if self._measurements:
             self._measurements.choose_origin(self._column_map)
         self.scorer = Scorer(needs, models, self._column_map)
@@ -150,12 +152,17 @@ class RowScorer:
         study = self._study.read(columns, rejections, times, self.id_column) if self._study else None
         if study and needs.start_stop and needs.writes_scores:
             times = from_first_rows(study, times, columns, rejections)
+        censoring_variables = None
+        if needs.censoring:
+            censoring_variables = needs.censoring.read(People(columns, rejections, times.entry_age))
         relatives = self._families.joined(columns, rows.relatives[0]) if self._families else None
         parts, batch = self.score(columns, rejections, relatives, times)
 
         kept = rejections.accepted
         if batch and study and needs.keeps_study:
             batch = replace(batch, study=study[kept])
+        if batch and censoring_variables:
+            batch = replace(batch, censoring_variables=censoring_variables[kept])
         landmark = str(needs.landmark) if needs.landmark else None
         rejected, row_counts = account_for(self._column_map, rows, columns, ids, rejections, landmark)
         scores = [SCHEMAS["scores"].empty_table()]

@@ -97,6 +97,7 @@ class FollowUpSettings(LandmarkSettings, ValidationSettings):
             purpose="validation",
             required_horizons=self.horizons[:1],
             sampling=self.sampling,
+            censoring=self.censoring_terms(),
             group_by=self.group_by,
             covariates=self.calibration_covariates,
             validates=True,

@@ -7,6 +7,7 @@ from typing import Any, get_args
 from riskspark.core.errors import JobError, listing
 from riskspark.core.features import Feature
 from riskspark.core.refusals import refuse_pairs
+from riskspark.fitting.fine_gray import FineGrayFitter
 from riskspark.fitting.fitter import Fitter, FitterSetup
 from riskspark.fitting.registry import FIT_TYPES, build_fitter, needs_fit
 from riskspark.inputs.cohort import Outcome
@@ -72,6 +73,11 @@ class FitJobModels:
         return any(fitter.is_case_control for fitter in self.fitters.values())
 
     @property
+    def has_fine_gray(self) -> bool:
+        """Whether a Fine-Gray model is fitted, which is the only fit that has censoring weights."""
+        return any(isinstance(fitter, FineGrayFitter) for fitter in self.fitters.values())
+
+    @property
     def validates(self) -> bool:
         """Whether a cohort is scored out of fold, and those scores are validated."""
         return bool(self._settings.folds) and not self.is_case_control
@@ -124,5 +130,10 @@ class FitJobModels:
             raise JobError("imputation is for the columns of a formula that is fitted to the input: remove it.")
         if settings.sampling and self.outcome == "none":
             raise JobError("No model here is fitted to the input, so remove `sampling`.")
+        if settings.censoring and not (self.validates or self.has_fine_gray):
+            raise JobError(
+                "censoring is for the weights of a fine_gray model, or of a cohort's cross-validation: "
+                "add folds, as in folds: 10, or remove the key."
+            )
         if settings.input.events and self.outcome in ("none", "weight"):
             raise JobError("No model here is fitted to events, so remove input.events.")

@@ -16,8 +16,8 @@ from riskspark.statistics.settings import VALIDATION_KEYS
 DEFAULT_BUDGET_MB = 512.0
 BUDGET_VARIABLE = "RISKSPARK_DRIVER_BUDGET_MB"
 
-CROSS_VALIDATION_KEYS = tuple(key for key in VALIDATION_KEYS if key != "sampling")
-"""The keys that have an effect only where the scores are validated. A sampling design also shapes the fit."""
+CROSS_VALIDATION_KEYS = tuple(key for key in VALIDATION_KEYS if key not in ("sampling", "censoring"))
+"""The keys that have an effect only where the scores are validated. The other two also shape the fits."""
 
 
 class FitSettings(FollowUpSettings):

@@ -183,8 +183,10 @@ class FitJob(PreparedJob):
             self._auxiliary = [auxiliary, *strata]
             self._predictor_formulas += strata
         self._formulas += self._auxiliary
+        self._censoring = settings.censoring_terms(categories)
+        of_censoring = [self._censoring.formula] if self._censoring else []
         self._fitting_reader = self._reader(self._models.known_before_fitting, writes_scores=False)
-        return FormulaReading(self._formulas, self._fitting_reader)
+        return FormulaReading([*self._formulas, *of_censoring], self._fitting_reader)
 
     def _reader(self, models: Sequence[AnyModel], writes_scores: bool) -> RowScorer:
         settings = self._settings
@@ -207,6 +209,7 @@ class FitJob(PreparedJob):
             outcome=self._models.outcome,
             purpose="the fit",
             sampling=settings.sampling,
+            censoring=self._censoring if validates or not writes_scores else None,
             start_stop=settings.start_stop,
             could_be_start_stop=True,
             writes_scores=writes_scores,
