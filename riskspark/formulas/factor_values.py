@@ -1,14 +1,14 @@
 """Fixing the levels of categories and the knots of splines, once for all batches."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from riskspark.core.arrays import Floats, Ints
 from riskspark.core.errors import InputError
 from riskspark.core.limits import Limits
-from riskspark.formulas.factors import KNOT_QUANTILES, Factor
+from riskspark.formulas.factors import FEWEST_KNOTS, KNOT_QUANTILES, Factor
 from riskspark.formulas.formula import Formula, factors_of
 from riskspark.formulas.variables import Variables
 from riskspark.inputs.values import MISSING_WORDS, Labels, distinct, spelling
@@ -67,7 +67,7 @@ class FactorValues:
         if factor.kind == "C" and not factor.levels:
             return factor.fixed(levels=distinct(self.levels[factor.name]))
         if factor.text in self.tallies:
-            return factor.fixed(knots=_quantiles(self.tallies[factor.text], KNOT_QUANTILES[factor.df]))
+            return factor.fixed(knots=_knots(self.tallies[factor.text], KNOT_QUANTILES[factor.df]))
         return factor
 
     def fix(self, formula: Formula, absorbed: Collection[str] = ()) -> Formula:
@@ -93,6 +93,22 @@ def _as_keys(x: Floats) -> Ints:
 def _from_keys(keys: Ints) -> Floats:
     signed = keys - _KEY_OF_ZERO
     return np.sign(signed) * (np.abs(signed) << 1).view(np.float64)
+
+
+def _knots(tally: Tally, shares: Sequence[float]) -> list[float]:
+    """Return the knots at these quantiles.
+
+    Ties may leave too few for a spline, as when most people smoke no packs. The commonest value then counts
+    only once, and so does the next commonest, until the quantiles are apart.
+    """
+    knots = _quantiles(tally, shares)
+    if len(knots) >= FEWEST_KNOTS:
+        return knots
+    counts = tally.sums.copy()
+    while len(knots) < len(shares) and counts.max() > 1:
+        counts[counts.argmax()] = 1
+        knots = _quantiles(replace(tally, sums=counts), shares)
+    return knots
 
 
 def _quantiles(tally: Tally, shares: Sequence[float]) -> list[float]:

@@ -169,3 +169,13 @@ def test_levels_and_knots_do_not_depend_on_the_batches(set_limits):
     assert term_names(whole)[6:8] == ["grade[2]", "grade[10]"]
     assert_same_numbers(whole, in_batches, ("coefficients", "metrics", "curves"))
     pd.testing.assert_series_equal(risks_by_id(whole), risks_by_id(in_batches), rtol=1e-10)
+
+
+def test_a_spline_of_a_variable_that_is_mostly_zero_has_its_knots_among_the_other_values():
+    packs = np.where(DATA.person_id % 10 < 8, 0.0, DATA.bmi)
+
+    results = fit_formula("spline(packs)", DATA.assign(packs=packs))
+
+    zero_counted_once = np.append(packs[packs > 0], 0.0)
+    spline = results.models["m"].predictors[0].formula.factors[0]
+    assert spline.knots == list(np.quantile(zero_counted_once, [0.05, 0.35, 0.65, 0.95], method="inverted_cdf"))
