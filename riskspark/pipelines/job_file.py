@@ -34,12 +34,17 @@ class _StrictLoader(yaml.SafeLoader):
     def construct_as_typed(self, node: Any) -> str:
         return node.value
 
+    def construct_text(self, node: Any) -> str:
+        """Join the two escapes in which JSON writes a character such as an emoji, which PyYAML leaves apart."""
+        return self.construct_scalar(node).encode("utf-16", "surrogatepass").decode("utf-16", "surrogatepass")
+
     def construct_whole_number(self, node: Any) -> int | str:
         return int(node.value) if _PLAIN_WHOLE_NUMBER.fullmatch(node.value) else node.value
 
 
 _StrictLoader.add_constructor("tag:yaml.org,2002:bool", _StrictLoader.construct_as_typed)
 _StrictLoader.add_constructor("tag:yaml.org,2002:timestamp", _StrictLoader.construct_as_typed)
+_StrictLoader.add_constructor("tag:yaml.org,2002:str", _StrictLoader.construct_text)
 _StrictLoader.add_constructor("tag:yaml.org,2002:int", _StrictLoader.construct_whole_number)
 
 

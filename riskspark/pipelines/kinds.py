@@ -1,9 +1,11 @@
 """The registry of the kinds of job."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 from riskspark.core.errors import JobError, listing, suggest
+from riskspark.core.settings import as_list
 from riskspark.pipelines.fit.steps import FIT
 from riskspark.pipelines.kind import Kind
 from riskspark.pipelines.plan.steps import PLAN
@@ -13,6 +15,8 @@ from riskspark.pipelines.settings import JobSettings
 from riskspark.pipelines.validate.steps import VALIDATE
 
 KINDS: dict[str, Kind] = {kind.name: kind for kind in (SCORE, VALIDATE, FIT, PLAN, SCREENING)}
+
+_HALF_A_CHARACTER = re.compile("[\ud800-\udfff]")
 
 
 def tables_by_kind() -> dict[str, tuple[str, ...]]:
@@ -24,6 +28,7 @@ def parse_job(keys: Mapping[str, Any]) -> JobSettings:
     """Check a job's keys against the settings of its kind, and return those settings."""
     kind = _kind_of(keys)
     _refuse_keys_of_other_kinds(keys, kind)
+    _refuse_broken_names(keys)
     return kind.settings.parse(keys)
 
 
@@ -34,6 +39,14 @@ def _kind_of(keys: Mapping[str, Any]) -> Kind:
     if not isinstance(name, str) or name not in KINDS:
         raise JobError(f"job: should be one of {listing(KINDS)}, not {name!r:.80}.{suggest(str(name), KINDS)}")
     return KINDS[name]
+
+
+def _refuse_broken_names(keys: Mapping[str, Any]) -> None:
+    """Refuse a job's or a model's name that holds half of a character, as no table can store that."""
+    for entry in [keys, *as_list(keys.get("models"))]:
+        name = entry.get("name") if isinstance(entry, Mapping) else getattr(entry, "name", None)
+        if isinstance(name, str) and _HALF_A_CHARACTER.search(name):
+            raise JobError(f"The name {name!r:.80} has an escape that is no whole character: remove it.")
 
 
 def _refuse_keys_of_other_kinds(keys: Mapping[str, Any], kind: Kind) -> None:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -14,6 +15,9 @@ from riskspark.engine import open_engine
 from riskspark.engine.base import Engine, Store
 from riskspark.models.fitted.saved import Saved
 from riskspark.output.runs import KEPT, complete_runs, on_disk
+
+_LONGEST_FILE_STEM = 250
+"""With its ending, a file's name may have 255 bytes."""
 
 
 class ModelInOutput(Settings):
@@ -81,4 +85,13 @@ def _saved_models(store: Store, run_id: str | None) -> Iterator[Row]:
 def write_models(models: Sequence[Saved], folder: Path) -> None:
     """Save each model as a JSON file in a folder."""
     for model in models:
-        model.save(folder / f"{quote(model.name, safe=' @')}.json")
+        model.save(folder / f"{_file_stem(model.name)}.json")
+
+
+def _file_stem(model_name: str) -> str:
+    """Return a name that any file system takes. A long one is cut, and a hash keeps it apart from others."""
+    escaped = quote(model_name, safe=" @")
+    if len(escaped) <= _LONGEST_FILE_STEM:
+        return escaped
+    digest = sha256(model_name.encode()).hexdigest()[:12]
+    return f"{escaped[: _LONGEST_FILE_STEM // 2]}-{digest}"

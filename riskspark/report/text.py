@@ -81,15 +81,26 @@ def table_lines(table: pa.Table) -> list[str]:
 
 def write_csv(tables: Iterable[pa.Table], header: Sequence[str], file: TextIO) -> None:
     """Write tables as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    writer = csv.writer(file, lineterminator="\n")
+    # The writer quotes a field that has any character of its line ending, so it must be told of both.
+    writer = csv.writer(_WithLineFeeds(file), lineterminator="\r\n")
     writer.writerow(header)
     for table in tables:
         columns = [table[name].to_pylist() for name in header]
         writer.writerows(map(_not_a_formula, row) for row in zip(*columns, strict=True))
 
 
+class _WithLineFeeds:
+    """Takes the records of a CSV writer, and ends each with a line feed alone."""
+
+    def __init__(self, file: TextIO) -> None:
+        self._file = file
+
+    def write(self, record: str) -> None:
+        self._file.write(record.removesuffix("\r\n") + "\n")
+
+
 def _not_a_formula(value: object) -> object:
     if not isinstance(value, str):
         return value
-    could_run = value.lstrip().startswith(_FORMULA_SIGNS) or value.startswith(("\t", "\r"))
+    could_run = value.lstrip().startswith(_FORMULA_SIGNS) or value.startswith(("\t", "\r", "\n"))
     return f"'{value}" if could_run else value
