@@ -3,7 +3,8 @@
 Let G be the Kaplan-Meier estimate of staying uncensored, w a person's sampling weight, and n the sum of w.
 Someone with an event at a time t up to the horizon h has the weight w / (n G(t-)). A survivor, who is followed
 beyond h, has the weight w / (n G(h)). Someone censored by h has none. The weights add up to 1.
-If nobody is followed beyond h, those who are censored exactly at h are the survivors, and weigh w / (n G(h-)).
+Where follow-up was cut at h, those censored there are survivors too, and all weigh w / (n G(h-)). The module
+`horizon_cuts` has that rule.
 
 G is one curve for each population, so censoring must not depend on risk.
 
@@ -23,7 +24,7 @@ import numpy as np
 from riskspark.core.arrays import CENSORED, Floats
 from riskspark.kernels.sums import accumulated, from_the_end
 from riskspark.statistics.estimates import variance_of_combination
-from riskspark.statistics.risk_sets import ANY_EVENT, CENSORED_AT_END, RiskSets, reciprocal
+from riskspark.statistics.risk_sets import ANY_EVENT, CENSORED_AT_END, FOLLOWED_BEYOND, RiskSets, reciprocal
 from riskspark.statistics.samples import Sample
 from riskspark.statistics.sampling import Terms, VarianceSums
 
@@ -53,20 +54,19 @@ class CensoringWeights:
     """The IPCW weights of one population at one horizon.
 
     `sets` are its risk sets up to the horizon, and `events` its people with an event by then. The survivors
-    are those whose follow-up closed in `survivor_state`.
+    are those followed beyond the horizon, and if follow-up `is_cut` there also those censored at it.
     """
 
-    def __init__(self, sets: RiskSets, events: Sample, survivor_state: int) -> None:
+    def __init__(self, sets: RiskSets, events: Sample, is_cut: bool) -> None:
         survival = sets.survival(*ANY_EVENT)
-        is_survivor = sets.state == survivor_state
+        is_survivor = sets.state >= (CENSORED_AT_END if is_cut else FOLLOWED_BEYOND)
         is_censored = np.isin(sets.state, (CENSORED, CENSORED_AT_END)) & ~is_survivor
 
         self.are_known = sets.reaches_end() and (survival[-1] == 0 or bool(is_survivor.any()))
         """Whether anyone stands for those who were censored. If not, nothing can be estimated."""
         self.people = round(sets.people.sum())
         self.survivors = round(sets.people[is_survivor].sum())
-        self.censored_at_horizon = round(sets.people[is_censored & (sets.state == CENSORED_AT_END)].sum())
-        """These three count rows."""
+        """These two count rows."""
         self.population_size = float(sets.weight.sum())
         """n, the sum of the sampling weights."""
 

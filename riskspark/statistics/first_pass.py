@@ -7,8 +7,9 @@ from typing import Any
 from riskspark.core.statistic import Several, Statistic
 from riskspark.kernels.sums import Tally
 from riskspark.statistics.batch import Batch
-from riskspark.statistics.events import LongestByGroup, LongestFollowUp
+from riskspark.statistics.events import GroupName, LongestByGroup, LongestFollowUp
 from riskspark.statistics.groups import ByColumn, Levels, tally_risks
+from riskspark.statistics.horizon_cuts import FindHorizonCuts, FollowedFrom
 from riskspark.statistics.sampling import FindSamplingDesign, SamplingDesign
 from riskspark.statistics.settings import ValidationSettings
 
@@ -33,6 +34,8 @@ class CohortSummary:
     """The tally of each model's risks, from which its deciles are found."""
     design: SamplingDesign
     longest: LongestByGroup
+    followed_from: Mapping[GroupName, FollowedFrom]
+    """Who counts as followed to each horizon in years, in the cohort and in each subgroup."""
 
 
 class SummariseCohort(Statistic[Batch, list[Any], CohortSummary]):
@@ -42,6 +45,7 @@ class SummariseCohort(Statistic[Batch, list[Any], CohortSummary]):
         self, job: ValidationSettings, weighted: bool, ranked_models: Sequence[str], with_follow_up: bool
     ) -> None:
         limits = job.size_limits
+        in_years = [horizon for horizon in job.horizons if horizon.kind == "years"]
         self._weighted = weighted
         self._ranked_models = ranked_models
         self._parts: Several[Batch] = Several(
@@ -50,6 +54,7 @@ class SummariseCohort(Statistic[Batch, list[Any], CohortSummary]):
                 Several([tally_risks(model, limits) for model in ranked_models]),
                 Several([FindSamplingDesign(job.sampling, limits)] if job.sampling else []),
                 Several([LongestFollowUp(job.group_by)] if with_follow_up else []),
+                Several([FindHorizonCuts(job.group_by, in_years)] if in_years else []),
             ]
         )
 
@@ -63,10 +68,11 @@ class SummariseCohort(Statistic[Batch, list[Any], CohortSummary]):
 
     def finish(self, summary: list[Any]) -> CohortSummary:
         """Name the parts' results."""
-        columns, tallies, designs, longest = self._parts.finish(summary)
+        columns, tallies, designs, longest, cuts = self._parts.finish(summary)
         return CohortSummary(
             columns={column.name: column for column in columns},
             risk_tallies=dict(zip(self._ranked_models, tallies, strict=True)),
             design=designs[0] if designs else SamplingDesign(self._weighted),
             longest=longest[0] if longest else {},
+            followed_from=cuts[0] if cuts else {},
         )

@@ -21,7 +21,7 @@ from riskspark.core.statistic import Computation, Total
 from riskspark.statistics.censoring_weights import CensoringWeights, SurvivorSums
 from riskspark.statistics.estimates import Estimate, EstimateArray, EstimateRows, as_estimates
 from riskspark.statistics.population import Population
-from riskspark.statistics.risk_sets import CENSORED_AT_END, FOLLOWED_BEYOND, FindRiskSets, RiskSets
+from riskspark.statistics.risk_sets import FindRiskSets, RiskSets
 from riskspark.statistics.samples import Sample
 from riskspark.statistics.sampling import SamplingDesign, Terms
 
@@ -90,19 +90,21 @@ def _term_matrix(make_blocks: BlockMaker, sample: Sample, is_case: Mask) -> _Ter
 
 @dataclass(frozen=True)
 class Survivors:
-    """Picks those followed beyond the horizon; or, if the population has none, those censored exactly at it.
-
-    The second rule lets a cohort that was cut at five years be validated at five.
-    """
+    """Picks those followed beyond the horizon, and those who count as followed to it: see `horizon_cuts`."""
 
     horizon_ticks: int
-    state: int
-    """How the survivors' follow-up closed: `FOLLOWED_BEYOND` or `CENSORED_AT_END`."""
+    followed_from: int
+    """The least follow-up, in ticks, that makes a censored person a survivor."""
+
+    def mask(self, sample: Sample) -> Mask:
+        """Return whether each person is a survivor."""
+        is_censored_late = (sample.time >= self.followed_from) & (sample.event == CENSORED)
+        return is_censored_late | (sample.time > self.horizon_ticks)
 
     def __call__(self, sample: Sample) -> Sample:
         """Return the survivors of a sample that is in time order."""
-        if self.state == CENSORED_AT_END:
-            return sample[(sample.time == self.horizon_ticks) & (sample.event == CENSORED)]
+        if self.followed_from <= self.horizon_ticks:
+            return sample[self.mask(sample)]
         first_survivor = np.searchsorted(sample.time, self.horizon_ticks, side="right")
         return sample[first_survivor:]
 
@@ -144,8 +146,7 @@ class AtHorizon:
         """Those with an event of either cause by the horizon."""
         self.is_case: Mask = self.events.event == DISEASE
         self.case_count = int(self.is_case.sum())
-        anyone_goes_beyond = population.longest > horizon.ticks
-        self.survivors = Survivors(horizon.ticks, FOLLOWED_BEYOND if anyone_goes_beyond else CENSORED_AT_END)
+        self.survivors = Survivors(horizon.ticks, population.followed_from(horizon))
 
     def event_risks(self, model: str) -> Floats:
         """Return the model's risks of those with an event by the horizon."""
@@ -154,10 +155,12 @@ class AtHorizon:
     def weigh(self) -> Computation[None]:
         """Find the censoring weights, in one pass."""
         population = self.population
+        end = self.horizon.ticks
+        followed_from = self.survivors.followed_from
         sets: RiskSets = yield FindRiskSets(
-            self.events, population.design, population.limits, self.horizon.ticks
+            self.events, population.design, population.limits, end, followed_from
         )
-        self.weights = CensoringWeights(sets, self.events, self.survivors.state)
+        self.weights = CensoringWeights(sets, self.events, is_cut=followed_from <= end)
 
     def means(self, make_blocks: BlockMaker) -> Computation["Means"]:
         """Find the weighted means of some terms, in one pass."""

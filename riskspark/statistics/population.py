@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, field
 
+from riskspark.core.horizons import Horizon
 from riskspark.core.limits import Limits
 from riskspark.core.result_rows import Row
 from riskspark.statistics.events import WHOLE_COHORT, GroupName
+from riskspark.statistics.horizon_cuts import FollowedFrom
 from riskspark.statistics.samples import Sample
 from riskspark.statistics.sampling import SamplingDesign
 
@@ -24,6 +26,12 @@ class Population:
     """Whether later models get their differences from the first."""
     name: GroupName = WHOLE_COHORT
     limits: Limits = field(default_factory=Limits)
+    cuts: FollowedFrom = field(default_factory=dict)
+    """What `horizon_cuts` found at each horizon."""
+
+    def followed_from(self, horizon: Horizon) -> int:
+        """Return the least follow-up, in ticks, with which a censored person has reached a horizon."""
+        return self.cuts.get(horizon, horizon.ticks + (self.longest > horizon.ticks))
 
     @property
     def is_whole_cohort(self) -> bool:

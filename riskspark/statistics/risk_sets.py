@@ -41,11 +41,18 @@ class Exits(NamedTuple):
     """How her follow-up to the end closed: an event code, `CENSORED_AT_END` or `FOLLOWED_BEYOND`."""
 
 
-def exits_of(sample: Sample, event_times: Ints, end: int) -> Exits:
-    """Return how each person left the risk sets, when follow-up is looked at up to `end`."""
-    state = np.where((sample.time == end) & (sample.event == CENSORED), CENSORED_AT_END, sample.event)
+def exits_of(sample: Sample, event_times: Ints, end: int, followed_from: int = NO_END) -> Exits:
+    """Return how each person left the risk sets, when follow-up is looked at up to `end`.
+
+    Someone censored between `followed_from` and the end counts as censored at the end: see `horizon_cuts`.
+    """
+    is_censored_at_end = (sample.time >= min(followed_from, end)) & (sample.event == CENSORED)
+    state = np.where(is_censored_at_end, CENSORED_AT_END, sample.event)
     state = np.where(sample.time > end, FOLLOWED_BEYOND, state)
-    return Exits(np.searchsorted(event_times, sample.time, side="right"), state)
+    times_at_risk = np.searchsorted(event_times, sample.time, side="right")
+    if followed_from < end:
+        times_at_risk[is_censored_at_end] = len(event_times)
+    return Exits(times_at_risk, state)
 
 
 def reciprocal(values: Floats) -> Floats:
@@ -130,11 +137,19 @@ class FindRiskSets(Statistic[Sample, Tally, RiskSets]):
     The executors count only those without an event by the end, since the driver has the others already.
     """
 
-    def __init__(self, events: Sample, design: SamplingDesign, limits: Limits, end: int = NO_END) -> None:
+    def __init__(
+        self,
+        events: Sample,
+        design: SamplingDesign,
+        limits: Limits,
+        end: int = NO_END,
+        followed_from: int = NO_END,
+    ) -> None:
         events = events[(events.time <= end) & (events.event != CENSORED)]
         self._event_times = np.unique(events.time)
         self._design = design
         self._end = end
+        self._followed_from = followed_from
         self._units = max(design.units, 1)
         self._most_exit_groups = limits.risk_set_cells
         self._tally_of_events = self._tally(events)
@@ -145,7 +160,7 @@ class FindRiskSets(Statistic[Sample, Tally, RiskSets]):
 
     def _tally(self, sample: Sample, counted: Mask | slice = slice(None)) -> Tally:
         """Add up the `counted` people by exit group. Without weights, their number is the only sum."""
-        exits = exits_of(sample, self._event_times, self._end)
+        exits = exits_of(sample, self._event_times, self._end, self._followed_from)
         exit_group = ((exits.times_at_risk * EXIT_STATES + exits.state) * self._units + sample.unit)[counted]
         sums = [np.ones(len(exit_group))]
         if self._design.weighted:

@@ -100,12 +100,6 @@ def test_an_event_and_a_censoring_tied_at_the_last_time_give_finite_weights():
     assert metric(results, "observed_risk").estimate == pytest.approx(0.625)
 
 
-def test_a_few_followed_beyond_the_horizon_who_stand_for_many_are_noted():
-    results = validate(cohort(follow_up=[2, 5, 5, 5, 6], event=[1, 0, 0, 0, 0]))
-
-    assert has_note(results, "censored exactly at 5 years")
-
-
 def test_identical_models_differ_by_nothing_and_get_no_test():
     metrics = validate(PEOPLE.assign(b=PEOPLE.a), TWO_MODELS, analyses="all", thresholds=0.3).metrics
 

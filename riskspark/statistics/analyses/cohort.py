@@ -119,6 +119,7 @@ class ValidatedCohort:
             paired=self.paired,
             name=name,
             limits=self.limits,
+            cuts=self.summary.followed_from.get(name, {}),
         )
 
     def in_each_population(

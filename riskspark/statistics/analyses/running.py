@@ -113,13 +113,12 @@ def _notes_on_weights(outcomes: AtHorizon) -> list[Note]:
     if weights.rest_on_too_few:
         template = "At {horizon} years, AUC, accuracy and decisions are {doubt}."
         notes.append(note("too_few_followed", template, doubt=TOO_FEW))
-    if weights.censored_at_horizon > weights.survivors:
+    if outcomes.survivors.followed_from < outcomes.horizon.ticks:
         template = (
-            "More people were censored exactly at {horizon} years than were followed beyond. "
-            "They count as lost, and the others stand for them. If they were known to be free of the "
-            "disease then, a horizon a little earlier would use them, and is more reliable."
+            "Most who got near {horizon} years were censored in the last days before it. "
+            "They count as followed to {horizon} years."
         )
-        notes.append(note("censored_at_horizon", template))
+        notes.append(note("cut_before_horizon", template))
     return notes
 
 

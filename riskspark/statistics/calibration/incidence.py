@@ -118,11 +118,12 @@ class _SumInfluences:
     design: SamplingDesign
     event_times: Ints
     end: int
+    followed_from: int
     curves: list[StepCurve]
     mean_risks: Mapping[Any, float]
 
     def __call__(self, sample: Sample) -> VarianceSums:
-        exits = exits_of(sample, self.event_times, self.end)
+        exits = exits_of(sample, self.event_times, self.end, self.followed_from)
         after_every_event = np.array([len(self.event_times)])
         on_observed = [curve.influence(exits, after_every_event) for curve in self.curves]
         on_predicted = [sample.values[key] - mean for key, mean in self.mean_risks.items()]
@@ -134,13 +135,14 @@ class _SumInfluences:
 def _sample_covariances(
     sets: RiskSets,
     end: int,
+    followed_from: int,
     curves: Mapping[int, StepCurve],
     mean_risks: Mapping[Any, float],
     causes: Mapping[Any, int],
 ) -> Computation[dict[Any, Floats]]:
     """Find the covariance matrix of each predicted risk and its observed one, in a weighted sample."""
     variance_sums = yield Total(
-        _SumInfluences(sets.design, sets.event_times, end, list(curves.values()), mean_risks)
+        _SumInfluences(sets.design, sets.event_times, end, followed_from, list(curves.values()), mean_risks)
     )
     to_means = np.array([1.0] * len(curves) + [1 / float(sets.weight.sum())] * len(mean_risks))
     joint = sets.design.variance(variance_sums) * np.outer(to_means, to_means)
@@ -163,14 +165,22 @@ def _cohort_covariances(
 
 
 def incidence(
-    events: Sample, design: SamplingDesign, horizon: Horizon, causes: Mapping[Any, int], limits: Limits
+    events: Sample,
+    design: SamplingDesign,
+    horizon: Horizon,
+    causes: Mapping[Any, int],
+    limits: Limits,
+    followed_from: int,
 ) -> Computation[dict[Any, Incidence]]:
-    """Set predicted risks against what happened. `causes` maps each risk's key to the event that it is of."""
+    """Set predicted risks against what happened. `causes` maps each risk's key to the event that it is of.
+
+    Someone censored at or after `followed_from` counts as followed to the horizon.
+    """
     end = horizon.ticks
     risk_keys = list(causes)
     sets: RiskSets
     sets, totals = yield from together(
-        once(FindRiskSets(events, design, limits, end)),
+        once(FindRiskSets(events, design, limits, end, followed_from)),
         once(Total(partial(_weighted_totals, end, risk_keys))),
     )
     weight = float(sets.weight.sum())
@@ -180,7 +190,7 @@ def incidence(
 
     if design.weighted and is_known:
         mean_risks = dict(zip(risk_keys, predicted, strict=True))
-        covariances = yield from _sample_covariances(sets, end, curves, mean_risks, causes)
+        covariances = yield from _sample_covariances(sets, end, followed_from, curves, mean_risks, causes)
     else:
         covariances = _cohort_covariances(sets, curves, causes)
 

@@ -169,7 +169,9 @@ def horizon_calibration(
 
     def measure(events: Sample, models: Sequence[str]) -> Computation[dict[Any, Incidence]]:
         causes = {(model, horizon): DISEASE for model in models}
-        return incidence(events, population.design, horizon, causes, population.limits)
+        return incidence(
+            events, population.design, horizon, causes, population.limits, population.followed_from(horizon)
+        )
 
     def by_decile(model: str) -> Computation[list[Incidence]]:
         groups = yield from in_groups(
@@ -235,7 +237,9 @@ def aalen_johansen_method(
     all_events = view.of_all(events)
 
     def measure(_: int, group_events: Sample) -> Computation[dict[Any, Incidence]]:
-        return incidence(group_events, design, horizon, {DISEASE: DISEASE, COMPETING: COMPETING}, limits)
+        return incidence(
+            group_events, design, horizon, {DISEASE: DISEASE, COMPETING: COMPETING}, limits, horizon.ticks
+        )
 
     computations = [in_groups(grouping, all_events, measure) for grouping in groupings]
     results = yield from viewed(view, together(*computations), limits.chunk_rows)
