@@ -5,14 +5,11 @@ import pytest
 from planning.examples import plan, value
 from support import cohort, given_risks, rows
 
-TAMOXIFEN = {  # Table 10.3.
-    "relative_risk": 0.51,
-    "outcomes": {
-        "hip": {"rate": 101.6e-5, "relative_risk": 0.55},
-        "endometrial": {"rate": 81.4e-5, "relative_risk": 4.01},
-        "stroke": {"rate": 110e-5, "relative_risk": 1.59},
-        "embolism": {"rate": 50e-5, "relative_risk": 3.01},
-    },
+TABLE_10_3 = {  # Events per 100,000 in a year without tamoxifen, and the relative risk.
+    "hip": (101.6, 0.55),
+    "endometrial": (81.4, 4.01),
+    "stroke": (110, 1.59),
+    "embolism": (50, 3.01),
 }
 
 TABLE_6_6 = {  # Events per 10,000 without tamoxifen, the relative risk, the events with it, and the weight.
@@ -36,8 +33,17 @@ def sum_of_events(results, method, terms):
     return sum(events(results, method, term) for term in terms)
 
 
+def tamoxifen(years):
+    """The book takes each outcome's chance as its yearly events times the years."""
+    outcomes = {
+        name: {"risk": years * yearly_events / 1e5, "relative_risk": relative_risk}
+        for name, (yearly_events, relative_risk) in TABLE_10_3.items()
+    }
+    return {"relative_risk": 0.51, "outcomes": outcomes}
+
+
 def tamoxifen_for_a_year(women):
-    return plan(women, given_risks("r", horizon=1), treatments={"t": TAMOXIFEN}, horizons=1)
+    return plan(women, given_risks("r", horizon=1), treatments={"t": tamoxifen(1)}, horizons=1)
 
 
 def test_table_10_3_and_the_threshold_of_7_4_6():
@@ -51,7 +57,7 @@ def test_table_10_3_and_the_threshold_of_7_4_6():
 
 
 def test_net_benefit_turns_positive_at_the_threshold():
-    results = plan(cohort(r=[0.0372, 0.0373]), given_risks("r"), treatments={"t": TAMOXIFEN})
+    results = plan(cohort(r=[0.0372, 0.0373]), given_risks("r"), treatments={"t": tamoxifen(5)})
 
     scores = rows(results.scores, scenario="t")
     assert scores.benefit_threshold.round(4).tolist() == [0.0372] * 2

@@ -28,6 +28,8 @@ class Outlook:
     """For each treatment, the chance of each of its other outcomes without it, as [outcome, person]."""
     risk_in_treated_arm: Floats | None
     """The risk in the treated arm of the trial, if the job has one."""
+    allows_for_death: bool
+    """Whether the model gives a risk of the competing event, which then also competes with other outcomes."""
 
 
 Outlooks = dict[tuple[str, Horizon], Outlook]

@@ -21,13 +21,14 @@ from riskspark.models.fitted.recalibrated import Recalibrated
 from riskspark.models.hazards import Scores
 from riskspark.pipelines.cohort.row_scorer import CohortHeaders, RowScorer, ScorePart
 from riskspark.pipelines.cohort.scoring import Scored
+from riskspark.pipelines.plan.arms import risk_if_treated
 from riskspark.pipelines.plan.caveats import without_claim_of_variance
 from riskspark.pipelines.plan.changes import changed_columns
+from riskspark.pipelines.plan.harms import risk_from_rate
 from riskspark.pipelines.plan.people import Outlook, Outlooks, PlanBatch, RiskFactorsByScenario
 from riskspark.pipelines.plan.scenarios import with_covariance
 from riskspark.pipelines.plan.settings import Change, PlanSettings, Treatment
 from riskspark.pipelines.plan.treatments import Balance
-from riskspark.pipelines.plan.trial import risk_if_treated
 from riskspark.statistics.batch import Batch
 
 Columns = Mapping[str, pa.Array]
@@ -48,13 +49,12 @@ class _OutcomeSource(NamedTuple):
     risk: float | None
     model_name: str
 
-    def chance(self, scored: Scored, horizon: Horizon) -> Floats:
-        """Return each person's chance of the outcome without the treatment."""
-        times = scored.times
+    def chance(self, scored: Scored, model: str, horizon: Horizon) -> Floats:
+        """Return each person's chance of the outcome without the treatment. `model` is that of the disease."""
         if self.rate is not None:
-            return self.rate * horizon.years(times.entry_age, times.follow_up)
+            return risk_from_rate(self.rate, scored.scores[model, horizon], scored.hazards.get(model))
         if self.risk is not None:
-            return np.full(len(times.entry_age), self.risk)
+            return np.full(len(scored.times.entry_age), self.risk)
         return scored.scores[self.model_name, horizon]["absolute_risk"]
 
 
@@ -134,7 +134,8 @@ class PlanReader(RowScorer):
         if not kept.any():
             return parts, None
         risk_factors = self._risk_factors(columns, rejections, times)
-        scored.hazards.clear()  # No later pass needs them.
+        in_trial = [model.name for model in self._models] if self._hazard_ratio else []
+        scored.hazards = {name: hazards for name, hazards in scored.hazards.items() if name in in_trial}
         return parts, PlanBatch.of(self.batch_of(scored, columns, kept), outlooks, risk_factors)
 
     def _score_under(
@@ -194,7 +195,7 @@ class PlanReader(RowScorer):
 
         other_outcomes = {}
         for treatment, sources in self._sources.items():
-            chances = [source.chance(scored, horizon) for source in sources]
+            chances = [source.chance(scored, model, horizon) for source in sources]
             other_outcomes[treatment] = np.array(chances).reshape(len(sources), len(risk))
             has_risk &= ~np.isnan(other_outcomes[treatment]).any(axis=0)
 
@@ -204,7 +205,8 @@ class PlanReader(RowScorer):
             in_treated_arm = risk_if_treated(
                 risk, scored.hazards.get(model), entry_age, years, self._hazard_ratio
             )
-        return Outlook(has_risk, years, risk, scenario_risks, other_outcomes, in_treated_arm)
+        allows_for_death = "competing_absolute_risk" in scores
+        return Outlook(has_risk, years, risk, scenario_risks, other_outcomes, in_treated_arm, allows_for_death)
 
     def _score_parts(
         self, model: str, horizon: Horizon, outlook: Outlook, scored: Scored, by_scenario: Mapping[str, Scored]

@@ -48,8 +48,8 @@ class OtherOutcome(Settings):
     weight: float = Field(default=1.0, ge=0)
     """How much one such event counts in the net benefit."""
     rate: float | None = None
-    """The yearly rate without treatment, which is multiplied by the years. It ignores death, so it suits
-    horizons of a few years."""
+    """The yearly rate without treatment, from which each person's absolute risk is worked out. Death
+    competes with it, at the hazard that the disease's model gives her."""
     risk: float | None = None
     """The chance over the horizon without treatment. The job must then have one horizon, in years."""
     model: Any = None
@@ -82,6 +82,11 @@ class Treatment(Settings):
         if reserved_names:
             raise ValueError(f"give the outcome {listing(sorted(reserved_names))} another name")
         return self
+
+    @property
+    def has_rates(self) -> bool:
+        """Whether any of its other outcomes is given by a yearly rate."""
+        return any(outcome.rate for outcome in self.outcomes.values())
 
 
 class Budget(Settings):

@@ -14,6 +14,7 @@ from riskspark.pipelines.kind import JobResults, Kind, PreparedJob, described
 from riskspark.pipelines.passes import Passes, Steps
 from riskspark.pipelines.plan.budget import allocate
 from riskspark.pipelines.plan.caveats import caveats
+from riskspark.pipelines.plan.harms import check_death_is_known
 from riskspark.pipelines.plan.reader import PlanReader, outcome_model_name
 from riskspark.pipelines.plan.report import REPORT
 from riskspark.pipelines.plan.sampling_variance import PopulationSample, find_sample
@@ -107,6 +108,8 @@ class PlanJob(PreparedJob):
             answers.append(
                 compare_strategies(model.name, horizon, Balance.of(name, treatment), groupings, sample)
             )
+        if any(treatment.has_rates for treatment in self._settings.treatments.values()):
+            answers.append(check_death_is_known(model.name, horizon))
         return gathered(*answers, horizon=str(horizon))
 
     def _budget_and_trial(

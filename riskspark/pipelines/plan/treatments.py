@@ -126,8 +126,7 @@ class Balance:
         c = self.weights
         rr = self.relative_risks
         p0 = np.vstack([outlook.risk, outlook.other_outcomes[self.name]])
-        # The treatment takes no chance above 1. A rate times many years may be above 1 already.
-        p1 = np.minimum(p0 * rr[:, None], np.maximum(p0, 1))
+        p1 = np.minimum(p0 * rr[:, None], 1)
 
         gains = c[:, None] * (p0 - p1)
         harm = np.zeros(len(outlook.risk))

@@ -1,31 +1,30 @@
 """The cases, size and power of a prevention trial with a risk threshold for entry.
 
-The setting is that of Pfeiffer & Gail 2017, 10.5.2.1. Let HR be the hazard ratio, t the share who are treated,
-and z(q) the normal quantile. With D cases, the log-rank statistic is about normal with the variance 1 and the
-mean sqrt(D t (1 - t)) |log HR| (Schoenfeld 1983). A two-sided test at the level alpha therefore needs
-
-    D = (z(1 - alpha / 2) + z(power))² / (t (1 - t) (log HR)²)
-
-cases. Someone who is enrolled becomes a case with the chance (1 - t) r0 + t r1, where r0 and r1 are the mean
-absolute risks of the eligible people without and with the treatment. Nobody is lost to follow-up.
+The setting is that of Pfeiffer & Gail 2017, 10.5.2.1. If t is the share who are treated, someone who is
+enrolled becomes a case with the chance (1 - t) r0 + t r1, where r0 and r1 are the mean absolute risks of the
+eligible people without and with the treatment. Nobody is lost to follow-up. `log_rank` gives the power of each
+size.
 """
 
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-from riskspark.core.arrays import Floats, over
+from riskspark.core.arrays import Floats
 from riskspark.core.horizons import Horizon
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total, together
-from riskspark.kernels.hazards import integrate
-from riskspark.kernels.sums import from_the_end, sum_by
-from riskspark.models.hazards import CohortHazards
+from riskspark.pipelines.plan.arms import mean_course
+from riskspark.pipelines.plan.eligibility import (
+    EligibleSums,
+    TrialSupport,
+    sums_between_thresholds,
+    sums_from_each_threshold,
+)
+from riskspark.pipelines.plan.log_rank import LogRankTrial
 from riskspark.pipelines.plan.people import PlanBatch
 from riskspark.pipelines.plan.ratios import Question, Ratio, Terms
 from riskspark.pipelines.plan.sampling_variance import PopulationSample, SamplingVariances, estimate_columns
@@ -84,7 +83,7 @@ CASES_NEEDED = define_metric(
     MetricSpec(
         name="trial_cases_needed",
         label="cases needed",
-        definition="The cases that the log-rank test needs in both arms together, by Schoenfeld's formula.",
+        definition="The cases that are expected in both arms together of a trial that has the sample size.",
         lowest=0.0,
         reveals="the people who are eligible, and those who are not",
     )
@@ -93,7 +92,8 @@ SAMPLE_SIZE = define_metric(
     MetricSpec(
         name="trial_sample_size",
         label="sample size",
-        definition="The eligible people to enrol, in both arms together, to expect the cases that are needed.",
+        definition="The eligible people to enrol, in both arms together, for the log-rank test to have the "
+        "stated power.",
         lowest=0.0,
         reveals="the people who are eligible, and those who are not",
     )
@@ -121,7 +121,8 @@ POWER = define_metric(
     MetricSpec(
         name="trial_power",
         label="power",
-        definition="The power of the two-sided log-rank test with the expected cases.",
+        definition="The power of the two-sided log-rank test in a trial of the stated size, or else of all the "
+        "eligible people.",
         lowest=0.0,
         highest=1.0,
         as_percentage=True,
@@ -133,23 +134,6 @@ _ORDER_OF_ROWS = (
     *(ELIGIBLE, MEAN_RISK, MEAN_TREATED_RISK, CASES_NEEDED, SAMPLE_SIZE),
     *(PEOPLE_TO_ASSESS, EXPECTED_CASES, POWER, ELIGIBLE_SHARE),
 )
-
-
-def risk_if_treated(
-    risk: Floats, hazards: CohortHazards | None, entry_age: Floats, years: Floats, hazard_ratio: float
-) -> Floats:
-    """Return each person's absolute risk when her hazard of the disease is multiplied by the hazard ratio.
-
-    For a model that has only risks, the ratio acts on the subdistribution hazard, which gives 1 - (1 - r)^HR.
-    Otherwise her risk r is scaled as the integral of her hazards is, because a model may project r its own way.
-    """
-    if hazards is None:
-        return 1 - (1 - risk) ** hazard_ratio
-    untreated = hazards.factored
-    treated = untreated.with_relative(0, untreated.relatives[0] * hazard_ratio)
-    untreated_risk = integrate(untreated, entry_age, years).absolute_risk[0]
-    treated_risk = integrate(treated, entry_age, years).absolute_risk[0]
-    return risk * over(treated_risk, untreated_risk)
 
 
 @dataclass(frozen=True)
@@ -187,29 +171,6 @@ def _cases_in_both_arms(trial: Trial, cases_untreated: Floats, cases_treated: Fl
     return (1 - t) * cases_untreated + t * cases_treated
 
 
-class _EligibleSums(NamedTuple):
-    """Sums over the people who reach a threshold. Each is an array of one number, as they are one group."""
-
-    rows: Floats
-    """The number of those who have a risk at the horizon, without their weights."""
-    rows_without_risk: Floats
-    people: Floats
-    cases_untreated: Floats
-    cases_treated: Floats
-
-
-def _sums_between_thresholds(model: str, horizon: Horizon, thresholds: list[float], batch: PlanBatch) -> Floats:
-    """Return the sums of `_EligibleSums` as [band, sum], for the bands of risk that the thresholds make."""
-    outlook = batch.outlooks[model, horizon]
-    assert outlook.risk_in_treated_arm is not None
-    has_risk = outlook.has_risk
-    weight = batch.weight
-    weighted = np.stack([weight, weight * outlook.risk, weight * outlook.risk_in_treated_arm])
-    weighted[:, ~has_risk] = 0.0
-    band = np.searchsorted(thresholds, batch.predictions[model].risk, "right")
-    return sum_by(band, len(thresholds) + 1, np.vstack([has_risk, ~has_risk, weighted]))
-
-
 def size_trial(
     model: str, horizon: Horizon, trial: Trial, sample: PopulationSample | None
 ) -> Computation[ResultRows]:
@@ -217,8 +178,8 @@ def size_trial(
 
     Entry is by the risk over the job's first horizon, and follow-up is to this one.
     """
-    by_band = yield Total(partial(_sums_between_thresholds, model, horizon, trial.thresholds))
-    by_threshold = [_EligibleSums(*sums[:, None]) for sums in from_the_end(by_band)]
+    by_band = yield Total(partial(sums_between_thresholds, model, horizon, trial))
+    by_threshold = sums_from_each_threshold(by_band)
     everyone = by_threshold[0]
     trials = [
         _one_trial(Entry(model, horizon, trial, threshold), eligible, everyone, sample)
@@ -229,48 +190,45 @@ def size_trial(
 
 
 def _one_trial(
-    entry: Entry, eligible: _EligibleSums, everyone: _EligibleSums, sample: PopulationSample | None
+    entry: Entry, eligible: EligibleSums, everyone: EligibleSums, sample: PopulationSample | None
 ) -> Computation[ResultRows]:
     """Return the rows of one threshold. If no case is expected, they say only how many are eligible."""
-    totals = np.stack([eligible.people, eligible.cases_untreated, eligible.cases_treated])
-    results = entry.ratios(everyone.people, totals)
+    totals = np.array([[eligible.people], [eligible.cases_untreated], [eligible.cases_treated]])
+    results = entry.ratios(np.array([everyone.people]), totals)
     variances = (yield SamplingVariances(entry, [Everyone()], results, sample)) if sample else None
 
     columns = {}
     for position, result in enumerate(results):
         variance = None if variances is None else variances[position].item()
         columns[result.spec] = estimate_columns(result.spec, result.estimate.item(), Everyone(), variance)
-    if eligible.cases_untreated.item():
-        for spec, estimate in _size_and_power(entry.trial, eligible, everyone).items():
-            columns[spec] = {"estimate": float(estimate)}
+    rows = ResultRows()
+    if eligible.cases_untreated:
+        design = _size_and_power(entry.trial, eligible, everyone)
+        columns |= {spec: {"estimate": float(estimate)} for spec, estimate in design.items()}
+        se = columns[ELIGIBLE].get("se") or 0.0
+        support = TrialSupport(entry.model, entry.threshold, eligible, everyone)
+        rows.notes += support.check_size(entry.trial.size or 0, se)
+        rows.notes += support.check_precision(max(entry.trial.size or 0, design.get(SAMPLE_SIZE, 0)))
     else:
         columns = {spec: columns[spec] for spec in (ELIGIBLE, ELIGIBLE_SHARE)}
 
-    counts = (eligible.rows.item(), eligible.rows_without_risk.item())
-    not_eligible = (everyone.rows.item() - counts[0], everyone.rows_without_risk.item() - counts[1])
+    counts = (eligible.rows, eligible.rows_without_risk)
+    not_eligible = (everyone.rows - counts[0], everyone.rows_without_risk - counts[1])
     about = {"threshold": entry.threshold, "cells": counts + not_eligible, "running": counts}
-    rows = ResultRows()
     for spec in _ORDER_OF_ROWS:
         if spec in columns:
             rows.add("metrics", metric=spec.name, **about, **columns[spec])
     return rows
 
 
-def _size_and_power(trial: Trial, eligible: _EligibleSums, everyone: _EligibleSums) -> dict[MetricSpec, float]:
-    """Apply Schoenfeld's formula, which the module's docstring gives."""
-    t = trial.treated_share
-    critical_value = ndtri(1 - trial.alpha / 2)
-    information_per_case = t * (1 - t) * math.log(trial.hazard_ratio) ** 2
-    cases_needed = (critical_value + ndtri(trial.power)) ** 2 / information_per_case
-
-    eligible_people = eligible.people.item()
-    eligible_share = eligible_people / everyone.people.item()
-    cases_if_all_enrol = _cases_in_both_arms(trial, eligible.cases_untreated, eligible.cases_treated).item()
-    chance_of_case = cases_if_all_enrol / eligible_people
-    expected_cases = (trial.size or eligible_people) * chance_of_case
-    return {
-        CASES_NEEDED: math.ceil(cases_needed),
-        SAMPLE_SIZE: math.ceil(cases_needed / chance_of_case),
-        PEOPLE_TO_ASSESS: math.ceil(cases_needed / chance_of_case / eligible_share),
-        POWER: ndtr(math.sqrt(expected_cases * information_per_case) - critical_value),
-    }
+def _size_and_power(trial: Trial, eligible: EligibleSums, everyone: EligibleSums) -> dict[MetricSpec, float]:
+    """Return the power of the stated size, and the size that has the stated power if any has."""
+    log_rank = LogRankTrial(mean_course(eligible.course, eligible.people), trial.treated_share, trial.alpha)
+    results = {POWER: log_rank.power(trial.size or eligible.people)}
+    sample_size = log_rank.sample_size(trial.power)
+    if sample_size:
+        chance_of_case = log_rank.course.cases.sum(axis=1) @ [1 - trial.treated_share, trial.treated_share]
+        results[SAMPLE_SIZE] = sample_size
+        results[CASES_NEEDED] = math.ceil(sample_size * chance_of_case)
+        results[PEOPLE_TO_ASSESS] = math.ceil(round(sample_size * everyone.people / eligible.people, 6))
+    return results

@@ -171,7 +171,8 @@ def trial(run: FinishedRun, model: str, horizon: str) -> Iterator[Listing]:
     size = run.settings["trial"]["size"]
     enrolled = f"{size:,} people" if size else "all the eligible"
     caption = (
-        f"A trial {words.span(horizon)} needs {cases_needed} cases. The last two columns are with {enrolled}"
+        f"A trial {words.span(horizon)} needs {cases_needed} cases if it is open to everyone. "
+        f"The last two columns are with {enrolled}"
     )
     header = _header(
         "entry risk",

@@ -78,7 +78,7 @@ def _methods(run: FinishedRun) -> str:
     trial = run.settings["trial"]
     if trial:
         sentences.append(
-            f"The trial is sized by Schoenfeld's formula for a hazard ratio of {trial['hazard_ratio']:g}, "
+            f"The trial is sized for the log-rank test, with a hazard ratio of {trial['hazard_ratio']:g}, "
             f"{words.percent(trial['power'])} power, a two-sided level of {words.percent(trial['alpha'])} "
             f"and {words.percent(trial['treated_share'])} treated, with nobody lost to follow-up. "
             f"Entry is by the risk {words.span(run.horizons[0])}."

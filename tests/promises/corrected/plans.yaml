@@ -1,0 +1,17 @@
+- why: An outcome that is given by its rate ignored death. See tests/planning/test_harms.py.
+  jobs: [plan-prevention]
+  table: metrics
+  where: >-
+    scenario == 'tamoxifen' and metric != 'people' and not (method == 'treat_none' and metric != 'expected_events')
+    and not (term == 'disease' and method != 'treat_by_risk')
+  columns: [estimate]
+- why: An outcome that is given by its rate ignored death. See tests/planning/test_harms.py.
+  jobs: [plan-prevention]
+  table: scores
+  where: scenario == 'tamoxifen'
+  columns: [net_benefit, benefit_threshold]
+- why: Schoenfeld's formula overstates the power for a strong effect. See tests/planning/test_trial.py.
+  jobs: [plan-prevention]
+  table: metrics
+  where: metric in ['trial_cases_needed', 'trial_sample_size', 'trial_people_to_assess', 'trial_power']
+  columns: [estimate]
