@@ -56,7 +56,7 @@ class EligibleSums(NamedTuple):
     def error_of_mean_risk(self) -> float:
         """The relative standard error of the mean risk m: sqrt(sum of w² (r - m)²) / sum of w r."""
         m = self.cases_untreated / self.people
-        return math.sqrt(max(self.squared_weights @ [m**2, -2 * m, 1], 0)) / self.cases_untreated
+        return math.sqrt(max(float(self.squared_weights @ [m**2, -2 * m, 1]), 0)) / self.cases_untreated
 
     def error_of_share(self, everyone: "EligibleSums") -> float:
         """Return the relative standard error of the share s: sqrt(sum of w² (eligible - s)²) / people."""

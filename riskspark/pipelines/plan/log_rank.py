@@ -39,7 +39,7 @@ class Course(NamedTuple):
 
 
 class _Linearised(NamedTuple):
-    """U or V at the expected course, and its derivatives."""
+    """U, V or the margin of rejection at the expected course, and its derivatives."""
 
     expected: float
     by_case: Floats
@@ -85,7 +85,11 @@ class LogRankTrial:
         per_variance = z / (2 * math.sqrt(variance.expected))
         rejects = np.zeros(u.shape)
         for side in (-1, 1):
-            margin = _Linearised(*(side * a - per_variance * b for a, b in zip(score, variance, strict=True)))
+            margin = _Linearised(
+                side * score.expected - z * math.sqrt(variance.expected),
+                side * score.by_case - per_variance * variance.by_case,
+                side * score.by_departure - per_variance * variance.by_departure,
+            )
             spread = people @ self._variance_given_outcome(margin)
             spread += self._per_case(margin) ** 2 @ [control.rounding_variance, treatment.rounding_variance]
             with np.errstate(all="ignore"):
