@@ -54,7 +54,7 @@ class BandRatio(Ratio):
         if self.is_population:
             years = np.minimum(batch.years_in_range(self.model), POPULATION_YEARS)
             event = np.zeros_like(event)
-        start = np.zeros(len(batch)) if hazards.factored.from_entry else batch.entry_age
+        start = hazards.factored.start(batch.entry_age)
         episodes = split_follow_up(start, start + years, self.edges)
         episodes = episodes.only((episodes.band > 0) & (episodes.band < len(self.edges)))
 

@@ -59,9 +59,12 @@ def first_gap(is_known: Mask) -> int | None:
     return int(gaps[0]) if len(gaps) else None
 
 
-def _sums_outside(scale: TimeScaleName, first: float, last: float, batch: Batch) -> Floats:
+def _sums_outside(scale: TimeScaleName, model: str | None, first: float, last: float, batch: Batch) -> Floats:
     """Count the rows, person-years and events that lie outside (first, last]."""
     start, stop = start_and_stop(batch, scale)
+    if model:
+        start = batch.hazards(model).factored.start(batch.entry_age)
+        stop = start + batch.follow_up
     years_inside = np.clip(stop, first, last) - np.clip(start, first, last)
     years_outside = batch.follow_up - years_inside
     partly_outside = years_outside > TIE
@@ -70,9 +73,14 @@ def _sums_outside(scale: TimeScaleName, first: float, last: float, batch: Batch)
     return np.array([partly_outside.sum(), years_outside[partly_outside].sum(), event_outside.sum()])
 
 
-def note_follow_up_outside(scale: TimeScaleName, breaks: Floats) -> Computation[list[Note]]:
-    """Count the follow-up that lies outside the breaks, in one pass, and note it if there is any."""
-    sums = yield Total(partial(_sums_outside, scale, breaks[0], breaks[-1]))
+def note_follow_up_outside(
+    scale: TimeScaleName, breaks: Floats, model: str | None = None
+) -> Computation[list[Note]]:
+    """Count the follow-up that lies outside the breaks, in one pass, and note it if there is any.
+
+    If the breaks are on the time scale of an existing `model`, years since entry are as that model counts them.
+    """
+    sums = yield Total(partial(_sums_outside, scale, model, breaks[0], breaks[-1]))
     rows, years, events = sums.tolist()
     if not rows:
         return []

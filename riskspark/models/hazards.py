@@ -66,7 +66,8 @@ class Hazards:
         competing_relative: The same for the competing event.
         period: For each band, the column of a two-dimensional relative hazard that applies. By default
             there is a column for each band.
-        from_entry: Whether `ages` are years since each person's entry, rather than her age.
+        from_entry: Whether `ages` are years since each person's entry, rather than her age. At a landmark
+            those years run on, and the model is shown her age at entry.
         extra_scores: Each person's chance of carrying a variant, under the name of its column in the table
             `scores`: `brca1_probability`, `brca2_probability` or `other_gene_probability`.
         projection: For a model that knows more than its hazards tell, such as standard errors. It is called
@@ -87,6 +88,8 @@ class Hazards:
     """For each band, the column of the relative hazards that applies."""
     from_entry: bool
     """Whether `ages` are years since entry."""
+    years_elapsed: Floats | None = None
+    """With `from_entry`, each person's years since entry when her risk starts. riskspark sets it."""
     extra_scores: Scores
     """Columns of `scores` that are the same at every horizon."""
     projection: Projection | None
@@ -202,7 +205,11 @@ class CohortHazards:
     def __init__(self, hazards: Hazards, entry_age: Floats) -> None:
         people = len(entry_age)
         self.has_competing = len(hazards.baselines) > 1
-        self.origin = entry_age if hazards.from_entry else None
+        years_elapsed = np.empty(0)
+        self.origin = None
+        if hazards.from_entry:
+            years_elapsed = np.zeros(people) if hazards.years_elapsed is None else hazards.years_elapsed
+            self.origin = entry_age - years_elapsed
         for name, values in hazards.extra_scores.items():
             _require(values.shape == (people,), f"a batch has {people} people, but {name} has {values.shape}")
 
@@ -227,6 +234,7 @@ class CohortHazards:
             period=hazards.period,
             relatives=tuple(relatives),
             from_entry=hazards.from_entry,
+            years_elapsed=years_elapsed,
         )
 
     def __getitem__(self, rows: Mask | Ints) -> "CohortHazards":
@@ -277,11 +285,16 @@ class CohortHazards:
 def as_scores(cumulative_hazard: Floats, absolute_risk: Floats, has_competing: bool) -> Scores:
     """Return the columns of `scores`, from cumulative hazards and absolute risks as [cause, person].
 
-    The pure risk is 1 - exp(-cumulative hazard). The competing columns add up every cause but the first.
+    Without a competing hazard, the pure risk is the absolute risk. With one it is 1 - exp(-cumulative hazard),
+    or the absolute risk if that is larger, as a product-limit risk can be where a baseline has large steps.
+    The competing columns add up every cause but the first.
     """
+    pure_risk = absolute_risk[0].copy()
+    if has_competing:
+        pure_risk = np.maximum(pure_risk, -np.expm1(-cumulative_hazard[0]))
     scores = {
         "absolute_risk": absolute_risk[0],
-        "pure_risk": -np.expm1(-cumulative_hazard[0]),
+        "pure_risk": pure_risk,
         "cumulative_hazard": cumulative_hazard[0],
     }
     if has_competing:

@@ -27,6 +27,14 @@ class Factored(NamedTuple):
     """For each cause, the relative hazards as [person, period]. A single column stands for every period."""
     from_entry: bool = False
     """Whether `ages` are years since entry."""
+    years_elapsed: Floats = np.empty(0)
+    """With `from_entry`, each person's years since entry when her risk starts. Empty stands for 0."""
+
+    def start(self, entry_age: Floats) -> Floats:
+        """Return what the time scale reads when each person's risk starts, which is at this age."""
+        if not self.from_entry:
+            return entry_age
+        return self.years_elapsed if len(self.years_elapsed) else np.zeros(len(entry_age))
 
     def with_baseline(self, cause: int, baseline: Floats) -> "Factored":
         """Return these hazards with another baseline for one cause."""
@@ -39,7 +47,8 @@ class Factored(NamedTuple):
     def for_people(self, rows: Mask | Ints) -> "Factored":
         """Return the hazards of some of the people."""
         relatives = tuple(relative[rows] for relative in self.relatives)
-        return self._replace(stratum=self.stratum[rows], relatives=relatives)
+        years_elapsed = self.years_elapsed[rows] if len(self.years_elapsed) else self.years_elapsed
+        return self._replace(stratum=self.stratum[rows], relatives=relatives, years_elapsed=years_elapsed)
 
     def with_period_for_each_band(self) -> "Factored":
         """Return the same hazards, with a column of relative hazards for every band."""
@@ -65,6 +74,7 @@ class Factored(NamedTuple):
             baselines=_concatenated([part.baselines for part in parts]),
             stratum=np.concatenate(renumbered_strata),
             relatives=_concatenated([part.relatives for part in parts]),
+            years_elapsed=np.concatenate([part.years_elapsed for part in parts]),
         )
 
 

@@ -265,7 +265,9 @@ def _band_end(hazards: Factored, band: int, entry: float, stop: float) -> float:
 @inlined
 def _time_at_entry(hazards: Factored, entry_age: Floats) -> Floats:
     """Return what the model's time scale reads at each person's entry."""
-    return np.zeros(len(entry_age)) if hazards.from_entry else entry_age.copy()
+    if not hazards.from_entry:
+        return entry_age.copy()
+    return hazards.years_elapsed.copy() if len(hazards.years_elapsed) else np.zeros(len(entry_age))
 
 
 @inlined

@@ -56,7 +56,7 @@ def integrate(hazards: Factored, entry_age: Floats, years: Floats) -> Integrals:
     edge belongs to the band that starts there. Pfeiffer & Gail 4.14 and 5.9; Pastor-Barriuso's appendix.
     """
     causes = len(hazards.baselines)
-    start = np.zeros(len(years)) if hazards.from_entry else entry_age
+    start = hazards.start(entry_age)
     integrals = np.empty((2, causes, len(years)))
     _integrate(
         hazards,

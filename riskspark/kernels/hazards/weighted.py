@@ -64,7 +64,9 @@ def weighted_risk(hazards: Factored, entry_age: Floats, years: Floats, weighting
     risk = np.zeros((causes, len(years)))
     rates = float_for_each(hazards.baselines)
     for i in range(len(years)):
-        entry = 0.0 if hazards.from_entry else entry_age[i]
+        entry = entry_age[i]
+        if hazards.from_entry:
+            entry = hazards.years_elapsed[i] if len(hazards.years_elapsed) else 0.0
         stop = min(years[i], weighting.knots[-1])
         band = _last_at_or_before(hazards.ages, 0, last_band + 1, entry)
         start = 0.0
