@@ -13,21 +13,25 @@ or else from a reference population, by `Registry.by_reference`.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from riskspark.core.arrays import DISEASE, MOMENT, Floats
 from riskspark.core.errors import listing
-from riskspark.core.statistic import Computation
+from riskspark.core.notes import Note
+from riskspark.core.statistic import Computation, Total, ready, together
 from riskspark.fitting.bands import names_around, names_in_strata
 from riskspark.fitting.episodes import split_follow_up, start_and_stop
-from riskspark.fitting.fitter import Estimates, FitContext, Fitted, Fitter, FitterSetup, study_of
+from riskspark.fitting.fitter import WHOLE, Estimates, FitContext, Fitted, Fitter, FitterSetup, study_of
 from riskspark.fitting.influence import Influence, SelectedInfluence, joint_covariance
 from riskspark.fitting.ratios import DENOMINATOR, NUMERATOR, OTHER_MEASURES, Contributions, Ratio, RatioEstimate
 from riskspark.formulas.formula import Predictor
 from riskspark.formulas.time_scale import TimeScale
 from riskspark.inputs.strata import Strata
+from riskspark.kernels.sums import total_by
+from riskspark.models.fitted.age_bands import AgeBands, ShareSums, reference_warnings
 from riskspark.models.fitted.reference import Reference
 from riskspark.models.fitted.registry import Registry, RegistryKeys, with_levels_following
 from riskspark.statistics.batch import Batch
@@ -128,6 +132,23 @@ class _UnattributedShare(Ratio):
         return estimate.sums[:, OTHER_MEASURES] / estimate.sums[:, holds_relative_risk, None]
 
 
+def _share_sums(ratio: Ratio, batch: Batch) -> ShareSums:
+    """Add up a ratio's contributions. All that one person adds to a group counts as one observation."""
+    row, group, values = ratio.contributions(batch)
+    _, person = np.unique(study_of(batch).person, return_inverse=True)
+    observations, observation = np.unique(person[row] * ratio.groups + group, return_inverse=True)
+    weight = batch.weight[row]
+    numerator = total_by(observation, weight * values[NUMERATOR])
+    denominator = total_by(observation, weight * values[DENOMINATOR])
+    return ShareSums.of(observations % ratio.groups, ratio.groups, numerator, denominator)
+
+
+def check_age_bands(by_decade: Ratio, age_bands: AgeBands) -> Computation[list[Note]]:
+    """Warn if 1 - AR changes within a model's bands of age. `by_decade` is 1 - AR between the finer cuts."""
+    sums = yield Total(partial(_share_sums, by_decade))
+    return age_bands.warnings(sums)
+
+
 class RegistryBaseline:
     """The part of a fitter that takes its baseline from a registry's `rates`."""
 
@@ -169,8 +190,11 @@ class RegistryBaseline:
             reference = Reference.read(self._keys.reference, self._folder, predictor.formula, self.strata)
         if reference and self.source == "reference":
             covariance = errors.covariance if errors and self._keys.risk_intervals else None
+            model = self._registry.by_reference(self._type_name, time_scale, predictor, reference, covariance)
+            if left_out != WHOLE:
+                return Fitted(model)
             return Fitted(
-                self._registry.by_reference(self._type_name, time_scale, predictor, reference, covariance)
+                model, notes=reference_warnings(self._keys.reference, self._folder, reference, predictor)
             )
 
         cuts = self._age_cuts(predictor, time_scale)
@@ -178,7 +202,11 @@ class RegistryBaseline:
         ratio = _UnattributedShare(
             self.source, predictor, time_scale, self.strata, cuts, controls_only=self._fitter.is_case_control
         )
-        shares = yield from ratio.estimate(left_out)
+        age_bands = AgeBands.of(cuts)
+        by_decade = replace(ratio, cuts=age_bands.finer_cuts)
+        shares, warnings = yield from together(
+            ratio.estimate(left_out), check_age_bands(by_decade, age_bands) if left_out == WHOLE else ready([])
+        )
         self._require_every_band(shares, bands, left_out)
 
         covariance = None
@@ -196,7 +224,7 @@ class RegistryBaseline:
         model = registry.model(
             self._type_name, time_scale, predictor, group, shares.value, for_intervals, reference
         )
-        return Fitted(model, estimates)
+        return Fitted(model, estimates, warnings)
 
     def _age_cuts(self, predictor: Predictor, time_scale: TimeScale) -> Sequence[float]:
         """Choose the bands of 1 - AR: by default, it changes where a relative risk jumps."""

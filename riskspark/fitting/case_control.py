@@ -177,6 +177,7 @@ class CaseControlFitter(Fitter):
         return CaseControlFitted(
             joined.model,
             joined.estimates,
+            joined.notes,
             risk_sets=layout.risk_sets,
             score=partial(linear_score, kept, predictor.beta, predictor.centre),
             adjusting_columns=[column for column in range(len(source.centre)) if column not in kept],

@@ -5,7 +5,6 @@ from typing import Self
 
 from pydantic import model_validator
 
-from riskspark.core.errors import JobError
 from riskspark.core.settings import FormulaText
 from riskspark.core.statistic import Computation
 from riskspark.fitting.attributable import CoefficientErrors, RegistryBaseline, without_age_terms
@@ -20,7 +19,7 @@ from riskspark.fitting.proportional_hazards import (
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.time_scale import TimeScaleName
 from riskspark.models.fitted.proportional import CauseSpecific
-from riskspark.models.fitted.registry import Registry, RegistryKeys
+from riskspark.models.fitted.registry import Registry, RegistryKeys, refuse_entry_age
 
 
 class CauseSpecificKeys(CohortKeys, RegistryKeys):
@@ -58,8 +57,7 @@ class CauseSpecificFitter(ProportionalHazardsFitter):
         self._has_competing_formula = keys.competing_formula is not None
         self._registry_baseline = None
         if keys.rates is not None:
-            if "entry_age" in self.formulas[0].numbers:
-                raise JobError("The rates hold the effect of age: take entry_age out, or use attained_age.")
+            refuse_entry_age(self.formulas[0])
             registry = Registry.read(keys, keys.by, setup.folder)
             self._registry_baseline = RegistryBaseline(self, self.type_name, keys, registry, setup, "cohort")
             self.by = registry.strata

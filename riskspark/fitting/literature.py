@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 from riskspark.core.arrays import Floats
+from riskspark.core.checks import split_notes
 from riskspark.core.features import Feature
+from riskspark.core.notes import Note
 from riskspark.core.statistic import Computation, ready, together
 from riskspark.fitting.attributable import CoefficientErrors, RegistryBaseline
 from riskspark.fitting.data_summary import SummariseData
@@ -80,5 +82,6 @@ class ReferenceLiteratureFitter(Fitter):
 
     def fit(self, summary: None, context: FitContext, /) -> Computation[list[Fitted]]:
         """Return the one model, for everyone and for each fold."""
-        of_everyone = Fitted(self._model, [self._published.estimates()])
+        _, warnings = split_notes([note for note in self._model.notes if isinstance(note, Note)])
+        of_everyone = Fitted(self._model, [self._published.estimates()], list(warnings))
         return ready([of_everyone, *(Fitted(self._model) for _ in range(context.folds))])

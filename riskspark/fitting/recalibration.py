@@ -1,6 +1,6 @@
 """The fit `recalibrated`: another model brought to a local cohort, or to local rates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -12,6 +12,7 @@ from riskspark.core.errors import JobError, listing
 from riskspark.core.features import Feature
 from riskspark.core.notes import Note
 from riskspark.core.statistic import Computation, Total, once, ready, together
+from riskspark.fitting.attributable import check_age_bands
 from riskspark.fitting.band_ratios import BandRatio, Measure
 from riskspark.fitting.bands import (
     BANDS_IN_A_NOTE,
@@ -35,8 +36,11 @@ from riskspark.fitting.logistic_recalibration import LogisticRecalibrationFitter
 from riskspark.fitting.ratios import RatioEstimate
 from riskspark.formulas.time_scale import TimeScaleName
 from riskspark.models.base import AnyModel, Model
-from riskspark.models.fitted.recalibrated import Rescaled
+from riskspark.models.fitted.age_bands import AgeBands
+from riskspark.models.fitted.proportional import Proportional
+from riskspark.models.fitted.recalibrated import Rescaled, layers_of
 from riskspark.models.fitted.registry import Cuts, RateKeys, Registry, on_bands
+from riskspark.models.fitted.updated import Updated
 from riskspark.models.genetic.segregation import Segregation
 from riskspark.statistics.batch import Batch
 
@@ -111,6 +115,16 @@ def _form_of_hazards(model: str, batch: Batch) -> Ints:
     return np.array([hazards.has_competing, hazards.factored.from_entry], dtype=np.int64)
 
 
+def _relative_risk_has_entry_age(model: AnyModel) -> bool:
+    """Say whether the disease's relative risk is by a formula with entry_age, in a model or under it."""
+    for layer in layers_of(model):
+        if isinstance(layer, Proportional) and "entry_age" in layer.predictors[0].formula.numbers:
+            return True
+        if isinstance(layer, Updated) and "entry_age" in layer.formulas[0].numbers:
+            return True
+    return False
+
+
 class HazardRecalibrationFitter(Fitter):
     """Another model's hazards, with a new level in each band. Pastor-Barriuso et al. (2013), appendix.
 
@@ -135,6 +149,11 @@ class HazardRecalibrationFitter(Fitter):
         if keys.method == "attributable_risk" and isinstance(self.base, Segregation):
             raise JobError(
                 f"The hazards of {self.base.name} are no baseline times a relative risk: use method: scale."
+            )
+        if keys.method == "attributable_risk" and _relative_risk_has_entry_age(self.base):
+            raise JobError(
+                f"The rates hold the effect of age, and the relative risks of {self.base.name} have entry_age "
+                "too: use method: scale."
             )
         self._keys = keys
         self._limits = setup.limits
@@ -199,8 +218,9 @@ class HazardRecalibrationFitter(Fitter):
     def fit(self, layout: _Layout, context: FitContext, /) -> Computation[list[Fitted]]:
         """Return the model of everyone, and then one without each fold."""
         edges = next(iter(layout.ratios.values())).edges
-        unused_follow_up, *by_fold = yield from together(
-            ready([]) if self._is_population else note_follow_up_outside(layout.scale, edges),
+        unused_follow_up, warnings, *by_fold = yield from together(
+            ready([]) if self._is_population else note_follow_up_outside(layout.scale, edges, self.base.name),
+            _check_attributable_risk(layout),
             *(_estimate_ratios(layout, left_out) for left_out in context.left_out),
         )
         fitted = [
@@ -212,7 +232,7 @@ class HazardRecalibrationFitter(Fitter):
         of_everyone.estimates = yield from together(
             *(_log_ratios(name, ratio, by_fold[0][name], context) for name, ratio in layout.ratios.items())
         )
-        of_everyone.notes = _eventless_band_notes(layout, by_fold[0]) + unused_follow_up
+        of_everyone.notes = _eventless_band_notes(layout, by_fold[0]) + unused_follow_up + warnings
         if layout.base_has_competing and "competing" not in of_everyone.model.changes:
             template = "it keeps the competing hazard of {base}, having none of its own to go by"
             of_everyone.notes.append(Note("competing_hazard_kept", template, base=self.base.name))
@@ -260,6 +280,16 @@ class HazardRecalibrationFitter(Fitter):
 def _estimate_ratios(layout: _Layout, left_out: int) -> Computation[dict[str, RatioEstimate]]:
     estimates = yield from together(*(ratio.estimate(left_out) for ratio in layout.ratios.values()))
     return dict(zip(layout.ratios, estimates, strict=True))
+
+
+def _check_attributable_risk(layout: _Layout) -> Computation[list[Note]]:
+    """Warn if the model has an attributable risk, and that changes within its bands of age."""
+    if UNATTRIBUTED not in layout.ratios:
+        return ready([])
+    ratio = layout.ratios[UNATTRIBUTED]
+    first, *cuts, last = ratio.edges.tolist()
+    age_bands = AgeBands.of(cuts, first, last)
+    return check_age_bands(replace(ratio, edges=np.array([first, *age_bands.finer_cuts, last])), age_bands)
 
 
 def _band_names(edges: Floats) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from riskspark.core.checks import split_notes
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows, Row
@@ -66,7 +67,9 @@ def fit_results(fitted: Fitted, published: Mapping[str, Published], with_curves:
     """Return all the rows and notes of one fitted model, under its name."""
     name = fitted.model.name
     results = ResultRows()
-    results.notes += [Note("of_model", "{model}: {note}.", model=name, note=note) for note in fitted.notes]
+    notes, warnings = split_notes(fitted.notes)
+    results.notes += [Note("of_model", "{model}: {note}.", model=name, note=note) for note in notes]
+    results.notes += [warning.about(name) for warning in warnings]
     for estimates in fitted.estimates:
         results.include(regression_results(estimates))
     if published:

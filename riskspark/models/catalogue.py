@@ -23,6 +23,7 @@ from riskspark.inputs.encodings import decoded
 from riskspark.inputs.small_tables import inline
 from riskspark.models.base import AnyModel, Model, RiskModel
 from riskspark.models.bcrat import Bcrat
+from riskspark.models.fitted.age_bands import ATTRIBUTABLE_RISK_VARIES, VARIES_WITH_AGE
 from riskspark.models.fitted.literature import Literature
 from riskspark.models.fitted.proportional import CauseSpecific, Subdistribution
 from riskspark.models.fitted.recalibrated import LogisticRecalibration, Rescaled
@@ -256,8 +257,13 @@ def _build_from_keys(entry: ModelEntry, folder: Path) -> AnyModel:
 
 def _lasting_notes(model: Saved) -> list[Note]:
     """Return those notes of a model's fit that every use of it repeats."""
-    notes = model.provenance.get("notes", ())
-    return [Note("note_of_fit", "{note}", note=note) for note in notes if str(note).startswith(NO_HAZARD)]
+    lasting: list[Note] = []
+    for text in map(str, model.provenance.get("notes", ())):
+        if text.startswith(NO_HAZARD):
+            lasting.append(Note("note_of_fit", "{note}", note=text))
+        elif text.startswith(VARIES_WITH_AGE):
+            lasting.append(ATTRIBUTABLE_RISK_VARIES.warning("{message}", message=text))
+    return lasting
 
 
 def _from_document(document: Mapping[str, Any], source: str, users_base: object, folder: Path) -> SavedModel:

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from riskspark.core.arrays import Floats
+from riskspark.core.checks import CheckSpec, define_check
 from riskspark.core.errors import listing
 from riskspark.core.notes import Note
 from riskspark.core.settings import Listed, Settings, Value
@@ -15,6 +16,16 @@ from riskspark.inputs.people import People
 from riskspark.inputs.rate_table import read_rate_table
 from riskspark.models.base import Model
 from riskspark.models.hazards import Hazards
+
+AGE_COUNTED_TWICE = define_check(
+    CheckSpec(
+        name="age_counted_twice",
+        fires_when="A model of the type `rates` has a coefficient for `entry_age`, and hazards that change "
+        "with age. That is right only if the two were estimated together.",
+        puts_in_doubt="The model's risks may rise or fall too steeply with age.",
+        remedy="Take `entry_age` out of `coefficients`.",
+    )
+)
 
 
 class Rates(Model):
@@ -92,4 +103,13 @@ class Rates(Model):
         if self._table.unused:
             template = "it does not use these columns of its rates: {columns}"
             notes.append(Note("rates_unused_columns", template, columns=listing(self._table.unused)))
+        hazard = self._table.hazard
+        changes_with_age = np.any(np.fmax.reduce(hazard, axis=1) > np.fmin.reduce(hazard, axis=1))
+        if self._coefficients.get("entry_age") and changes_with_age:
+            notes.append(
+                AGE_COUNTED_TWICE.warning(
+                    "Its rates change with age, and it has a coefficient for entry_age too, so its risks may "
+                    "count age twice. Take entry_age out of `coefficients`, unless both come from one fit."
+                )
+            )
         return notes

@@ -21,9 +21,10 @@ from riskspark.formulas.time_scale import TimeScale, check_variables
 from riskspark.inputs import values
 from riskspark.inputs.encodings import decoded
 from riskspark.inputs.small_tables import load_columns, names_a_file
+from riskspark.models.fitted.age_bands import reference_warnings
 from riskspark.models.fitted.proportional import CauseSpecific
 from riskspark.models.fitted.reference import Reference
-from riskspark.models.fitted.registry import Registry, RegistryKeys
+from riskspark.models.fitted.registry import Registry, RegistryKeys, refuse_entry_age
 
 ESTIMATE_COLUMNS = ("estimate", "log_odds_ratio", "log_relative_risk", "log_hazard_ratio")
 """The names that a table's column of coefficients can have."""
@@ -284,6 +285,7 @@ class Literature:
         self._coefficients = Coefficients(keys.formula, keys.coefficients, folder, "coefficients")
         self.formula = self._coefficients.formula
         check_variables(self.formula, "age")
+        refuse_entry_age(self.formula)
         self.registry = Registry.read(keys, keys.by, folder)
         self.time_scale = TimeScale.of("age", [self.formula], self.registry.edges[0], self.registry.edges[-1])
 
@@ -308,5 +310,6 @@ class Literature:
         model = self.registry.by_reference(
             "relative_risks", self.time_scale, predictor, reference, for_intervals
         )
-        model.notes = [*model.notes, *self.notes]
+        warnings = reference_warnings(self.keys.reference, self._folder, reference, predictor)
+        model.notes = [*model.notes, *self.notes, *warnings]
         return model, covariance

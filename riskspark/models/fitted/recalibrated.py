@@ -10,6 +10,7 @@ from riskspark.core.arrays import CAUSES, Floats
 from riskspark.core.horizons import Horizon
 from riskspark.inputs.people import People
 from riskspark.models.base import AnyModel, Model, RiskModel, absolute_risk, checked_hazards
+from riskspark.models.fitted.age_bands import VARIES_WITH_AGE
 from riskspark.models.fitted.registry import on_bands
 from riskspark.models.fitted.saved import ANY_LENGTH, Saved, saved_array, saved_causes
 from riskspark.models.hazards import Hazards, HazardsByCause, Scores, count_periods
@@ -38,6 +39,11 @@ class Recalibrated(Saved):
         return checked_hazards(self.base, self.base.hazards(people))
 
 
+def layers_of(model: AnyModel) -> list[AnyModel]:
+    """Return a model, then the one that it recalibrates or updates, and so on."""
+    return [model, *layers_of(model.base)] if isinstance(model, Recalibrated) else [model]
+
+
 class HazardChange(NamedTuple):
     """What becomes of one cause's hazard."""
 
@@ -62,6 +68,9 @@ class Rescaled(Recalibrated, Model):
         self.changes = {cause: HazardChange(*change) for cause, change in changes.items()}
         if "competing" in changes:
             self.notes = [note for note in self.notes if "pure risk" not in note]
+        has_new_level_by_age = len(edges) > 2 or self.changes["disease"].how == "baseline"
+        if has_new_level_by_age:
+            self.notes = [note for note in self.notes if not note.startswith(VARIES_WITH_AGE)]
 
     def hazards(self, people: People) -> Hazards:
         """Return the base model's hazards with the changes made, on the bands of both."""

@@ -15,7 +15,7 @@ from pydantic import AfterValidator, Field, model_validator
 from scipy.linalg import block_diag
 
 from riskspark.core.arrays import OLDEST_AGE, Floats, Ints
-from riskspark.core.errors import InputError
+from riskspark.core.errors import InputError, JobError
 from riskspark.core.settings import Listed, Settings, increasing
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.time_scale import TimeScale
@@ -176,6 +176,12 @@ class Registry:
             covariance = with_levels_following(with_coefficients_fixed, by_term)
         group = np.arange(incidence.size).reshape(incidence.shape)
         return yearly.model(kind, time_scale, predictor, group, np.concatenate(shares), covariance, reference)
+
+
+def refuse_entry_age(formula: Formula) -> None:
+    """Refuse relative risks that depend on the entry age, since a registry's rates would count age again."""
+    if "entry_age" in formula.numbers:
+        raise JobError("The rates hold the effect of age: take entry_age out, or use attained_age.")
 
 
 def on_bands(edges: Floats, values: Floats | Ints, finer_edges: Floats) -> Floats:

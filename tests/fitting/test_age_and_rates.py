@@ -1,0 +1,99 @@
+"""Relative risks that are joined to rates by age must neither count age twice, nor ignore it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import cohort, fit, flat, one, rows, score
+
+from riskspark import RiskSparkError
+
+CHECK = "attributable_risk_varies_with_age"
+BASELINE = 0.01
+RELATIVE_RISK = 3.0
+AGES = np.arange(40.0, 81.0)
+
+
+def prevalence(age, rises):
+    return 0.1 + 0.015 * (age - 40) if rises else 0.4 + 0 * age
+
+
+def registry(rises):
+    mean_relative_risk = 1 + (RELATIVE_RISK - 1) * prevalence(AGES[:-1] + 0.5, rises)
+    return pd.DataFrame({"start_age": AGES[:-1], "end_age": AGES[1:], "hazard": BASELINE * mean_relative_risk})
+
+
+def people(rises, size=30_000):
+    """A simulated cohort that is followed for a year, so that the prevalence at each age is as at entry."""
+    random = np.random.default_rng(4)
+    age = random.uniform(40, 79, size)
+    x = (random.random(size) < prevalence(age, rises)).astype(int)
+    onset = random.exponential(1 / (4 * BASELINE * RELATIVE_RISK**x))
+    return cohort(entry_age=age, x=x, follow_up=np.ceil(365 * onset.clip(max=1)) / 365, event=1 * (onset < 1))
+
+
+def published(rises, **keys):
+    coefficients = {"x": np.log(RELATIVE_RISK)}
+    return {
+        "type": "relative_risks",
+        "formula": "x",
+        "coefficients": coefficients,
+        "rates": registry(rises),
+        **keys,
+    }
+
+
+def joined(kind, rises):
+    base = flat(coefficients={"x": np.log(RELATIVE_RISK)})
+    return {
+        "cohort": published(rises),
+        "cases": published(rises, attributable_risk="cases"),
+        "population": published(rises, attributable_risk="population"),
+        "reference": published(rises, reference=people(rises, 5_000)[["entry_age", "x"]]),
+        "cox": {"type": "cox", "formula": "x", "rates": registry(rises)},
+        "case_control": {"type": "case_control", "formula": "x", "rates": registry(rises)},
+        "recalibrated": {"type": "recalibrated", "model": base, "method": "attributable_risk"},
+    }[kind]
+
+
+@pytest.mark.parametrize(
+    "kind", ["cohort", "cases", "population", "reference", "cox", "case_control", "recalibrated"]
+)
+def test_one_attributable_risk_is_warned_of_only_if_prevalence_rises_with_age(kind):
+    warning = one(fit(people(True), joined(kind, True)).warnings, check=CHECK)
+
+    assert warning.model == "m"
+    assert "attributable_risk_ages: [50, 60, 70]" in warning.message
+    assert rows(fit(people(False), joined(kind, False)).warnings, check=CHECK).empty
+
+
+def test_the_bands_that_the_warning_names_mend_the_risks_and_silence_it(tmp_path):
+    unexposed = cohort(entry_age=[44.0, 74.0], x=0)
+    one_band = fit(people(True), published(True)).models["m"].save(tmp_path / "m.json")
+    by_decade = fit(people(True), published(True, attributable_risk_ages=[50, 60, 70]))
+
+    wrong = score(unexposed, one_band, horizons=2)
+    right = score(unexposed, by_decade.models["m"], horizons=2)
+
+    # The mean relative risk is 1.35 at age 45, 2.25 at 75, and 1.77 over all of the person-years.
+    assert list(wrong.scores.cumulative_hazard / (2 * BASELINE)) == pytest.approx(
+        [1.35 / 1.77, 2.25 / 1.77], abs=0.02
+    )
+    assert list(right.scores.cumulative_hazard / (2 * BASELINE)) == pytest.approx([1, 1], abs=0.02)
+    assert list(wrong.warnings["check"]) == [CHECK]
+    assert by_decade.warnings.empty
+    assert right.warnings.empty
+
+
+@pytest.mark.parametrize("formula", ["x + entry_age", "x + x:entry_age", "x + offset(0.03 * entry_age)"])
+def test_published_relative_risks_may_not_have_the_entry_age(formula):
+    with pytest.raises(RiskSparkError, match="rates hold the effect of age"):
+        fit(people(False, 100), published(False, formula=formula))
+    with pytest.raises(RiskSparkError, match="rates hold the effect of age"):
+        score(people(False, 100), published(False, formula=formula, reference=people(False, 100)))
+
+
+def test_a_new_baseline_is_refused_for_relative_risks_that_have_the_entry_age():
+    base = fit(people(False, 2_000), {"type": "piecewise", "formula": "x + entry_age"}).models["m"]
+
+    with pytest.raises(RiskSparkError, match="rates hold the effect of age"):
+        fit(people(False, 2_000), {"type": "recalibrated", "model": base, "method": "attributable_risk"})
