@@ -65,6 +65,26 @@ def ipcw(time, event, weight, horizon):
     return weight * np.array(list(map(inverse_chance, time, event))) / weight.sum()
 
 
+def wolbers_pairs(time, event, weight, horizon, stratum=None):
+    """Return the censoring weight of each pair [case, other], with a Kaplan-Meier curve for each stratum."""
+    stratum = np.zeros(len(time)) if stratum is None else stratum
+    # These are G(t-) and G(t) as [the person whose time t is, the person whose stratum's curve G is].
+    before = np.ones((len(time), len(time)), dtype=weight.dtype)
+    after = before.copy()
+    for moment, group in sorted(set(zip(time[event == CENSORED], stratum[event == CENSORED], strict=True))):
+        censored = (time == moment) & (event == CENSORED) & (stratum == group)
+        staying = weight[(time > moment) & (stratum == group)].sum()
+        factor = staying / (staying + weight[censored].sum())
+        before[np.ix_(time > moment, stratum == group)] *= factor
+        after[np.ix_(time >= moment, stratum == group)] *= factor
+
+    outlasts = time > time[:, None]
+    has_competed = ~outlasts & (event == COMPETING)
+    own = np.diag(before)
+    case = (event == DISEASE) & (time <= horizon)
+    return (case / own)[:, None] * (outlasts / np.where(outlasts, after, 1) + has_competed / own)
+
+
 def logistic(columns, offset, case, share):
     beta = np.zeros(columns.shape[1], dtype=share.dtype)
     for _ in range(NEWTON_STEPS):

@@ -94,3 +94,43 @@ def earlier_and_lower(
             node -= node & -node
         totals[i] = total
     return totals
+
+
+@compiled
+def earlier_in_stratum(
+    times: Ints, ranks: Ints, weights: Floats, asked_times: Ints, asked_ranks: Ints, starts: Ints
+) -> Floats:
+    """Do as `earlier_and_lower` does, but only among the people of one stratum, each with a tree of its own.
+
+    Stratum s has the ranks from `starts[s]` up to `starts[s + 1]`. The result's first row has the weight of
+    all who are earlier, and its second row that of those who are also lower.
+    """
+    stratum_of_rank = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    trees = np.zeros(starts[-1] + 1)
+    weight_at_rank = np.zeros(starts[-1])
+    weight_in_stratum = np.zeros(len(starts) - 1)
+    totals = np.empty((2, len(asked_times)))
+    j = 0
+    for i in range(len(asked_times)):
+        while j < len(times) and times[j] < asked_times[i]:
+            stratum = stratum_of_rank[ranks[j]]
+            start = starts[stratum]
+            size = starts[stratum + 1] - start
+            weight_in_stratum[stratum] += weights[j]
+            weight_at_rank[ranks[j]] += weights[j]
+            node = ranks[j] - start + 1
+            while node <= size:
+                trees[start + node] += weights[j]
+                node += node & -node
+            j += 1
+
+        stratum = stratum_of_rank[asked_ranks[i]]
+        start = starts[stratum]
+        lower = weight_at_rank[asked_ranks[i]] / 2
+        node = asked_ranks[i] - start
+        while node > 0:
+            lower += trees[start + node]
+            node -= node & -node
+        totals[0, i] = weight_in_stratum[stratum]
+        totals[1, i] = lower
+    return totals

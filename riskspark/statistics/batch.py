@@ -26,6 +26,8 @@ class Prediction:
     """The disease's risk at the job's other horizons in years, or NaN where the model does not reach one."""
     last_age: Floats | None = None
     """The last age for which the model has a hazard. An outline keeps it in place of the hazards."""
+    fold: Ints | None = None
+    """Each person's fold, if the model was fitted anew without each. It ranks people only within a fold."""
 
     @property
     def risk(self) -> Floats:
@@ -44,6 +46,7 @@ class Prediction:
             self.risks[:, rows],
             later={horizon: risk[rows] for horizon, risk in self.later.items()},
             last_age=None if last_age is None else last_age[rows],
+            fold=None if self.fold is None else self.fold[rows],
         )
 
 

@@ -24,6 +24,7 @@ EVERY_BATCH = 0
 
 RiskKey = tuple[str, Horizon]
 """A model's name and a horizon: the key of those risks in `Sample.values`."""
+_FOLD = "fold"
 _COLUMNS = ("time", "event", "weight", "unit", "entry_age")
 
 
@@ -52,6 +53,10 @@ class Sample:
         columns = {name: _take(getattr(self, name), chosen) for name in _COLUMNS}
         values = {key: _take(array, chosen) for key, array in self.values.items()}
         return Sample(**columns, values=values, hazards=self.hazards[chosen] if self.hazards else None)
+
+    def fold(self, model: str) -> Ints | None:
+        """Return each person's fold if the model was fitted anew without each fold, or else None."""
+        return self.values.get((model, _FOLD))
 
     def slices(self, rows: int) -> Iterator["Sample"]:
         """Yield the sample in parts of at most so many people. An empty sample gives one empty part."""
@@ -118,6 +123,10 @@ class View:
         years, event = self.outcomes(batch)
         groups = {grouping.key: grouping.codes(batch).astype(np.int16) for grouping in self.groupings}
         values = {**self.values(batch), **groups}
+        for model in self.models:
+            fold = batch.predictions[model].fold
+            if fold is not None:
+                values[model, _FOLD] = fold
         return Sample(ticks(years), event, batch.weight, self.design.unit_of(batch), batch.entry_age, values)
 
     def of_all(self, batches: Sequence[Batch]) -> Sample:

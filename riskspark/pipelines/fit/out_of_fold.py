@@ -1,6 +1,6 @@
 """Scoring each fold's people by the models that were fitted without them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,8 +21,9 @@ class OutOfFoldScorer:
 
     writes_scores = True
 
-    def __init__(self, scorers: Sequence[RowScorer]) -> None:
-        """`scorers[k]` has the models that were fitted without fold k."""
+    def __init__(self, scorers: Sequence[RowScorer], refitted: Collection[str]) -> None:
+        """`scorers[k]` has the models that were fitted without fold k. Only the `refitted` ones differ."""
+        self._refitted = refitted
         self._scorers = scorers
         self.columns = scorers[0].columns
         self.key = scorers[0].key
@@ -40,11 +41,26 @@ class OutOfFoldScorer:
     def __call__(self, rows: InputRows) -> ProcessedBatch:
         """Score one batch, fold by fold."""
         fold_of_row = self._scorers[0].folds(rows)
-        parts = [self._scorers[fold](rows[fold_of_row == fold]) for fold in np.unique(fold_of_row)]
+        parts = [self._score(rows[fold_of_row == fold], int(fold)) for fold in np.unique(fold_of_row)]
         tables = {name: pa.concat_tables(part.tables[name] for part in parts) for name in parts[0].tables}
         batches = [_with_ties_kept(part.batch) for part in parts if part.batch is not None]
         row_counts = sum((part.row_counts for part in parts), RowCounts())
         return ProcessedBatch(tables, Batch.joined(batches) if batches else None, row_counts)
+
+    def _score(self, rows: InputRows, fold: int) -> ProcessedBatch:
+        """Score the rows of one fold, and name it in their scores and in the refitted models' predictions."""
+        scored = self._scorers[fold](rows)
+        scores = scored.tables["scores"]
+        column = scores.schema.field("fold")
+        numbered_from_1 = pa.repeat(pa.scalar(fold + 1, column.type), len(scores))
+        scores = scores.set_column(scores.schema.get_field_index("fold"), column, numbered_from_1)
+
+        batch = scored.batch
+        if batch is not None:
+            folds = np.full(len(batch), fold, dtype=np.int8)
+            with_folds = {model: replace(batch.predictions[model], fold=folds) for model in self._refitted}
+            batch = replace(batch, predictions=batch.predictions | with_folds)
+        return ProcessedBatch(scored.tables | {"scores": scores}, batch, scored.row_counts)
 
 
 def _with_ties_kept(batch: Batch) -> Batch:

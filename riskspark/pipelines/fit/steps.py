@@ -26,6 +26,7 @@ from riskspark.pipelines.cohort.needs import CohortNeeds
 from riskspark.pipelines.cohort.row_scorer import CohortHeaders, RowScorer
 from riskspark.pipelines.cohort.scoring import model_notes
 from riskspark.pipelines.cohort.study import StudyReader
+from riskspark.pipelines.fit.fold_notes import cross_validation_notes
 from riskspark.pipelines.fit.imputing import CauseImputation, NoImputation, PredictorImputation
 from riskspark.pipelines.fit.models import FitJobModels
 from riskspark.pipelines.fit.out_of_fold import OutOfFoldScorer
@@ -317,6 +318,14 @@ class FitJob(PreparedJob):
             models[position] = model
         return self._reader(self._models.in_order(models), writes_scores=True)
 
+    def _refitted(self, fits: Fits) -> list[str]:
+        """Return the names of the models that were fitted anew without each fold."""
+        return [
+            of_everyone.model.name
+            for of_everyone, without_first_fold, *_ in fits.values()
+            if without_first_fold.model is not of_everyone.model
+        ]
+
     def _cross_validate(self, passes: Passes, fits: Fits, imputation: NoImputation) -> Steps[ResultRows]:
         folds = self._settings.folds or 0
         scorers = [self._scorer(fits, fold, imputation) for fold in range(folds)]
@@ -324,14 +333,15 @@ class FitJob(PreparedJob):
         self.notes += validator.notes
         self._recorded |= validator.recorded_settings()
 
-        passes.read_with(OutOfFoldScorer(scorers))
+        refitted = self._refitted(fits)
+        for entry in self._recorded["models"]:
+            entry["cross_validated"] = entry["name"] in refitted
+
+        passes.read_with(OutOfFoldScorer(scorers, refitted))
         results = yield from passes.compute(validator.validate(self._formulas, self.notes), "Validating")
-        template = (
-            "Scores and validation are cross-validated: each of {folds} folds was scored by models "
-            "fitted to the others. Intervals take those risks as given. "
-            "The coefficients and saved models are from everyone."
-        )
-        results.notes.append(Note("cross_validated", template, folds=folds))
+        fixed = [model.name for model in self._models_of(fits) if model.name not in refitted]
+        bases = [model.name for model in self._models.known_before_fitting if model.name not in fixed]
+        results.notes += cross_validation_notes(folds, refitted, fixed, bases)
         return results
 
 

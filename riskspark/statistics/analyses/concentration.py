@@ -10,10 +10,13 @@ from riskspark.statistics.analyses.base import (
     RiskStep,
 )
 from riskspark.statistics.analyses.cohort import ValidatedCohort
-from riskspark.statistics.analyses.discrimination import rank_survivors
 from riskspark.statistics.discrimination.concentration import INTEGRATED_PCF, concentration, predictiveness
-from riskspark.statistics.discrimination.ranking import RankedSurvivors, risk_distributions
+from riskspark.statistics.discrimination.ranking import RankedSurvivors, count_survivors, risk_distributions
 from riskspark.statistics.outcomes import AtHorizon
+
+
+def _rank_survivors(cohort: ValidatedCohort, outcomes: AtHorizon) -> Computation[list[RankedSurvivors]]:
+    return count_survivors(outcomes)
 
 
 def _cases_followed(
@@ -40,5 +43,5 @@ ANALYSIS = Analysis(
     keys=["proportions"],
     needs=[HORIZON_IN_YEARS],
     headline=INTEGRATED_PCF,
-    steps=[HorizonStep(_cases_followed, prepare=rank_survivors), RiskStep(_predictiveness)],
+    steps=[HorizonStep(_cases_followed, prepare=_rank_survivors), RiskStep(_predictiveness)],
 )

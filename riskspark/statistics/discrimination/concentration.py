@@ -4,22 +4,25 @@ Follow people from the highest risk down. The proportion of cases followed, PCF(
 among the first share p of people (equation 6.22). The proportion needed to follow, PNF(q), is its inverse
 (6.23). Where p falls among people of equal risk, each of them is followed with the same chance, so the curve is
 straight there. Both use the outcomes, weighted for censoring, and do not assume that the model is calibrated.
+
+A cross-validated model follows the share p of each fold.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from riskspark.core.arrays import Floats, Ints, Mask, risk_bits
+from riskspark.core.arrays import Floats, Ints, Mask, over, risk_bits
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total
-from riskspark.kernels.sums import Tally
-from riskspark.statistics.discrimination.ranking import Ranking, RiskDistribution, share_from_the_top
+from riskspark.kernels.sums import Tally, total_by
+from riskspark.statistics.discrimination.ranking import Corners, Ranking, RiskDistribution, curve_rows
 from riskspark.statistics.estimates import Estimate
 from riskspark.statistics.inference import NEEDS_BOTH, probability
 from riskspark.statistics.outcomes import CASE, CASES_AND_NON_CASES, AtHorizon, Block, Blocks, Means
@@ -147,28 +150,59 @@ class _Point(NamedTuple):
 _ORIGIN = _Point(0, 0.0)
 
 
+class _Bins(NamedTuple):
+    """The bins in which the means are taken. A bin's places start and end between the same cuts."""
+
+    of_place: Ints
+    start: Floats
+    end: Floats
+    """These two are the mean shares of people above a bin's places, and at or above them."""
+
+    @classmethod
+    def of(cls, people: Floats, start: Floats, end: Floats, cuts: Floats) -> "_Bins":
+        """Bin the places, which hold these shares of the people. `cuts` are the shares that are followed."""
+        cuts_passed = np.searchsorted(cuts, start, side="right")
+        cuts_reached = np.searchsorted(cuts, end, side="left")
+        _, of_place = np.unique(cuts_passed * (len(cuts) + 1) + cuts_reached, return_inverse=True)
+        in_bin = total_by(of_place, people)
+        mean_start = over(total_by(of_place, people * start), in_bin)
+        return cls(of_place, mean_start, over(total_by(of_place, people * end), in_bin))
+
+    def part_followed(self, share: float) -> Floats:
+        """Return the part of each bin that is among this share of the people."""
+        width = self.end - self.start
+        return np.where(width > 0, np.clip(over(share - self.start, width), 0, 1), self.start < share)
+
+
 @dataclass(frozen=True)
 class _PcfCurve:
-    """One model's curve. Its segment k joins the corners k and k + 1, and is the k-th place from the top."""
+    """One model's curve. Its segment k joins the corners k and k + 1."""
 
     ranking: Ranking
     people: Floats
     cases: Floats
     """These two are the coordinates of the corners: the shares of the people and of the cases so far."""
     case_count: float
-    bin_edges: Ints
-    """The means are taken in bins of segments. A segment that a proportion falls on has a bin to itself."""
+    bins: _Bins
+    people_above: Floats
+    cases_above: Floats
+    """These two are the curve's coordinates at the middle of each place."""
 
     @classmethod
-    def of(cls, distribution: RiskDistribution, proportions: Sequence[float]) -> "_PcfCurve":
-        people = share_from_the_top(distribution.shares.sum(axis=0))
-        cases = share_from_the_top(distribution.shares[CASE])
-        edges = []
-        for share in proportions:
-            for axis in (people, cases):
-                segment = _Point.reaching(axis, share).segment
-                edges += [segment, segment + 1]
-        return cls(distribution.ranking, people, cases, distribution.people[CASE].sum(), np.unique(edges))
+    def of(cls, distribution: RiskDistribution, corners: Corners, proportions: Sequence[float]) -> "_PcfCurve":
+        people, cases, _ = corners
+        cuts = [_Point.reaching(axis, share).on(people) for share in proportions for axis in (people, cases)]
+        everyone = distribution.shares.sum(axis=0)
+        start, end = distribution.spans(everyone)
+        return cls(
+            ranking=distribution.ranking,
+            people=people,
+            cases=cases,
+            case_count=distribution.people[CASE].sum(),
+            bins=_Bins.of(everyone, start, end, np.unique(cuts)),
+            people_above=(start + end) / 2,
+            cases_above=(np.interp(start, people, cases) + np.interp(end, people, cases)) / 2,
+        )
 
     def slope(self, x_axis: Floats, y_axis: Floats, share: float) -> float:
         """Return dy/dx at x = `share`, over a window that narrows with the cube root of the number of cases."""
@@ -189,12 +223,11 @@ def _curve_blocks(curves: Mapping[str, _PcfCurve], sample: Sample, is_case: Mask
     """Return each person's bin, and the shares of people and of cases above her. A tie counts a half."""
     blocks = {}
     for model, curve in curves.items():
-        segment = curve.ranking.size - 1 - curve.ranking.places(sample)
-        bins = np.searchsorted(curve.bin_edges, segment, side="right")
-        in_bin = Block.by_outcome(is_case, group=bins, groups=len(curve.bin_edges) + 1)
+        place = curve.ranking.places(sample)
+        in_bin = Block.by_outcome(is_case, group=curve.bins.of_place[place], groups=len(curve.bins.start))
         blocks[model, "share"] = in_bin
-        for name, axis in (("people above", curve.people), ("cases above", curve.cases)):
-            blocks[model, name] = Block((axis[segment] + axis[segment + 1]) / 2, in_bin.index, in_bin.size)
+        blocks[model, "people above"] = Block(curve.people_above[place], in_bin.index, in_bin.size)
+        blocks[model, "cases above"] = Block(curve.cases_above[place], in_bin.index, in_bin.size)
     return blocks
 
 
@@ -220,8 +253,7 @@ def _follow_down_to(point: _Point, means: Means, model: str, curve: _PcfCurve) -
     people_above = means.by_outcome((model, "people above"))
     cases_above = means.by_outcome((model, "cases above"))
 
-    bin_of_point = np.searchsorted(curve.bin_edges, point.segment, side="right")
-    part_followed = np.clip(bin_of_point - np.arange(len(share)) + point.part, 0, 1)
+    part_followed: NDArray[Any] = curve.bins.part_followed(p)
     part_left = 1 - part_followed
     people_followed = part_followed @ share.sum(axis=1)
     cases_followed = part_followed @ share[:, CASE]
@@ -278,7 +310,11 @@ def concentration(
     """Estimate the whole areas under PCF and PNF, the measures at each proportion, and the PCF curve."""
     if outcomes.case_count == 0:
         return _rows_without_cases(outcomes.models)
-    curves = {model: _PcfCurve.of(distribution, proportions) for model, distribution in distributions.items()}
+    corners = {}
+    curves = {}
+    for model, distribution in distributions.items():
+        corners[model] = distribution.corners(distribution.shares.sum(axis=0), distribution.shares[CASE])
+        curves[model] = _PcfCurve.of(distribution, corners[model], proportions)
     means = yield from outcomes.means(partial(_curve_blocks, curves))
 
     areas = {model: _follow_down_to(_ORIGIN, means, model, curve).area for model, curve in curves.items()}
@@ -289,7 +325,6 @@ def concentration(
     for share in proportions:
         _add_proportion(means, curves, share, outcomes.case_count)
     if outcomes.population.with_curves:
-        for model, distribution in distributions.items():
-            everyone = distribution.shares.sum(axis=0)
-            means.include(distribution.curve_of_cases(PCF_CURVE, against=everyone), model=model)
+        for model in curves:
+            means.include(curve_rows(PCF_CURVE, corners[model]), model=model)
     return means

@@ -6,6 +6,7 @@ Both are the weight of the concordant pairs over that of the comparable pairs:
 
 The sums are over each case i, and each person j who is at risk when i is diagnosed and is not diagnosed at
 that same moment. w is the sampling weight and s the model's score. A competing event is a censoring.
+For a cross-validated model, j is in the same fold as i.
 """
 
 from collections.abc import Sequence
@@ -71,9 +72,9 @@ POOLED_C_INDEX = define_metric(
 
 
 def _concordance(models: Sequence[str], pair_counts: EstimateArray) -> dict[str, Estimate]:
-    """Return each model's C, from the count of comparable pairs and the models' counts of concordant ones."""
-    comparable, *concordant = pair_counts
-    return {model: pairs / comparable for model, pairs in zip(models, concordant, strict=True)}
+    """Return each model's C, from its comparable and concordant pairs as [model, count]."""
+    by_model = zip(models, pair_counts, strict=True)
+    return {model: concordant / comparable for model, (comparable, concordant) in by_model}
 
 
 def _spells_of_follow_up(models: Sequence[str], horizon: Horizon, sample: Sample, band: int) -> Spells:
@@ -90,7 +91,7 @@ def c_index(population: Population, models: Sequence[str], horizon: Horizon) -> 
     """Estimate Harrell's C over all follow-up. The score is the risk at entry over this horizon."""
     cases = population.events[population.events.event == DISEASE]
     spells = partial(_spells_of_follow_up, models, horizon)
-    counts = yield from count_pairs(cases, population.design, spells, bands=[0])
+    counts = yield from count_pairs(cases, population.design, spells, [0], models)
     rows = EstimateRows(partial(variance_of_combination, counts.covariance), population.paired)
     by_model = _concordance(models, counts.totals[0])
     rows.add_metric(C_INDEX, by_model, probability, NO_PAIRS, horizon=str(horizon), cells=(len(cases),))
@@ -179,7 +180,7 @@ def age_specific_c_index(view: AgeBandView, population: Population) -> Computati
     bands = np.flatnonzero(cases_by_band).tolist()
     # Without any case, one empty band still gives the pooled row its note.
     counts = yield from count_pairs(
-        cases, population.design, partial(_spells_of_age, view.models), bands or [0]
+        cases, population.design, partial(_spells_of_age, view.models), bands or [0], view.models
     )
 
     rows = EstimateRows(partial(variance_of_combination, counts.covariance), population.paired)

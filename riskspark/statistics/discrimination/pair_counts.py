@@ -8,6 +8,9 @@ its own people, and for each case. The weight that a person is paired with is th
 own weight, so those two counts are the influence values of the infinitesimal jackknife.
 
 An array of counts has the comparable pairs in its first row, and then each model's concordant pairs.
+
+A cross-validated model's pairs lie within folds. To count them, each fold's times are moved to an era of its
+own, in which only that fold's people are at risk.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,6 +32,8 @@ from riskspark.statistics.sampling import SamplingDesign, Terms, VarianceSums
 _PAIR_ROUNDING = 1e-9
 """Taking away the late entrants can leave rounding error where there is no pair. This is its largest size, as a
 share of the sum of the cases' squared weights."""
+_ERA = 1 << 40
+"""This is later than any `moment` of a life."""
 
 
 def moment(time: Ints, is_diagnosis: Mask | bool) -> Ints:
@@ -50,6 +55,22 @@ class Spells:
 
 
 SpellsInBand = Callable[[Sample, int], Spells]
+
+
+class _Pairing(NamedTuple):
+    """The pairs of one band of time: all of them, or those within the folds of a cross-validated model."""
+
+    band: int
+    folds_of: str | None
+
+    def spells(self, spells_in_band: SpellsInBand, sample: Sample) -> Spells:
+        spells = spells_in_band(sample, self.band)
+        fold = None if self.folds_of is None else sample.fold(self.folds_of)
+        if fold is None:
+            return spells
+        era = _ERA * fold[spells.rows].astype(np.int64)
+        entry = era if spells.entry is None else era + spells.entry
+        return Spells(spells.rows, entry, era + spells.exit, spells.scores)
 
 
 class _PairedWeight(NamedTuple):
@@ -148,7 +169,7 @@ class _CountPairs(Statistic[Sample, _PairSums, _PairSums]):
     """Pairs the cases with the people who are never diagnosed. The driver pairs the cases with each other."""
 
     spells_in_band: SpellsInBand
-    cases_by_band: dict[int, _BandCases]
+    cases_by_pairing: dict[_Pairing, _BandCases]
     design: SamplingDesign
 
     def pair_with_cases(self, sample: Sample) -> tuple[Terms, list[Floats]]:
@@ -156,8 +177,8 @@ class _CountPairs(Statistic[Sample, _PairSums, _PairSums]):
         rows = []
         with_people = []
         with_cases = []
-        for band, cases in self.cases_by_band.items():
-            spells = self.spells_in_band(sample, band)
+        for pairing, cases in self.cases_by_pairing.items():
+            spells = pairing.spells(self.spells_in_band, sample)
             paired = cases.pair_with(spells, sample.weight)
             rows.append(spells.rows)
             with_people.append(paired.with_people)
@@ -186,29 +207,45 @@ class PairCounts(NamedTuple):
     """The weighted numbers of pairs."""
 
     totals: EstimateArray
-    """They are indexed [band, count]."""
+    """They are indexed [band, model, count]. The comparable pairs come first, and then the concordant ones."""
     covariance: Floats
     """Their covariance matrix, in the order of the estimates' gradients."""
 
 
 def count_pairs(
-    cases: Sample, design: SamplingDesign, spells_in_band: SpellsInBand, bands: Sequence[int]
+    cases: Sample,
+    design: SamplingDesign,
+    spells_in_band: SpellsInBand,
+    bands: Sequence[int],
+    models: Sequence[str],
 ) -> Computation[PairCounts]:
     """Count a population's pairs in each band, in one pass. `cases` is everyone in it with the disease."""
-    cases_by_band = {band: _BandCases(spells_in_band(cases, band), cases.weight) for band in bands}
-    statistic = _CountPairs(spells_in_band, cases_by_band, design)
+    # The cross-validated models all have the same folds.
+    refitted = [model for model in models if cases.fold(model) is not None]
+    folds_of = [refitted[0] if model in refitted else None for model in models]
+    pairings = [_Pairing(band, model) for band in bands for model in dict.fromkeys(folds_of)]
+    cases_by_pairing = {
+        pairing: _BandCases(pairing.spells(spells_in_band, cases), cases.weight) for pairing in pairings
+    }
+    statistic = _CountPairs(spells_in_band, cases_by_pairing, design)
     of_others: _PairSums = yield statistic
 
     # A case has two parts in the pairs: as the case, and as someone at risk when an earlier case is diagnosed.
     influence_while_at_risk, later_cases = statistic.pair_with_cases(cases)
-    case_rows = [band_cases.rows for band_cases in cases_by_band.values()]
+    case_rows = [band_cases.rows for band_cases in cases_by_pairing.values()]
     influence_as_case = _influence_matrix(
         len(cases), case_rows, _add_by_band(of_others.with_cases, later_cases)
     )
 
-    totals = (influence_as_case.T @ cases.weight).reshape(len(bands), -1)
+    totals = (influence_as_case.T @ cases.weight).reshape(len(pairings), -1)
     has_no_pairs = totals[:, 0] < _PAIR_ROUNDING * np.sum(cases.weight**2)
     totals[has_no_pairs] = 0.0
     sums_of_cases = design.variance_sums(cases.weight, cases.unit, influence_as_case + influence_while_at_risk)
     covariance = design.variance(of_others.variance_sums + sums_of_cases)
-    return PairCounts(as_estimates(totals.ravel()).reshape(totals.shape), covariance)
+
+    estimates = dict(zip(pairings, as_estimates(totals.ravel()).reshape(totals.shape), strict=True))
+    by_model = np.empty((len(bands), len(models), 2), dtype=object)
+    for position, band in enumerate(bands):
+        for model, its_folds in enumerate(folds_of):
+            by_model[position, model] = estimates[_Pairing(band, its_folds)][[0, 1 + model]]
+    return PairCounts(by_model, covariance)

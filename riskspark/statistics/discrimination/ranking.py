@@ -3,28 +3,35 @@
 The cases' distinct risks are sent to the executors in order, and each person gets a place: 2k + 1 if her risk
 equals the k-th of them, counted from 0, and 2k if it lies just below that one. The places fix the order of
 every pair of a case and another person, so nothing is binned or sampled.
+
+People are compared only within a stratum: a band of entry age, where there are bands, and a fold, where the
+model is cross-validated. A fold with many cases leaves few to the fit that scores it, and so gets low risks.
+Pairs from different folds would therefore rank the cases too low.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from riskspark.core.arrays import TIE, Floats, Ints
+from riskspark.core.arrays import TIE, Floats, Ints, over
 from riskspark.core.metrics import MetricSpec
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total, together
 from riskspark.kernels.pairs import positions
-from riskspark.kernels.sums import accumulated, total_by
-from riskspark.statistics.outcomes import CASE, NON_CASE, AtHorizon, Survivors
+from riskspark.kernels.sums import accumulated, ordering, total_by
+from riskspark.statistics.discrimination.mean_curves import MeanCurve
+from riskspark.statistics.outcomes import NON_CASE, AtHorizon, Survivors
 from riskspark.statistics.samples import RiskKey, Sample
 
 CURVE_STEPS = 100
 """A curve with more than twice this many corners is thinned to this many steps."""
 _JUST_SHORT = 1e-11
 """The thinned curve's steps fall short by this much, so that rounding cannot change which corner is taken."""
+_SAME_POINT = 1e-13
+"""Corners that are this close differ only by rounding."""
 
 
 def entry_age_band(age_cuts: Sequence[float], sample: Sample) -> Ints:
@@ -34,47 +41,77 @@ def entry_age_band(age_cuts: Sequence[float], sample: Sample) -> Ints:
 
 @dataclass(frozen=True)
 class Ranking:
-    """Places people among one model's risks of the cases, within bands of entry age.
+    """Places people among one model's risks of the cases, within strata.
 
-    Each band's places follow those of the band before. Without `age_cuts` there is one band.
+    The strata are in order of band and then of fold, and each one's places follow those of the one before.
+    Without `age_cuts` there is one band.
     """
 
     risk_key: RiskKey
     age_cuts: Sequence[float]
     case_risks: list[Floats]
-    """The distinct risks of each band's cases, in increasing order."""
+    """The distinct risks of each stratum's cases, in increasing order."""
+    folds: int = 1
+    """The strata in each band. The last also takes any later folds, in which there is no case."""
 
     @classmethod
     def of(cls, outcomes: AtHorizon, model: str, age_cuts: Sequence[float]) -> "Ranking":
         """Return the ranking among a population's cases."""
-        bands = entry_age_band(age_cuts, outcomes.events)[outcomes.is_case]
-        risks = outcomes.event_risks(model)[outcomes.is_case]
-        case_risks = [np.unique(risks[bands == band]) for band in range(len(age_cuts) + 1)]
-        return cls((model, outcomes.horizon), age_cuts, case_risks)
+        cases = outcomes.events[outcomes.is_case]
+        fold = cases.fold(model)
+        folds = 1 if fold is None else int(fold.max(initial=0)) + 2
+        ranking = cls((model, outcomes.horizon), age_cuts, [], folds)
+        risks = cases.values[ranking.risk_key]
+        case_risks = [np.unique(risks[rows]) for rows in ranking._rows_by_stratum(cases)]
+        return replace(ranking, case_risks=case_risks)
 
-    @property
-    def band_starts(self) -> Ints:
-        """Each band's first place, and then the number of places."""
-        places_by_band = [2 * len(risks) + 1 for risks in self.case_risks]
-        return np.cumsum([0, *places_by_band])
+    @cached_property
+    def stratum_starts(self) -> Ints:
+        """Each stratum's first place, and then the number of places."""
+        places_by_stratum = [2 * len(risks) + 1 for risks in self.case_risks]
+        return np.cumsum([0, *places_by_stratum])
 
     @property
     def size(self) -> int:
         """The number of places."""
-        return int(self.band_starts[-1])
+        return int(self.stratum_starts[-1])
+
+    def _rows_by_stratum(self, sample: Sample) -> list[Ints]:
+        model, _ = self.risk_key
+        stratum = entry_age_band(self.age_cuts, sample) * self.folds
+        fold = sample.fold(model)
+        if fold is not None:
+            stratum += np.minimum(fold, self.folds - 1)
+        people = np.bincount(stratum, minlength=(len(self.age_cuts) + 1) * self.folds)
+        return np.split(ordering(stratum), np.cumsum(people)[:-1])
 
     def places(self, sample: Sample) -> Ints:
         """Return each person's place."""
         risk = sample.values[self.risk_key]
-        if not self.age_cuts:
+        if len(self.case_risks) == 1:
             return positions(self.case_risks[0], risk)
-        bands = entry_age_band(self.age_cuts, sample)
-        band_starts = self.band_starts
         places = np.empty(len(sample), dtype=np.int64)
-        for band in np.flatnonzero(np.bincount(bands)):
-            in_band = bands == band
-            places[in_band] = band_starts[band] + positions(self.case_risks[band], risk[in_band])
+        for stratum, rows in enumerate(self._rows_by_stratum(sample)):
+            if len(rows):
+                places[rows] = self.stratum_starts[stratum] + positions(self.case_risks[stratum], risk[rows])
         return places
+
+    def by_stratum(self, amounts: Floats) -> Floats:
+        """Return each stratum's total of the amounts at its places."""
+        return np.add.reduceat(amounts, self.stratum_starts[:-1])
+
+    def at_places(self, by_stratum: Floats) -> Floats:
+        """Return, for each place, the value of its stratum."""
+        return np.repeat(by_stratum, np.diff(self.stratum_starts))
+
+    def in_stratum(self, amounts: Floats) -> Floats:
+        """Return, for each place, its stratum's total of the amounts."""
+        return self.at_places(self.by_stratum(amounts))
+
+    def below(self, amounts: Floats) -> Floats:
+        """Return, for each place, the amount below it in its stratum, plus half of its own."""
+        strata = np.split(amounts, self.stratum_starts[1:-1])
+        return np.concatenate([np.cumsum(in_stratum) for in_stratum in strata]) - amounts / 2
 
 
 class RankedSurvivors(NamedTuple):
@@ -103,6 +140,15 @@ def count_survivors(outcomes: AtHorizon, age_cuts: Sequence[float] = ()) -> Comp
     return together(*map(count, outcomes.models))
 
 
+class Corners(NamedTuple):
+    """The corners of a curve of the shares of cases (y) and of others (x), from the highest risk down."""
+
+    x: Floats
+    y: Floats
+    people: Floats
+    """The numbers of rows so far, as [outcome, corner]."""
+
+
 @dataclass(frozen=True)
 class RiskDistribution:
     """How a population's non-cases and cases are spread over the places of one model's ranking."""
@@ -114,34 +160,49 @@ class RiskDistribution:
     """The numbers of rows, as [outcome, place]."""
 
     def share_below(self, outcome: int) -> Floats:
-        """Return, for each place, the share of its band's non-cases or cases below it. A tie counts a half."""
-        below = []
-        for shares in np.split(self.shares[outcome], self.ranking.band_starts[1:-1]):
-            below.append((np.cumsum(shares) - shares / 2) / (shares.sum() or 1))
-        return np.concatenate(below)
+        """Return the share of a stratum's non-cases or cases below each of its places. A tie counts a half."""
+        shares = self.shares[outcome]
+        return over(self.ranking.below(shares), self.ranking.in_stratum(shares))
 
-    def curve_of_cases(self, spec: MetricSpec, against: Floats) -> ResultRows:
-        """Return the curve of the share of cases against that of others, from the highest risk down.
+    def spans(self, others: Floats) -> tuple[Floats, Floats]:
+        """Return the share of its stratum's `others` that lies above each place, and that at or above it."""
+        total = self.ranking.in_stratum(others)
+        middle = 1 - over(self.ranking.below(others), total)
+        half_width = over(others / 2, total)
+        return np.maximum(middle - half_width, 0.0), np.minimum(middle + half_width, 1.0)
 
-        `against` has the others' share at each place. Every point is exact.
+    def corners(self, others: Floats, weight_of_cases: Floats) -> Corners:
+        """Return the curve of the cases against others, given the weight of each at every place.
+
+        With folds it is the mean of their curves, each weighted by its part of `weight_of_cases`.
         """
-        x = share_from_the_top(against)
-        y = share_from_the_top(self.shares[CASE])
-        is_occupied = self.people.sum(axis=0)[::-1] > 0
-        corners = np.flatnonzero(np.concatenate([[True], is_occupied]))
-        if len(corners) > 2 * CURVE_STEPS:
-            # Along the curve, x + y runs from 0 to 2.
-            steps = np.linspace(0, 2, CURVE_STEPS + 1) - _JUST_SHORT
-            corners = np.unique(corners[np.searchsorted((x + y)[corners], steps)])
+        if self.ranking.folds == 1:
+            people = accumulated(self.people[:, ::-1])
+            return Corners(share_from_the_top(others), share_from_the_top(weight_of_cases), people)
+        curve = MeanCurve.of(*self.spans(others))
+        cases = curve.running_total(weight_of_cases)
+        people = np.stack([curve.running_total(rows) for rows in self.people])
+        return Corners(curve.x, cases / cases[-1], people)
 
-        people_from_the_top = accumulated(self.people[:, ::-1])
-        rows = ResultRows()
-        for corner in corners:
-            above = people_from_the_top[:, corner]
-            below = people_from_the_top[:, -1] - above
-            counts = {"running": above.tolist(), "cells": [*above, *below]}
-            rows.add("curves", curve=spec.name, x=x[corner], y=y[corner], **counts)
-        return rows
+
+def curve_rows(spec: MetricSpec, corners: Corners) -> ResultRows:
+    """Return a curve's rows. A long curve is thinned, and every point that is kept is exact."""
+    x, y, people = corners
+    has_moved = np.diff(x + y, prepend=-1.0) > _SAME_POINT
+    kept = np.flatnonzero(has_moved)
+    if len(kept) > 2 * CURVE_STEPS:
+        # Along the curve, x + y runs from 0 to 2.
+        steps = np.linspace(0, 2, CURVE_STEPS + 1) - _JUST_SHORT
+        kept = np.unique(kept[np.searchsorted((x + y)[kept], steps)])
+
+    rows = ResultRows()
+    for corner in kept:
+        # A mean of folds' curves can pass part of a person.
+        above = np.rint(people[:, corner])
+        below = np.rint(people[:, -1]) - above
+        counts = {"running": above.tolist(), "cells": [*above, *below]}
+        rows.add("curves", curve=spec.name, x=x[corner], y=y[corner], **counts)
+    return rows
 
 
 def risk_distributions(outcomes: AtHorizon, by_model: list[RankedSurvivors]) -> dict[str, RiskDistribution]:

@@ -1,16 +1,23 @@
 """The ROC curve and its area, overall and within bands of entry age. Pfeiffer & Gail 6.4.3 and 7.4.3."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from riskspark.core.arrays import Floats, Mask
+from riskspark.core.arrays import Floats, Mask, over
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation
-from riskspark.statistics.discrimination.ranking import Ranking, RiskDistribution, entry_age_band
+from riskspark.statistics.discrimination.ranking import (
+    Corners,
+    Ranking,
+    RiskDistribution,
+    curve_rows,
+    entry_age_band,
+)
 from riskspark.statistics.estimates import Estimate
 from riskspark.statistics.groups import age_labels
 from riskspark.statistics.inference import NEEDS_BOTH, probability
@@ -67,17 +74,48 @@ class _Placements(NamedTuple):
     """DeLong's placement values by one model, as [outcome, place].
 
     That of a non-case is the share of cases with a higher risk. That of a case is the share of non-cases with
-    a lower risk. Only people in the same band of entry age are counted, and a tie counts a half.
+    a lower risk. Only people in the same stratum are counted, and a tie counts a half.
     """
 
     ranking: Ranking
     values: Floats
+    has_pairs: Mask
+    """Whether each band of entry age has a case and a non-case in one stratum."""
 
     @classmethod
     def of(cls, distribution: RiskDistribution) -> "_Placements":
-        of_non_cases = 1 - distribution.share_below(CASE)
-        of_cases = distribution.share_below(NON_CASE)
-        return cls(distribution.ranking, np.stack([of_non_cases, of_cases]))
+        ranking = distribution.ranking
+        values = np.stack([1 - distribution.share_below(CASE), distribution.share_below(NON_CASE)])
+        # These are indexed [outcome, band, fold].
+        shares = np.stack([ranking.by_stratum(of_outcome) for of_outcome in distribution.shares])
+        shares = shares.reshape(2, -1, ranking.folds)
+        pairs_in_band = (shares[CASE] * shares[NON_CASE]).sum(axis=1)
+        if ranking.folds > 1:
+            values = _scaled_by_pairs(distribution, values, shares)
+        return cls(ranking, values, pairs_in_band > 0)
+
+
+def _scaled_by_pairs(distribution: RiskDistribution, placements: Floats, shares: Floats) -> Floats:
+    """Return the placements within folds in a form whose mean is the AUC of the pairs that share a fold.
+
+    A person counts by the number of her pairs, so her value is
+
+        AUC + (her placement - AUC) * her pairs / the mean pairs of those with her outcome.
+
+    `shares` are the population's, as [outcome, band, fold].
+    """
+    ranking = distribution.ranking
+    pairs = (shares[CASE] * shares[NON_CASE]).sum(axis=1, keepdims=True)
+    placed_cases = ranking.by_stratum(distribution.shares[CASE] * placements[CASE]).reshape(-1, ranking.folds)
+    auc_by_band = over((placed_cases * shares[NON_CASE]).sum(axis=1, keepdims=True), pairs)
+    auc_at_place = ranking.at_places(np.repeat(auc_by_band, ranking.folds))
+
+    scaled = np.empty_like(placements)
+    for outcome, other in ((NON_CASE, CASE), (CASE, NON_CASE)):
+        relative_pairs = over(shares[other] * shares[outcome].sum(axis=1, keepdims=True), pairs)
+        deviation = placements[outcome] - auc_at_place
+        scaled[outcome] = auc_at_place + deviation * ranking.at_places(relative_pairs.ravel())
+    return scaled
 
 
 def _placement_blocks(by_model: Mapping[str, _Placements], sample: Sample, is_case: Mask) -> Blocks:
@@ -91,12 +129,11 @@ def _placement_blocks(by_model: Mapping[str, _Placements], sample: Sample, is_ca
     return blocks
 
 
-def _mean_placements(outcomes: AtHorizon, distributions: Mapping[str, RiskDistribution]) -> Computation[Means]:
-    by_model = {model: _Placements.of(distribution) for model, distribution in distributions.items()}
-    return outcomes.means(partial(_placement_blocks, by_model))
+def _placements_by_model(distributions: Mapping[str, RiskDistribution]) -> dict[str, _Placements]:
+    return {model: _Placements.of(distribution) for model, distribution in distributions.items()}
 
 
-def _auc_by_band(means: Means, model: str) -> list[Estimate]:
+def _auc_by_band(means: Means, model: str, has_pairs: Mask) -> list[Estimate]:
     """Return the model's AUC in each band of entry age (Pfeiffer & Gail, equation 6.21).
 
     With the censoring weights v, and sums over the cases i and the non-cases j of the band,
@@ -110,18 +147,32 @@ def _auc_by_band(means: Means, model: str) -> list[Estimate]:
     """
     mean_placements = means.by_outcome((model, "placement")) / means.by_outcome("band")
     # The two means are equal, so this keeps one value and adds both gradients.
-    return [of_non_cases + of_cases - of_cases.value for of_non_cases, of_cases in mean_placements]
+    areas = [of_non_cases + of_cases - of_cases.value for of_non_cases, of_cases in mean_placements]
+    return [area if known else area.with_value(math.nan) for area, known in zip(areas, has_pairs, strict=True)]
+
+
+def _why_missing(placements: Mapping[str, _Placements]) -> str:
+    has_folds = any(of_model.ranking.folds > 1 for of_model in placements.values())
+    return f"{NEEDS_BOTH} in one fold" if has_folds else NEEDS_BOTH
+
+
+def _roc_corners(distribution: RiskDistribution) -> Corners:
+    """Return the ROC curve. Each fold counts by its pairs, so that the area under the curve is the AUC."""
+    non_cases = distribution.shares[NON_CASE]
+    return distribution.corners(
+        non_cases, distribution.shares[CASE] * distribution.ranking.in_stratum(non_cases)
+    )
 
 
 def auc(outcomes: AtHorizon, distributions: Mapping[str, RiskDistribution]) -> Computation[ResultRows]:
     """Estimate each model's AUC and ROC curve, from distributions that have no bands of age."""
-    means = yield from _mean_placements(outcomes, distributions)
-    areas = {model: _auc_by_band(means, model)[0] for model in outcomes.models}
-    means.add_metric(AUC, areas, probability, NEEDS_BOTH)
-    if outcomes.population.with_curves and means.cases.value and means.non_cases.value:
-        for model, distribution in distributions.items():
-            curve = distribution.curve_of_cases(ROC_CURVE, against=distribution.shares[NON_CASE])
-            means.include(curve, model=model)
+    placements = _placements_by_model(distributions)
+    means = yield from outcomes.means(partial(_placement_blocks, placements))
+    areas = {model: _auc_by_band(means, model, placements[model].has_pairs)[0] for model in outcomes.models}
+    means.add_metric(AUC, areas, probability, _why_missing(placements))
+    for model, distribution in distributions.items():
+        if outcomes.population.with_curves and placements[model].has_pairs.all():
+            means.include(curve_rows(ROC_CURVE, _roc_corners(distribution)), model=model)
     return means
 
 
@@ -132,21 +183,23 @@ def age_stratified_auc(
 
     The mean leaves out a band that has no case or no non-case.
     """
-    means = yield from _mean_placements(outcomes, distributions)
-    areas = {model: _auc_by_band(means, model) for model in outcomes.models}
+    placements = _placements_by_model(distributions)
+    means = yield from outcomes.means(partial(_placement_blocks, placements))
+    areas = {model: _auc_by_band(means, model, placements[model].has_pairs) for model in outcomes.models}
+    why_missing = _why_missing(placements)
     labels = age_labels(distributions[outcomes.models[0]].ranking.age_cuts)
     people = means.people_by_outcome("band")
     for band in np.flatnonzero(people.any(axis=1)):
         in_band = {model: by_band[band] for model, by_band in areas.items()}
         cells = people[band].tolist()
-        means.add_metric(AGE_SPECIFIC_AUC, in_band, probability, NEEDS_BOTH, term=labels[band], cells=cells)
+        means.add_metric(AGE_SPECIFIC_AUC, in_band, probability, why_missing, term=labels[band], cells=cells)
 
     cases = means.by_outcome("band")[:, CASE]
-    bands_with_both = np.flatnonzero(people.all(axis=1))
     zero = means.cases * 0.0
     stratified = {}
     for model, by_band in areas.items():
+        bands_with_both = np.flatnonzero(placements[model].has_pairs)
         weighted_sum = sum((cases[band] * by_band[band] for band in bands_with_both), zero)
         stratified[model] = weighted_sum / sum(cases[bands_with_both], zero)
-    means.add_metric(AGE_STRATIFIED_AUC, stratified, probability, NEEDS_BOTH)
+    means.add_metric(AGE_STRATIFIED_AUC, stratified, probability, why_missing)
     return means

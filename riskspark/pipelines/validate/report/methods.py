@@ -42,6 +42,7 @@ _ANALYSES = {
     ),
     "discrimination": (
         "Harrell's C uses all follow-up, with competing events censored. "
+        "Wolbers' C runs to the horizon, is weighted for censoring, and keeps them as non-cases. "
         "In C and the AUC, tied risks count a half."
     ),
     "decisions": "A person is treated if their risk is above the threshold.",
@@ -94,6 +95,9 @@ def methods_paragraph(run: FinishedRun) -> str:
     if run.horizons_in_years and _ANALYSES_AT_A_HORIZON.intersection(analyses):
         sentences.append(_CENSORING_WEIGHTS)
     sentences += [sentence for analysis, sentence in _ANALYSES.items() if analysis in analyses]
+    refitted = [entry["name"] for entry in run.settings["models"] if entry.get("cross_validated")]
+    if refitted:
+        sentences.append(f"For {' and '.join(refitted)}, measures of ranking compare people within a fold.")
     if is_weighted:
         sentences.append(_DESIGNS[design])
     version = json.loads(run.record["versions"])["riskspark"]

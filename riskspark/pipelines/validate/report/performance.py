@@ -10,7 +10,15 @@ from riskspark.report.parts import Part, image, table
 
 # Each of these gives the rows of one block of a table, in order.
 OVER_FOLLOW_UP = ("c_index", "pooled_c_index")
-AT_A_HORIZON = ("auc", "age_stratified_auc", "brier", "scaled_brier", "log_score", "mean_risk_difference")
+AT_A_HORIZON = (
+    "auc",
+    "competing_c_index",
+    "age_stratified_auc",
+    "brier",
+    "scaled_brier",
+    "log_score",
+    "mean_risk_difference",
+)
 CLASSIFICATION = ("share_above_threshold", "sensitivity", "specificity", "ppv", "npv", "misclassification")
 BENEFIT = ("net_benefit", "net_benefit_treat_all", "expected_cost")
 _BENCHMARKS = ("expected_cost_treat_all", "expected_cost_treat_none", "expected_cost_perfect")
@@ -19,6 +27,10 @@ _CONCENTRATION = {
     "pcf": "cases among the top {share} of people",
     "pnf": "people to follow for {share} of cases",
 }
+_FOOTNOTE = (
+    "Lower Brier and log scores are better. "
+    "Harrell's C censors competing events, so it can favour a model that ignores them."
+)
 
 
 def _values_of(run: FinishedRun, column: str, metric: str, **wanted: object) -> list[Any]:
@@ -36,9 +48,7 @@ def discrimination(run: FinishedRun) -> list[Part]:
     rows = under_heading("Over all follow-up", metric_rows(run, OVER_FOLLOW_UP))
     for horizon in run.horizons_in_years:
         rows += under_heading(words.span(horizon).capitalize(), metric_rows(run, AT_A_HORIZON, horizon=horizon))
-    parts += table(
-        "Discrimination and accuracy.", ["", *run.models], rows, "Lower Brier and log scores are better."
-    )
+    parts += table("Discrimination and accuracy.", ["", *run.models], rows, _FOOTNOTE)
 
     parts += _by_age(run, "age_specific_c_index", "C by attained age.")
     for horizon in run.horizons_in_years:

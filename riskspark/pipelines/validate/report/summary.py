@@ -12,7 +12,7 @@ from riskspark.report.text import aligned, printable
 MOST_ROWS = 25
 """A table in the summary is cut to this many groups or terms."""
 
-_HEADLINE_METRICS = ("observed_risk", "predicted_risk", "c_index", "auc", "brier")
+_HEADLINE_METRICS = ("observed_risk", "predicted_risk", "c_index", "competing_c_index", "auc", "brier")
 _POOLED_RATIOS = {"pooled_oe": "random-effects O/E", "pooled_oe_prediction": "in a new group"}
 _FIRST_COLUMN_WIDTH = 24
 _LONGEST_MODEL_NAME = 30

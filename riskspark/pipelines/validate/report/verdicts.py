@@ -26,7 +26,7 @@ def findings(run: FinishedRun, model: str) -> list[str]:
         *_first_year(run, model),
         *_subgroups(run, model),
         *_discrimination(run, model),
-        *_against_reference(run, model, "auc", quality="discrimination", better_side="above"),
+        *_discrimination_against_reference(run, model),
         *_against_reference(run, model, "brier", quality="accuracy", better_side="below"),
         *_net_benefit(run, model),
     ]
@@ -166,6 +166,23 @@ def _discrimination(run: FinishedRun, model: str) -> Iterator[str]:
         )
     elif c_index and c_index["estimate"] is not None:
         yield f"Harrell's C is {words.measure(c_index)}, where chance gives 0.5."
+
+
+def _discrimination_against_reference(run: FinishedRun, model: str) -> Iterator[str]:
+    """Judge by Wolbers' C or, in a run that lacks it, by the AUC. Say so where Harrell's C disagrees."""
+    wolbers = _first_with_interval(run.overall_metrics("competing_c_index" + DIFFERENCE, model=model))
+    metric = "competing_c_index" if wolbers else "auc"
+    yield from _against_reference(run, model, metric, quality="discrimination", better_side="above")
+    if wolbers is None:
+        return
+    harrell = run.metric("c_index" + DIFFERENCE, model, reference=wolbers["reference"])
+    side = _side(harrell, ideal=0) if harrell else None
+    if side and (side == "above") != (wolbers["estimate"] > 0):
+        favoured = model if side == "above" else wolbers["reference"]
+        yield (
+            f"Harrell's C favours {favoured}, but it censors competing events and runs over all follow-up, "
+            "so it does not judge absolute risks."
+        )
 
 
 def _against_reference(

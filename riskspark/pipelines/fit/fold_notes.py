@@ -1,0 +1,38 @@
+"""What a cross-validated fit says about its folds: which models were refitted, and what pooling them does."""
+
+from collections.abc import Sequence
+
+from riskspark.core.errors import listing
+from riskspark.core.notes import Note
+
+
+def cross_validation_notes(
+    folds: int, refitted: Sequence[str], fixed: Sequence[str], bases: Sequence[str]
+) -> list[Note]:
+    """Say which models were cross-validated.
+
+    `refitted` models were fitted without each fold. `fixed` ones are the same in every fold, and so are the
+    `bases` that a refitted model builds on.
+    """
+    notes = []
+    if refitted:
+        template = (
+            "Scores and validation are cross-validated{which}: each of {folds} folds was scored by models "
+            "fitted to the others. Measures of ranking compare people within a fold. "
+            "Intervals take those risks as given. The coefficients and saved models are from everyone."
+        )
+        which = f" for {listing(refitted)}" if fixed else ""
+        notes.append(Note("cross_validated", template, which=which, folds=folds))
+    for model in fixed:
+        template = (
+            "{model} is not cross-validated, because it is not refitted in the folds. "
+            "If it was developed on these people, its results are too good."
+        )
+        notes.append(Note("not_cross_validated", template, model=model))
+    for model in bases:
+        template = (
+            "A fit builds on {model}, which is not refitted in the folds. "
+            "If that was developed on these people, the fit's cross-validated results are too good."
+        )
+        notes.append(Note("base_not_cross_validated", template, model=model))
+    return notes
