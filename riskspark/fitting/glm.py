@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import expit
 
 from riskspark.core.arrays import Floats, Ints, Mask
@@ -33,6 +34,15 @@ EXACT_FIT = 1e-10
 """A residual sum of squares below this share of the total is only rounding."""
 
 
+class StackedRows(NamedTuple):
+    """How observations are made from the regression's rows, where a row may give several, or has a weight."""
+
+    row: Ints
+    """The row that each observation comes from."""
+    weight: Floats
+    """What each observation's sampling weight is multiplied by."""
+
+
 class GlmData(NamedTuple):
     """The terms and the response of each regression row."""
 
@@ -41,6 +51,11 @@ class GlmData(NamedTuple):
     y: Floats
     is_counted: Mask
     offset: Floats | float = 0.0
+    stacked: StackedRows | None = None
+
+    def of_observations(self, by_row: NDArray[Any]) -> NDArray[Any]:
+        """Return each observation's value, from a value for each regression row."""
+        return by_row if self.stacked is None else by_row[self.stacked.row]
 
 
 def case_on_all_columns(centre: Floats, rows: RegressionRows) -> GlmData:
@@ -83,6 +98,8 @@ class Glm:
     terms: int
     """The number of coefficients, with the intercept."""
     left_out: int
+    needs_sandwich: bool = False
+    """Whether its stacked rows make the information a wrong guide to the covariance, even in a whole cohort."""
 
     def fit(self, source: RowSource, design: SamplingDesign) -> Computation[GlmFit]:
         """Fit the model. Only the fit to everyone takes the pass for a sandwich, as only it is reported."""
@@ -95,6 +112,9 @@ class Glm:
         if design.weighted and self.left_out == WHOLE and not fit.diverging.any():
             sandwich = yield from joint_covariance([partial(self.influence, source.risk_sets, fit)], design)
             covariance = sandwich.in_sample
+        elif self.needs_sandwich and self.left_out == WHOLE and not fit.diverging.any():
+            squared_scores = yield from source.total(partial(self._squared_scores, fit))
+            covariance = fit.covariance @ squared_scores @ fit.covariance
         else:
             covariance = fit.covariance * dispersion
         return GlmFit(replace(fit, covariance=covariance), math.sqrt(dispersion))
@@ -104,14 +124,24 @@ class Glm:
     ) -> InfluenceValues:
         """Return each person's influence: her x (y - mu) times the inverse of the information."""
         rows, origin = risk_sets.unweighted_rows(batch)
-        data = self.data_of(rows)
-        mu = _INVERSE_LINK[self.family](fit.estimate @ data.design + data.offset)
-        score = data.design * (self._weight(rows, data) * (data.y - mu))
-        on_coefficients = by_person(score.T, person[origin], people) @ fit.covariance
+        on_coefficients = by_person(self._scores(fit, rows), person[origin], people) @ fit.covariance
         return InfluenceValues(on_coefficients, no_estimates(people))
 
+    def _scores(self, fit: Fit, rows: RegressionRows) -> Floats:
+        """Return w x (y - mu) as [row, term], summed over each row's observations."""
+        data = self.data_of(rows)
+        mu = _INVERSE_LINK[self.family](fit.estimate @ data.design + data.offset)
+        scores = (data.design * (self._weight(rows, data) * (data.y - mu))).T
+        return scores if data.stacked is None else by_person(scores, data.stacked.row, len(rows.x))
+
+    def _squared_scores(self, fit: Fit, rows: RegressionRows) -> Floats:
+        """Return the sum of the people's scores' outer products. A merged row holds the sum of equal scores."""
+        scores = self._scores(fit, rows)
+        return (scores.T / rows.multiplicity) @ scores
+
     def _weight(self, rows: RegressionRows, data: GlmData) -> Floats:
-        return rows.weight * (data.is_counted & (rows.fold != self.left_out))
+        weight = data.of_observations(rows.weight * (rows.fold != self.left_out)) * data.is_counted
+        return weight if data.stacked is None else weight * data.stacked.weight
 
     def _likelihood(self, beta: Floats, rows: RegressionRows) -> Likelihood:
         data = self.data_of(rows)
@@ -130,7 +160,8 @@ class Glm:
         data = self.data_of(rows)
         weight = self._weight(rows, data)
         columns = np.vstack([data.design, data.y])
-        return _CrossProducts((columns * weight) @ columns.T, float(rows.multiplicity[weight > 0].sum()))
+        people = data.of_observations(rows.multiplicity)[weight > 0].sum()
+        return _CrossProducts((columns * weight) @ columns.T, float(people))
 
     def _least_squares(self, source: RowSource) -> Computation[tuple[Fit, float]]:
         """Solve X'WX beta = X'Wy. Return the fit, whose covariance is unscaled, and the residual variance."""

@@ -19,10 +19,11 @@ from riskspark.fitting.case_control import AGE_OF_SELECTION
 from riskspark.fitting.data_summary import SummariseData
 from riskspark.fitting.fitter import Estimates, FitContext, Fitted, Fitter, FitterSetup
 from riskspark.fitting.glm import Glm, GlmData
-from riskspark.fitting.marker_ratios import UpdateRegressions, fit_marker_ratio
+from riskspark.fitting.marker_ratios import LOG_HAZARD, MarkerFit, UpdateRegressions
 from riskspark.fitting.out_of_fold import CaseControlFitted, validate_case_control
 from riskspark.fitting.risk_sets import ONE_RISK_SET, BatchRows, UnmatchedRiskSet
 from riskspark.fitting.row_source import FITTED_IN_PASSES, GatherRows
+from riskspark.fitting.update_levels import find_comparison, levelled_across, log_scale
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import columns_of
 from riskspark.formulas.time_scale import VARIABLES, TimeScale, check_variables
@@ -36,13 +37,8 @@ from riskspark.statistics.regression.logistic import with_intercept
 
 SMALLEST_HAZARD = 1e-100
 """What stands for a hazard of zero, so that it has a log."""
-RARE = 0.1
-"""A disease that more than this share of a cohort gets is not rare."""
-LOG_HAZARD = -1
-"""The column of the design matrix that holds the log of the base model's hazard."""
-NOT_RARE = Note(
-    "disease_not_rare", "its likelihood ratio takes the disease as rare, which it is not here: prefer offset"
-)
+NEGLIGIBLE_LOG_SCALE = 0.02
+"""A case-control study's likelihood ratio is left as it is if it keeps the level to within this."""
 
 
 class UpdateKeys(Settings):
@@ -137,6 +133,7 @@ class _Counts:
 class _FittedEffect(NamedTuple):
     effect: Effect
     estimates: list[Estimates]
+    notes: Sequence[Note] = ()
 
 
 def _outcome_data(
@@ -148,20 +145,6 @@ def _outcome_data(
         design = np.insert(design, 1, log_ratio(rows.x), axis=0)
     y = (rows.ending == CASE).astype(np.float64)
     return GlmData(design, y, np.ones(len(y), dtype=bool), offset=rows.x[:, LOG_HAZARD] + shift)
-
-
-def _level_sums(effect: Effect, is_cohort: bool, left_out: int, rows: RegressionRows) -> Floats:
-    """Return two sums whose ratio scales the factor so that the expected cases stay as they were.
-
-    In a cohort they are the old hazard and the new. Otherwise it is the cases' mean of 1 / factor (5.4).
-    """
-    factor = np.exp(effect(rows.x))
-    weight = rows.weight * (rows.fold != left_out)
-    if is_cohort:
-        hazard = np.exp(rows.x[:, LOG_HAZARD])
-        return np.array([weight @ hazard, weight @ (hazard * factor)])
-    is_case = rows.ending == CASE
-    return np.array([weight @ (is_case / factor), weight @ is_case])
 
 
 def _updated_log_hazard(effect: Effect, x: Floats) -> Floats:
@@ -200,7 +183,7 @@ class UpdateFitter(Fitter):
     independent   as joint, given nothing (8.21).
     shrinkage     the ratio of independent to a power, which is fitted with the offset (8.27).
 
-    A likelihood ratio averages 1 by itself. The other two factors are scaled to keep the expected cases.
+    Each factor is then scaled to keep the expected cases.
     """
 
     base: AnyModel
@@ -264,8 +247,6 @@ class UpdateFitter(Fitter):
             of_everyone.notes.append(FITTED_IN_PASSES)
         if not self._is_cohort:
             of_everyone.notes.append(AGE_OF_SELECTION)
-        elif self._uses_ratios and counts.share_of_cases > RARE:
-            of_everyone.notes.append(NOT_RARE)
         return fitted
 
     def validate_out_of_fold(self, fitted: Sequence[Fitted], context: FitContext) -> Computation[ResultRows]:
@@ -280,20 +261,26 @@ class UpdateFitter(Fitter):
         given_columns = list(range(len(markers.columns), len(risk_sets.terms)))
         effect = Effect()
         estimates: list[Estimates] = []
+        notes: Sequence[Note] = ()
         if self._uses_ratios:
-            effect, estimates = yield from self._likelihood_ratio(regressions, given_columns, counts)
+            effect, estimates, notes = yield from self._likelihood_ratio(regressions, given_columns, counts)
         if self._uses_offset:
-            effect, of_outcome = yield from self._regress_outcome(regressions, given_columns, effect, counts)
-            effect = yield from self._keep_expected_cases(regressions, effect)
+            effect, of_outcome, _ = yield from self._regress_outcome(regressions, given_columns, effect, counts)
             estimates = of_outcome + estimates
+        effect = yield from self._keep_expected_cases(regressions, effect)
 
         formulas = [markers, given_terms if self._markers_depend_on_given else Formula("1", (), ())]
         model = Updated(self.base, self._base_entry, self._method, formulas, effect)
         if self._is_cohort:
-            return Fitted(model, estimates)
+            return Fitted(model, estimates, notes=list(notes))
         score = partial(_updated_log_hazard, effect)
         return CaseControlFitted(
-            model, estimates, risk_sets=risk_sets, score=score, adjusting_columns=given_columns
+            model,
+            estimates,
+            notes=list(notes),
+            risk_sets=risk_sets,
+            score=score,
+            adjusting_columns=given_columns,
         )
 
     def _likelihood_ratio(
@@ -301,18 +288,22 @@ class UpdateFitter(Fitter):
     ) -> Computation[_FittedEffect]:
         """Multiply the ratios of the markers, each of which is given those before it (8.24)."""
         always_given = given_columns if self._markers_depend_on_given else []
+        comparison = yield from find_comparison(regressions, self._is_cohort)
         computations = []
         for columns_of_term in regressions.source.risk_sets.formulas[0].groups().values():
             earlier_markers = range(columns_of_term[0])
             for level, column in enumerate(columns_of_term):
                 marker = MarkerColumn(column, [*always_given, *earlier_markers], columns_of_term[:level])
-                is_normal = bool(counts.not_binary[column])
-                computations.append(
-                    fit_marker_ratio(regressions, marker, is_normal, self._method == "separate")
-                )
+                marker_fit = MarkerFit(regressions, comparison, marker, not counts.not_binary[column])
+                computations.append(marker_fit.ratio(separately=self._method == "separate"))
         fitted_ratios = yield from together(*computations)
+
+        effect = Effect([fitted.ratio for fitted in fitted_ratios])
         estimates = [estimates for fitted in fitted_ratios for estimates in fitted.estimates]
-        return _FittedEffect(Effect([fitted.ratio for fitted in fitted_ratios]), estimates)
+        notes = [fitted.not_normal for fitted in fitted_ratios if fitted.not_normal]
+        if notes and always_given:
+            effect = yield from levelled_across(regressions, comparison, always_given, effect)
+        return _FittedEffect(effect, estimates, notes)
 
     def _regress_outcome(
         self, regressions: UpdateRegressions, given_columns: list[int], log_ratio: Effect, counts: _Counts
@@ -341,6 +332,7 @@ class UpdateFitter(Fitter):
         return _FittedEffect(effect, [Estimates("disease", terms, slopes, covariance, groups=markers.groups())])
 
     def _keep_expected_cases(self, regressions: UpdateRegressions, effect: Effect) -> Computation[Effect]:
-        sums = partial(_level_sums, effect, self._is_cohort, regressions.left_out)
-        numerator, denominator = yield from regressions.source.total(sums)
-        return replace(effect, level=effect.level + float(np.log(numerator / denominator)))
+        shift = yield from log_scale(regressions, effect, self._is_cohort)
+        if not (self._is_cohort or self._uses_offset) and abs(shift) < NEGLIGIBLE_LOG_SCALE:
+            return effect
+        return replace(effect, level=effect.level + shift)

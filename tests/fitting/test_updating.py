@@ -1,6 +1,7 @@
 """Updating a model with new markers, against R, the book's equations and a simulated truth."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -75,15 +76,15 @@ def test_each_method_recovers_the_true_factor_where_its_assumption_holds(studies
 
 
 def test_shrinkage_undoes_some_of_the_double_counting(studies):
-    data = studies["cohort", 1]
-    naive_ratio = json.loads(update(data, "independent").models["m"].to_json())["ratios"][0]
+    fit_by = partial(update, studies["case_control", 1], design="case_control")
+    naive_ratio = json.loads(fit_by("independent").models["m"].to_json())["ratios"][0]
     (mean_of_non_cases,), (mean_of_cases,) = naive_ratio["coefficients"]
     naive_slope = (mean_of_cases - mean_of_non_cases) / naive_ratio["sd"][0] ** 2
 
-    power = rows(update(data, "shrinkage").coefficients, fit="shrinkage").iloc[0]
+    power = rows(fit_by("shrinkage").coefficients, fit="shrinkage").iloc[0]
 
     assert power.upper < 0.85
-    assert power.estimate * naive_slope == pytest.approx(estimates(update(data, "offset"))[0], rel=1e-7)
+    assert power.estimate * naive_slope == pytest.approx(estimates(fit_by("offset"))[0], rel=1e-7)
 
 
 @pytest.fixture(scope="module")
@@ -98,8 +99,10 @@ def small():
         ("poisson", ["weight"], "offset", {"given": "x"}),
         ("weighted", [], "offset", {}),
         ("logistic", ["weight", "follow_up"], "offset", {"design": "case_control"}),
-        ("joint", ["weight"], "joint", {"given": "x"}),
-        ("separate", ["weight"], "separate", {"given": "x"}),
+        ("joint", ["weight", "follow_up"], "joint", {"given": "x", "design": "case_control"}),
+        ("separate", ["weight", "follow_up"], "separate", {"given": "x", "design": "case_control"}),
+        ("joint_in_cohort", ["weight"], "joint", {"given": "x"}),
+        ("separate_in_cohort", ["weight"], "separate", {"given": "x"}),
     ],
 )
 def test_the_regressions_are_those_of_r(small, run, hidden_columns, method, keys, budget):
@@ -133,7 +136,9 @@ def test_the_factor_is_the_likelihood_ratio_of_8_19_8_20_and_8_24(small, tmp_pat
 
     saved = results.models["m"].save(tmp_path / "m.json")
     log_ratio = log_density(results, "cases", data) - log_density(results, "non-cases", data)
-    np.testing.assert_allclose(log_factor(saved, data), log_ratio, atol=1e-10)
+    old_hazard = np.exp(0.7 * data.x) * data.follow_up
+    log_level = np.log(np.average(np.exp(log_ratio), weights=old_hazard))
+    np.testing.assert_allclose(log_factor(saved, data), log_ratio - log_level, atol=1e-10)
     assert score(data.head(1).assign(b=2), saved).rejected.column.tolist() == ["b"]
 
 

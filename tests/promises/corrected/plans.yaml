@@ -15,3 +15,20 @@
   table: metrics
   where: metric in ['trial_cases_needed', 'trial_sample_size', 'trial_people_to_assess', 'trial_power']
   columns: [estimate]
+- why: A likelihood ratio in a cohort ignored follow-up. See tests/fitting/test_updating_assumptions.py.
+  jobs: [update-with-marker]
+  table: coefficients
+  where: model == 'by-likelihood-ratio'
+- why: A likelihood ratio in a cohort ignored follow-up. See tests/fitting/test_updating_assumptions.py.
+  jobs: [update-with-marker]
+  table: metrics
+  where: model == 'by-likelihood-ratio'
+- why: A likelihood ratio in a cohort ignored follow-up. See tests/fitting/test_updating_assumptions.py.
+  jobs: [update-with-marker]
+  table: curves
+  where: model == 'by-likelihood-ratio'
+- why: A likelihood ratio in a cohort ignored follow-up. See tests/fitting/test_updating_assumptions.py.
+  jobs: [update-with-marker]
+  table: scores
+  where: model == 'by-likelihood-ratio'
+  columns: [absolute_risk, pure_risk, cumulative_hazard, competing_absolute_risk]
