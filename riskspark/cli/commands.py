@@ -179,7 +179,7 @@ def check(job_file: JobFile, engine: Engine = None, input: OtherInput = None) ->
         check_results = api.check(job_file, input=input, engine=engine)
     print(check_results)
     if not check_results.ok:
-        raise InputError("Too many rows are rejected: mend the input, or raise input.max_rejected.")
+        raise InputError("Too many rows are rejected, or a column is misread: mend what the lines above name.")
 
 
 @app.command()

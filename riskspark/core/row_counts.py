@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from riskspark.core.arrays import Floats
+from riskspark.core.signs import Signs
 
 NOT_ELIGIBLE = "not eligible: "
 """The start of the reason for a row that is set aside, which does not count against `max_rejected`."""
@@ -27,6 +28,8 @@ class RowCounts:
     """What the columns of the formulas were found to hold, such as ("words", "site")."""
     risks: dict[tuple[str, str, str | None], Floats] = field(default_factory=dict)
     """By model, horizon and landmark: the sum of the risks, and their number."""
+    signs: Signs = field(default_factory=Signs)
+    """The counts that the checks of the input look at."""
 
     @property
     def rejected(self) -> int:
@@ -54,4 +57,5 @@ class RowCounts:
             remarks=self.remarks + other.remarks,
             seen=self.seen | other.seen,
             risks=self.risks | {key: sums + self.risks.get(key, 0) for key, sums in other.risks.items()},
+            signs=self.signs + other.signs,
         )

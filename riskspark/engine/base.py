@@ -22,6 +22,9 @@ from riskspark.inputs.settings import Input
 WRITE_ATTEMPTS = 5
 """Two runs that create a table at once conflict, and the loser writes again."""
 
+FIRST_ROWS = 5_000
+"""The rows that the driver reads to see what a column holds, where that decides what the first pass does."""
+
 Frame = Any
 """A Spark DataFrame, or a pandas one from the local engine."""
 
@@ -151,6 +154,10 @@ class Table(ABC):
     header: Header
     identity: dict[str, Any]
     """What tells this state of the input from another: a Delta version, or sizes and times."""
+
+    @abstractmethod
+    def first_rows(self, columns: tuple[int, ...]) -> list[pa.Array]:
+        """Return up to `FIRST_ROWS` values of the columns at these positions, which are in increasing order."""
 
     @abstractmethod
     def scan(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from importlib.metadata import version
 from itertools import chain
 from typing import Any
@@ -16,6 +17,7 @@ from riskspark.core.errors import InputError, SetupError
 from riskspark.core.limits import Limits
 from riskspark.core.statistic import Statistic, merged
 from riskspark.engine.base import (
+    FIRST_ROWS,
     Engine,
     Frame,
     InputRows,
@@ -77,8 +79,16 @@ class LocalTable(Table):
         self.source = source
         self.name = source.name
         self.header = source.header
+        self.header.first_rows = cache(self.first_rows)
         self.identity = source.identity
         self._limits = limits
+
+    def first_rows(self, columns: tuple[int, ...]) -> list[pa.Array]:
+        """Return the start of some columns. See `Table.first_rows`."""
+        for part in self.source.parts:
+            for *arrays, _ in rebatched(part.read(list(columns)), FIRST_ROWS):
+                return arrays
+        return [pa.nulls(0) for _ in columns]
 
     def scan(
         self,

@@ -7,6 +7,7 @@ of a copy.
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -22,6 +23,7 @@ from riskspark.core.locations import is_catalog_name, is_uri
 from riskspark.core.statistic import Statistic, merged
 from riskspark.engine import workers
 from riskspark.engine.base import (
+    FIRST_ROWS,
     Engine,
     Frame,
     ProcessedBatch,
@@ -100,8 +102,17 @@ class SparkTable(Table):
         self.source = source
         self.name = source.name
         self.header = source.header
+        self.header.first_rows = cache(self.first_rows)
         self.identity = source.identity
         self._limits = limits
+
+    def first_rows(self, columns: tuple[int, ...]) -> list[pa.Array]:
+        """Return the start of some columns, read in the JVM alone. See `Table.first_rows`."""
+        leading_rows = self.source.leading_rows
+        selected = self.source.frame(list(columns)).select(*[f"c{position}" for position in columns])
+        with _explaining_failures():
+            rows = selected.limit(leading_rows + FIRST_ROWS).toArrow().slice(leading_rows)
+        return [column.combine_chunks() for column in rows.columns]
 
     def scan(
         self,

@@ -17,6 +17,7 @@ import numpy as np
 from riskspark.core.arrays import Floats, Mask
 from riskspark.core.errors import JobError, listing, suggest
 from riskspark.formulas.variables import Variables, coded
+from riskspark.inputs.spelling import TextCode
 from riskspark.inputs.values import Labels
 
 _ARITHMETIC = {
@@ -124,9 +125,10 @@ class _CategoryTest:
                 compared = constant(right)
                 negated = isinstance(operator, ast.NotEq | ast.NotIn)
                 if isinstance(operator, ast.Eq | ast.NotEq) and isinstance(compared, str):
-                    return cls(column, [compared], negated)
+                    return cls(column, [TextCode(compared)], negated)
                 if isinstance(operator, ast.In | ast.NotIn) and isinstance(compared, list):
-                    return cls(column, [str(word) for word in compared], negated)
+                    words = [TextCode(word) if isinstance(word, str) else str(word) for word in compared]
+                    return cls(column, words, negated)
         return None
 
 

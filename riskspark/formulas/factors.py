@@ -12,7 +12,8 @@ from riskspark.core.arrays import Floats
 from riskspark.core.errors import JobError, listing
 from riskspark.formulas.expressions import WHOLE_FACTORS, Expression, constant, parse
 from riskspark.formulas.variables import Variables, coded
-from riskspark.inputs.values import range_labels, spelling
+from riskspark.inputs.spelling import Vocabulary, kept_apart, level_key
+from riskspark.inputs.values import range_labels
 
 KNOT_QUANTILES = {
     2: (0.1, 0.5, 0.9),
@@ -122,24 +123,26 @@ class Factor:
         return True
 
     def _reference_first(self, levels: list[str]) -> list[str]:
-        spellings = [spelling(level) for level in levels]
-        if len(set(spellings)) < len(levels):
-            raise JobError(f"{self.text} lists a level twice; letter case does not count.")
+        if len(set(map(level_key, levels))) < len(levels):
+            raise JobError(
+                f"{self.text} lists a level twice; letter case does not count. "
+                f"To keep such levels apart, leave out `levels`, and give input.exact_values: [{self.column}]."
+            )
         if len(levels) < 2:
             only_level = listing(levels) or "empty"
             raise JobError(f"{self.name} is constant ({only_level}): take it out of the formula.")
         if self.reference is None:
             return list(levels)
-        if spelling(self.reference) not in spellings:
+        reference = Vocabulary(levels).position(self.reference)
+        if reference is None:
             raise JobError(f"{self.name} has no level {self.reference!r}. Its levels are {listing(levels)}.")
-        reference = spellings.index(spelling(self.reference))
         return [levels[reference], *levels[:reference], *levels[reference + 1 :]]
 
     def fixed(self, levels: list[str] | None = None, knots: list[float] | None = None) -> Self:
         """Return a copy that has these levels or knots."""
         factor = copy(self)
         if levels is not None:
-            factor.levels = self._reference_first(levels)
+            factor.levels = self._reference_first(kept_apart(levels))
         if knots:
             factor.knots = knots
         if self.kind == "spline" and not _are_increasing_numbers(factor.knots, FEWEST_KNOTS):

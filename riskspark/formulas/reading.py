@@ -10,7 +10,8 @@ from riskspark.formulas.formula import Formula, factors_of
 from riskspark.formulas.variables import FLAGS, Variables, coded, is_blank
 from riskspark.inputs import values
 from riskspark.inputs.people import MISSING, People
-from riskspark.inputs.values import Labels, spelling
+from riskspark.inputs.spelling import Vocabulary
+from riskspark.inputs.values import Labels
 
 LARGEST_VALUE = 1e30
 """A factor of this size or more counts as not finite."""
@@ -41,6 +42,8 @@ def read_variables(
                 numbers[name] = _read_number(people, name, missing)
         for name in factor.labels:
             labels[name] = _read_labels(people, name, factor.levels, missing)
+            if factor.kind == "C":
+                people.rejections.count_spellings(name, labels[name], factor.levels)
 
     variables = Variables(len(people), numbers, labels)
     for factor in factors:
@@ -79,8 +82,9 @@ def _read_labels(people: People, name: str, levels: list[str] | None, allow_miss
 def _record_compared_words(factor: Factor, variables: Variables, people: People) -> None:
     """Record which of the words that a factor tests for are in this batch, so that a misspelling is noticed."""
     for name, word in factor.expression.words:
-        present = {spelling(level) for level in variables.labels[name].levels if level}
-        if spelling(word) in present:
+        people.rejections.count_spellings(name, variables.labels[name], [word])
+        vocabulary = Vocabulary([word])
+        if any(vocabulary.position(level) is not None for level in variables.labels[name].levels if level):
             people.rejections.seen.add((f"value {word}", name))
 
 

@@ -25,7 +25,7 @@ from riskspark.imputation.outcome import (
 )
 from riskspark.imputation.sample import Units
 from riskspark.imputation.variables import missing_values
-from riskspark.inputs.values import spelling
+from riskspark.inputs.spelling import level_key
 from riskspark.kernels.random import mixed
 from riskspark.statistics.batch import Batch
 
@@ -111,7 +111,7 @@ class RowsByPerson:
     def _differs(self, name: str, other_row: Ints) -> Mask:
         if name in self._variables.labels:
             labels = self._variables.labels[name]
-            spellings = [spelling(level or "") for level in labels.levels]
+            spellings = [level_key(level or "") for level in labels.levels]
             codes = np.unique(spellings, return_inverse=True)[1][labels.codes]
             return codes != codes[other_row]
         numbers = self._variables.numbers[name]

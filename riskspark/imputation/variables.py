@@ -12,7 +12,8 @@ from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.limits import Limits
 from riskspark.formulas.formula import Formula, factors_of
 from riskspark.formulas.variables import Variables, coded, number_in
-from riskspark.inputs.values import Labels, distinct, spelling
+from riskspark.inputs.spelling import Vocabulary
+from riskspark.inputs.values import Labels, distinct
 
 FEW_VALUES = 10
 """A number with no more values than this is imputed as ordinal."""
@@ -175,13 +176,13 @@ def _default_kind(levels: Sequence[str], values: Sequence[float]) -> str:
 
 
 def _in_listed_order(name: str, levels: Sequence[Any], listed: Sequence[Any]) -> list[Any]:
-    order = list(map(spelling, listed))
-    unlisted = [level for level in levels if spelling(level) not in order]
+    order = Vocabulary(listed)
+    unlisted = [level for level in levels if order.position(level) is None]
     if unlisted:
         raise InputError(
             f"imputation.variables lists the levels of {name} without {listing(unlisted)}: add them."
         )
-    return sorted(levels, key=lambda level: order.index(spelling(level)))
+    return sorted(levels, key=lambda level: order.position(level) or 0)
 
 
 def _check_kind(name: str, kind: str, levels: Sequence[str], values: Sequence[float]) -> None:

@@ -3,6 +3,7 @@
 A route is one way in which an input can give a quantity: a column, or two dates whose difference it is.
 """
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -14,6 +15,7 @@ from riskspark.core.errors import JobError, listing
 from riskspark.inputs import values
 from riskspark.inputs.people import MISSING, People, Rejections, look_up
 from riskspark.inputs.settings import Events
+from riskspark.inputs.spelling import ExactText, level_key
 
 ID_ROUTES = (("person_id",), ("ID",))
 ENTRY_ROUTES = (("entry_age",), ("T1",), ("entry_date", "birth_date"))
@@ -78,8 +80,8 @@ def date_in_days(people: People, column: pa.Array, name: str) -> Floats:
     return days
 
 
-def event_codes(events: Events) -> EventCodes:
-    """Return the outcome of each value that `input.events` lists."""
+def event_codes(events: Events, exact: bool = False) -> EventCodes:
+    """Return the outcome of each value that `input.events` lists. With `exact`, letter case counts."""
     values_by_outcome: dict[int, list[Any]] = {
         CENSORED: events.censored,
         DISEASE: events.disease,
@@ -89,21 +91,34 @@ def event_codes(events: Events) -> EventCodes:
     codes: EventCodes = {}
     for outcome, listed in values_by_outcome.items():
         for value in listed:
-            spelling = values.spelling("" if value is None else value)
-            if codes.setdefault(spelling, outcome) != outcome:
+            text = "" if value is None else value
+            code = ExactText(text) if exact else level_key(text)
+            if codes.setdefault(code, outcome) != outcome:
                 raise JobError(f"input.events lists {value!r} under two outcomes: keep one.")
     return codes
 
 
-def read_events(people: People, column: pa.Array, codes: EventCodes) -> Ints:
-    """Return each row's outcome, and reject the rows whose value is not a code.
+def read_events(people: People, column: pa.Array, codes: EventCodes, are_stated: bool) -> Ints:
+    """Return each row's outcome, or -1, and reject the rows whose value is not a code.
 
-    With the standard codes, "no" and "yes" also stand for censoring and the disease.
+    `are_stated` says whether the codes are the job's own. With the standard codes, "no" and "yes" also stand
+    for censoring and the disease.
     """
     meanings: list[tuple[object, int]] = list(codes.items())
     if codes == event_codes(STANDARD_EVENTS):
         meanings += [("no", CENSORED), ("yes", DISEASE)]
-    event = look_up(values.labels(column), meanings, -1).astype(np.int8)
+    labels = values.labels(column)
+    event = look_up(labels, meanings, -1).astype(np.int8)
+    if are_stated:
+        people.rejections.count_spellings("event", labels, list(codes))
+    else:
+        people.rejections.signs.default_codes = count_outcomes(event)
     known = listing(code or "a blank" for code in codes)
     people.reject(event < 0, "event", f"not an event code ({known}): map yours with input.events")
     return event
+
+
+def count_outcomes(event: Ints, rows_of_each: Floats | None = None) -> Counter[int]:
+    """Return the number of rows that have each outcome, without those whose outcome is unreadable."""
+    _, *counts = np.bincount(event + 1, rows_of_each, minlength=1).tolist()
+    return Counter({outcome: round(count) for outcome, count in enumerate(counts) if count})

@@ -17,7 +17,7 @@ from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.notes import Note
 from riskspark.inputs.header import Header, loosely
 from riskspark.inputs.settings import PER_UNIT, Input, TableSource
-from riskspark.inputs.values import spelling, with_numbers, without
+from riskspark.inputs.values import as_exact, spelling, with_numbers, without
 
 Route = tuple[str, ...]
 """Columns that together give one quantity, such as (birth_date, entry_date) for the entry age."""
@@ -50,6 +50,8 @@ class ColumnMap:
         """The codes for a missing value, by our name."""
         self.units = settings.units
         """The stated units, by our name."""
+        self.exact_values = settings.exact_values
+        """Our names of the columns whose values are not matched loosely."""
         self.chosen: dict[str, None] = {}
         """Our names of the columns that the job reads, as a set that keeps its order."""
         self.notes: list[Note] = list(header.notes)
@@ -169,16 +171,26 @@ class ColumnMap:
             f"{self._header.described()}"
         )
 
+    def is_unread(self, ours: str) -> bool:
+        """Say whether the table has one column for this name, which the job reads under no name."""
+        matches = self._matching(ours)
+        return len(matches) == 1 and matches[0] not in map(self.theirs, self.chosen)
+
     def check_unused(self, standard: Collection[str]) -> None:
         """Check the job's keys for columns that nothing reads, once every column has been chosen.
 
         A unit or a missing code for such a column is an error. So is a mapping or a constant that looks like a
         misspelling of a `standard` name, or of one that was asked for. Any other gets a note.
         """
-        for name in (*self.missing, *self.units):
-            if name not in self.chosen:
-                key = "units" if name in self.units else "missing"
-                raise JobError(f"{self._key}.{key} names {name!r}, which nothing reads.{self._meant_by(name)}")
+        for key, names in (
+            ("missing", self.missing),
+            ("units", self.units),
+            ("exact_values", self.exact_values),
+        ):
+            for name in names:
+                if name not in self.chosen:
+                    hint = self._meant_by(name)
+                    raise JobError(f"{self._key}.{key} names {name!r}, which nothing reads.{hint}")
 
         known = self._asked_for | set(standard)
         for name in (*self._mapped, *self._constants):
@@ -219,6 +231,13 @@ class ColumnMap:
 
     # A batch of rows.
 
+    def first_rows(self, names: Sequence[str]) -> dict[str, pa.Array]:
+        """Return, on the driver, the start of some of the table's own columns. They need not be chosen."""
+        assert self._header.first_rows
+        positions = tuple(sorted(set(map(self.position, names))))
+        by_position = dict(zip(positions, self._header.first_rows(positions), strict=True))
+        return {ours: self._without_missing_codes(ours, by_position, 0) for ours in names}
+
     def named(self, columns: Sequence[pa.Array], rows: int) -> dict[str, pa.Array]:
         """Return a batch of the columns at `positions` under our names, with the constants filled in.
 
@@ -227,11 +246,14 @@ class ColumnMap:
         by_position = dict(zip(self.positions, columns, strict=True))
         named = {}
         for ours in self.chosen:
-            column = self._column(ours, by_position, rows)
-            if ours in self.missing:
-                column = without(column, self._missing_values(ours))
-            named[ours] = _in_standard_unit(column, self.units.get(ours, "years"))
+            column = self._without_missing_codes(ours, by_position, rows)
+            column = _in_standard_unit(column, self.units.get(ours, "years"))
+            named[ours] = as_exact(column) if ours in self.exact_values else column
         return named
+
+    def _without_missing_codes(self, ours: str, by_position: Mapping[int, pa.Array], rows: int) -> pa.Array:
+        column = self._column(ours, by_position, rows)
+        return without(column, self._missing_values(ours)) if ours in self.missing else column
 
     def _column(self, ours: str, by_position: Mapping[int, pa.Array], rows: int) -> pa.Array:
         if ours in self._constants:

@@ -1,8 +1,11 @@
 """A table's column names, and how to find them below a title."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from statistics import median
+from typing import Any
+
+import pyarrow as pa
 
 from riskspark.core.errors import listing
 from riskspark.core.notes import Note
@@ -28,6 +31,12 @@ class Header(list[str]):
         self.notes = list(notes)
         self.labels: Mapping[str, Mapping[str, str]] = {}
         """By column, the labels that are read in place of its codes."""
+        self.first_rows: Callable[[tuple[int, ...]], list[pa.Array]] | None = None
+        """On the driver, it reads the start of the columns at some positions, which are in increasing order."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the open table behind when the header goes to the executors."""
+        return vars(self) | {"first_rows": None}
 
     def matching(self, name: str, taken: Collection[str | None] = ()) -> list[str]:
         """Return the columns of this name; or else those, not `taken`, that match it `loosely`."""

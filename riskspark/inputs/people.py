@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from riskspark.core.arrays import Floats, Ints, Mask
 from riskspark.core.errors import InputError, JobError, listing
 from riskspark.core.row_counts import NOT_ELIGIBLE
+from riskspark.core.signs import Signs, Spelling
 from riskspark.inputs import values
+from riskspark.inputs.spelling import Vocabulary, level_key
 
 _YES = ("yes", "y", "true", "ja", "oui", "si", "sí", "sì", "sim", "wahr", "vrai", "verdadero", "vero")
 _NO = ("no", "n", "false", "nein", "nee", "nej", "non", "não", "falsch", "faux", "falso")
@@ -67,6 +69,11 @@ class Rejections:
         """For a fault that is not in a column of the row itself, what to report as each row's value."""
         self.seen: set[tuple[str, str]] = set()
         """What any row was found to hold, such as ("words", "bmi"), for checks that span all batches."""
+        self.signs = Signs()
+        """The counts that the checks of the input look at."""
+        self.outcomes: Ints | None = None
+        """Each row's outcome, or -1 where it is not known, if the job reads outcomes."""
+        self._spellings_counted: set[tuple[object, ...]] = set()
 
     @property
     def accepted(self) -> Mask:
@@ -113,6 +120,20 @@ class Rejections:
         column, reason = self.faults[self.fault[row]]
         value = f"{column} is {columns[column][row].as_py()!r}; " if column in columns else ""
         raise InputError(f"{source}, row {row + 1}: {value}{reason}.")
+
+    def count_spellings(
+        self, column: str, labels: values.Labels, words: Sequence[object] | None = None
+    ) -> None:
+        """Count how a column spells each of the `words`, or else each of its own levels.
+
+        Only the first reading counts, since a later one may be of values that a scenario has changed.
+        """
+        reading = (column, *(words or ()))
+        if reading in self._spellings_counted:
+            return
+        self._spellings_counted.add(reading)
+        for (level, text), rows in values.spelling_counts(labels, words).items():
+            self.signs.spellings.setdefault(Spelling(column, level, text), rows)
 
     def count_remarks(self) -> Counter[str]:
         """Return the number of accepted rows under each remark that has any."""
@@ -290,13 +311,18 @@ def _range_in_words(low: float, high: float) -> str:
 
 def look_up(labels: values.Labels, meanings: Iterable[tuple[object, float]], otherwise: float) -> Floats:
     """Return the number that each person's label stands for, or `otherwise` for a label without a meaning."""
+    listed = list(meanings)
     known: dict[str, float] = {}
-    for word, meaning in meanings:
-        earlier = known.setdefault(values.spelling(word), meaning)
+    for word, meaning in listed:
+        earlier = known.setdefault(level_key(word), meaning)
         if earlier is not meaning and earlier != meaning:  # NaN is unequal even to itself
             raise JobError(f"The value {word!r} is listed twice, as letter case does not count: keep one.")
-    known = _other_words_for_yes_and_no(known) | known
-    by_level = [known.get(values.spelling(level or ""), otherwise) for level in labels.levels]
+    by_spelling = {values.spelling(word): meaning for word, meaning in listed}
+    listed += [pair for pair in _other_words_for_yes_and_no(by_spelling).items() if pair[0] not in by_spelling]
+
+    vocabulary = Vocabulary(word for word, _ in listed)
+    positions = [vocabulary.position(level or "") for level in labels.levels]
+    by_level = [otherwise if position is None else listed[position][1] for position in positions]
     return np.array(by_level, dtype=np.float64).take(labels.codes)
 
 

@@ -16,6 +16,7 @@ from riskspark.core.arrays import Floats, Mask
 from riskspark.core.errors import InputError, listing, suggest
 from riskspark.inputs import values
 from riskspark.inputs.small_tables import SmallTable, load_columns
+from riskspark.inputs.spelling import level_key
 from riskspark.inputs.strata import Strata
 
 HIGHEST_HAZARD = 20.0
@@ -154,6 +155,9 @@ def _levels_and_codes(table: SmallTable, name: str) -> tuple[list[str], list[int
     """Return the spellings of a `by` column's values in order, and each row's position among them."""
     labels = values.labels(table.columns[name])
     spellings = [values.spelling(level or "") for level in labels.levels]
+    keys = [level_key(level or "") for level in labels.levels]
+    if len(set(keys)) > len(set(spellings)):  # Some codes differ by a leading zero alone.
+        spellings = keys
     _refuse(table, name, np.array(spellings)[labels.codes] == "", "fill it in")
     levels = sorted(set(spellings))
     return levels, values.Labels(labels.codes, list(spellings)).coded_as(list(levels)).tolist()

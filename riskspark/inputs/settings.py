@@ -88,6 +88,9 @@ class TableSource(Reading):
     columns: dict[str, str | None] = Field(default_factory=dict)
     """The table's name for each of riskspark's columns, as in `{entry_age: age_at_baseline}`. `null` hides a
     column that happens to have one of riskspark's names."""
+    exact_values: Listed[str] = Field(default_factory=list)
+    """The columns, under riskspark's names, whose values match only if every character does, as Read codes
+    need. In any other, letter case does not count."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:

@@ -7,7 +7,9 @@ import numpy as np
 
 from riskspark.core.arrays import Floats, Ints
 from riskspark.inputs.people import People, look_up
-from riskspark.inputs.values import Labels, distinct, spelling
+from riskspark.inputs.spelling import kept_apart, level_key
+from riskspark.inputs.values import Labels, distinct
+from riskspark.inputs.values import labels as labels_of
 from riskspark.kernels.sums import patterns
 
 NO_STRATUM = -1
@@ -26,11 +28,11 @@ class Strata:
         """Return a stratum for each combination that was seen, in order and with one spelling of each value."""
         combinations = set(seen)
         levels = [distinct(values) for values in zip(*combinations, strict=True)]
-        position_of_spelling = [_positions(map(spelling, column_levels)) for column_levels in levels]
+        position_of_spelling = [_positions(map(level_key, column_levels)) for column_levels in levels]
         positions = set()
         for combination in combinations:
             pairs = zip(position_of_spelling, combination, strict=True)
-            positions.add(tuple(position_of[spelling(value)] for position_of, value in pairs))
+            positions.add(tuple(position_of[level_key(value)] for position_of, value in pairs))
         return cls.at_positions(columns, levels, sorted(positions))
 
     @classmethod
@@ -63,6 +65,8 @@ class Strata:
         codes = [
             people.category(name, levels) for name, levels in zip(self.columns, self._levels(), strict=True)
         ]
+        for name, levels in zip(self.columns, self._levels(), strict=True):
+            people.rejections.count_spellings(name, labels_of(people.raw_column(name)), levels)
         stratum = self._stratum_of(codes, len(people))
         if self.columns:
             people.reject(stratum == NO_STRATUM, self.columns[-1], reason)
@@ -70,7 +74,7 @@ class Strata:
 
     def _levels(self) -> list[list[str]]:
         """Return the distinct values of each column."""
-        return [sorted(set(values)) for values in zip(*self.keys, strict=True)]
+        return [kept_apart(sorted(set(values))) for values in zip(*self.keys, strict=True)]
 
     def _stratum_of(self, codes: Sequence[Floats | Ints], rows: int) -> Ints:
         """Return each person's stratum, from their position in each column's `_levels`."""

@@ -5,11 +5,11 @@ Both engines hand over CSV fields as text and parse them here, so they cannot di
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
-from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,6 +18,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from riskspark.core.arrays import DAYS_PER_YEAR, Floats, Ints, Mask
+from riskspark.inputs.spelling import NUMBER, ExactText, Vocabulary, level_key
+from riskspark.inputs.spelling import spelling as spelling
 from riskspark.kernels.random import hashed
 
 MISSING_WORDS = ("", "na", "n/a", "nan", "-nan", "+nan", "null", ".", "#n/a", "#null!", "<na>", "\\n")
@@ -26,9 +28,6 @@ WHOLE_FLOAT = r"^([0-9]+)\.0$"
 """A whole number that is written as a float, as pandas writes a column of them that has a blank."""
 NOT_A_DATE = "not a date: write year-month-day, as in 2015-03-28; for 28/03/2015, set date_order to dmy or mdy"
 
-_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
-_WHOLE_NUMBER = r"[+-]?[0-9]+(\.0*)?"
-_SEPARATOR_BETWEEN_LETTERS = r"(?<=[^\W\d])[\s_-]+(?=[^\W\d])"
 _EXACT_INTEGERS_BELOW = 2.0**53
 _TRIAL_ROWS = 1000
 
@@ -88,7 +87,33 @@ class Labels:
         return np.array([position.get(level, -1) for level in self.levels], dtype=np.int64)[self.codes]
 
 
+class _ExactTextType(pa.ExtensionType):  # type: ignore[misc]
+    """The type of a column under `exact_values`, which keeps that fact with any selection of its rows."""
+
+    def __init__(self) -> None:
+        super().__init__(pa.string(), "riskspark.exact_text")
+
+    def __arrow_ext_serialize__(self) -> bytes:
+        return b""
+
+    @classmethod
+    def __arrow_ext_deserialize__(cls, storage_type: pa.DataType, serialized: bytes) -> "_ExactTextType":
+        return cls()
+
+
+def as_exact(column: pa.Array) -> pa.Array:
+    """Return a column as text whose labels match only the same characters."""
+    return pa.ExtensionArray.from_storage(_ExactTextType(), texts(column))
+
+
+def is_exact(column: pa.Array) -> bool:
+    """Say whether `as_exact` has made a column."""
+    return isinstance(column.type, _ExactTextType)
+
+
 def _decoded(column: pa.Array) -> pa.Array:
+    if is_exact(column):
+        return column.storage
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
 
@@ -163,26 +188,26 @@ def labels(column: pa.Array) -> Labels:
         column = texts(column)
     encoded = pc.dictionary_encode(_decoded(column), null_encoding="encode")
     levels = [(text or "").strip() or None for text in texts(encoded.dictionary).to_pylist()]
+    if is_exact(column):
+        levels = [level if spelling(level or "") in MISSING_WORDS else ExactText(level) for level in levels]
     return Labels(encoded.indices.to_numpy().astype(np.int32), levels)
 
 
-def spelling(value: object) -> str:
-    """Return the form in which categories are compared.
-
-    Letter case does not count, nor whether words are joined by a space, a hyphen or an underscore, nor how a
-    number is written: 1.0 is 1.
-    """
-    return _spelling(str(value))
-
-
-@lru_cache(maxsize=4096)
-def _spelling(text: str) -> str:
-    text = text.strip().casefold()
-    if re.fullmatch(_WHOLE_NUMBER, text):
-        return str(int(text.partition(".")[0]))
-    if re.match(_NUMBER, text):
-        return repr(float(text))
-    return re.sub(_SEPARATOR_BETWEEN_LETTERS, "_", text)
+def spelling_counts(column: Labels, words: Sequence[object] | None = None) -> Counter[tuple[str, str]]:
+    """Return the rows that have each level and text. The levels are the `words`, or else the column's own."""
+    vocabulary = Vocabulary(words or ())
+    counts: Counter[tuple[str, str]] = Counter()
+    for text, rows in zip(column.levels, np.bincount(column.codes).tolist(), strict=False):
+        if not rows or text is None or spelling(text) in MISSING_WORDS:
+            continue
+        level = level_key(text)
+        if words:
+            position = vocabulary.position(text)
+            if position is None:
+                continue
+            level = level_key(words[position])
+        counts[level, re.sub(WHOLE_FLOAT, r"\1", text)] += rows
+    return counts
 
 
 def level_order(level: str | None) -> tuple[bool, float, str]:
@@ -197,12 +222,13 @@ def level_order(level: str | None) -> tuple[bool, float, str]:
 
 
 def distinct(levels: Iterable[str]) -> list[str]:
-    """Return the levels in order. Of several that have one `spelling`, the one that sorts first is kept."""
+    """Return the levels in order. Of several spellings of one, that which sorts first is kept."""
     kept: dict[str, str] = {}
     for level in sorted(levels):
-        key = spelling(level)
-        kept.setdefault(key, key if re.fullmatch(WHOLE_FLOAT, level) else level)
-    return [kept[key] for key in sorted(kept, key=level_order)]
+        key = level_key(level)
+        is_whole_float = re.fullmatch(WHOLE_FLOAT, level) and not isinstance(level, ExactText)
+        kept.setdefault(key, key if is_whole_float else level)
+    return sorted(kept.values(), key=lambda level: (level_order(spelling(level)), level))
 
 
 def range_labels(cuts: Sequence[str]) -> list[str]:
@@ -240,7 +266,7 @@ def _parse_numbers(text: pa.Array) -> tuple[Floats, Mask]:
     # Some are not numbers. Each distinct text is then looked at once.
     encoded = pc.dictionary_encode(text.fill_null(""))
     distinct_texts = pc.utf8_trim_whitespace(encoded.dictionary)
-    is_number = pc.match_substring_regex(distinct_texts, _NUMBER)
+    is_number = pc.match_substring_regex(distinct_texts, NUMBER)
     values = _floats(pc.if_else(is_number, distinct_texts, None))
     unreadable = ~np.isfinite(values) & ~absent(distinct_texts)
     codes = encoded.indices.to_numpy()
@@ -251,7 +277,7 @@ def without(column: pa.Array, codes: Iterable[object]) -> pa.Array:
     """Return the column with null in place of each of these codes, which may be numbers or words."""
     spellings = set(map(spelling, codes))
     values, is_word = numbers(column)
-    is_code = np.isin(values, [float(code) for code in spellings if re.match(_NUMBER, code)])
+    is_code = np.isin(values, [float(code) for code in spellings if re.match(NUMBER, code)])
     if is_word.any():
         words = labels(column.filter(is_word))
         is_code[is_word] = np.array([spelling(word) in spellings for word in words.levels])[words.codes]

@@ -1,10 +1,11 @@
 """Running or checking one prepared job, and gathering all that the runner needs to know of it."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from riskspark.core.errors import InputError, JobError
 from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.row_counts import RowCounts
@@ -43,18 +44,31 @@ class Execution:
         return self._check(job, passes) if self.checking else self._run(job, passes)
 
     def _run(self, job: PreparedJob, passes: Passes) -> Steps[JobOutcome]:
-        results = yield from job.execute(passes, self.run_id)
+        with _naming_likely_causes(passes):
+            results = yield from job.execute(passes, self.run_id)
         results.rows.notes[:0] = _job_notes(job, passes)
         move_warnings_to_table(results.rows)
         return JobOutcome(results.rows, passes.row_counts, job.recorded_settings(), results.saved_models)
 
     def _check(self, job: PreparedJob, passes: Passes) -> Steps[JobOutcome]:
-        with suppress(CheckIsOver, TooManyRejections):
+        with _naming_likely_causes(passes), suppress(CheckIsOver, TooManyRejections):
             yield from job.execute(passes, self.run_id)
         rows = ResultRows()
         rows.notes += _job_notes(job, passes)
         move_warnings_to_table(rows)
         return JobOutcome(rows, passes.row_counts, problem=passes.problem())
+
+
+@contextmanager
+def _naming_likely_causes(passes: Passes) -> Iterator[None]:
+    """Add to an error the checks of the input that have fired, since a misread column often causes it."""
+    try:
+        yield
+    except (InputError, JobError) as error:
+        if passes.warnings:
+            lines = [f"  {warning.code}: {warning}" for warning in passes.warnings]
+            error.args = ("\n".join([str(error), "These checks fired, and may show the cause:", *lines]),)
+        raise
 
 
 def _job_notes(job: PreparedJob, passes: Passes) -> list[Note]:

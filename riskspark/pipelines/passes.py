@@ -19,6 +19,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from riskspark.core.checks import CheckWarning
 from riskspark.core.errors import InputError
 from riskspark.core.notes import Note, PeopleCount
 from riskspark.core.row_counts import RowCounts
@@ -26,6 +27,10 @@ from riskspark.core.statistic import Computation, Several, Statistic, merged, on
 from riskspark.engine.base import InputRows, ProcessedBatch, Related, Stage, Table
 from riskspark.inputs.cohort import IN_MONTHS, RAREST_AGE
 from riskspark.output.tables import PERSON_SCHEMAS
+from riskspark.pipelines.cohort.event_checks import event_warnings
+from riskspark.pipelines.cohort.late_entry import late_entry_notes, late_entry_problem
+from riskspark.pipelines.cohort.merged_values import merged_value_warnings
+from riskspark.pipelines.cohort.weights import weight_warnings
 from riskspark.report.summary import rejection_lines
 
 progress = logging.getLogger("riskspark")
@@ -127,6 +132,8 @@ class Passes:
     ) -> None:
         self.row_counts = RowCounts()
         """What became of the rows in the latest reading."""
+        self.warnings: list[CheckWarning] = []
+        """The checks of the input that have fired, each as the first reading that saw its sign worded it."""
         self.shared_by = shared_by
         """How many jobs share these passes, and so share the driver's memory."""
         self._table = table
@@ -185,11 +192,14 @@ class Passes:
                     rows=PeopleCount(rows),
                 )
             )
-        return notes
+        return [*notes, *late_entry_notes(self.row_counts.signs), *self.warnings]
 
     def problem(self) -> str | None:
         """Return why the rows of the latest reading cannot support the job, or None if they can."""
         counts = self.row_counts
+        late_entry = late_entry_problem(counts.signs)
+        if late_entry:
+            return late_entry
         bad = counts.rejected - counts.set_aside
         eligible = counts.rows - counts.set_aside
         if bad and bad / eligible > self._max_rejected:
@@ -219,15 +229,22 @@ class Passes:
         self._must_read = False
         if self._after_reading:
             self._after_reading(self.row_counts)
+        self._check_signs()
         self._refuse_bad_input()
         self._has_read = True
         return summary
+
+    def _check_signs(self) -> None:
+        signs = self.row_counts.signs
+        fired_before = {warning.code for warning in self.warnings}
+        fired = [*event_warnings(signs), *weight_warnings(signs), *merged_value_warnings(signs)]
+        self.warnings += [warning for warning in fired if warning.code not in fired_before]
 
     def _refuse_bad_input(self) -> None:
         problem = self.problem()
         if problem is None:
             return
-        reasons = rejection_lines(self.row_counts, 5)
+        reasons = [] if late_entry_problem(self.row_counts.signs) else rejection_lines(self.row_counts, 5)
         closing = "Nothing was written."
         if reasons:
             problem += " The commonest reasons:"

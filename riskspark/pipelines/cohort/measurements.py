@@ -41,6 +41,7 @@ class Measurements:
 
     def __init__(self, source: TableSource, header: Header) -> None:
         self._column_map = ColumnMap(header, source, "measurements")
+        self.exact_values = source.exact_values
         (self._id,) = self._column_map.choose("joining the measurements", *ID_ROUTES)
         (self._time_column,) = self._column_map.choose("a landmark", *((name,) for name in _TIME_COLUMNS))
         reserved = {loosely(name) for name in (*STANDARD_COLUMNS, *_TIME_COLUMNS)}
@@ -162,11 +163,17 @@ def at_landmark(
     people.set_aside(years < -TIE, "entered after the landmark")
     if times.follow_up is not None:
         people.set_aside(times.follow_up <= years + TIE, "no longer at risk at the landmark")
+    if rejections.outcomes is not None and times.follow_up is not None and landmark.value:
+        # A row that is rejected already has lost no event from this landmark, if it would not be eligible.
+        is_eligible = ~((years < -TIE) | (times.follow_up <= years + TIE))
+        rejections.outcomes = np.where(is_eligible, rejections.outcomes, -1)
 
     columns = dict(columns)
     if measured:
         measurements, lists = measured
-        columns |= measurements.latest(lists, people, years)
+        for name, latest in measurements.latest(lists, people, years).items():
+            is_exact = values.is_exact(columns[name]) or name in measurements.exact_values
+            columns[name] = values.as_exact(latest) if is_exact else latest
     if "entry_date" in columns:  # A family's history is read as of that day.
         columns["entry_date"] = _moved_dates(columns["entry_date"], years, rejections.accepted)
 

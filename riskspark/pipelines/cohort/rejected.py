@@ -3,12 +3,16 @@
 from collections import Counter
 from collections.abc import Mapping
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.core.row_counts import RejectionKey, RowCounts
+from riskspark.core.arrays import Floats
+from riskspark.core.row_counts import NOT_ELIGIBLE, RejectionKey, RowCounts
+from riskspark.core.signs import Signs
 from riskspark.engine.base import InputRows
 from riskspark.inputs import values
+from riskspark.inputs.cohort import count_outcomes
 from riskspark.inputs.column_map import ColumnMap
 from riskspark.inputs.people import Rejections
 from riskspark.output.tables import SCHEMAS
@@ -35,8 +39,12 @@ def account_for(
     ids: pa.Array,
     rejections: Rejections,
     landmark: str | None = None,
+    rows_of_each: Floats | None = None,
 ) -> tuple[pa.Table, RowCounts]:
-    """Return a batch's rows of `rejected`, and the counts of what became of all of its rows."""
+    """Return a batch's rows of `rejected`, and the counts of what became of all of its rows.
+
+    `rows_of_each` is the number of exams that each row stands for, in a screening job.
+    """
     tables = [SCHEMAS["rejected"].empty_table()]
     counts: Counter[RejectionKey] = Counter()
     examples: dict[RejectionKey, str] = {}
@@ -73,8 +81,36 @@ def account_for(
         if first_value is not None and our_name not in _ID_COLUMNS and not from_another_table:
             example = first_value[:_EXAMPLE_CHARACTERS]
             examples[key] = min(example, examples.get(key, example))
-    row_counts = RowCounts(len(ids), counts, examples, rejections.count_remarks(), frozenset(rejections.seen))
+    row_counts = RowCounts(
+        rows=len(ids),
+        faults=counts,
+        examples=examples,
+        remarks=rejections.count_remarks(),
+        seen=frozenset(rejections.seen),
+        signs=_completed_signs(column_map, rejections, rows_of_each),
+    )
     return pa.concat_tables(tables), row_counts
+
+
+def _completed_signs(column_map: ColumnMap, rejections: Rejections, rows_of_each: Floats | None) -> Signs:
+    """Return a batch's signs, with the columns' names and the outcomes of its accepted and rejected rows."""
+    signs = rejections.signs
+    columns = {"event", "weight", "start", *(spelling.column for spelling in signs.spellings)}
+    signs.names = {ours: column_map.theirs(ours) for ours in columns}
+    if rejections.outcomes is None:
+        return signs
+
+    is_used = rejections.accepted
+    is_lost = np.zeros_like(is_used)
+    for index, (_, reason) in enumerate(rejections.faults):
+        if reason == SCORED_WITH_ANOTHER_ROW:
+            is_used |= rejections.fault == index
+        elif not reason.startswith(NOT_ELIGIBLE):
+            is_lost |= rejections.fault == index
+    signs.accepted_outcomes = count_outcomes(np.where(is_used, rejections.outcomes, -1), rows_of_each)
+    if is_lost.any():
+        signs.rejected_outcomes = count_outcomes(np.where(is_lost, rejections.outcomes, -1), rows_of_each)
+    return signs
 
 
 def _repeated(text: str | None, count: int) -> pa.Array:

@@ -75,6 +75,7 @@ class Scorer:
         for key, columns in columns_by_key.items():
             for column in columns:
                 column_map.choose(key, (column,))
+        self.times_reader.watch_unread_columns(column_map)
         column_map.check_unused(STANDARD_COLUMNS)
 
         self.notes = [*column_map.notes, *column_map.loose_matches]

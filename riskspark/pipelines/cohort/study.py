@@ -95,6 +95,7 @@ class StudyReader:
         for name in self._strata:
             labels[name] = values.labels(columns[name])
             people.reject(is_blank(labels[name]), name, "missing: name the stratum")
+            people.rejections.count_spellings(name, labels[name])
         for model, strata in self._strata_of_rates.items():
             strata.read(people, f"the rates of {model} have no rows for this person: add them")
             labels |= {name: values.labels(columns[name]) for name in strata.columns}

@@ -12,7 +12,6 @@ from riskspark.inputs import values
 from riskspark.inputs.cohort import (
     ENTRY_ROUTES,
     EXIT_ROUTES,
-    ID_ROUTES,
     IN_MONTHS,
     RAREST_AGE,
     ROUNDING,
@@ -25,14 +24,18 @@ from riskspark.inputs.cohort import (
 )
 from riskspark.inputs.column_map import ColumnMap, Route
 from riskspark.inputs.people import People, Rejections
-from riskspark.inputs.settings import Input
+from riskspark.pipelines.cohort.late_entry import UnreadStart
 from riskspark.pipelines.cohort.needs import CohortNeeds
-from riskspark.statistics.settings import Sampling
+from riskspark.pipelines.cohort.weights import WeightColumn
 
-LARGEST_WEIGHT = 1e15
 _START_STOP = ("stop", "start")
 _NCI_EXIT = ("T2",)
 """In NCI's layout T2 is the age to project to, so any other column says better when follow-up ended."""
+_NOTES_IF_UNREAD = {
+    "competing": "The column {columns} was not used. If it marks competing events, code them as 2 in `event`.",
+    "count": "The column {columns} was not used: a row is one person. If it is more, give each her own row.",
+}
+"""A screening job reads these columns, and a cohort's numbers are wrong if they mean the same in it."""
 
 Dates = Mapping[str, Floats]
 """Columns of dates as day numbers, by name."""
@@ -47,6 +50,8 @@ class TimesReader:
         self.entry: Route = column_map.choose("every job", *ENTRY_ROUTES)
         self.exit = _choose_exit(column_map, needs)
         self._sampling = needs.sampling
+        self._landmark = needs.landmark
+        self._unread_start: UnreadStart | None = None
 
         self._end = needs.source.end_of_follow_up
         if self._end:
@@ -55,7 +60,9 @@ class TimesReader:
         self._event_codes: EventCodes | None = None
         if needs.outcome in ("event", "follow_up"):
             column_map.choose(needs.purpose, ("event",))
-            self._event_codes = event_codes(needs.source.events or STANDARD_EVENTS)
+            is_exact = "event" in column_map.exact_values
+            self._event_codes = event_codes(needs.source.events or STANDARD_EVENTS, is_exact)
+        self._codes_are_stated = needs.source.events is not None
 
         is_duration = self.exit in (("follow_up",), _START_STOP)
         has_units = bool({"follow_up", "stop"} & column_map.units.keys())
@@ -71,7 +78,19 @@ class TimesReader:
         if self._has_potential_column:
             column_map.choose(needs.purpose, ("potential_follow_up",))
 
-        self.weighted = needs.outcome != "none" and choose_weight(column_map, needs.source, needs.sampling)
+        self._weight = (
+            None if needs.outcome == "none" else WeightColumn(column_map, needs.source, needs.sampling)
+        )
+        self.weighted = self._weight is not None and self._weight.is_used
+
+    def watch_unread_columns(self, column_map: ColumnMap) -> None:
+        """Look at the columns that have a meaning for follow-up, once the job has chosen all that it reads."""
+        unread = [name for name in ("start", *_NOTES_IF_UNREAD) if column_map.is_unread(name)]
+        if self.exit and "start" in unread:
+            self._unread_start = UnreadStart(column_map, self.exit, self._landmark)
+        for name, template in _NOTES_IF_UNREAD.items():
+            if name in unread and self._event_codes is not None:
+                column_map.notes.append(Note("column_not_used", template, columns=column_map.theirs(name)))
 
     @property
     def knows_potential_follow_up(self) -> bool:
@@ -92,16 +111,19 @@ class TimesReader:
         if self.exit:
             times.follow_up = _read_follow_up(self.exit, people, dates, times.entry_age)
         if self._event_codes is not None:
-            times.event = read_events(people, columns["event"], self._event_codes)
+            times.event = read_events(people, columns["event"], self._event_codes, self._codes_are_stated)
+        if self._unread_start:
+            self._unread_start.count(columns, times, rejections.signs)
         if self.exit:
             self._end_follow_up(people, times, self.exit[0], dates)
         if self.exit == _START_STOP:
             _begin_at_start(people, times)
-        if self.weighted:
-            times.weight = read_weights(people, self._sampling)
+        if self._weight and self.weighted:
+            times.weight = self._weight.read(people)
         cluster = self._sampling.cluster if self._sampling else None
         if cluster:
             people.reject(values.blank(values.texts(columns[cluster])), cluster, "missing: name the cluster")
+        rejections.outcomes = times.event
         return times
 
     def _date_columns(self) -> list[str]:
@@ -207,53 +229,3 @@ def _begin_at_start(people: People, times: Times) -> None:
     people.reject(
         times.follow_up <= TIE, "stop", "no follow-up: stop must be after start, and in the same unit"
     )
-
-
-def read_weights(people: People, sampling: Sampling | None) -> Floats:
-    """Return the sampling weights, and reject the rows whose weight the design rules out."""
-    weight = people.number("weight", high=LARGEST_WEIGHT)
-    people.reject(weight < 1 / LARGEST_WEIGHT, "weight", "not above 0: give a weight, or drop the row")
-    if sampling and sampling.design != "survey":
-        people.reject(weight < 1 - 1e-9, "weight", "below 1: give 1 over the chance of being sampled")
-    return weight
-
-
-def choose_weight(column_map: ColumnMap, source: Input, sampling: Sampling | None) -> bool:
-    """Choose the column of sampling weights, if the input has one, and say whether it has."""
-    if not _has_sampling_weight(column_map, source, sampling):
-        return False
-    template = (
-        "The column {column} was taken as a sampling weight. "
-        "If it is something else, such as body weight, hide it with input.columns: {{weight: null}}."
-    )
-    if not sampling:
-        template += " Variances take people as drawn independently: give `sampling` if not."
-    column_map.notes.append(Note("weight_taken", template, column=column_map.theirs("weight")))
-    return True
-
-
-def _has_sampling_weight(column_map: ColumnMap, source: Input, sampling: Sampling | None) -> bool:
-    """Say whether a column `weight` is a sampling weight.
-
-    It is not if the job maps it to another name, or if it is in another letter case. If the ids' column shows
-    that case to be the file's habit, the job must say which it is.
-    """
-    if sampling and sampling.design != "survey":
-        column_map.choose(f"a {sampling.design} design", ("weight",))
-        return True
-    if not column_map.has("weight"):
-        return False
-    if not (column_map.is_exact("weight") or sampling):
-        theirs = column_map.theirs("weight")
-        mend = f"If it is one, map it with input.columns: {{weight: {theirs}}}"
-        id_columns = [name for (name,) in ID_ROUTES if name in column_map.chosen]
-        if not any(map(column_map.is_exact, id_columns)):
-            raise InputError(f"Is {theirs} a sampling weight? {mend}; if not, with {{weight: null}}.")
-        template = "The column {column} was not taken as a sampling weight. {mend}."
-        column_map.notes.append(Note("weight_not_taken", template, column=theirs, mend=mend))
-        return False
-    is_mapped_to_another_name = "weight" in source.columns.values() and not source.columns.get("weight")
-    if is_mapped_to_another_name:
-        return False
-    column_map.choose("validation", ("weight",))
-    return True

@@ -9,7 +9,7 @@ from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import columns_of
 from riskspark.inputs.column_map import ColumnMap
 from riskspark.inputs.header import Header
-from riskspark.pipelines.cohort.times import choose_weight
+from riskspark.pipelines.cohort.weights import WeightColumn
 from riskspark.pipelines.screening.models import RoundModel
 from riskspark.pipelines.screening.records import DERIVED_COLUMNS
 from riskspark.pipelines.screening.settings import ScreeningSettings
@@ -29,9 +29,14 @@ class ExamColumns:
     of_dated_tables: Mapping[str, ColumnMap]
     available: frozenset[str]
     """The optional columns that the input has, and the columns that are derived from dates."""
-    weighted: bool
-    """Whether a column `weight` was taken as a sampling weight."""
+    weight: WeightColumn | None
+    """The column `weight`, if it was taken as a sampling weight."""
     notes: list[Note]
+
+    @property
+    def weighted(self) -> bool:
+        """Whether the exams have sampling weights."""
+        return self.weight is not None
 
 
 def choose_columns(
@@ -61,12 +66,12 @@ def choose_columns(
     constant_ids = [column for column in ID_COLUMNS if column in settings.input.constants]
     if constant_ids:
         raise JobError(f"{listing(constant_ids)} cannot be a constant: leave it out.")
-    weighted = _choose_sampling_weight(settings, column_map, formula_columns)
+    weight = _choose_sampling_weight(settings, column_map, formula_columns)
     column_map.check_unused(_STANDARD_COLUMNS)
 
     notes = [note for of_table in (column_map, *dated_maps.values()) for note in of_table.notes]
     notes += _notes_on_unread_columns(settings, column_map, optional)
-    return ExamColumns(column_map, dated_maps, frozenset([*derived, *present]), weighted, notes)
+    return ExamColumns(column_map, dated_maps, frozenset([*derived, *present]), weight, notes)
 
 
 def _choose_dated_records(
@@ -94,16 +99,19 @@ def _choose_dated_records(
 
 def _choose_sampling_weight(
     settings: ScreeningSettings, column_map: ColumnMap, formula_columns: Sequence[str]
-) -> bool:
-    """Say whether the exams are weighted. Without `sampling` they are not, as `weight` may be body weight."""
-    if settings.sampling is None or not choose_weight(column_map, settings.input, settings.sampling):
-        return False
+) -> WeightColumn | None:
+    """Return the exams' weights, if any. Without `sampling` there are none, as `weight` may be body weight."""
+    if settings.sampling is None:
+        return None
+    weight = WeightColumn(column_map, settings.input, settings.sampling)
+    if not weight.is_used:
+        return None
     if "weight" in formula_columns:
         raise JobError(
             "With `sampling`, the column weight is the sampling weight, so it cannot be a risk factor too. "
             "Rename the risk factor, as in input.columns: {body_weight: weight, weight: YOUR_COLUMN}."
         )
-    return True
+    return weight
 
 
 def _notes_on_unread_columns(

@@ -7,7 +7,8 @@ from functools import reduce
 import numpy as np
 import pyarrow as pa
 
-from riskspark.core.arrays import OLDEST_AGE, Floats, Ints, Mask
+from riskspark.core.arrays import CENSORED, DISEASE, OLDEST_AGE, Floats, Ints, Mask
+from riskspark.core.arrays import COMPETING as COMPETING_EVENT
 from riskspark.core.notes import Note, PeopleCount
 from riskspark.core.row_counts import RowCounts
 from riskspark.engine.base import InputRows, ProcessedBatch, Related, Table
@@ -110,7 +111,12 @@ class ExamReader:
             columns |= self._derived_columns(rows, people, columns, woman)
         exams = self._read_exams(people, columns, row_key, woman)
 
-        rejected, row_counts = account_for(self.chosen.of_exams, rows, columns, ids["person_id"], rejections)
+        exams_in_row = None
+        if self._has("count"):
+            exams_in_row = np.nan_to_num(values.numbers(columns["count"]).values).clip(0, LARGEST_COUNT)
+        rejected, row_counts = account_for(
+            self.chosen.of_exams, rows, columns, ids["person_id"], rejections, rows_of_each=exams_in_row
+        )
         tables = {name: SCHEMAS[name].empty_table() for name in ("scores", "exams")} | {"rejected": rejected}
         return CheckedRows(columns, ids, rejections.accepted, exams, tables, row_counts)
 
@@ -153,6 +159,9 @@ class ExamReader:
         age = people.number("age", low=0, high=OLDEST_AGE)
         outcome = self._read_flag(people, "outcome", if_blank=None)
         competing = self._read_flag(people, "competing", if_blank=UNKNOWN)
+        people.rejections.outcomes = np.select(
+            [outcome == 1, competing == 1, outcome == 0], [DISEASE, COMPETING_EVENT, CENSORED], default=-1
+        )
         count = self._read_count(people)
         variables = read_variables(self._formulas, people, {"age": age}, self._allows_missing)
         variables = variables.setting(OUTCOME, outcome).setting(COMPETING, competing)
@@ -161,7 +170,7 @@ class ExamReader:
         cluster = None
         if self._sampling:
             variables, cluster = read_sample(
-                self._sampling, self.chosen.weighted, people, columns, variables, woman if by_woman else None
+                self._sampling, self.chosen.weight, people, columns, variables, woman if by_woman else None
             )
 
         accepted = people.rejections.accepted

@@ -17,6 +17,8 @@ from riskspark.inputs import values
 from riskspark.inputs.cohort import date_in_days
 from riskspark.inputs.column_map import RelatedRows
 from riskspark.inputs.people import People
+from riskspark.inputs.spelling import TextCode
+from riskspark.pipelines.cohort.merged_values import DIAGNOSIS_TYPE
 from riskspark.pipelines.screening.settings import Records
 
 DERIVED_COLUMNS = ("year", "interval", "outcome", "competing", "false_positive")
@@ -209,7 +211,9 @@ def _first_diagnoses(keys: Records, people: People, diagnoses: RelatedRows) -> _
     is_counted = np.ones(len(days), dtype=bool)
     if keys.types:
         types = values.labels(diagnoses.columns["type"])
-        is_counted = coded(types, dict.fromkeys(map(str, keys.types), 1), otherwise=0) == 1
+        codes = [TextCode(code) if isinstance(code, str) else str(code) for code in keys.types]
+        is_counted = coded(types, dict.fromkeys(codes, 1), otherwise=0) == 1
+        people.rejections.count_spellings(DIAGNOSIS_TYPE, types, codes)
         people.rejections.seen.update(map(type_was_seen, types[is_counted].present()))
     if is_counted.any():
         people.rejections.seen.add(ANY_DIAGNOSIS_COUNTS)

@@ -18,7 +18,7 @@ from riskspark.imputation.sample import Units
 from riskspark.inputs import values
 from riskspark.inputs.people import People
 from riskspark.inputs.values import Labels
-from riskspark.pipelines.cohort.times import read_weights
+from riskspark.pipelines.cohort.weights import WeightColumn
 from riskspark.pipelines.screening.exams import WEIGHT, OverExams
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.sampling import FindSamplingDesign, SamplingDesign, sampling_units
@@ -43,14 +43,14 @@ class SampledRows(NamedTuple):
 
 def read_sample(
     sampling: Sampling,
-    weighted: bool,
+    weight_column: WeightColumn | None,
     people: People,
     columns: Mapping[str, pa.Array],
     variables: Variables,
     woman: Ints | None,
 ) -> SampledRows:
     """Read the weights, strata and clusters of all of a batch's rows, and reject the rows that lack them."""
-    weight = read_weights(people, sampling) if weighted else np.ones(len(people))
+    weight = weight_column.read(people) if weight_column else np.ones(len(people))
     if sampling.cluster:
         is_blank = values.blank(values.texts(columns[sampling.cluster]))
         people.reject(is_blank, sampling.cluster, "missing: name the cluster")
