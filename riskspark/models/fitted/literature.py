@@ -20,17 +20,18 @@ from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.time_scale import TimeScale, check_variables
 from riskspark.inputs import values
 from riskspark.inputs.encodings import decoded
-from riskspark.inputs.small_tables import load_columns, names_a_file
+from riskspark.inputs.small_tables import names_a_file
 from riskspark.models.fitted.age_bands import reference_warnings
+from riskspark.models.fitted.coefficient_table import read_coefficient_table
 from riskspark.models.fitted.proportional import CauseSpecific
 from riskspark.models.fitted.reference import Reference
 from riskspark.models.fitted.registry import Registry, RegistryKeys, refuse_entry_age
 
-ESTIMATE_COLUMNS = ("estimate", "log_odds_ratio", "log_relative_risk", "log_hazard_ratio")
-"""The names that a table's column of coefficients can have."""
-
 ROUNDING_OF_COVARIANCE = 1e-6
 """A published covariance may have an eigenvalue this far below zero, relative to its trace."""
+
+_ROUNDING_OF_VARIANCES = 0.25
+"""A table's squared standard errors may differ from a covariance's diagonal by this share."""
 
 _PATSY_CATEGORY = re.compile(r"^C\(\s*([^,)]+).*?\)\[(?:T\.)?")
 """Matches `C(parity, levels=...)[T.` and captures `parity`."""
@@ -115,14 +116,24 @@ def positions(terms: Iterable[str], names: list[str], key: str) -> list[int]:
     return matched
 
 
-def read_coefficients(coefficients: object, folder: Path, key: str) -> dict[str, Published]:
-    """Return each term's coefficient, from a mapping, a JSON file of one, or a table."""
+def read_coefficients(
+    coefficients: object, folder: Path, key: str, variables: Collection[str] = (), intercept: bool = False
+) -> dict[str, Published]:
+    """Return each term's coefficient, from a mapping, a JSON file of one, or a table.
+
+    A table from R names its terms after the formula's `variables`. Its row `(Intercept)` is no relative risk,
+    and is kept only for a model that has an `intercept`.
+    """
     if isinstance(coefficients, str | Path) and str(coefficients).endswith(".json"):
         coefficients = _read_json(located(str(coefficients), folder))
     if isinstance(coefficients, Mapping) and not names_a_file(coefficients):
         by_term = coefficients
     else:
-        by_term = _read_table(coefficients, folder)
+        rows = read_coefficient_table(coefficients, folder, variables)
+        of_intercept = rows.pop("(Intercept)", None)
+        if intercept and of_intercept:
+            rows = {"intercept": of_intercept, **rows}
+        by_term = {term: row._asdict() for term, row in rows.items()}
     return {str(term): Published.parse(entry, f"{key}.{term}") for term, entry in by_term.items()}
 
 
@@ -132,38 +143,6 @@ def _read_json(path: str) -> dict[str, Any]:
         return dict(json.loads(decoded(Path(path).read_bytes(), path)))
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"Cannot read {path} as JSON with a number for each term: {error}") from None
-
-
-def _read_table(table: object, folder: Path) -> dict[str, dict[str, str | None]]:
-    """Return the estimate and the standard error of each term in a table."""
-    known_columns = [*ESTIMATE_COLUMNS, "term", "se", "variable", "level", "variable2", "level2"]
-    source, arrays = load_columns(table, folder, "coefficients", known_columns)
-    columns = {}
-    for name, array in arrays.items():
-        columns[name] = [(text or "").strip() for text in values.texts(array).to_pylist()]
-    estimate_column = next((name for name in ESTIMATE_COLUMNS if name in columns), None)
-    if estimate_column is None or ("term" not in columns and "variable" not in columns):
-        raise InputError(f"{source} needs the columns term and estimate. It has {listing(columns)}.")
-
-    by_term = {}
-    for fields in zip(*columns.values(), strict=True):
-        row = dict(zip(columns, fields, strict=True))
-        term = row.get("term") or _term_of_variables(row)
-        if term in by_term:
-            raise InputError(f"{source} gives the term {term} twice: keep one.")
-        by_term[term] = {"estimate": row[estimate_column], "se": row.get("se") or None}
-    return by_term
-
-
-def _term_of_variables(row: Mapping[str, str]) -> str:
-    """Return the term of a row that has `variable` and `level`, and for a product `variable2` and `level2`."""
-    factors = []
-    for suffix in ("", "2"):
-        variable = row.get(f"variable{suffix}")
-        level = row.get(f"level{suffix}")
-        if variable:
-            factors.append(f"{variable}[{level}]" if level else variable)
-    return ":".join(factors)
 
 
 class MatchedCoefficients(NamedTuple):
@@ -183,7 +162,8 @@ class Coefficients:
     def __init__(
         self, text: str, coefficients: object, folder: Path, key: str, intercept: bool = False
     ) -> None:
-        self._published = read_coefficients(coefficients, folder, key)
+        variables = [factor.column for factor in Formula.parse(text).factors if factor.column]
+        self._published = read_coefficients(coefficients, folder, key, variables, intercept)
         self._key = key
         self._intercept = intercept
         self._named_factors: set[str] = set()
@@ -227,9 +207,13 @@ class Coefficients:
             return np.diag(variances)
         size = len(variances)
         is_square = len(matrix) == size and {len(row) for row in matrix} == {size}
-        if any(variances) or not is_square or not np.allclose(matrix, np.transpose(matrix)):
-            raise JobError(f"covariance must be symmetric, {size} by {size}, and given in place of any se.")
+        if not is_square or not np.allclose(matrix, np.transpose(matrix)):
+            raise JobError(f"covariance must be symmetric, {size} by {size}.")
         covariance = np.array(matrix)
+        if any(variances) and not np.allclose(
+            np.diag(covariance), variances, rtol=_ROUNDING_OF_VARIANCES, atol=0
+        ):
+            raise JobError("covariance disagrees with the coefficients' se: give it in place of any se.")
         if np.linalg.eigvalsh(covariance)[0] < -ROUNDING_OF_COVARIANCE * np.trace(covariance):
             raise JobError("covariance gives some sum of the coefficients a negative variance: check it.")
         return covariance
@@ -273,7 +257,8 @@ class Literature:
         """The terms of the log relative risk."""
         coefficients: Any
         """The log relative risk of each term, as a number or as `{estimate, se}`. It may instead name a JSON
-        file of the same, or a table with the columns `term`, `estimate` and optionally `se`."""
+        file of the same, or a table with the columns `term`, `estimate` and optionally `se`, or as R's `tidy`
+        writes it."""
         covariance: list[list[float]] | None = None
         """The covariance matrix of the coefficients, in the order in which they are given, in place of `se`."""
         rates: Any
