@@ -12,6 +12,7 @@ import riskspark
 from riskspark import cli
 
 CASES = [
+    "competing-c",
     "censored-at-the-horizon",
     "flchain-life-table",
     "mgus-fit",

@@ -26,7 +26,7 @@ from riskspark.pipelines.cohort.needs import CohortNeeds
 from riskspark.pipelines.cohort.row_scorer import CohortHeaders, RowScorer
 from riskspark.pipelines.cohort.scoring import model_notes
 from riskspark.pipelines.cohort.study import StudyReader
-from riskspark.pipelines.fit.fold_notes import cross_validation_notes
+from riskspark.pipelines.fit.fold_notes import check_calibration_slopes, cross_validation_notes
 from riskspark.pipelines.fit.imputing import CauseImputation, NoImputation, PredictorImputation
 from riskspark.pipelines.fit.models import FitJobModels
 from riskspark.pipelines.fit.out_of_fold import OutOfFoldScorer
@@ -342,6 +342,7 @@ class FitJob(PreparedJob):
         fixed = [model.name for model in self._models_of(fits) if model.name not in refitted]
         bases = [model.name for model in self._models.known_before_fitting if model.name not in fixed]
         results.notes += cross_validation_notes(folds, refitted, fixed, bases)
+        results.notes += check_calibration_slopes(results, refitted)
         return results
 
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from riskspark.core.arrays import DISEASE, OLDEST_AGE, Floats, Ints, ticks
+from riskspark.core.arrays import DISEASE, OLDEST_AGE, TIE, Floats, Ints, over, ticks
 from riskspark.core.horizons import Horizon
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
@@ -25,6 +25,7 @@ from riskspark.core.statistic import Computation, Total
 from riskspark.kernels.hazards import integrate
 from riskspark.statistics.batch import Batch, Prediction
 from riskspark.statistics.discrimination.pair_counts import Spells, count_pairs, moment
+from riskspark.statistics.discrimination.risks_at_entry import check_risks_at_entry
 from riskspark.statistics.estimates import Estimate, EstimateArray, EstimateRows, variance_of_combination
 from riskspark.statistics.groups import age_labels
 from riskspark.statistics.inference import probability
@@ -32,6 +33,8 @@ from riskspark.statistics.population import Population
 from riskspark.statistics.samples import Sample, View
 
 NO_PAIRS = "no case has anyone to be compared with"
+_WIDEST_NARROW_BAND = 10.0
+"""In a band of at most so many years, people are ranked by their absolute risk."""
 
 C_INDEX = define_metric(
     MetricSpec(
@@ -128,28 +131,37 @@ class AgeBandView(View):
         }
         for model in self.models:
             values[model, "scores"] = self._scores(batch.predictions[model], first_band, last_band)
+            values[model, "at entry"] = np.full(len(batch), _is_ranked_at_entry(batch.predictions[model]))
         return values
 
     def _scores(self, prediction: Prediction, first_band: Ints, last_band: Ints) -> Floats:
         """Return the scores as [bands since her first, person].
 
-        The score is the absolute risk over the band, as in Pastor-Barriuso et al. It is the risk at entry if
-        the model has only risks, or runs on time since entry.
+        The score is the absolute risk over the band, as in Pastor-Barriuso et al. Over a wide band that would
+        rank people by who dies first, which these pairs censor, so there it is the disease's cumulative hazard.
+        Either is divided by the years of the band for which the model gives her a hazard.
         """
         most_bands = (last_band - first_band).max() + 1
         scores = np.tile(prediction.risk, (most_bands, 1))
-        if not prediction.hazards or prediction.hazards.factored.from_entry:
+        if not prediction.hazards or _is_ranked_at_entry(prediction):
             return scores
         edges = np.array([0.0, *self.age_cuts, max(OLDEST_AGE, self.age_cuts[-1])])
+        is_wide = np.diff(edges) > _WIDEST_NARROW_BAND + TIE
         for bands_since_first in range(most_bands):
             gets_there = first_band + bands_since_first <= last_band
             band = first_band[gets_there] + bands_since_first
             hazards = prediction.hazards[gets_there]
             start = np.maximum(edges[band], hazards.first_age)
             end = np.minimum(edges[band + 1], hazards.last_age)
-            _, absolute_risks = integrate(hazards.factored, start, end - start)
-            scores[bands_since_first, gets_there] = absolute_risks[0]
+            cumulative_hazards, absolute_risks = integrate(hazards.factored, start, end - start)
+            over_band = np.where(is_wide[band], cumulative_hazards[0], absolute_risks[0])
+            scores[bands_since_first, gets_there] = over(over_band, end - start)
         return scores
+
+
+def _is_ranked_at_entry(prediction: Prediction) -> bool:
+    """Return whether the model has only risks or runs on time since entry. Its score is the risk at entry."""
+    return not prediction.hazards or prediction.hazards.factored.from_entry
 
 
 def _spells_of_age(models: Sequence[str], sample: Sample, band: int) -> Spells:
@@ -191,4 +203,9 @@ def age_specific_c_index(view: AgeBandView, population: Population) -> Computati
         rows.add_metric(AGE_SPECIFIC_C_INDEX, by_model, probability, NO_PAIRS, term=labels[band], cells=cells)
     pooled = _concordance(view.models, counts.totals.sum(axis=0))
     rows.add_metric(POOLED_C_INDEX, pooled, probability, NO_PAIRS, term=None, cells=(len(cases),))
+    if population.is_whole_cohort:
+        for model in view.models:
+            if cases.values[model, "at entry"].any():
+                c = rows.with_interval(pooled[model], probability)
+                rows.notes += check_risks_at_entry(model, cases, cases.values[model, "scores"][0], c)
     return rows

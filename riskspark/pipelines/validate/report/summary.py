@@ -5,6 +5,7 @@ from collections.abc import Callable
 from riskspark.core.metrics import DIFFERENCE
 from riskspark.core.result_rows import Row
 from riskspark.pipelines.validate.report.rows import JOINT_TESTS, count_cells
+from riskspark.pipelines.validate.report.verdicts import not_cross_validated
 from riskspark.report import words
 from riskspark.report.finished import WHOLE_COHORT, FinishedRun, distinct
 from riskspark.report.text import aligned, printable
@@ -25,9 +26,9 @@ def validation_lines(run: FinishedRun, model: str) -> list[str] | None:
     """
     if run.landmark is not None:
         return None
-    return (
-        _calibration(run, model) + _slope(run, model) + _joint_regression(run, model) + _headlines(run, model)
-    )
+    lines = [f"  {sentence}" for sentence in not_cross_validated(run, model)]
+    lines += _calibration(run, model) + _slope(run, model) + _joint_regression(run, model)
+    return lines + _headlines(run, model)
 
 
 def _calibration(run: FinishedRun, model: str) -> list[str]:

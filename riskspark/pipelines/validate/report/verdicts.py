@@ -18,7 +18,11 @@ _ROUNDING_ERROR = 1e-12
 def findings(run: FinishedRun, model: str) -> list[str]:
     """Return a model's findings, a sentence or two each: calibration first, and then what it is good for."""
     compared = run.like_with_like()
-    sentences = [*_overall_calibration(compared, model), *_extreme_deciles(compared, model)]
+    sentences = [*not_cross_validated(run, model), *_overall_calibration(compared, model)]
+    if _is_reversed_by_folds(run, model):
+        sentences.append("It predicts too little for cross-validation to judge its slope or its deciles.")
+    else:
+        sentences += _extreme_deciles(compared, model)
     if compared.overall_ratio(model) != run.overall_ratio(model):
         sentences += _over_all_follow_up(run, model)
     sentences += [
@@ -101,6 +105,19 @@ def _mean_risk(run: FinishedRun, model: str) -> Iterator[str]:
         )
 
 
+def not_cross_validated(run: FinishedRun, model: str) -> Iterator[str]:
+    """Say so if the job has folds, and this model is the same in all of them."""
+    entry = run.model_settings(model)
+    # A run that does not record it refitted the models that it made.
+    is_refitted = entry.get("cross_validated", entry.get("fitted_in") == run.run_id)
+    if run.settings.get("folds") and not is_refitted:
+        yield "It is not cross-validated: it was not refitted in the folds."
+
+
+def _is_reversed_by_folds(run: FinishedRun, model: str) -> bool:
+    return bool(run.rows("warnings", check="folds_reverse_calibration", model=model))
+
+
 def _extreme_deciles(run: FinishedRun, model: str) -> Iterator[str]:
     deciles = [row for row in run.ratios(model, "decile") if not row["biased"]]
     if len(deciles) < 2:
@@ -120,7 +137,7 @@ def _calibration_slope(run: FinishedRun, model: str) -> Iterator[str]:
     """Judge the Poisson slope or, for a model without one, the logistic slope at the first horizon."""
     slopes = run.rows("coefficients", model=model, fit="calibration_slope", term="slope")
     slope = slopes[0] if slopes else run.metric("logistic_slope", model)
-    if slope is None:
+    if slope is None or _is_reversed_by_folds(run, model):
         return
     side = _side(slope, ideal=1)
     if side is None:
