@@ -1,13 +1,50 @@
-"""The check that censoring does not depend on predicted risk."""
+"""The check that censoring does not depend on predicted risk, beyond what the weights allow for.
 
-from riskspark.core.checks import CheckSpec, define_check
+The first pass finds each model's tenths of risk. A later one compares each fifth's censorings with those that
+the weights' model of censoring expects, as a log-rank test does, and works out how far the difference would
+move the observed risk and the AUC. Both passes are shared with the rest of the validation.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from riskspark.core.arrays import Floats, over
+from riskspark.core.checks import CheckSpec, CheckWarning, define_check
+from riskspark.core.horizons import Horizon
+from riskspark.core.result_rows import ResultRows
+from riskspark.core.statistic import Computation, Several, Total
+from riskspark.statistics.censoring_residuals import (
+    HALVES,
+    CensoringCurve,
+    CensoringSums,
+    OneCurve,
+    Tenths,
+    censoring_sums,
+    end_of_losses,
+    life_table,
+    weight_by_risk,
+)
+from riskspark.statistics.sampling import SamplingDesign
+
+LEVEL = 0.02
+"""The level of the tests of one model at one horizon, together, by Bonferroni's rule, which is conservative."""
+SMALLEST_CHANGE_IN_AUC = 0.01
+SMALLEST_CHANGE_IN_RISK = 0.03
+"""This one is a share of the observed risk."""
 
 CENSORING_DEPENDS_ON_RISK = define_check(
     CheckSpec(
         name="censoring_depends_on_risk",
         fires_when=(
-            "Censoring before a horizon differs between groups of predicted risk, beyond what `censoring` "
-            "allows for, and by enough to move a result."
+            "In some fifth of a model's risks, censoring before a horizon differs from what the weights "
+            "expect, given `censoring`. Each fifth is tested in each half of that time and in the whole, at a "
+            f"joint level of {LEVEL:.0%}. Allowing for the differences must move the AUC of the tenths by "
+            f"{SMALLEST_CHANGE_IN_AUC:g}, or the observed risk by {SMALLEST_CHANGE_IN_RISK:.0%} of itself."
         ),
         puts_in_doubt=(
             "Every number that is weighted for censoring may be biased: the observed risk, the AUC, the Brier "
@@ -19,3 +56,149 @@ CENSORING_DEPENDS_ON_RISK = define_check(
         ),
     )
 )
+
+_NAMES_OF_FIFTHS = ("lowest", "second", "middle", "fourth", "highest")
+_LARGEST_LOG_CORRECTION = 10.0
+
+
+@dataclass(frozen=True)
+class CensoringOutline:
+    """What the check takes from the first pass."""
+
+    models: Mapping[Horizon, Sequence[str]]
+    """The models that are judged at each horizon."""
+    tenths: Mapping[str, Tenths]
+    curves: Mapping[Horizon, OneCurve]
+
+
+def outline_censoring(models: Mapping[Horizon, Sequence[str]]) -> Computation[CensoringOutline]:
+    """Find, in one pass, each model's tenths of risk and the curve of censoring up to each horizon."""
+    names = list(dict.fromkeys(name for at_horizon in models.values() for name in at_horizon))
+    weights, tables = yield Several(
+        [
+            Several([Total(partial(weight_by_risk, name)) for name in names]),
+            Several([Total(partial(life_table, end_of_losses(horizon))) for horizon in models]),
+        ]
+    )
+    tenths = {name: Tenths.of(name, weight) for name, weight in zip(names, weights, strict=True)}
+    return CensoringOutline(models, tenths, dict(zip(models, map(OneCurve, tables), strict=True)))
+
+
+def check_censoring(
+    outline: CensoringOutline, design: SamplingDesign, is_clustered: bool, declared: CensoringCurve | None
+) -> Computation[ResultRows]:
+    """Warn, after one pass, of each model at the first horizon where the check fires for it.
+
+    `declared` is the model of censoring that the job key `censoring` gives, if the job has that key.
+    """
+    results = ResultRows()
+    pairs = [(horizon, model) for horizon, models in outline.models.items() for model in models]
+    if not pairs:
+        return results
+    statistics = []
+    for horizon, model in pairs:
+        curve = declared or outline.curves[horizon]
+        end = end_of_losses(horizon)
+        statistics.append(Total(partial(censoring_sums, curve, end, outline.tenths[model], design)))
+    totals = yield Several(statistics)
+
+    warnings: dict[str, CheckWarning] = {}
+    for (horizon, model), sums in zip(pairs, totals, strict=True):
+        if model in warnings or not differs_between_fifths(sums, design, is_clustered):
+            continue
+        change = change_in_results(sums, end_of_losses(horizon))
+        if change.matters:
+            warnings[model] = _warning(model, horizon, sums, change, is_declared=declared is not None)
+    results.notes += warnings.values()
+    return results
+
+
+def in_fifths(by_tenth: Floats) -> Floats:
+    """Add the neighbouring tenths of sums that are [half, tenth]. Fifths make the more powerful test."""
+    return by_tenth[:, ::2] + by_tenth[:, 1::2]
+
+
+def differs_between_fifths(sums: CensoringSums, design: SamplingDesign, is_clustered: bool) -> bool:
+    """Say whether any fifth's observed minus expected censoring, O - E, is beyond chance.
+
+    Its variance is the larger of the sum of w² E, and of its variance under the sampling design. A cohort
+    without weights has the number of censorings in place of the latter, which guards against small counts.
+    The critical value is Student's in a sample of clusters.
+    """
+
+    def with_whole(by_half: Floats) -> Floats:
+        by_fifth = in_fifths(by_half)
+        return np.append(by_fifth, by_fifth.sum(axis=0))
+
+    difference = with_whole(sums.observed - sums.expected)
+    empirical = design.variance(sums.variance_sums) if sums.variance_sums else with_whole(sums.observed)
+    variance = np.maximum(with_whole(sums.expected_squares), empirical)
+    z = over(np.abs(difference), np.sqrt(variance))
+    degrees_of_freedom = design.units - 1 if is_clustered else np.inf
+    return bool(z.max() > stdtrit(degrees_of_freedom, 1 - LEVEL / (2 * len(z))))
+
+
+class Change(NamedTuple):
+    """How far two results would move if each tenth had its own curve of censoring."""
+
+    auc: float
+    relative_risk: float
+    """The change in the observed risk, as a share of it."""
+
+    @property
+    def matters(self) -> bool:
+        """Whether either is large enough to warn of."""
+        return abs(self.auc) >= SMALLEST_CHANGE_IN_AUC or abs(self.relative_risk) >= SMALLEST_CHANGE_IN_RISK
+
+
+def change_in_results(sums: CensoringSums, end: float) -> Change:
+    """Estimate what the differences in censoring do to the observed risk, and to the AUC of the tenths.
+
+    In each half of the time, a tenth's cumulative hazard of censoring exceeds the expected one by
+    D = (O - E) / (the mean number at risk). A case is taken to be in the middle of her half, so her weight
+    should be exp(D1 / 2) times as large in the first, and exp(D1 + D2 / 2) in the second. Correct weights add
+    up to the size of each tenth, which gives its non-cases.
+    """
+    mean_at_risk = sums.years / (end / HALVES)
+    excess = over(sums.observed - sums.expected, mean_at_risk)
+    log_correction = np.minimum(np.cumsum(excess, axis=0) - excess / 2, _LARGEST_LOG_CORRECTION)
+    corrected_cases = np.minimum((sums.cases * np.exp(log_correction)).sum(axis=0), sums.people)
+    cases = sums.cases.sum(axis=0)
+    if not (cases.any() and sums.non_cases.any()):
+        return Change(0.0, 0.0)
+    return Change(
+        auc=_auc(corrected_cases, sums.people - corrected_cases) - _auc(cases, sums.non_cases),
+        relative_risk=float(corrected_cases.sum() / cases.sum() - 1),
+    )
+
+
+def _auc(cases: Floats, non_cases: Floats) -> float:
+    """Return the chance that a case is in a higher group than a non-case. A tie counts a half."""
+    non_cases_below = np.cumsum(non_cases) - non_cases / 2
+    return float(over(cases @ non_cases_below, np.asarray(cases.sum() * non_cases.sum())))
+
+
+def _warning(
+    model: str, horizon: Horizon, sums: CensoringSums, change: Change, is_declared: bool
+) -> CheckWarning:
+    template = (
+        "Censoring before {horizon} years depends on predicted risk, and is heaviest in the {fifth} fifth. "
+        "Allowing for that would move the AUC by about {auc:+.2f}, and the observed risk by about "
+        "{risk:+.0%} of itself. The Brier score, net benefit and any other number that is weighted for "
+        "censoring are in doubt too. "
+    )
+    if is_declared:
+        template += "`censoring` does not explain it: add the other columns that censoring depends on."
+    else:
+        template += (
+            "Name what censoring depends on, as in censoring: {{strata: [site]}} or {{formula: entry_age}}."
+        )
+    ratio = over(in_fifths(sums.observed).sum(axis=0), in_fifths(sums.expected).sum(axis=0))
+    return CENSORING_DEPENDS_ON_RISK.warning(
+        template,
+        model=model,
+        horizon=str(horizon),
+        fifth=_NAMES_OF_FIFTHS[int(np.argmax(ratio))],
+        auc=round(change.auc, 2) + 0.0,
+        risk=round(change.relative_risk, 2) + 0.0,
+    )

@@ -20,6 +20,7 @@ from riskspark.statistics.analyses.cohort import ValidatedCohort, models_by_hori
 from riskspark.statistics.analyses.registry import ANALYSES, holding_events
 from riskspark.statistics.analyses.running import run_analyses
 from riskspark.statistics.censoring import Censoring, CensoringSurvival
+from riskspark.statistics.censoring_check import check_censoring, outline_censoring
 from riskspark.statistics.choices import choose_analyses, choose_methods
 from riskspark.statistics.events import Events
 from riskspark.statistics.first_pass import CohortSummary, SummariseCohort, column_levels
@@ -47,10 +48,11 @@ def validation(
     ranked_models = [model.name for model in models] if needs_deciles else []
     summarise = SummariseCohort(job, weighted, ranked_models, with_follow_up=bool(holding_events(wanted)))
     collect_events = _events_to_collect(job, wanted, methods)
-    (summary, remainders), censoring, events = yield from together(
+    (summary, remainders), censoring, events, outline = yield from together(
         once(SummariseWithRemainders(summarise, _later_horizons(job, models, wanted))),
         once(CensoringSurvival(job.size_limits)) if "censoring_weighted" in methods else ready(None),
         once(collect_events) if collect_events else ready([]),
+        outline_censoring(models_by_horizon(job, models) if _weights_for_censoring(wanted, methods) else {}),
     )
 
     scope = _within_limits(job, wanted, methods, summary, events_fit=events is not None)
@@ -72,6 +74,9 @@ def validation(
     rows = ResultRows()
     rows.notes += [*summary.design.notes, *scope.notes]
     computations = [run_analyses(cohort)]
+    if not job.censoring:
+        is_clustered = bool(job.sampling and job.sampling.cluster)
+        computations.append(check_censoring(outline, summary.design, is_clustered, None))
     if _any_at_horizons(scope.analyses):
         computations += [measure_remainder(cohort, remainder) for remainder in remainders]
     rows.include((yield from gathered(*computations)))
@@ -105,6 +110,11 @@ def check_data(
 
 def _any_at_horizons(analyses: Sequence[str]) -> bool:
     return any(ANALYSES[name].is_at_horizons for name in analyses)
+
+
+def _weights_for_censoring(analyses: Sequence[str], methods: Sequence[str]) -> bool:
+    """Say whether any result takes censoring to be independent of risk."""
+    return _any_at_horizons(analyses) or not {"aalen_johansen", "censoring_weighted"}.isdisjoint(methods)
 
 
 def _later_horizons(
