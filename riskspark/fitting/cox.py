@@ -3,8 +3,9 @@
 from riskspark.core.notes import Note
 from riskspark.fitting.baselines import late_start_notes, step_baseline_notes
 from riskspark.fitting.cause_specific import CauseSpecificFitter, CauseSpecificKeys
+from riskspark.fitting.cox_likelihood import CoxLikelihood
 from riskspark.fitting.data_summary import DataSummary
-from riskspark.fitting.fitter import FitContext, FitterSetup
+from riskspark.fitting.fitter import WHOLE, FitContext, FitterSetup
 from riskspark.fitting.partial_likelihood import PartialLikelihood, RiskSetCounts, Ties
 from riskspark.fitting.proportional_hazards import CohortLayout
 from riskspark.fitting.risk_sets import EventTimeRiskSets, RiskSets
@@ -45,6 +46,8 @@ class CoxFitter(CauseSpecificFitter):
     def _likelihood(
         self, source: RowSource, counts: RiskSetCounts, context: FitContext, left_out: int
     ) -> PartialLikelihood:
+        if left_out == WHOLE and source.risk_sets.terms:
+            return CoxLikelihood(source, counts, left_out, self._ties)
         return PartialLikelihood(source, counts, left_out, self._ties)
 
     def _baseline_notes(self, layout: CohortLayout) -> list[Note]:

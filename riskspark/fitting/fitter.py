@@ -16,6 +16,7 @@ from riskspark.core.limits import Limits, default_limits
 from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, ready
+from riskspark.fitting.proportionality import ProportionalityTest
 from riskspark.formulas.formula import Formula
 from riskspark.inputs.cohort import Outcome
 from riskspark.inputs.strata import Strata
@@ -134,6 +135,8 @@ class Fitted:
     estimates: list[Estimates] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
     """Each is the rest of a sentence that starts with the model's name."""
+    proportionality: Sequence[ProportionalityTest] = field(default=(), kw_only=True)
+    """The test of proportional hazards, for each cause of a Cox fit that has terms."""
 
 
 class Fitter(ABC):

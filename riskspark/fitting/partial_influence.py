@@ -1,6 +1,7 @@
 """Each person's influence on the coefficients and the baseline of a partial likelihood."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,18 @@ from riskspark.kernels.partial_likelihood import (
 from riskspark.kernels.sums import accumulated
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.regression.newton import Fit
+
+
+class ScoredRows(NamedTuple):
+    """A batch's regression rows with weights of 1, at a fit's coefficients."""
+
+    rows: RegressionRows
+    origin: Ints
+    """The row of the batch that each comes from."""
+    x: Floats
+    """The design matrix about its centre."""
+    risk: Floats
+    """The risk score r."""
 
 
 @dataclass(frozen=True)
@@ -66,18 +79,27 @@ class PartialLikelihoodInfluence:
 
     def __call__(self, batch: Batch, person: Ints, people: int) -> InfluenceValues:
         """Return the influence values of a batch's people."""
-        rows, origin = self.risk_sets.unweighted_rows(batch)
-        x = rows.x - self.centre
-        risk = rows.exposure * np.exp(x @ self.fit.estimate)
-        score = by_person(self._score_residuals(rows, x, risk), person[origin], people)
+        scored = self.scored_rows(batch)
+        person = person[scored.origin]
+        score = by_person(self.score_residuals(scored), person, people)
         on_coefficients = score @ self.fit.covariance
         if self.block_edges is None:
             return InfluenceValues(on_coefficients, no_estimates(people))
-        on_levels = self._on_log_baseline(self.block_edges, rows, risk, person[origin], people)
+        on_levels = self._on_log_baseline(self.block_edges, scored.rows, scored.risk, person, people)
         return InfluenceValues(on_coefficients, on_levels)
 
-    def _score_residuals(self, rows: RegressionRows, x: Floats, risk: Floats) -> Floats:
-        """Return each row's sum of (x - E) (dN - r dH)."""
+    def scored_rows(self, batch: Batch) -> ScoredRows:
+        """Return a batch's rows with their risk scores. The influences of one pass make the rows once."""
+        key = (self.risk_sets, "unweighted")
+        if key not in batch.memo:
+            batch.memo[key] = self.risk_sets.unweighted_rows(batch)
+        rows, origin = batch.memo[key]
+        x = rows.x[:, : len(self.centre)] - self.centre
+        return ScoredRows(rows, origin, x, rows.exposure * np.exp(x @ self.fit.estimate))
+
+    def score_residuals(self, scored: ScoredRows, case_factor: Floats | None = None) -> Floats:
+        """Return each row's sum of (x - E) (dN - r dH). `case_factor` multiplies dN in each risk set."""
+        rows, _, x, risk = scored
         last_set = rows.end_set - 1
         steps = self.cumulative_steps[rows.end_set] - self.cumulative_steps[rows.first_set]
         if self.tracked_ending != NO_EVENT:
@@ -86,7 +108,10 @@ class PartialLikelihoodInfluence:
 
         residuals = risk[:, None] * (steps[:, TIMES_MEAN] - x * steps[:, HAZARD, None])
         is_case = rows.ending == CASE
-        residuals[is_case] += x[is_case] - self.mean_covariates[last_set[is_case]]
+        schoenfeld = x[is_case] - self.mean_covariates[last_set[is_case]]
+        if case_factor is not None:
+            schoenfeld *= case_factor[last_set[is_case], None]
+        residuals[is_case] += schoenfeld
         if self.through_weights:
             residuals += self.through_weights.on_score(rows)
         return residuals

@@ -21,10 +21,11 @@ from typing import Literal
 import numpy as np
 
 from riskspark.core.arrays import Floats, Mask, over
-from riskspark.core.statistic import Computation
+from riskspark.core.statistic import Computation, ready, together
 from riskspark.fitting.partial_influence import PartialLikelihoodInfluence
 from riskspark.fitting.row_source import RowSource
 from riskspark.fitting.subdistribution import SubdistributionWeights
+from riskspark.fitting.time_trends import TimeTrend
 from riskspark.kernels.partial_likelihood import (
     CASE,
     ENDINGS,
@@ -95,7 +96,7 @@ def count_risk_sets(source: RowSource, left_out: int) -> Computation[RiskSetCoun
 
 
 @dataclass(frozen=True)
-class _RowSums:
+class RowSums:
     """The two sums over the rows at one value of the coefficients. It travels to the executors."""
 
     left_out: int
@@ -104,19 +105,23 @@ class _RowSums:
     tracked_ending: int
 
     def changes(self, restarts: Mask, rows: RegressionRows) -> Floats:
+        """Return the rows' part of the changes in S0 and S1."""
         return risk_set_changes(rows, self.left_out, self.beta, self.centre, restarts, self.tracked_ending)
 
     def products(self, cumulative_hazard: Floats, extra_hazard: Floats, rows: RegressionRows) -> Floats:
+        """Return the rows' part of the cases' sum of S2 / S0."""
         return expected_products(
             rows, self.left_out, self.beta, self.centre, cumulative_hazard, extra_hazard, self.tracked_ending
         )
 
 
 @dataclass(frozen=True)
-class _Evaluation:
+class Evaluation:
     """The risk sets at the coefficients that were tried last. See `RiskSetSums` for the arrays' shapes."""
 
     beta: Floats
+    at_risk: Floats
+    """(S0, S1) of each risk set."""
     mean_covariates: Floats
     steps: Floats
     extra_steps: Floats
@@ -137,6 +142,8 @@ class PartialLikelihoodFit:
     is_entered: Mask
     """Whether any row starts in each risk set. For a band, that is whether anyone is followed in it."""
     influence: PartialLikelihoodInfluence | None
+    trend: TimeTrend | None = None
+    """The score for the test of proportional hazards, which Cox's fit to everyone has."""
 
 
 class PartialLikelihood:
@@ -156,7 +163,7 @@ class PartialLikelihood:
         self._left_out = left_out
         self._subdistribution = subdistribution
         self._case_weight = counts.ending[CASE]
-        self._latest: _Evaluation | None = None
+        self._latest: Evaluation | None = None
         if ties == "efron" and counts.cases.max() > 1:
             assert subdistribution is None
             self._turns = counts.cases.astype(np.int64)
@@ -184,7 +191,7 @@ class PartialLikelihood:
         """Find the log likelihood, the score and the information at these coefficients."""
         self._latest = None  # its arrays are as large as the new ones
         restarts = self._source.risk_sets.restarts
-        row_sums = _RowSums(self._left_out, beta, self._source.centre, self._tracked_ending)
+        row_sums = RowSums(self._left_out, beta, self._source.centre, self._tracked_ending)
         layers = yield from self._source.total(partial(row_sums.changes, restarts))
         changes, tracked_sums = layers[0], layers[-1]
 
@@ -198,7 +205,7 @@ class PartialLikelihood:
                 extra_steps = self._subdistribution.later_steps(sums.steps)
             cumulative_hazard = accumulated(sums.steps[:, HAZARD])
             log_likelihood = float(beta @ self._counts.case_covariates - sums.log_denominator)
-        self._latest = _Evaluation(beta, sums.mean_covariates, sums.steps, extra_steps, tracked_sums)
+        self._latest = Evaluation(beta, at_risk, sums.mean_covariates, sums.steps, extra_steps, tracked_sums)
 
         if not np.isfinite(log_likelihood):
             return Likelihood(-np.inf, np.zeros_like(beta), np.zeros_like(sums.mean_products))
@@ -207,8 +214,15 @@ class PartialLikelihood:
 
         score = self._counts.case_covariates - self._case_weight @ sums.mean_covariates
         extra_hazard = extra_steps[:, HAZARD].copy()
-        s2_over_s0 = yield from self._source.total(partial(row_sums.products, cumulative_hazard, extra_hazard))
+        s2_over_s0, _ = yield from together(
+            self._source.total(partial(row_sums.products, cumulative_hazard, extra_hazard)),
+            self._in_second_sum(self._latest, score),
+        )
         return Likelihood(log_likelihood, score, self._information(s2_over_s0, sums.mean_products))
+
+    def _in_second_sum(self, evaluation: Evaluation, score: Floats) -> Computation[None]:
+        """Find what else a subclass needs of these coefficients, in the pass that finds the information."""
+        return ready(None)
 
     def _information(self, s2_over_s0: Floats, mean_products: Floats) -> Floats:
         """Subtract the two sums. A column that is constant in every risk set gets zeros, not rounding."""
@@ -217,7 +231,7 @@ class PartialLikelihood:
         varies = np.diag(information) > ROUNDING * np.diag(s2_over_s0) + rounding_of_centring
         return information * np.outer(varies, varies)
 
-    def _influence(self, fit: Fit, latest: _Evaluation) -> PartialLikelihoodInfluence:
+    def _influence(self, fit: Fit, latest: Evaluation) -> PartialLikelihoodInfluence:
         through_weights = None
         if self._subdistribution:
             through_weights = self._subdistribution.influence(

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from pydantic import Field
 
 from riskspark.core.arrays import CAUSES, DISEASE
@@ -26,6 +27,7 @@ from riskspark.fitting.cohort_covariance import CohortCovariance, cohort_covaria
 from riskspark.fitting.data_summary import DataSummary, SummariseData
 from riskspark.fitting.fitter import WHOLE, Estimates, FitContext, Fitted, Fitter, FitterSetup
 from riskspark.fitting.partial_likelihood import PartialLikelihood, RiskSetCounts, count_risk_sets
+from riskspark.fitting.proportionality import ProportionalityTest, ResidualCurve
 from riskspark.fitting.risk_sets import EventTimeRiskSets, RiskSets
 from riskspark.fitting.row_source import FITTED_IN_PASSES, GatherRows, RowSource
 from riskspark.formulas.formula import Formula
@@ -212,6 +214,7 @@ class ProportionalHazardsFitter(Fitter):
 
         of_everyone = fitted[0]
         of_everyone.estimates = _coefficients(fits[0]) + of_everyone.estimates
+        of_everyone.proportionality = _proportionality_tests(fits[0])
         of_everyone.notes += [*layout.notes, *self._baseline_notes(layout), *unused_follow_up]
         if any(cause.source.is_distributed for cause in by_cause):
             of_everyone.notes.append(FITTED_IN_PASSES)
@@ -285,3 +288,28 @@ def _coefficients(fit: CohortFit) -> list[Estimates]:
         )
         for cause, covariance in zip(fit.causes, fit.covariance.reported, strict=True)
     ]
+
+
+def _proportionality_tests(fit: CohortFit) -> list[ProportionalityTest]:
+    """Return the test of proportional hazards of each cause whose likelihood gave the score for it."""
+    assert fit.covariance is not None
+    tests = []
+    for cause, covariance in zip(fit.causes, fit.covariance.reported, strict=True):
+        trend = cause.solution.trend
+        if trend is None:
+            continue
+        test = ProportionalityTest(
+            cause=cause.name,
+            columns=cause.risk_sets.terms,
+            groups=cause.predictor.formula.groups(),
+            events=cause.solution.cases.sum(),
+            score=trend.score,
+            covariance=fit.covariance.of_trends[cause.name],
+            information=trend.information,
+            is_testable=trend.is_testable,
+            covariance_of_columns=trend.information_of_fit / trend.times.weight.sum(),
+            variance_of_times=trend.times.variance,
+            curve=ResidualCurve.of(trend.binned, cause.solution.fit, np.diag(covariance)),
+        )
+        tests.append(test)
+    return tests

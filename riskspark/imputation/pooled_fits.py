@@ -11,6 +11,7 @@ from riskspark.core.arrays import Floats
 from riskspark.core.statistic import Computation, together
 from riskspark.fitting.fitter import WHOLE, Estimates, FitContext, Fitted, Fitter
 from riskspark.fitting.out_of_fold import CaseControlFitted, Score
+from riskspark.fitting.proportionality import ProportionalityTest
 from riskspark.formulas.formula import Predictor
 from riskspark.imputation.sets import CompletedSets, Completion, in_each, on_other_folds
 from riskspark.models.fitted.proportional import Proportional
@@ -54,10 +55,12 @@ def _pooled_fit(
     by_set = yield from in_each(sets, lambda: fitter.fit(data_summary, context))
     fits = [fitted for (fitted,) in by_set]
     same_estimates = zip(*(fitted.estimates for fitted in fits), strict=True)
+    same_tests = zip(*(fitted.proportionality for fitted in fits), strict=True)
     pooled = replace(
         fits[0],
         model=_mean_model([fitted.model for fitted in fits]),
         estimates=list(map(_pooled_estimates, same_estimates)),
+        proportionality=list(map(ProportionalityTest.pooled, same_tests)),
         notes=list(dict.fromkeys(note for fitted in fits for note in fitted.notes)),
     )
     if isinstance(pooled, CaseControlFitted):

@@ -102,7 +102,7 @@ def maximise(
     """
     beta = start.copy()
     current = yield from evaluate(beta)
-    fitted = _independent_terms(current.information, free)
+    fitted = independent_terms(current.information, free)
     collinear = free & ~fitted
     covariance = _inverse(current.information, fitted)
     first_variance = np.diag(covariance)
@@ -159,7 +159,7 @@ def _failed_fit(collinear: Mask, diverging: Mask) -> Fit:
     return Fit(np.full(terms, np.nan), np.full((terms, terms), np.nan), np.nan, collinear, diverging)
 
 
-def _independent_terms(information: Floats, free: Mask) -> Mask:
+def independent_terms(information: Floats, free: Mask) -> Mask:
     """Mark the free terms that are not combinations of earlier free ones, by Cholesky's elimination."""
     with suppress(np.linalg.LinAlgError):  # Most often all are, and one factorisation shows it.
         block = information[np.ix_(free, free)]

@@ -2,6 +2,7 @@
 
 from riskspark.pipelines.fit.report.fitted_models import fitted_models, is_cross_validated
 from riskspark.pipelines.fit.report.listings import fit_listings
+from riskspark.pipelines.fit.report.proportionality import proportionality_listings
 from riskspark.pipelines.validate.report.summary import validation_lines
 from riskspark.report.finished import FinishedRun
 from riskspark.report.kind import KindReport
@@ -25,7 +26,8 @@ def _model_lines(run: FinishedRun, model: str) -> list[str] | None:
     fitted = fitted_models(run).get(model)
     if fitted is None:
         return validation
-    lines = lines_under_heading(fit_listings(run, fitted))
+    trends = proportionality_listings(run, fitted, every_term=False)
+    lines = lines_under_heading([*fit_listings(run, fitted), *trends])
     if is_cross_validated(run):
         lines.append("")
     return lines + (validation or [])

@@ -1,8 +1,11 @@
-"""The figures of a fitted model: its ratios and its baselines."""
+"""The figures of a fitted model: its ratios, its baselines and its Schoenfeld residuals."""
+
+import math
 
 import numpy as np
 
 from riskspark.core.result_rows import Row
+from riskspark.fitting.proportionality import BY_TERM, PROPORTIONAL_HAZARDS_SLOPE, SCALED_SCHOENFELD
 from riskspark.pipelines.fit.report.fitted_models import FittedModel
 from riskspark.report import drawing
 from riskspark.report.drawing import Estimates, Picture, report_figure
@@ -12,7 +15,11 @@ MOST_TERMS = 40
 MOST_STRATA = 6
 """A model with more terms, or more strata, than these has its tables but not that figure."""
 
+MOST_RESIDUAL_PANELS = 6
+"""A model with more columns than this shows the residuals of those with the clearest trends."""
+
 _LARGEST_LOG_RATIO = 12
+_PANELS_IN_A_ROW = 3
 
 
 @report_figure
@@ -62,7 +69,7 @@ def baselines(run: FinishedRun, model: FittedModel) -> Picture | None:
     if not 0 < len(strata) <= MOST_STRATA:
         return None
     causes = [cause for cause in model.cause_names if cause in distinct(points, "cause")]
-    time_label = "age" if run.model_settings(model.name)["time_scale"] == "age" else "years since entry"
+    time_label = _time_label(run, model)
     # A hazard that is constant in bands accumulates in straight lines. Breslow's estimate rises in steps.
     has_bands = any(point["curve"] == "baseline_hazard" for point in curves)
     drawstyle = "default" if has_bands else "steps-post"
@@ -77,4 +84,35 @@ def baselines(run: FinishedRun, model: FittedModel) -> Picture | None:
             drawing.line(axes, baseline, drawing.colour(index), name, drawstyle=drawstyle)
         axes.set(title=model.cause_names[cause].capitalize(), xlabel=time_label, ylabel="cumulative hazard")
         drawing.legend(axes)
+    return figure
+
+
+def _time_label(run: FinishedRun, model: FittedModel) -> str:
+    """Name the model's time scale. A model on a registry's rates is always on age."""
+    return "age" if run.model_settings(model.name).get("time_scale", "age") == "age" else "years since entry"
+
+
+@report_figure
+def residuals(run: FinishedRun, model: FittedModel, cause: str) -> Picture | None:
+    """Draw one cause's scaled Schoenfeld residuals in bins of time, with a panel for each column."""
+    points = run.curve(SCALED_SCHOENFELD.name, model.name, BY_TERM, cause=cause)
+    slopes = run.rows("metrics", metric=PROPORTIONAL_HAZARDS_SLOPE.name, model=model.name, cause=cause)
+    tested = [slope for slope in slopes if slope["se"]]
+    clearest = sorted(tested, key=lambda slope: -abs(slope["estimate"]) / slope["se"])[:MOST_RESIDUAL_PANELS]
+    columns = [slope["term"] for slope in tested if slope in clearest]
+    if not (points and columns):
+        return None
+    rows = math.ceil(len(columns) / _PANELS_IN_A_ROW)
+    in_a_row = min(len(columns), _PANELS_IN_A_ROW)
+    figure, panels = drawing.panels(rows, in_a_row, height=2.5 * rows, left=0.95, gap=0.95)
+    for axes in panels[len(columns) :]:
+        axes.remove()
+
+    for axes, column in zip(panels, columns, strict=False):
+        bins = [point for point in points if point["group"] == column]
+        log_ratios = Estimates.of(bins, drawing.CURVE_COLUMNS)
+        drawing.whiskers(axes, drawing.column(bins, "x"), log_ratios, drawing.colour(0))
+        (coefficient,) = run.rows("coefficients", model=model.name, fit=cause, term=column)
+        axes.axhline(coefficient["estimate"], **drawing.REFERENCE_LINE)
+        axes.set(title=drawing.label(column, 26), xlabel=_time_label(run, model), ylabel="log hazard ratio")
     return figure

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from riskspark.pipelines.fit.report import figures
 from riskspark.pipelines.fit.report.fitted_models import FittedModel, fitted_models, is_cross_validated
 from riskspark.pipelines.fit.report.listings import fit_listings
+from riskspark.pipelines.fit.report.proportionality import EXPLANATION, proportionality_listings
 from riskspark.pipelines.validate.report.page import analysis_sections, findings_section
 from riskspark.report.finished import FinishedRun
 from riskspark.report.flow import cohort_flow
@@ -17,6 +18,7 @@ def sections(run: FinishedRun) -> Sections:
     fits: list[Part] = []
     for model in fitted_models(run).values():
         fits += fitted_model_parts(run, model, fit_listings(run, model))
+        fits += _proportionality_parts(run, model)
     fit_sections = {
         COHORT: cohort_flow(run),
         "Missing values": missing_values_section(run),
@@ -40,3 +42,18 @@ def fitted_model_parts(run: FinishedRun, model: FittedModel, listings: Iterable[
         *listing_tables(listings),
         *image(figures.baselines(run, model), f"The baseline of {model.name}, where every term is zero."),
     ]
+
+
+def _proportionality_parts(run: FinishedRun, model: FittedModel) -> list[Part]:
+    """Return a Cox model's tests of proportional hazards, and the figure of each cause's residuals."""
+    parts = listing_tables(proportionality_listings(run, model, every_term=True))
+    if not parts:
+        return []
+    parts.append(Text(EXPLANATION))
+    for cause, cause_name in model.cause_names.items():
+        caption = (
+            f"The log hazard ratios of {model.name} for {cause_name} through time: the mean scaled Schoenfeld "
+            "residual in each tenth of the events, with its 95% interval. The grey line is the coefficient."
+        )
+        parts += image(figures.residuals(run, model, cause), caption)
+    return parts
