@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from riskspark.core.arrays import Floats
 from riskspark.core.statistic import Computation
 from riskspark.fitting.baselines import BaselineGrid, CauseFit
-from riskspark.fitting.influence import JointCovariance, joint_covariance
+from riskspark.fitting.influence import Influence, JointCovariance, joint_covariance
 from riskspark.fitting.partial_influence import PartialLikelihoodInfluence
 from riskspark.fitting.time_trends import TrendInfluence
 from riskspark.models.fitted.registry import with_levels_following
@@ -49,7 +49,7 @@ def cohort_covariance(
         # The trends come first, and only where the model's own variance will not do for them.
         robust_trends = [cause for cause in causes if cause.name in of_trends and (robust or design.weighted)]
         trends_by_model = [of_trends[cause.name] for cause in robust_trends]
-        all_influences = [*map(_trend_influence, robust_trends), *influences]
+        all_influences: list[Influence] = [*map(_trend_influence, robust_trends), *influences]
         sandwich = yield from joint_covariance(all_influences, design, left_out)
         after_trends = slice(sum(map(len, trends_by_model)), None)
         coefficients_fixed = sandwich.in_sample[after_trends, after_trends]

@@ -47,7 +47,7 @@ class CoxLikelihood(PartialLikelihood):
     def _case_times(self) -> CaseTimes:
         risk_sets = self._source.risk_sets
         assert isinstance(risk_sets, EventTimeRiskSets)
-        return CaseTimes(risk_sets.time_ticks * TIE, self._counts.cases, self._case_weight)
+        return CaseTimes(risk_sets.time_ticks.astype(np.float64) * TIE, self._counts.cases, self._case_weight)
 
     def _evaluate(self, beta: Floats) -> Computation[Likelihood]:
         self._trend_sums = None

@@ -24,6 +24,7 @@ from riskspark.models.base import AnyModel
 from riskspark.models.catalogue import self_contained
 from riskspark.models.fitted.literature import Published
 from riskspark.statistics.batch import Batch, Study
+from riskspark.statistics.censoring_terms import CensoringTerms
 from riskspark.statistics.pooling import Pooled
 from riskspark.statistics.regression.newton import Fit
 from riskspark.statistics.sampling import SamplingDesign
@@ -65,6 +66,7 @@ class FitterSetup:
     horizons: Sequence[Horizon] = ()
     sampling: Sampling | None = None
     limits: Limits = field(default_factory=default_limits)
+    censoring: CensoringTerms | None = None
 
     def parse_formula(self, text: str, strata: Sequence[str] = ()) -> Formula:
         """Read a formula within the job's limits. Terms of the `strata` alone do not count towards those."""

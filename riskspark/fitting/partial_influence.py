@@ -94,7 +94,7 @@ class PartialLikelihoodInfluence:
         if key not in batch.memo:
             batch.memo[key] = self.risk_sets.unweighted_rows(batch)
         rows, origin = batch.memo[key]
-        x = rows.x[:, : len(self.centre)] - self.centre
+        x = self.risk_sets.design(rows) - self.centre
         return ScoredRows(rows, origin, x, rows.exposure * np.exp(x @ self.fit.estimate))
 
     def score_residuals(self, scored: ScoredRows, case_factor: Floats | None = None) -> Floats:
@@ -120,13 +120,14 @@ class PartialLikelihoodInfluence:
         self, edges: Ints, rows: RegressionRows, risk: Floats, person: Ints, people: int
     ) -> Floats:
         blocks = len(edges) - 1
-        block_of_set = np.repeat(np.arange(blocks), np.diff(edges))
+        columns = np.arange(blocks)
+        block_of_set = np.repeat(columns, np.diff(edges))
         on_baseline = np.zeros((people, blocks))
 
         # Being at risk gives -r dH / S0.
         cumulative = self.cumulative_steps[:, OVER_S0].copy()
         subtract_by_block(
-            rows.first_set, rows.end_set, risk, cumulative, block_of_set, edges, person, on_baseline
+            rows.first_set, rows.end_set, risk, cumulative, block_of_set, edges, columns, person, on_baseline
         )
 
         # Being a case gives dN / S0.
@@ -151,6 +152,7 @@ class PartialLikelihoodInfluence:
                 accumulated(np.diff(cumulative) * weight),
                 block_of_set,
                 edges,
+                columns,
                 person[is_competing],
                 on_baseline,
             )

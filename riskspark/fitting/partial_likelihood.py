@@ -34,6 +34,7 @@ from riskspark.kernels.partial_likelihood import (
     OTHER_EVENT,
     TIMES_MEAN,
     RegressionRows,
+    RiskSetSums,
     expected_products,
     risk_set_changes,
     risk_set_sums,
@@ -86,7 +87,7 @@ def _counts(risk_sets: int, left_out: int, centre: Floats, rows: RegressionRows)
         ending=total_by(ending_and_set, weight, ENDINGS * risk_sets).reshape(ENDINGS, risk_sets),
         entering=total_by(rows.first_set, weight, risk_sets),
         cases=total_by(rows.end_set[is_case] - 1, rows.multiplicity[is_case].astype(np.float64), risk_sets),
-        case_covariates=weight[is_case] @ (rows.x[is_case] - centre),
+        case_covariates=weight[is_case] @ (rows.x[is_case, : len(centre)] - centre),
     )
 
 
@@ -142,6 +143,7 @@ class PartialLikelihoodFit:
     is_entered: Mask
     """Whether any row starts in each risk set. For a band, that is whether anyone is followed in it."""
     influence: PartialLikelihoodInfluence | None
+    counts: RiskSetCounts
     trend: TimeTrend | None = None
     """The score for the test of proportional hazards, which Cox's fit to everyone has."""
 
@@ -185,7 +187,8 @@ class PartialLikelihood:
         with np.errstate(invalid="ignore"):
             baseline = latest.steps[:, HAZARD] - latest.steps[:, TIMES_MEAN] @ last_step
         influence = self._influence(fit, latest) if with_influence and not fit.diverging.any() else None
-        return PartialLikelihoodFit(fit, baseline, self._counts.cases, self._counts.entering > 0, influence)
+        counts = self._counts
+        return PartialLikelihoodFit(fit, baseline, counts.cases, counts.entering > 0, influence, counts)
 
     def _evaluate(self, beta: Floats) -> Computation[Likelihood]:
         """Find the log likelihood, the score and the information at these coefficients."""
@@ -199,7 +202,7 @@ class PartialLikelihood:
             at_risk = running_sums(changes, restarts, True)
             if self._subdistribution:
                 at_risk += self._subdistribution.still_at_risk(tracked_sums)
-            sums = risk_set_sums(at_risk, tracked_sums, self._case_weight, self._turns)
+            sums = self._risk_set_sums(at_risk, tracked_sums)
             extra_steps = sums.tied_corrections
             if self._subdistribution:
                 extra_steps = self._subdistribution.later_steps(sums.steps)
@@ -219,6 +222,9 @@ class PartialLikelihood:
             self._in_second_sum(self._latest, score),
         )
         return Likelihood(log_likelihood, score, self._information(s2_over_s0, sums.mean_products))
+
+    def _risk_set_sums(self, at_risk: Floats, tied: Floats) -> RiskSetSums:
+        return risk_set_sums(at_risk, tied, self._case_weight, self._turns)
 
     def _in_second_sum(self, evaluation: Evaluation, score: Floats) -> Computation[None]:
         """Find what else a subclass needs of these coefficients, in the pass that finds the information."""

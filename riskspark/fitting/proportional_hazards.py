@@ -63,7 +63,9 @@ class CohortLayout:
     notes: Sequence[Note]
 
 
-class _CauseFits(NamedTuple):
+class CauseFits(NamedTuple):
+    """One cause's regression rows, and its fit without each fold."""
+
     source: RowSource
     by_left_out: dict[int, CauseFit]
 
@@ -130,6 +132,10 @@ class ProportionalHazardsFitter(Fitter):
 
     def _note_unused_follow_up(self, layout: CohortLayout) -> Computation[list[Note]]:
         """Note any follow-up that the model leaves out."""
+        return ready([])
+
+    def _check_assumptions(self, disease: CauseFit, context: FitContext) -> Computation[list[Note]]:
+        """Return the warnings about the fit to everyone. This may share the pass for the influence values."""
         return ready([])
 
     def _needs_baseline_covariance(self, layout: CohortLayout) -> bool:
@@ -202,48 +208,60 @@ class ProportionalHazardsFitter(Fitter):
     def fit(self, layout: CohortLayout, context: FitContext, /) -> Computation[list[Fitted]]:
         """Return the model of everyone, and then one without each fold."""
         budget_each = context.budget / len(layout.risk_sets)
-        by_cause: list[_CauseFits]
+        by_cause: list[CauseFits]
         unused_follow_up, *by_cause = yield from together(
             self._note_unused_follow_up(layout),
             *(self._fit_cause(risk_sets, budget_each, context) for risk_sets in layout.risk_sets),
         )
-        fits = yield from by_cause[0].source.in_waves(
-            [self._with_covariance(layout, by_cause, context, left_out) for left_out in context.left_out]
+        covariances = [self._with_covariance(layout, by_cause, context, fold) for fold in context.left_out]
+        fits, warnings = yield from together(
+            by_cause[0].source.in_waves(covariances),
+            self._check_assumptions(by_cause[0].by_left_out[WHOLE], context),
         )
         fitted = yield from together(*(self._model(layout, fit, context) for fit in fits))
 
         of_everyone = fitted[0]
         of_everyone.estimates = _coefficients(fits[0]) + of_everyone.estimates
         of_everyone.proportionality = _proportionality_tests(fits[0])
-        of_everyone.notes += [*layout.notes, *self._baseline_notes(layout), *unused_follow_up]
+        of_everyone.notes += [*layout.notes, *self._baseline_notes(layout), *unused_follow_up, *warnings]
         if any(cause.source.is_distributed for cause in by_cause):
             of_everyone.notes.append(FITTED_IN_PASSES)
         return fitted
 
-    def _fit_cause(self, risk_sets: RiskSets, budget: float, context: FitContext) -> Computation[_CauseFits]:
+    def _fit_cause(self, risk_sets: RiskSets, budget: float, context: FitContext) -> Computation[CauseFits]:
         source = yield GatherRows(risk_sets, context.rows, budget)
         fits = yield from source.in_waves(
             [self._solve(source, context, left_out) for left_out in context.left_out]
         )
-        return _CauseFits(source, dict(zip(context.left_out, fits, strict=True)))
+        return CauseFits(source, dict(zip(context.left_out, fits, strict=True)))
 
     def _needs_covariance(self, left_out: int) -> bool:
         return left_out == WHOLE or self._risk_intervals
 
     def _solve(self, source: RowSource, context: FitContext, left_out: int) -> Computation[CauseFit]:
-        cause = CAUSES[source.risk_sets.event - 1]
         counts = yield from count_risk_sets(source, left_out)
+        self._require_cases(source, counts, left_out)
+        return (
+            yield from self._maximise(source, self._likelihood(source, counts, context, left_out), left_out)
+        )
+
+    def _require_cases(self, source: RowSource, counts: RiskSetCounts, left_out: int) -> None:
+        cause = CAUSES[source.risk_sets.event - 1]
         if not counts.cases.any():
             raise self.refusal(
                 f"the {cause} fit has no events: check its breaks, or use fewer folds.", left_out
             )
-        likelihood = self._likelihood(source, counts, context, left_out)
+
+    def _maximise(
+        self, source: RowSource, likelihood: PartialLikelihood, left_out: int
+    ) -> Computation[CauseFit]:
+        cause = CAUSES[source.risk_sets.event - 1]
         solution = yield from likelihood.solve(with_influence=self._needs_covariance(left_out))
         self.require_finite(solution.fit, source.risk_sets.terms, cause, left_out)
         return CauseFit(source.risk_sets, source.centre, solution)
 
     def _with_covariance(
-        self, layout: CohortLayout, by_cause: Sequence[_CauseFits], context: FitContext, left_out: int
+        self, layout: CohortLayout, by_cause: Sequence[CauseFits], context: FitContext, left_out: int
     ) -> Computation[CohortFit]:
         causes = [fits.by_left_out[left_out] for fits in by_cause]
         if not self._needs_covariance(left_out):

@@ -213,7 +213,7 @@ class ProportionalityTest:
     def _drift(self, tested: list[int]) -> float:
         """Return exp(2 sd(slopes' x) 2 sd(t)), where x is these columns and t is the time of a case."""
         slopes = self._inverse_information(tested) @ self.score[tested]
-        variance_of_change = slopes @ self.covariance_of_columns[np.ix_(tested, tested)] @ slopes
+        variance_of_change = float(slopes @ self.covariance_of_columns[np.ix_(tested, tested)] @ slopes)
         log_drift = STANDARD_DEVIATIONS**2 * math.sqrt(max(variance_of_change, 0) * self.variance_of_times)
         return math.exp(min(log_drift, LARGEST_EXPONENT))
 

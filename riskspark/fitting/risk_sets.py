@@ -84,6 +84,10 @@ class RiskSets(ABC):
         """Whether these are the matched sets of a case-control study."""
         return False
 
+    def design(self, rows: RegressionRows) -> Floats:
+        """Return the columns of the rows that have coefficients."""
+        return rows.x
+
     @abstractmethod
     def _place(self, batch: Batch, stratum: Ints) -> _Placement:
         """Split the batch's follow-up into episodes, and find their risk sets."""

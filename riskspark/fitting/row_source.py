@@ -116,7 +116,7 @@ class GatherRows(Statistic[Batch, _Gathered, RowSource]):
     def summarise(self, batch: Batch) -> _Gathered:
         """Make a batch's rows. Rows that merge well are kept for now, as they may merge with later ones too."""
         rows = self.risk_sets.rows(batch, batch.weight).rows
-        weighted_sums = np.append(rows.weight.sum(), rows.weight @ rows.x)
+        weighted_sums = np.append(rows.weight.sum(), rows.weight @ self.risk_sets.design(rows))
         if not self.budget:
             return _Gathered(weighted_sums, len(batch), None)
         parts = [merge_alike(rows)]

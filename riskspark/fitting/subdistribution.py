@@ -6,7 +6,7 @@ before then, times Geskus's distribution of entry if entry is late. Up to a cons
     W(t) = Y(t) / S(t-)
 
 where Y is the weight at risk and S is the Kaplan-Meier estimate of being free of both events. So W needs sums
-at the event times alone. It is estimated within each stratum, without covariates.
+at the event times alone. It is estimated within each of the model's strata, and of those of `censoring`.
 
 Where a censoring ties with an event, there are two rules:
 
@@ -30,6 +30,7 @@ from riskspark.kernels.partial_likelihood import (
     running_sums,
     sums_before,
 )
+from riskspark.kernels.sums import accumulated
 
 NOBODY_AT_RISK = 1e-12
 """A risk set with less than this share of the largest one's weight is empty, but for rounding."""
@@ -69,6 +70,24 @@ class WeightsInfluence:
         last_set = rows.end_set - 1
         of_ending = self.by_ending[rows.ending, last_set][:, None] * self.later_slopes[last_set]
         return self.cumulative_at_risk[rows.end_set] - self.cumulative_at_risk[rows.first_set] + of_ending
+
+
+@dataclass(frozen=True)
+class BaselineInfluence:
+    """Each row's effect on the baseline by way of W. A step at t falls by dH / S0 times the rise in S0(t).
+
+    While a row is at risk, the steps fall as `while_at_risk` grows, less `of_entry` times the growth of
+    `weighted_steps`. After that they fall by `of_exit` less `of_entry`, times the same growth.
+    """
+
+    weighted_steps: Floats
+    """The sum of W dH / S0 before each risk set, and then over all."""
+    while_at_risk: Floats
+    of_entry: Floats
+    """By a row's first risk set."""
+    of_exit: Floats
+    """By its ending and its last risk set."""
+    inverse_weight: Floats
 
 
 class SubdistributionWeights:
@@ -121,14 +140,51 @@ class SubdistributionWeights:
         later_slopes = _sum_of_later(slopes, self._restarts)
 
         # A row that is at risk raises Y there. If it stays, it also raises that time's factor of S.
-        per_survivor = over(1, self._survivors)
-        on_log_factor = per_survivor - over(1, self._exposed)
-        of_being_at_risk = slopes * over(1, self._at_risk)[:, None] - later_slopes * on_log_factor[:, None]
+        of_being_at_risk = (
+            slopes * over(1, self._at_risk)[:, None] - later_slopes * self._on_log_factor[:, None]
+        )
+        return WeightsInfluence(self._weight, sums_before(of_being_at_risk), later_slopes, self._by_ending)
 
-        # A row with an event is no survivor, and one that is censored first is not exposed either.
+    def on_baseline(self, competing: Floats, steps_over_s0: Floats) -> BaselineInfluence:
+        """Differentiate the baseline's steps in a row's weight by way of W.
+
+        `competing` is the sum of r over the competing events of each risk set. If the row raises log W by
+        d(t), it raises S0(t) by W(t) times the sum of competing / W (d(t) - d(T)) over the earlier times T.
+        """
+
+        def sum_of_earlier(values: Floats) -> Floats:
+            return _sum_of_earlier(values[:, None], self._restarts)[:, 0]
+
+        # For a row that was at risk from the start, d is a common curve until she leaves, and then constant.
+        of_staying = -sum_of_earlier(self._on_log_factor)
+        rise_while_at_risk = over(1, self._at_risk) + of_staying
+        rise_after_exit = of_staying - self._on_log_factor + self._by_ending
+
+        unweighted = competing * self._inverse_weight
+        raised = unweighted * rise_while_at_risk
+        earlier = sum_of_earlier(unweighted)
+        earlier_raised = sum_of_earlier(raised)
+        weighted_steps = self._weight * steps_over_s0
+        return BaselineInfluence(
+            weighted_steps=accumulated(weighted_steps),
+            while_at_risk=accumulated(weighted_steps * (rise_while_at_risk * earlier - earlier_raised)),
+            of_entry=of_staying * earlier - earlier_raised,
+            of_exit=rise_after_exit * (earlier + unweighted) - (earlier_raised + raised),
+            inverse_weight=self._inverse_weight,
+        )
+
+    @property
+    def _on_log_factor(self) -> Floats:
+        """How much a row that stays through each risk set raises the log of its factor of S."""
+        return over(1, self._survivors) - over(1, self._exposed)
+
+    @property
+    def _by_ending(self) -> Floats:
+        """A row with an event is no survivor, and one that is censored first is not exposed either."""
+        per_survivor = over(1, self._survivors)
         by_ending = np.zeros((ENDINGS, len(per_survivor)))
         by_ending[CASE] = per_survivor
         by_ending[OTHER_EVENT] = per_survivor
         if not self._events_first:
-            by_ending[CENSORED_AT_EVENT_TIME] = on_log_factor
-        return WeightsInfluence(self._weight, sums_before(of_being_at_risk), later_slopes, by_ending)
+            by_ending[CENSORED_AT_EVENT_TIME] = self._on_log_factor
+        return by_ending

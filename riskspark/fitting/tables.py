@@ -72,6 +72,8 @@ def fit_results(fitted: Fitted, published: Mapping[str, Published], with_curves:
     results.notes += [warning.about(name) for warning in warnings]
     for estimates in fitted.estimates:
         results.include(regression_results(estimates))
+    for test in fitted.proportionality:
+        results.include(test.results(with_curves))
     if published:
         results.include(_against_published(fitted.estimates[0], published))
     if with_curves and isinstance(fitted.model, Proportional):

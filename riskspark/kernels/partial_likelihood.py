@@ -52,7 +52,7 @@ class RegressionRows(NamedTuple):
     """The rows of a regression. Those that agree in the first five fields merge by adding the last three."""
 
     x: Floats
-    """The design matrix, [row, term]."""
+    """The design matrix, [row, term]. The sums pass over any further columns that a fit carries after it."""
     first_set: Ints
     end_set: Ints
     ending: Ints
@@ -231,10 +231,11 @@ def subtract_by_block(
     cumulative: Floats,
     block_of_set: Ints,
     block_edges: Ints,
+    column_of_block: Ints,
     person: Ints,
     totals: Floats,
 ) -> None:
-    """Take from `totals[person, block]` each row's `risk` times the growth of `cumulative` in that block.
+    """Take from `totals[person, column]` each row's `risk` times the growth of `cumulative` in each block.
 
     A block is a run of risk sets, from one of `block_edges` to the next. Only the row's own risk sets count.
     """
@@ -244,7 +245,7 @@ def subtract_by_block(
         for block in range(block_of_set[first_set[row]], block_of_set[end_set[row] - 1] + 1):
             start = max(first_set[row], block_edges[block])
             end = min(end_set[row], block_edges[block + 1])
-            totals[person[row], block] -= risk[row] * (cumulative[end] - cumulative[start])
+            totals[person[row], column_of_block[block]] -= risk[row] * (cumulative[end] - cumulative[start])
 
 
 @inlined

@@ -45,6 +45,7 @@ class FitJobModels:
             horizons=settings.horizons,
             sampling=settings.sampling,
             limits=settings.size_limits,
+            censoring=settings.censoring_terms(categories),
         )
         self.fitters = {
             position: build_fitter(entry, setup)
