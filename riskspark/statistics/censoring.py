@@ -3,6 +3,7 @@
 The measures at a horizon, such as the AUC, take their weights from `censoring_weights`.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,14 +12,22 @@ import numpy as np
 from riskspark.core.arrays import CENSORED, TIE, Floats, ticks
 from riskspark.core.limits import Limits
 from riskspark.core.statistic import Statistic
-from riskspark.kernels.hazards import Steps, steps
+from riskspark.kernels.hazards import Steps, steps, weighted_risk
 from riskspark.kernels.sums import Tally, from_the_end
 from riskspark.statistics.batch import Batch
 
 
+class Censoring(ABC):
+    """An estimate of G. With the job key `censoring` it is that of `censoring_model.expected`."""
+
+    @abstractmethod
+    def weighted_risks(self, batch: Batch, model: str) -> Floats:
+        """Return the integral of h S G up to the model's last age, as [cause, person]."""
+
+
 @dataclass(frozen=True)
-class Censoring:
-    """An estimate of G, as a step function of the years of follow-up."""
+class MarginalCensoring(Censoring):
+    """One G for everyone, as a step function of the years of follow-up."""
 
     times: Floats
     survival: Floats
@@ -36,9 +45,14 @@ class Censoring:
         before_each_time = np.concatenate([[1.0], self.survival[:-1]])
         return steps(edges, before_each_time)
 
+    def weighted_risks(self, batch: Batch, model: str) -> Floats:
+        """Return the integral of h S G up to the model's last age, as [cause, person]."""
+        hazards = batch.hazards(model).factored
+        return weighted_risk(hazards, batch.entry_age, batch.years_in_range(model), self.steps)
+
 
 @dataclass(frozen=True)
-class CensoringSurvival(Statistic[Batch, Tally, Censoring]):
+class CensoringSurvival(Statistic[Batch, Tally, MarginalCensoring]):
     """The Kaplan-Meier estimate of G, with censoring as the event.
 
     G(t) is the product, over the exit times s <= t, of r / (r + c). Here c is the weight of those censored at
@@ -54,7 +68,7 @@ class CensoringSurvival(Statistic[Batch, Tally, Censoring]):
         weights = np.column_stack([is_censored, ~is_censored]) * batch.weight[:, None]
         return Tally.of(ticks(batch.follow_up), weights, self.limits.censoring_times)
 
-    def finish(self, summary: Tally) -> Censoring:
+    def finish(self, summary: Tally) -> MarginalCensoring:
         """Take the product. If there were too many times to keep apart, each is the middle of its bin."""
         censored, events = summary.sums.T
         followed_beyond = np.append(from_the_end(censored + events)[1:], 0.0)
@@ -64,4 +78,4 @@ class CensoringSurvival(Statistic[Batch, Tally, Censoring]):
         ticks_in_bin = 2.0**summary.shift
         times = (summary.keys * ticks_in_bin + (ticks_in_bin - 1) / 2) * TIE
         grid = ticks_in_bin * TIE if summary.shift else 0.0
-        return Censoring(times, np.cumprod(factors), grid)
+        return MarginalCensoring(times, np.cumprod(factors), grid)

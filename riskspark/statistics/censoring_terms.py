@@ -73,6 +73,8 @@ def _check_known_at_entry(formula: Formula, strata: Sequence[str], limits: Limit
             raise JobError(f"{name} changes with time, and the terms must be known at entry: use entry_age.")
     if "entry_age" in strata:
         raise JobError("entry_age is a number: for bands of it, write formula: cut(entry_age, [50, 60]).")
+    if any(factor.kind == "offset" for factor in formula.factors):
+        raise JobError("every term of its formula is fitted, so take out offset().")
     check_variables(formula, "follow_up")
     for name in strata:
         check_variables(Formula.parse(f"C(`{name}`)", limits=limits), "follow_up")

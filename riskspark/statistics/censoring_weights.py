@@ -6,7 +6,7 @@ beyond h, has the weight w / (n G(h)). Someone censored by h has none. The weigh
 Where follow-up was cut at h, those censored there are survivors too, and all weigh w / (n G(h-)). The module
 `horizon_cuts` has that rule.
 
-G is one curve for each population, so censoring must not depend on risk.
+G is one curve for each population, so censoring must not depend on risk. `censoring_model` allows for that.
 
 G itself is never computed. Let S be the Kaplan-Meier estimate of having no event of either cause, and Y(t) the
 weight at risk. With events before censorings at a tie, n G(t-) S(t-) = Y(t). The weights are therefore
@@ -73,6 +73,8 @@ class CensoringWeights:
         self._survivor_weight = float(sets.weight[is_survivor].sum()) or 1.0
         self.per_survivor = float(survival[-1] / self._survivor_weight)
         """S(h) / W. A survivor's weight is this times her sampling weight."""
+        self.people_per_survivor = self.per_survivor * self.population_size
+        """1 / G(h), by the population's one Kaplan-Meier curve."""
         self._per_event = survival[:-1] / sets.at_risk
         self._time_of_event = np.searchsorted(sets.event_times, events.time)
         self.of_events: Floats = self._per_event[self._time_of_event] * events.weight
@@ -90,11 +92,16 @@ class CensoringWeights:
         self._unit_coefficient = np.concatenate([unit_coefficient, sets.unit_coefficient[is_censored]])
         self._unit = np.concatenate([events.unit, sets.unit[is_censored]])
 
+    def replace(self, of_events: Floats, per_survivor: float, survivors: int) -> None:
+        """Take the weights of a model of censoring. `means` and `variance` do not hold for them."""
+        self.of_events = of_events
+        self.per_survivor = per_survivor
+        self.survivors = survivors
+
     @property
     def rest_on_too_few(self) -> bool:
         """Whether a handful of survivors stand for many. The jackknife cannot see how much so few vary."""
-        people_per_survivor = self.per_survivor * self.population_size
-        return 0 < self.survivors < FEWEST_SURVIVORS and people_per_survivor > MOST_PEOPLE_PER_SURVIVOR
+        return 0 < self.survivors < FEWEST_SURVIVORS and self.people_per_survivor > MOST_PEOPLE_PER_SURVIVOR
 
     def means(self, event_terms: Terms, survivors: SurvivorSums) -> Floats:
         """Return the IPCW mean of each term, given the terms [person, term] of those with an event."""

@@ -60,7 +60,7 @@ BlockMaker = Callable[[Sample, Mask], Blocks]
 """Gives the blocks of some people, of whom the mask tells the cases. It is sent to the executors."""
 
 
-class _TermMatrix(NamedTuple):
+class TermMatrix(NamedTuple):
     """Some people's terms as a sparse matrix [person, term], and the columns of each block."""
 
     values: Terms
@@ -71,7 +71,7 @@ class _TermMatrix(NamedTuple):
         return np.bincount(self.values.indices, minlength=self.values.shape[1])
 
 
-def _term_matrix(make_blocks: BlockMaker, sample: Sample, is_case: Mask) -> _TermMatrix:
+def term_matrix(make_blocks: BlockMaker, sample: Sample, is_case: Mask) -> TermMatrix:
     """Put the blocks side by side. The first term is 1 for a non-case, and the second is 1 for a case."""
     blocks = {_OUTCOME: Block(index=is_case, size=2), **make_blocks(sample, is_case)}
     values = np.empty((len(sample), len(blocks)))
@@ -85,7 +85,7 @@ def _term_matrix(make_blocks: BlockMaker, sample: Sample, is_case: Mask) -> _Ter
         terms += block.size
     row_starts = np.arange(len(sample) + 1) * len(blocks)
     matrix = sparse.csr_array((values.ravel(), term_numbers.ravel(), row_starts), shape=(len(sample), terms))
-    return _TermMatrix(matrix, columns)
+    return TermMatrix(matrix, columns)
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class _SumSurvivors:
         return reduce(add, map(self._sum_slice, self.survivors(sample).slices(self.slice_rows)))
 
     def _sum_slice(self, sample: Sample) -> SurvivorSums:
-        terms = _term_matrix(self.make_blocks, sample, is_case=np.zeros(len(sample), dtype=bool))
+        terms = term_matrix(self.make_blocks, sample, is_case=np.zeros(len(sample), dtype=bool))
         return SurvivorSums(
             total=terms.values.T @ sample.weight,
             people=terms.people().astype(np.float64),
@@ -167,20 +167,37 @@ class AtHorizon:
         # Ranking a slice takes a look at every case, so the slices grow with the number of cases.
         slice_rows = max(_FEWEST_SLICE_ROWS, self.case_count // 4)
         sums = yield Total(_SumSurvivors(self.survivors, make_blocks, self.population.design, slice_rows))
-        return Means(self, make_blocks, sums)
+        terms = term_matrix(make_blocks, self.events, self.is_case)
+        means = TermMeans(
+            columns=terms.columns,
+            means=as_estimates(self.weights.means(terms.values, sums)),
+            people=terms.people() + sums.people,
+            variance=partial(self.weights.variance, terms.values, sums),
+        )
+        return Means(means, self.population.paired)
+
+
+class TermMeans(NamedTuple):
+    """The weighted mean of every term, and the number of rows behind it."""
+
+    columns: dict[Hashable, slice]
+    means: EstimateArray
+    people: Floats
+    variance: Callable[[Floats], float]
+    """It turns a gradient of the means into a variance."""
+    sum_of_weights: Estimate | float = 1.0
+    """The sum of w / (n G) before the weights were scaled to add up to 1. Only a Cox model of G moves it."""
 
 
 class Means(EstimateRows):
     """The weighted means of some blocks of terms, and the result rows of what is computed from them."""
 
-    def __init__(self, outcomes: AtHorizon, make_blocks: BlockMaker, survivors: SurvivorSums) -> None:
-        terms = _term_matrix(make_blocks, outcomes.events, outcomes.is_case)
-        super().__init__(
-            partial(outcomes.weights.variance, terms.values, survivors), outcomes.population.paired
-        )
+    def __init__(self, terms: TermMeans, paired: bool) -> None:
+        super().__init__(terms.variance, paired)
         self._columns = terms.columns
-        self._means = as_estimates(outcomes.weights.means(terms.values, survivors))
-        self._people = terms.people() + survivors.people
+        self._means = terms.means
+        self._people = terms.people
+        self.sum_of_weights = terms.sum_of_weights
         self.non_cases: Estimate = self[_OUTCOME][NON_CASE]
         self.cases: Estimate = self[_OUTCOME][CASE]
         """These two are shares of the population, and add up to 1."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from riskspark.core.horizons import Horizon
 from riskspark.core.limits import Limits
 from riskspark.core.result_rows import Row
+from riskspark.statistics.censoring_model.model import PopulationCensoring
 from riskspark.statistics.events import WHOLE_COHORT, GroupName
 from riskspark.statistics.horizon_cuts import FollowedFrom
 from riskspark.statistics.samples import Sample
@@ -28,6 +29,8 @@ class Population:
     limits: Limits = field(default_factory=Limits)
     cuts: FollowedFrom = field(default_factory=dict)
     """What `horizon_cuts` found at each horizon."""
+    censoring: PopulationCensoring | None = None
+    """Its G(t | x), if the job has the key `censoring`."""
 
     def followed_from(self, horizon: Horizon) -> int:
         """Return the least follow-up, in ticks, with which a censored person has reached a horizon."""

@@ -16,6 +16,7 @@ from riskspark.core.statistic import Computation, R, Statistic, in_step
 from riskspark.kernels.sums import ordering
 from riskspark.models.hazards import CohortHazards
 from riskspark.statistics.batch import Batch
+from riskspark.statistics.censoring_model.covariates import CensoringCovariates
 from riskspark.statistics.groups import Grouping
 from riskspark.statistics.sampling import SamplingDesign
 
@@ -103,6 +104,8 @@ class View:
     groupings: Sequence[Grouping]
     first_horizon: Horizon
     models: Sequence[str]
+    censoring: CensoringCovariates | None = field(default=None, kw_only=True)
+    """With these, a sample also holds what G(t | x) is computed from."""
 
     def outcomes(self, batch: Batch) -> tuple[Floats, Ints]:
         """Return each person's years of follow-up, and her event."""
@@ -127,6 +130,8 @@ class View:
             fold = batch.predictions[model].fold
             if fold is not None:
                 values[model, _FOLD] = fold
+        if self.censoring:
+            values |= self.censoring.values(batch)
         return Sample(ticks(years), event, batch.weight, self.design.unit_of(batch), batch.entry_age, values)
 
     def of_all(self, batches: Sequence[Batch]) -> Sample:
@@ -224,4 +229,9 @@ def in_groups(
     """Run `measure(group, its events)` for every group. Each computation sees only its group's people."""
     events_by_group = _split(events, grouping.key, range(len(grouping)))
     computations = [measure(group, its_events) for group, its_events in enumerate(events_by_group)]
+    return in_each_group(grouping, computations)
+
+
+def in_each_group(grouping: Grouping, computations: Sequence[Computation[R]]) -> Computation[list[R]]:
+    """Run one computation for each group, in order. Each sees only its group's people."""
     return in_step(computations, lambda asked: _ByGroup(grouping.key, asked))

@@ -3,6 +3,7 @@
 The first pass fixes what every partition must agree on: the groups, the sampling design, the chance of staying
 uncensored, the bins of the decile cuts, and the events. The second makes the cuts exact and finds the risk
 sets, and the third adds up the rest. In a weighted sample a fourth gives the variances that need the estimates.
+With the key `censoring`, the passes that fit G(t | x) come after the first.
 """
 
 from collections.abc import Sequence
@@ -16,11 +17,14 @@ from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.models.base import AnyModel
 from riskspark.statistics.analyses import gathered
 from riskspark.statistics.analyses.base import DecileStep
+from riskspark.statistics.analyses.censoring_models import say_what_is_not_weighted, with_censoring_models
 from riskspark.statistics.analyses.cohort import ValidatedCohort, models_by_horizon
 from riskspark.statistics.analyses.registry import ANALYSES, holding_events
 from riskspark.statistics.analyses.running import run_analyses
-from riskspark.statistics.censoring import Censoring, CensoringSurvival
+from riskspark.statistics.censoring import CensoringSurvival, MarginalCensoring
 from riskspark.statistics.censoring_check import check_censoring, outline_censoring
+from riskspark.statistics.censoring_model.covariates import FindCovariates
+from riskspark.statistics.censoring_terms import CensoringTerms
 from riskspark.statistics.choices import choose_analyses, choose_methods
 from riskspark.statistics.events import Events
 from riskspark.statistics.first_pass import CohortSummary, SummariseCohort, column_levels
@@ -39,18 +43,21 @@ def validation(
     wanted: Sequence[str],
     methods: list[str],
     weighted: bool,
+    censoring_terms: CensoringTerms | None = None,
 ) -> Computation[ResultRows]:
     """Validate the models by the `wanted` analyses and these `methods`, as `choices` gives them.
 
-    `weighted` says whether the people have sampling weights.
+    `weighted` says whether the people have sampling weights. `censoring_terms` are those that the batches hold.
     """
     needs_deciles = any(ANALYSES[name].has_step(DecileStep) for name in wanted)
     ranked_models = [model.name for model in models] if needs_deciles else []
     summarise = SummariseCohort(job, weighted, ranked_models, with_follow_up=bool(holding_events(wanted)))
     collect_events = _events_to_collect(job, wanted, methods)
-    (summary, remainders), censoring, events, outline = yield from together(
+    needs_marginal_censoring = "censoring_weighted" in methods and not censoring_terms
+    (summary, remainders), censoring, covariates, events, outline = yield from together(
         once(SummariseWithRemainders(summarise, _later_horizons(job, models, wanted))),
-        once(CensoringSurvival(job.size_limits)) if "censoring_weighted" in methods else ready(None),
+        once(CensoringSurvival(job.size_limits)) if needs_marginal_censoring else ready(None),
+        once(FindCovariates(censoring_terms, job.size_limits)) if censoring_terms else ready(None),
         once(collect_events) if collect_events else ready([]),
         outline_censoring(models_by_horizon(job, models) if _weights_for_censoring(wanted, methods) else {}),
     )
@@ -70,9 +77,11 @@ def validation(
         summary=summary,
         events=events or [],
         censoring=censoring,
+        censoring_covariates=covariates,
     )
+    cohort, censoring_notes = yield from with_censoring_models(cohort)
     rows = ResultRows()
-    rows.notes += [*summary.design.notes, *scope.notes]
+    rows.notes += [*summary.design.notes, *scope.notes, *censoring_notes]
     computations = [run_analyses(cohort)]
     if not job.censoring:
         is_clustered = bool(job.sampling and job.sampling.cluster)
@@ -80,6 +89,8 @@ def validation(
     if _any_at_horizons(scope.analyses):
         computations += [measure_remainder(cohort, remainder) for remainder in remainders]
     rows.include((yield from gathered(*computations)))
+    if covariates:
+        say_what_is_not_weighted(rows)
     rows.notes += [*_doubts_about_units(rows), *_notes_on_censoring(censoring)]
     return rows
 
@@ -203,7 +214,7 @@ def _doubts_about_units(results: ResultRows) -> list[Note]:
     return [Note("doubtful_units", template, model=model) for model in dict.fromkeys(doubted_models)]
 
 
-def _notes_on_censoring(censoring: Censoring | None) -> list[Note]:
+def _notes_on_censoring(censoring: MarginalCensoring | None) -> list[Note]:
     if censoring is None or not censoring.grid:
         return []
     template = "For censoring_weighted, censoring times were put on a grid of {minutes:,.0f} minutes."

@@ -1,9 +1,13 @@
 """A validate job. Its first pass scores the cohort, and the later ones are sums over those scores."""
 
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
+from riskspark.core.notes import Note
 from riskspark.formulas.formula import Formula
 from riskspark.models.catalogue import build_models
+from riskspark.pipelines.categories import Categories, FormulaReading
 from riskspark.pipelines.cohort.row_scorer import CohortHeaders, RowScorer
 from riskspark.pipelines.cohort.study import StudyReader
 from riskspark.pipelines.kind import JobResults, Kind, PreparedJob, described
@@ -31,27 +35,39 @@ class ValidateJob(PreparedJob):
     task = "validate"
 
     def __init__(self, settings: ValidateSettings, inputs: Inputs) -> None:
+        self._settings = settings
         self._models = build_models(inputs.model_entries(settings.models), inputs.folder)
-        needs = settings.validation_needs()
-        headers = CohortHeaders.open(inputs, needs, self._models)
+        self._headers = CohortHeaders.open(inputs, settings.validation_needs(), self._models)
         self._cause_formulas: list[Formula] = []
-        study = None
         if settings.imputes_causes:
             self._cause_formulas = [
                 Formula.parse(settings.unknown_cause.auxiliary, limits=settings.size_limits)
             ]
-            study = StudyReader(needs, [], self._cause_formulas)
-        self._reader = RowScorer(needs, self._models, headers, study)
-        self._validator = Validator(settings, self._models, self._reader)
-        self.notes = [*inputs.notes, *self._validator.notes]
+        self.notes = list(inputs.notes)
+        self._categories = Categories(self._prepare_reading, self.notes)
+        self.notes += self._validator.notes
+
+    def _prepare_reading(self, categories: Collection[str]) -> FormulaReading:
+        """Build the reader and the validator. The censoring formula takes these columns as categories."""
+        settings = self._settings
+        censoring = settings.censoring_terms(categories)
+        needs = replace(settings.validation_needs(), censoring=censoring)
+        study = StudyReader(needs, [], self._cause_formulas) if settings.imputes_causes else None
+        reader = RowScorer(needs, self._models, self._headers, study)
+        self._validator = Validator(settings, self._models, reader)
+        return FormulaReading([censoring.formula] if censoring else [], reader)
 
     def execute(self, passes: Passes, run_id: str) -> Steps[JobResults]:
         """Score the cohort and validate the scores."""
-        passes.read_with(self._reader)
-        rows = yield from passes.compute(
-            self._validator.validate(self._cause_formulas, self.notes), "Validating"
+        rows = yield from self._categories.read(
+            passes,
+            lambda: passes.compute(self._validator.validate(self._cause_formulas, self.notes), "Validating"),
         )
         return JobResults(rows)
+
+    def closing_notes(self) -> Sequence[Note]:
+        """Return notes on the words in the censoring formula that no row has."""
+        return self._categories.unmatched_word_notes()
 
     def recorded_settings(self) -> dict[str, Any]:
         """Return the models, and the analyses and methods that were chosen."""

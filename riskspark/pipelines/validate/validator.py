@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from riskspark.core.errors import JobError
 from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation
@@ -12,6 +13,7 @@ from riskspark.imputation.sets import in_each
 from riskspark.models.base import AnyModel
 from riskspark.pipelines.cohort.row_scorer import RowScorer
 from riskspark.pipelines.cohort.settings import FollowUpSettings
+from riskspark.statistics.analyses.censoring_models import uses_censoring_weights
 from riskspark.statistics.imputed_results import pooled_results
 from riskspark.statistics.validation import check_data, choose_analyses, choose_methods, validation
 
@@ -24,6 +26,7 @@ class Validator:
         self._settings = settings
         self._models = models
         self._weighted = reader.weighted
+        self._censoring = reader.needs.censoring
         self._analyses, analysis_notes = choose_analyses(settings, models)
         self.notes: list[Note] = list(analysis_notes)
         """What is left out, and why."""
@@ -32,6 +35,16 @@ class Validator:
             has_potential = reader.scorer.times_reader.knows_potential_follow_up
             self._methods, method_notes = choose_methods(settings, models, has_potential)
             self.notes += method_notes
+        is_only_for_validation = settings.job == "validate"
+        if (
+            self._censoring
+            and is_only_for_validation
+            and not uses_censoring_weights(self._analyses, self._methods)
+        ):
+            raise JobError(
+                "censoring is for censoring weights, and none of this job's analyses or methods has any: "
+                "remove the key, or add censoring_weighted to methods."
+            )
 
     def check_data(self) -> Computation[list[Note]]:
         """Raise, in one pass over people who are not yet scored, the errors of the validation's first pass."""
@@ -64,4 +77,6 @@ class Validator:
         return {"methods": self._methods, "analyses": self._analyses, "weighted": self._weighted}
 
     def _validate_one_set(self) -> Computation[ResultRows]:
-        return validation(self._settings, self._models, self._analyses, self._methods, self._weighted)
+        return validation(
+            self._settings, self._models, self._analyses, self._methods, self._weighted, self._censoring
+        )

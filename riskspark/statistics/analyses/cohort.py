@@ -1,7 +1,7 @@
 """What every analysis is handed: the job, the models, and what the first pass found out about the cohort."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,6 +13,9 @@ from riskspark.core.statistic import Computation, R, together
 from riskspark.models.base import AnyModel, has_risk_at
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.censoring import Censoring
+from riskspark.statistics.censoring_model.covariates import CensoringCovariates
+from riskspark.statistics.censoring_model.model import PopulationCensoring
+from riskspark.statistics.events import GroupName
 from riskspark.statistics.first_pass import CohortSummary
 from riskspark.statistics.groups import Everyone, Grouping
 from riskspark.statistics.population import Population
@@ -54,6 +57,10 @@ class ValidatedCohort:
     """The outlines of the people with an event."""
     censoring: Censoring | None
     """The chance of staying uncensored, if the method `censoring_weighted` needs it."""
+    censoring_covariates: CensoringCovariates | None = None
+    """What the key `censoring` says that it depends on."""
+    censoring_models: Mapping[GroupName, PopulationCensoring] = field(default_factory=dict)
+    """Each population's G(t | x) under that key. They are fitted before any step runs."""
 
     @property
     def limits(self) -> Limits:
@@ -88,7 +95,13 @@ class ValidatedCohort:
     @cached_property
     def view(self) -> View:
         """The view that gives every model's risks, and each person's populations."""
-        return View(self.design, self.groupings, self.first_horizon, self.model_names)
+        return View(
+            self.design,
+            self.groupings,
+            self.first_horizon,
+            self.model_names,
+            censoring=self.censoring_covariates,
+        )
 
     @cached_property
     def event_sample(self) -> Sample:
@@ -120,6 +133,7 @@ class ValidatedCohort:
             name=name,
             limits=self.limits,
             cuts=self.summary.followed_from.get(name, {}),
+            censoring=self.censoring_models.get(name),
         )
 
     def in_each_population(

@@ -7,8 +7,11 @@ from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Computation, ready, together
 from riskspark.statistics.analyses import gathered
 from riskspark.statistics.analyses.base import CohortStep, DecileStep, HorizonStep, PopulationStep, RiskStep
+from riskspark.statistics.analyses.censoring_models import with_censoring_models
 from riskspark.statistics.analyses.cohort import ValidatedCohort
 from riskspark.statistics.analyses.registry import ANALYSES, steps_of
+from riskspark.statistics.censoring_model.outcomes import AtHorizonGivenCovariates
+from riskspark.statistics.censoring_model.positivity import warnings_without_covariates
 from riskspark.statistics.decisions.net_benefit import BEST_THRESHOLD
 from riskspark.statistics.groups import deciles
 from riskspark.statistics.inference import TOO_LATE
@@ -29,9 +32,14 @@ def run_analyses(cohort: ValidatedCohort) -> Computation[ResultRows]:
 
 
 def run_at_horizons(cohort: ValidatedCohort) -> Computation[ResultRows]:
-    """Run only the steps whose rows are those of the cohort's horizons."""
+    """Run only the steps whose rows are those of the cohort's horizons, after fitting its own G(t | x)."""
     decile_steps = [step for step in steps_of(cohort.analyses, DecileStep) if step.at_horizons]
-    return gathered(_after_deciles(cohort, decile_steps), _in_populations(cohort, population_steps=[]))
+    cohort, notes = yield from with_censoring_models(cohort)
+    rows = yield from gathered(
+        _after_deciles(cohort, decile_steps), _in_populations(cohort, population_steps=[])
+    )
+    rows.notes += notes
+    return rows
 
 
 def _after_deciles(cohort: ValidatedCohort, steps: list[DecileStep]) -> Computation[ResultRows]:
@@ -59,8 +67,9 @@ def _in_populations(cohort: ValidatedCohort, population_steps: list[PopulationSt
 
     def in_population(population: Population) -> Computation[ResultRows]:
         computations = [step.measure(cohort, population) for step in population_steps]
+        outcomes_at = AtHorizonGivenCovariates if population.censoring else AtHorizon
         for horizon, models in cohort.horizons.items():
-            outcomes = AtHorizon(population, horizon, models)
+            outcomes = outcomes_at(population, horizon, models)
             at_horizon = [_with_censoring_weights(cohort, horizon_steps, outcomes)] if horizon_steps else []
             at_horizon += [step.measure(outcomes) for step in risk_steps]
             computations.append(gathered(*at_horizon, horizon=str(horizon)))
@@ -109,7 +118,7 @@ def _notes_on_weights(outcomes: AtHorizon) -> list[Note]:
     note = partial(Note, horizon=str(outcomes.horizon))
     if not weights.are_known:
         return [note("horizon_not_reached", "Nothing was measured at {horizon} years: {why}.", why=TOO_LATE)]
-    notes = []
+    notes = [] if outcomes.population.censoring else warnings_without_covariates(weights, outcomes.horizon)
     if weights.rest_on_too_few:
         template = "At {horizon} years, AUC, accuracy and decisions are {doubt}."
         notes.append(note("too_few_followed", template, doubt=TOO_FEW))

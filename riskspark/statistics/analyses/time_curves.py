@@ -1,6 +1,7 @@
 """The analysis `time_curves`: observed against expected curves through follow-up time."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 from riskspark.core.arrays import DAYS_PER_YEAR, TIE
@@ -18,6 +19,7 @@ from riskspark.statistics.analyses.base import (
 from riskspark.statistics.analyses.cohort import ValidatedCohort, models_by_horizon
 from riskspark.statistics.calibration.expected_curves import exit_knots, tally_exit_times
 from riskspark.statistics.calibration.time_curves import HazardView, time_curves, time_grid
+from riskspark.statistics.censoring_model.risks import RiskCurves, reweight_curves, risk_curves
 from riskspark.statistics.events import WHOLE_COHORT, GroupName
 from riskspark.statistics.groups import Deciles, Everyone, Grouping
 from riskspark.statistics.population import Population
@@ -104,13 +106,42 @@ def _curves_of_model(
     return rows
 
 
+def _weighted_risks(
+    cohort: ValidatedCohort, deciles: DecilesByModel
+) -> Computation[tuple[dict[GroupName, RiskCurves], dict[str, RiskCurves]]]:
+    """Find the risks that are weighted by G(t | x): each population's, and those of each model's deciles."""
+    years = time_grid(cohort.summary.longest[WHOLE_COHORT], cohort.limits.time_curve_steps)[1:]
+    of_cohort = cohort.censoring_models[WHOLE_COHORT]
+
+    def in_population(population: Population) -> Computation[tuple[GroupName, RiskCurves]]:
+        assert population.censoring
+        return population.name, (yield from risk_curves(population.censoring, None, years, cohort.design))
+
+    both = together(
+        cohort.in_each_population(cohort.event_sample, in_population, only_with_curves=True),
+        together(*(risk_curves(of_cohort, of_model, years, cohort.design) for of_model in deciles.values())),
+    )
+    view = replace(cohort.view, groupings=[*cohort.groupings, *deciles.values()])
+    of_populations, of_deciles = yield from viewed(view, both, cohort.limits.chunk_rows)
+    return dict(of_populations), dict(zip(deciles, of_deciles, strict=True))
+
+
 def _curves(
     cohort: ValidatedCohort, deciles: DecilesByModel, exit_times: Mapping[str, ExitTimes]
 ) -> Computation[ResultRows]:
     models = cohort.model_names
-    return gathered(
-        *(_curves_of_model(cohort, model, deciles[model], exit_times.get(model)) for model in models)
+    by_model, weighted = yield from together(
+        together(*(_curves_of_model(cohort, model, deciles[model], exit_times.get(model)) for model in models)),
+        _weighted_risks(cohort, deciles) if cohort.censoring_models else ready(None),
     )
+    if weighted:
+        of_populations, of_deciles = weighted
+        for model, rows in zip(models, by_model, strict=True):
+            curves = {name: partial(curve.at, 0) for name, curve in of_populations.items()}
+            for decile, label in enumerate(deciles[model].labels):
+                curves[deciles[model].name, label] = partial(of_deciles[model].at, decile)
+            reweight_curves(rows, curves, with_ratio_bands=not cohort.design.weighted)
+    return ResultRows().include(*by_model)
 
 
 ANALYSIS = Analysis(

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riskspark.core.arrays import COMPETING, DISEASE, TIE, Floats, Ints
-from riskspark.kernels.hazards import integrate, weighted_risk
+from riskspark.kernels.hazards import integrate
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.censoring import Censoring
 
@@ -54,9 +54,7 @@ def expected_counts(
         expected["potential_follow_up"] = integrate(hazards, batch.entry_age, potential).absolute_risk
     if "censoring_weighted" in methods:
         assert censoring is not None
-        expected["censoring_weighted"] = weighted_risk(
-            hazards, batch.entry_age, years_in_range, censoring.steps
-        )
+        expected["censoring_weighted"] = censoring.weighted_risks(batch, model)
     if "absolute_risk_to_exit" in methods:
         expected["absolute_risk_to_exit"] = absolute_risk
     if "net_risk_to_exit" in methods:

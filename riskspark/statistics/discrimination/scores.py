@@ -95,16 +95,19 @@ def _mean_risk_difference(means: Means, model: str) -> Estimate:
 
 
 def proper_scores(outcomes: AtHorizon) -> Computation[ResultRows]:
-    """Estimate the four measures above. Each mean in their definitions is weighted for censoring."""
+    """Estimate the four measures above. Each mean in their definitions is weighted for censoring.
+
+    The Brier and log scores divide by the number of people, as Score does, and not by the sum of the weights.
+    """
     models = outcomes.models
     means = yield from outcomes.means(partial(_score_blocks, models, outcomes.horizon))
-    means.add_metric(BRIER, {model: _brier(means, model) for model in models})
+    means.add_metric(BRIER, {model: _brier(means, model) * means.sum_of_weights for model in models})
     means.add_metric(
         SCALED_BRIER, {model: _scaled_brier(means, model) for model in models}, why_missing=NEEDS_BOTH
     )
     means.add_metric(
         LOG_SCORE,
-        {model: _log_score(means, model) for model in models},
+        {model: _log_score(means, model) * means.sum_of_weights for model in models},
         why_missing="it is infinite, because an outcome was given no chance",
     )
     # The paired difference of this measure is the IDI, which the comparison of models reports.

@@ -14,7 +14,7 @@ _EXPECTED_COUNTS = {
         "2020, equations 12 to 14)"
     ),
     "censoring_weighted": (
-        "the sum of each person's absolute risk, weighted by the Kaplan-Meier chance of staying uncensored "
+        "the sum of each person's absolute risk, weighted by the chance of staying uncensored "
         "(Brentnall & Cuzick 2020, equation 15)"
     ),
     "absolute_risk_to_exit": (
@@ -73,8 +73,7 @@ _DESIGNS = {
 }
 _CENSORING_WEIGHTS = (
     "At a horizon, a case is someone with the disease by then, and a competing event makes a non-case. "
-    "People were weighted by the inverse of the Kaplan-Meier chance of staying uncensored, "
-    "which assumes that censoring does not depend on risk; standard errors are from influence functions, "
+    "People were weighted by the inverse of {chance}; standard errors are from influence functions, "
     "and allow for estimating those weights (criteria from Pfeiffer & Gail 2017, chapters 6 and 7)."
 )
 
@@ -93,7 +92,7 @@ def methods_paragraph(run: FinishedRun) -> str:
         f"Deciles and risk groups are of each model's risk at entry {words.span(run.horizons[0])}."
     )
     if run.horizons_in_years and _ANALYSES_AT_A_HORIZON.intersection(analyses):
-        sentences.append(_CENSORING_WEIGHTS)
+        sentences.append(_CENSORING_WEIGHTS.format(chance=_chance_of_staying_uncensored(run)))
     sentences += [sentence for analysis, sentence in _ANALYSES.items() if analysis in analyses]
     refitted = [entry["name"] for entry in run.settings["models"] if entry.get("cross_validated")]
     if refitted:
@@ -103,6 +102,22 @@ def methods_paragraph(run: FinishedRun) -> str:
     version = json.loads(run.record["versions"])["riskspark"]
     sentences.append(f"Intervals are 95%, and pointwise on curves. The analysis used riskspark {version}.")
     return " ".join(sentences)
+
+
+def _chance_of_staying_uncensored(run: FinishedRun) -> str:
+    """Say how the chance of staying uncensored was estimated."""
+    censoring = run.settings.get("censoring")
+    if not censoring:
+        return (
+            "the Kaplan-Meier chance of staying uncensored, "
+            "which assumes that censoring does not depend on risk"
+        )
+    estimate = f"a Cox model on {censoring['formula']}" if censoring["formula"] else "Kaplan-Meier curves"
+    strata = f" in strata of {' and '.join(censoring['strata'])}" if censoring["strata"] else ""
+    return (
+        f"their chance of staying uncensored, from {estimate}{strata}, and the weighted share of cases "
+        "took the place of each Aalen-Johansen risk"
+    )
 
 
 def _expected_count_sentences(run: FinishedRun) -> list[str]:
