@@ -19,26 +19,31 @@ from functools import partial
 
 import numpy as np
 
-from riskspark.core.arrays import CENSORED, Floats
+from riskspark.core.arrays import CENSORED, COMPETING, DISEASE, Floats
 from riskspark.core.errors import listing
 from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.fitting.fitter import WHOLE, study_of
+from riskspark.formulas.factor_values import FactorValues
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.variables import Variables
 from riskspark.imputation.chains import Chain, Incomplete, Trainer
+from riskspark.imputation.compatible import SubstantiveModel, weight_as_predictor
 from riskspark.imputation.design import ImputationDesign, partners_of
+from riskspark.imputation.model_terms import fixed_formulas, without_time
 from riskspark.imputation.outcome import (
     ENTRY_AGE,
     EVENT,
     EVENT_CODES,
     LOG_WEIGHT,
     START,
+    STOP,
     HazardTerms,
     NelsonAalen,
     with_outcomes,
 )
+from riskspark.imputation.outcome_models import Response
 from riskspark.imputation.prediction import PredictorImputer, without_outcomes
 from riskspark.imputation.results import imputation_results
 from riskspark.imputation.sample import TrainingSample, TrainingSamples, Units, draw_samples
@@ -74,6 +79,7 @@ class MissingData:
     """
 
     profile: Profile
+    factor_values: FactorValues
     people: TrainingSamples
     person_profile: PersonProfile | None
     rows: TrainingSamples | None
@@ -103,6 +109,7 @@ class ImputationPlan:
         draw = partial(draw_samples, size=self.settings.sample, seed=self.seed, folds=self.folds)
         parts = yield from together(
             once(Total(self._profile)),
+            once(Total(self._factor_values)),
             draw(self._people),
             once(Total(self._person_profile)) if self.start_stop else ready(None),
             draw(self._rows) if self.start_stop else ready(None),
@@ -112,6 +119,9 @@ class ImputationPlan:
 
     def _profile(self, batch: Batch) -> Profile:
         return Profile.of(self.formulas, study_of(batch).variables)
+
+    def _factor_values(self, batch: Batch) -> FactorValues:
+        return FactorValues.of(list(map(without_time, self.predictor_formulas)), study_of(batch).variables)
 
     def _person_profile(self, batch: Batch) -> PersonProfile:
         return RowsByPerson.of(self.formulas, batch).profile()
@@ -273,8 +283,21 @@ class ImputedCohort:
         design = ImputationDesign([*variables, *outcome], plan.formulas, EVENT, units.variables)
         if not _any_missing(wanted):
             return _Equations(design, hazard_terms, [], None)
-        trainer = Trainer(design, units, plan.settings.sweeps, plan.seed, name, weight)
+        model = self._substantive_model(variables, sample)
+        trainer = Trainer(design, units, plan.settings.sweeps, plan.seed, name, weight, model)
         return _Equations(design, hazard_terms, *trainer.chains(plan.settings.sets))
+
+    def _substantive_model(self, variables: Sequence[Variable], sample: TrainingSample) -> SubstantiveModel:
+        """Return a hazard for each cause, or a logistic regression if the study has no follow-up."""
+        numbers = sample.units.variables.numbers
+        predictors = [variable for variable in variables if variable.name not in (FINAL_EVENT, FINAL_STOP)]
+        predictors.append(Variable(ENTRY_AGE, "continuous"))
+        predictors += weight_as_predictor(LOG_WEIGHT, sample.units.variables, numbers[EVENT] == DISEASE)
+        responses = [Response(EVENT, DISEASE)]
+        if np.ptp(numbers[STOP]) > 0:
+            responses = [Response.hazard_of(DISEASE), Response.hazard_of(COMPETING)]
+        formulas = fixed_formulas(self._plan.predictor_formulas, self._data.factor_values)
+        return SubstantiveModel(formulas, predictors, responses, sample.weight * np.exp(numbers[LOG_WEIGHT]))
 
     def _partners_of_hazard(self, variables: Sequence[Variable]) -> list[Variable]:
         """Return the complete variables that are strata, or that share a term with an incomplete one."""

@@ -243,7 +243,7 @@ def linear_sums(
 
 
 @inlined
-def _uniform(key: int, stream: int) -> float:
+def keyed_uniform(key: int, stream: int) -> float:
     """Return the uniform draw of one key, by SplitMix64, as `kernels.random.uniform` does for an array."""
     bits = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(stream)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -283,7 +283,7 @@ def draw(
         linear = _linear_predictors(theta, index, value)
         for n in range(len(chunk)):
             key = keys[chunk[n]]
-            u = _uniform(key, stream)
+            u = keyed_uniform(key, stream)
             level = 0
             if kind == NOMINAL:
                 odds = linear  # Each row's log odds become its odds, in place.
@@ -299,7 +299,7 @@ def draw(
                 for cut in range(size, len(theta)):
                     level += latent > theta[cut, 0]
             else:
-                normal_score = linear[n, 0] + theta[size, 0] * _standard_normal(u, _uniform(key, ~stream))
+                normal_score = linear[n, 0] + theta[size, 0] * _standard_normal(u, keyed_uniform(key, ~stream))
                 share_of_table = normal_score / (2 * SCORE_LIMIT) + 0.5
                 level = int(min(max(share_of_table, 0.0), 1.0) * (len(values) - 1) + 0.5)
             table[chunk[n], target] = values[level] if kind == CONTINUOUS else level

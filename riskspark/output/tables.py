@@ -89,7 +89,7 @@ SCORES = TableSpec(
         Column("risk_reduction", NUMBER, "The absolute risk less the risk under a plan's scenario."),
         Column("net_benefit", NUMBER, "The person's net benefit from a plan's treatment."),
         Column("benefit_threshold", NUMBER, "The risk above which the person's net benefit is positive."),
-        Column("fold", COUNT, "The person's fold, counted from 1, in a fit that is cross-validated."),
+        Column("fold", COUNT, "The person's fold, counted from 1, in a fit or screening job with folds."),
     ],
 )
 

@@ -76,11 +76,8 @@ class DesignErrors(Statistic[Units, list[_SumsInSet], ValidationErrors]):
     def summarise(self, batch: Units) -> list[_SumsInSet]:
         """Return the sums of the influence values in each imputed set."""
         validation = self.validation
-        complete = validation.sets.completer(batch)
-        apparent = np.array(
-            [validation.apparent_risk(complete(number)) for number in range(len(validation.sets))]
-        )
-        calibrated = validation.calibrated_risks(batch, apparent)
+        apparent = validation.apparent_risks(batch)
+        calibrated = np.broadcast_to(validation.calibrated_risks(batch, apparent), apparent.shape)
         draws = Draws.of(batch, self.design)
         case = is_case(batch)
         exam_and_case = np.stack([np.ones(len(batch)), case])

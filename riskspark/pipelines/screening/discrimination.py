@@ -35,7 +35,8 @@ CROSS_VALIDATED_AUC = define_metric(
         label="AUC, cross-validated",
         definition=(
             "The AUC at one exam in each fold, by the model that was fitted without that fold, as a mean over "
-            "the folds and the imputed sets. It is given the standard error of the apparent AUC."
+            "the folds. An exam that lacks a predictor has its mean risk over sets that were imputed without "
+            "its outcome. It is given the standard error of the apparent AUC."
         ),
         lowest=0.0,
         highest=1.0,
@@ -46,7 +47,10 @@ AUC_OPTIMISM = define_metric(
     MetricSpec(
         name="auc_optimism",
         label="optimism",
-        definition="The apparent AUC at one exam less the cross-validated AUC.",
+        definition=(
+            "The apparent AUC at one exam less the cross-validated AUC. Where predictors are missing, it also "
+            "holds the discrimination that is lost by not knowing them."
+        ),
         lowest=-1.0,
         highest=1.0,
         reveals="the number of cases",
@@ -157,7 +161,7 @@ def auc_results(aucs: Floats, variances: Floats, held_out_aucs: Floats, cases: i
     """Return the rows of the apparent AUC and, if there are folds, of the cross-validated one and the optimism.
 
     aucs: the apparent AUC in each imputed set. These are pooled by Rubin's rules, with their `variances`.
-    held_out_aucs: the AUC as [fold, set], which is NaN in a fold that lacks cases or non-cases.
+    held_out_aucs: the AUC in each fold, which is NaN in one that lacks cases or non-cases.
     cases: the number of cases that were ranked, without weights.
     """
     results = ResultRows()
@@ -169,7 +173,7 @@ def auc_results(aucs: Floats, variances: Floats, held_out_aucs: Floats, cases: i
     if not len(held_out_aucs):
         return results
 
-    is_usable = ~np.isnan(held_out_aucs[:, 0])
+    is_usable = ~np.isnan(held_out_aucs)
     cross_validated = float(held_out_aucs[is_usable].mean()) if is_usable.any() else np.nan
     shared["note"] = None if is_usable.all() else "leaves out the folds that lack cases or non-cases"
     results.add("metrics", metric=CROSS_VALIDATED_AUC.name, **probability(cross_validated, se), **shared)

@@ -94,8 +94,18 @@ class Exams:
         repeated_rows = self.rows[row]
         key = mixed(repeated_rows.key, number_in_row)
         woman = repeated_rows.person if self.by_woman else key
-        fold = drawn_fold(self.seed, woman if self.cluster is None else self.cluster[row], self.folds)
+        fold = self._fold(row, woman)
         return Chunk(replace(repeated_rows, key=key, person=woman, fold=fold, count=np.ones(len(row))), row)
+
+    def _fold(self, row: Ints, woman: Ints) -> Ints:
+        return drawn_fold(self.seed, woman if self.cluster is None else self.cluster[row], self.folds)
+
+    def fold_of_rows(self) -> Floats:
+        """Return each row's fold. It is NaN if the row stands for several exams that each drew their own."""
+        row = np.arange(len(self.rows))
+        fold = self._chunk(row, number_in_row=np.zeros_like(row)).exams.fold
+        has_one_fold = (self.rows.count == 1) | self.by_woman | (self.cluster is not None)
+        return np.where(has_one_fold, fold, np.nan)
 
 
 def single_exams(batch: Exams) -> Iterator[Units]:

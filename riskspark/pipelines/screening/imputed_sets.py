@@ -3,6 +3,9 @@
 The chained equations are those of `riskspark.imputation`, and are trained anew without each fold. Only their
 use differs from a fit job's. No completed set is stored: rows are spelled out into single exams, the complete
 ones are merged again into covariate patterns, and a chain is replayed on the rest whenever a pass needs it.
+
+The chains of the fits see the outcomes, as they must for the coefficients to be right. A score must not, so an
+exam is scored from other chains, which see only the models' own variables.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,22 +15,25 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from riskspark.core.arrays import Floats
+from riskspark.core.arrays import Floats, Mask
 from riskspark.core.errors import InputError
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Several, Statistic, compute, in_step
 from riskspark.fitting.fitter import WHOLE
-from riskspark.imputation.chains import Chain, Incomplete, Trainer
+from riskspark.imputation.chains import Chain, Incomplete, Trainer, with_more_sets
+from riskspark.imputation.compatible import SubstantiveModel, weight_as_predictor
 from riskspark.imputation.design import ImputationDesign
+from riskspark.imputation.model_terms import fixed_formulas
+from riskspark.imputation.outcome_models import Response
 from riskspark.imputation.results import imputation_results
 from riskspark.imputation.sample import TrainingSample, Units
-from riskspark.imputation.variables import Variable
+from riskspark.imputation.variables import Variable, names_read
 from riskspark.kernels.sums import patterns, total_by
 from riskspark.pipelines.passes import progress
-from riskspark.pipelines.screening.exams import COMPETING, OUTCOME, UNKNOWN, OverExams, weight_of
+from riskspark.pipelines.screening.exams import COMPETING, OUTCOME, UNKNOWN, OverExams, is_case, weight_of
 from riskspark.pipelines.screening.first_pass import FirstPass
+from riskspark.pipelines.screening.prepare import Analysis
 from riskspark.pipelines.screening.sampling import LOG_WEIGHT
-from riskspark.pipelines.screening.settings import ScreeningSettings
 
 R = TypeVar("R")
 
@@ -36,6 +42,9 @@ _OUTCOME_PREDICTORS = (
     Variable(COMPETING, "nominal", values=(0, 1, UNKNOWN)),
 )
 _WEIGHT_PREDICTOR = Variable(LOG_WEIGHT, "continuous")
+_RESPONSES = (Response(OUTCOME), Response(COMPETING, unknown_code=UNKNOWN))
+_CHAINS_FOR_SCORES = 3
+"""The sets behind a score share the parameters of so many chains. Only their mean is used, not their spread."""
 
 
 class TrainingSet(NamedTuple):
@@ -68,6 +77,11 @@ class ImputedSets:
         chains = self.chains[left_out]
         return lambda number: incomplete.completed(chains[number])
 
+    def lack_a_value(self, exams: Units) -> Mask:
+        """Mark the exams that these chains have anything to draw for."""
+        targets = [self.design.variables[target] for target in self.design.targets]
+        return np.logical_or.reduce([np.isnan(target.encoded(exams.variables)) for target in targets])
+
     def as_patterns(self, exams: Units) -> Units:
         """Merge the complete exams that have the same values, weight and fold into one row with a count."""
         encoded = [variable.encoded(exams.variables) for variable in self.design.variables]
@@ -93,13 +107,14 @@ class ImputedSets:
 
 
 def impute(
-    settings: ScreeningSettings, first_pass: FirstPass, folds: Sequence[int], has_competing: bool
+    analysis: Analysis, first_pass: FirstPass, folds: Sequence[int], has_competing: bool
 ) -> tuple[ImputedSets, ResultRows]:
     """Train the chains on the driver's sample, and again without each fold. Return them, and their report.
 
     The outcomes are among the predictors. In a weighted sample the regressions are weighted, and the log of
     the weight is a predictor too, as in a fit job.
     """
+    settings = analysis.settings
     keys = settings.imputation_keys
     variables = list(first_pass.variables.values())
     sample = first_pass.sample
@@ -114,7 +129,9 @@ def impute(
         for left_out in chains:
             which = "" if left_out == WHOLE else f" without fold {left_out + 1}"
             progress.info("Imputing %d sets%s", keys.sets, which)
-            chains[left_out], traces[left_out] = _trainer(settings, design, sample, left_out).chains(keys.sets)
+            chains[left_out], traces[left_out] = _trainer(analysis, first_pass, design, left_out).chains(
+                keys.sets
+            )
 
     counts = first_pass.counts
     if has_competing:
@@ -123,14 +140,50 @@ def impute(
     return ImputedSets(design, chains), report
 
 
-def _trainer(
-    settings: ScreeningSettings, design: ImputationDesign, sample: TrainingSample, left_out: int
-) -> Trainer:
-    exams = sample.units[sample.units.fold != left_out]
-    if not len(exams):
+def _outside_fold(sample: TrainingSample, left_out: int) -> TrainingSample:
+    kept = sample.units.fold != left_out
+    if not kept.any():
         raise InputError("Every exam is in one fold: give folds: 0, or more women or clusters.")
-    weight = _weights_within_outcomes(exams) if settings.sampling else None
-    return Trainer(design, exams, settings.imputation_keys.sweeps, settings.seed, str(left_out), weight)
+    return TrainingSample(sample.units[kept], sample.weight[kept], sample.whole)
+
+
+def _trainer(analysis: Analysis, first_pass: FirstPass, design: ImputationDesign, left_out: int) -> Trainer:
+    settings = analysis.settings
+    sample = _outside_fold(first_pass.sample, left_out)
+    exams = sample.units
+    weight = None
+    predictors = list(first_pass.variables.values())
+    if settings.sampling:
+        weight = _weights_within_outcomes(exams)
+        predictors += weight_as_predictor(LOG_WEIGHT, exams.variables, is_case(exams))
+    formulas = fixed_formulas(analysis.model_formulas, first_pass.factor_values)
+    model = SubstantiveModel(formulas, predictors, _RESPONSES, sample.weight * weight_of(exams))
+    return Trainer(design, exams, settings.imputation_keys.sweeps, settings.seed, str(left_out), weight, model)
+
+
+def impute_for_scores(analysis: Analysis, first_pass: FirstPass, folds: Sequence[int]) -> ImputedSets | None:
+    """Train the chains that score exams: on all of them, and without each fold. Return None if none is needed.
+
+    They see the models' variables and the age, and no outcome, auxiliary column or sampling weight. Their
+    regressions are weighted to stand for all exams, which undoes any drawing by outcome.
+    """
+    settings = analysis.settings
+    keys = settings.imputation_keys
+    formulas = analysis.model_formulas
+    names = {*names_read(formulas), "age"}
+    predictors = [variable for name, variable in first_pass.variables.items() if name in names]
+    if not (folds or analysis.scenarios) or not any(variable.missing for variable in predictors):
+        return None
+    design = ImputationDesign(predictors, formulas, outcome="", sample=first_pass.sample.units.variables)
+    chains: dict[int, Sequence[Chain]] = {}
+    for left_out in (WHOLE, *folds):
+        sample = _outside_fold(first_pass.sample, left_out)
+        weight = sample.weight * weight_of(sample.units)
+        name = f"scores {left_out}"
+        trainer = Trainer(design, sample.units, keys.sweeps, settings.seed, name, weight / weight.mean())
+        trained, _ = trainer.chains(min(keys.sets, _CHAINS_FOR_SCORES))
+        chains[left_out] = with_more_sets(trained, keys.sets)
+    return ImputedSets(design, chains)
 
 
 def _weights_within_outcomes(exams: Units) -> Floats:

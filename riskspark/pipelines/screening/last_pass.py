@@ -1,7 +1,8 @@
 """The work of the pass that scores the exams.
 
-Each exam's cumulative risks go to `scores` as means over the imputed sets. The risks of each single set are too
-many to keep, so this same pass makes every sum that needs them.
+Each exam's cumulative risks go to `scores` as means over sets that were imputed without its outcome. The means
+and quartiles of `metrics` are over the sets of the fits, whose outcomes they need if they are to be unbiased.
+The risks of each single set are too many to keep, so this same pass makes every sum that needs them.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -69,6 +70,8 @@ class Projection:
     """What the executors need to project and to validate one model."""
 
     sets: ImputedSets
+    sets_for_scores: ImputedSets | None
+    """The sets that never see an outcome. There are none if no exam lacks a predictor."""
     by_cause: Sequence[RoundRisk]
     scenarios: Sequence[Scenario]
     held: Mapping[str, Value]
@@ -106,7 +109,19 @@ class Projection:
 
         tallies = tally_cumulative_risks(grouped)
         validation_sums = self.validation.sums(exams, apparent_risks) if self.validation else None
-        return Projected(total_risks / len(self.sets), ModelSums(tallies, validation_sums))
+        mean_risks = total_risks / len(self.sets)
+        if self.sets_for_scores and self.scenarios:
+            incomplete = self.sets_for_scores.lack_a_value(exams)
+            mean_risks[:, incomplete] = self._risks_without_outcomes(self.sets_for_scores, exams[incomplete])
+        return Projected(mean_risks, ModelSums(tallies, validation_sums))
+
+    def _risks_without_outcomes(self, sets: ImputedSets, exams: Units) -> Floats:
+        complete = sets.completer(exams)
+        total_risks = np.zeros((len(self.scenarios), len(exams)))
+        for number in range(len(sets)):
+            variables = complete(number).variables
+            total_risks += cumulative_risks(self.by_cause, number, variables, self.scenarios, self.held).risk
+        return total_risks / len(sets)
 
 
 class ExamScorer:
@@ -141,7 +156,10 @@ class ExamScorer:
         sums = {}
         for model, projection in self._projections.items():
             risks, sums[model] = projection.of_rows(exams)
-            scores += _score_tables(model, projection.scenarios, risks, identities, age)
+            of_rows: dict[str, pa.Array | Floats] = dict(identities)
+            if projection.validation and projection.validation.folds:
+                of_rows["fold"] = exams.fold_of_rows() + 1
+            scores += _score_tables(model, projection.scenarios, risks, of_rows, age)
 
         tables = checked.tables | {"scores": pa.concat_tables(scores)}
         if self._reader.chosen.of_dated_tables:
@@ -152,11 +170,15 @@ class ExamScorer:
 
 
 def _score_tables(
-    model: str, scenarios: Sequence[Scenario], risks: Floats, identities: Mapping[str, pa.Array], age: Floats
+    model: str,
+    scenarios: Sequence[Scenario],
+    risks: Floats,
+    of_rows: Mapping[str, pa.Array | Floats],
+    age: Floats,
 ) -> Iterator[pa.Table]:
     for scenario, risk in zip(scenarios, risks, strict=True):
         columns = {
-            **identities,
+            **of_rows,
             "entry_age": age,
             "end_age": age + scenario.horizon.value,
             "model": model,

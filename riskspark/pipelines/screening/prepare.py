@@ -38,6 +38,11 @@ class Analysis:
         return [model for model in self.models if model.is_fitted]
 
     @property
+    def model_formulas(self) -> list[Formula]:
+        """The formulas of all the models."""
+        return _formulas_of(self.models)
+
+    @property
     def grouping_columns(self) -> list[str]:
         """The columns that the job names to put exams in groups, or in the standard population's cells."""
         risk_factors = self.standard_population.risk_factors if self.standard_population else []

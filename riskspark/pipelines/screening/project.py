@@ -30,6 +30,7 @@ class ProjectingStep:
     analysis: Analysis
     first_pass: FirstPass
     sets: ImputedSets
+    sets_for_scores: ImputedSets | None
     plan: ProjectionPlan
     reader: ExamReader
 
@@ -65,9 +66,12 @@ class ProjectingStep:
         validation = None
         if self._has_outcomes:
             by_fold_left_out = {WHOLE: risks.by_cause[0], **risks.without_fold}
-            validation = Validation.of(self.sets, by_fold_left_out, self.first_pass.cases.units)
+            validation = Validation.of(
+                self.sets, self.sets_for_scores, by_fold_left_out, self.first_pass.cases.units
+            )
         return Projection(
             sets=self.sets,
+            sets_for_scores=self.sets_for_scores,
             by_cause=risks.by_cause,
             scenarios=self.analysis.scenarios,
             held=self.plan.held,
@@ -84,7 +88,9 @@ class ProjectingStep:
         if not sums.has_cases_and_non_cases:
             return auc_not_estimated(validation.ranked_case_count)
 
-        totals = CalibrationTotals.of(sums.by_risk, len(self.sets), self.analysis.settings.size_limits)
+        totals = CalibrationTotals.of(
+            sums.by_risk, validation.calibrated_sets, self.analysis.settings.size_limits
+        )
         design = self.first_pass.design
         if design is None:
             errors = validation.errors_without_design(sums, totals)

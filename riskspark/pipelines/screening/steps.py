@@ -14,7 +14,7 @@ from riskspark.pipelines.screening import notes
 from riskspark.pipelines.screening.columns import choose_columns
 from riskspark.pipelines.screening.first_pass import EXAM_COUNT, refuse_unusable_exams, summarise_exams
 from riskspark.pipelines.screening.fit import FittingStep
-from riskspark.pipelines.screening.imputed_sets import impute
+from riskspark.pipelines.screening.imputed_sets import impute, impute_for_scores
 from riskspark.pipelines.screening.models import RoundModelKeys
 from riskspark.pipelines.screening.prepare import prepare_analysis
 from riskspark.pipelines.screening.project import ProjectingStep
@@ -55,7 +55,7 @@ class ScreeningJob(PreparedJob):
         results = ResultRows()
         results.notes += notes.on_unseen_types(settings, row_counts)
         folds = range(settings.folds if analysis.fitted_models else 0)
-        sets, imputation_report = impute(settings, first_pass, folds, "competing" in reader.chosen.available)
+        sets, imputation_report = impute(analysis, first_pass, folds, "competing" in reader.chosen.available)
         results.include(imputation_report)
         exams = first_pass.counts.exams
         results.add("metrics", metric=EXAM_COUNT.name, estimate=exams, cells=(exams,), **OVERALL)
@@ -63,7 +63,9 @@ class ScreeningJob(PreparedJob):
         fitted = yield from passes.compute(
             FittingStep(analysis, first_pass, sets, plan.cells).run(folds), "Fitting"
         )
-        projected = yield from ProjectingStep(analysis, first_pass, sets, plan, reader).run(passes, fitted)
+        sets_for_scores = impute_for_scores(analysis, first_pass, fitted.folds)
+        projecting = ProjectingStep(analysis, first_pass, sets, sets_for_scores, plan, reader)
+        projected = yield from projecting.run(passes, fitted)
         results.include(fitted.results, projected)
         results.notes += notes.on_what_was_left_out(analysis, first_pass)
         results.notes += notes.on_folds(settings, fitted.folds, knows_women, row_counts)

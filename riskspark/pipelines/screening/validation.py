@@ -1,12 +1,12 @@
 """The validation of the risk at one exam: which risks are judged, and the sums that judge them.
 
-An exam's apparent risk is by the pooled coefficients of the fit to all exams. Its held-out risk is by the
-imputation and the fit that were made without its fold. Its own outcome is among the imputation's predictors,
-so the model is judged as it would do on complete answers.
+An exam's apparent risk is by the pooled coefficients of the fit to all exams, in each set that it was fitted
+to. Its held-out risk is by the fit that was made without its fold. If it lacks a predictor, that is its mean
+risk over sets that were imputed without any outcome, by chains that were trained on the other folds.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -43,9 +43,9 @@ class ValidationSums:
     held_out_non_cases: Floats
     """The weight of each fold's non-cases."""
     held_out_placements: Floats
-    """The weighted sum of their placements among the same fold's cases, as [fold, set]."""
+    """The weighted sum of their placements among the same fold's cases."""
     by_risk: Tally
-    """The exams of all sets by their held-out risk, or without folds by their apparent risk."""
+    """The exams by their held-out risk, or without folds those of all sets by their apparent risk."""
 
     def __add__(self, other: "ValidationSums") -> "ValidationSums":
         return ValidationSums(
@@ -79,24 +79,29 @@ class Validation:
     """What the executors need to validate one model."""
 
     sets: ImputedSets
+    sets_for_scores: ImputedSets | None
+    """The sets that never see an outcome. There are none if no exam lacks a predictor."""
     risks: Mapping[int, RoundRisk]
     """The risk of the outcome, by the fold that its fit left out. `WHOLE` has the fit to all exams."""
     cases: Mapping[int, Sequence[RankedCases]]
-    """The cases that each of those is judged on, in each imputed set: those of its fold, or all of them."""
+    """The cases that each of those is judged on: all of them in each imputed set, or those of its fold once."""
     ranked_case_count: int
 
     @classmethod
-    def of(cls, sets: ImputedSets, risks: Mapping[int, RoundRisk], cases: Units) -> "Validation":
+    def of(
+        cls,
+        sets: ImputedSets,
+        sets_for_scores: ImputedSets | None,
+        risks: Mapping[int, RoundRisk],
+        cases: Units,
+    ) -> "Validation":
         """Rank the cases, which the driver holds, by each of the risks."""
-        ranked = {}
-        for fold, risk in risks.items():
-            judged = cases if fold == WHOLE else cases[cases.fold == fold]
-            complete = sets.completer(judged, left_out=fold)
-            ranked[fold] = [
-                RankedCases.of(risk.pooled(complete(number).variables), weight_of(judged))
-                for number in range(len(sets))
-            ]
-        return cls(sets, risks, ranked, len(cases))
+        unranked = cls(sets, sets_for_scores, risks, {}, len(cases))
+        ranked = {WHOLE: [RankedCases.of(risk, weight_of(cases)) for risk in unranked.apparent_risks(cases)]}
+        for fold in unranked.folds:
+            of_fold = cases[cases.fold == fold]
+            ranked[fold] = [RankedCases.of(unranked.held_out_risk(of_fold, fold), weight_of(of_fold))]
+        return replace(unranked, cases=ranked)
 
     @property
     def folds(self) -> list[int]:
@@ -107,21 +112,40 @@ class Validation:
         """Return the risks of exams that one imputed set has completed, by the fit to all exams."""
         return self.risks[WHOLE].pooled(completed.variables)
 
+    def apparent_risks(self, exams: Units) -> Floats:
+        """Return the risks of some exams by the fit to all exams, as [set, exam]."""
+        complete = self.sets.completer(exams)
+        return np.array([self.apparent_risk(complete(number)) for number in range(len(self.sets))])
+
+    def held_out_risk(self, exams: Units, fold: int) -> Floats:
+        """Return the risks of some of one fold's exams, from a fit and chains that saw none of its outcomes."""
+        risk = self.risks[fold]
+        if self.sets_for_scores is None:
+            return risk.pooled(exams.variables)
+        complete = self.sets_for_scores.completer(exams, left_out=fold)
+        sets = len(self.sets_for_scores)
+        return (
+            sum((risk.pooled(complete(number).variables) for number in range(sets)), np.zeros(len(exams)))
+            / sets
+        )
+
+    @property
+    def calibrated_sets(self) -> int:
+        """The number of risks that each exam has in the calibration."""
+        return 1 if self.folds else len(self.sets)
+
     def calibrated_risks(self, exams: Units, apparent: Floats) -> Floats:
-        """Return the risks whose calibration is judged, as [set, exam]: held out, or else the `apparent`."""
+        """Return the risks whose calibration is judged: one row of held-out ones, or the `apparent`."""
         if not self.folds:
             return apparent
-        held_out = np.empty_like(apparent)
+        held_out = np.empty((1, len(exams)))
         for fold in self.folds:
             in_fold = exams.fold == fold
-            complete = self.sets.completer(exams[in_fold], left_out=fold)
-            for number in range(len(self.sets)):
-                held_out[number, in_fold] = self.risks[fold].pooled(complete(number).variables)
+            held_out[0, in_fold] = self.held_out_risk(exams[in_fold], fold)
         return held_out
 
     def sums(self, exams: Units, apparent: Floats) -> ValidationSums:
         """Return the sums over some single exams, whose `apparent` risks are [set, exam]."""
-        sets = len(self.sets)
         case = is_case(exams)
         weight = weight_of(exams)
         non_cases = np.flatnonzero(~case)
@@ -132,14 +156,14 @@ class Validation:
 
         calibrated = self.calibrated_risks(exams, apparent)
         held_out_non_cases = np.zeros(len(self.folds))
-        held_out_placements = np.zeros((len(self.folds), sets))
+        held_out_placements = np.zeros(len(self.folds))
         for fold in self.folds:
             rows = non_cases[exams.fold[non_cases] == fold]
             held_out_non_cases[fold] = weight[rows].sum()
-            for number, cases in enumerate(self.cases[fold]):
-                placements = cases.placements(calibrated[number, rows], weight[rows])
-                held_out_placements[fold, number] = weight[rows] @ placements
+            (cases,) = self.cases[fold]
+            held_out_placements[fold] = weight[rows] @ cases.placements(calibrated[0, rows], weight[rows])
 
+        sets = self.calibrated_sets
         by_risk = tally_by_risk(calibrated.ravel(), np.tile(case, sets), np.tile(weight, sets))
         return ValidationSums(apparent_sums, held_out_non_cases, held_out_placements, by_risk)
 
