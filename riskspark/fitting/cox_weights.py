@@ -137,7 +137,8 @@ class CoxWeights:
         A place is a cell, or a run of cells.
         """
         in_spacings = u / NODE_SPACING
-        lowest, highest = self.nodes[0] - NEIGHBOURS[0], self.nodes[-1] - NEIGHBOURS[-1]
+        lowest = self.nodes[0] - NEIGHBOURS[0]
+        highest = self.nodes[-1] - NEIGHBOURS[-1]
         node_below = np.floor(in_spacings).clip(lowest, highest).astype(np.int64)
         coefficients = polynomial.polyder(_LAGRANGE) / NODE_SPACING if derivative else _LAGRANGE
         values = polynomial.polyvander(in_spacings - node_below, len(coefficients) - 1) @ coefficients

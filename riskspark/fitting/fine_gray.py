@@ -127,7 +127,7 @@ class FineGrayFitter(ProportionalHazardsFitter):
         has_cells = isinstance(risk_sets, CensoringCells)
         if len(weights.emptied_sets):
             emptied = weights.emptied_sets[-1]
-            where, or_merge = "", ""
+            where = or_merge = ""
             if has_cells:
                 where = f" in the stratum {risk_sets.strata.label(risk_sets.stratum[emptied])}"
                 or_merge = ", or merge strata of censoring"

@@ -15,24 +15,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from riskspark.core.arrays import Floats, Mask, over
+from riskspark.core.arrays import Floats, Ints, Mask, over
 from riskspark.core.checks import CheckSpec, define_check
 from riskspark.core.errors import listing
 from riskspark.core.notes import Note
 from riskspark.core.statistic import Computation, Total
 from riskspark.fitting.censoring_cells import CensoringCells
-from riskspark.fitting.influence import by_person
 from riskspark.fitting.partial_influence import PartialLikelihoodInfluence, ScoredRows
 from riskspark.fitting.partial_likelihood import RiskSetCounts
 from riskspark.fitting.subdistribution import SubdistributionWeights
 from riskspark.kernels.partial_likelihood import CASE, CENSORED_AT_EVENT_TIME, NO_EVENT, OTHER_EVENT, OVER_S0
-from riskspark.kernels.sums import accumulated, total_by
+from riskspark.kernels.sums import accumulated, sum_by, total_by
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.censoring_check import CENSORING_DEPENDS_ON_RISK
 
 GROUP_CUTS = np.array([-0.9, -0.3, 0.3, 0.9])
 """The cuts between the groups, in standard deviations from the mean."""
 GROUPS = len(GROUP_CUTS) + 1
+COUNT_MEASURES = 4
+"""The fields of `_GroupTotals` before its slopes."""
 MOST_COLUMNS = 30
 """Only the formula's first so many columns make groups of their own."""
 LEVEL = 0.005
@@ -94,7 +95,7 @@ class _GroupTotals(NamedTuple):
 
     @classmethod
     def of(cls, sums: Floats) -> "_GroupTotals":
-        return cls(sums[:, 0], sums[:, 1], sums[:, 2], sums[:, 3], sums[:, 4:])
+        return cls(sums[:, 0], sums[:, 1], sums[:, 2], sums[:, 3], sums[:, COUNT_MEASURES:])
 
     @property
     def p_value(self) -> float:
@@ -133,27 +134,31 @@ class _SumByGroup:
         expected_entries = to_entry[rows.end_set] - to_entry[rows.first_set]
         enters_late = self.entry.hazard[rows.first_set] > 0
 
-        measures = np.hstack(
-            [
-                _measures(scored, weight, self.censoring, is_censored, expected_censorings),
-                _measures(scored, weight, self.entry, enters_late, expected_entries),
-            ]
-        )
-        groups = (np.searchsorted(GROUP_CUTS, values) for values in self.directions.T @ scored.x.T)
-        sums = np.array([by_person(measures, group, GROUPS) for group in groups])
-        return sums.reshape(len(sums), GROUPS, 2, -1).swapaxes(1, 2)
+        groups = np.zeros((self.directions.shape[1], len(weight)), dtype=np.int8)
+        standardised = self.directions.T @ scored.x.T
+        for cut in GROUP_CUTS:
+            groups += standardised > cut
+        of_censoring = _totals(scored, weight, groups, self.censoring, is_censored, expected_censorings)
+        of_entry = _totals(scored, weight, groups, self.entry, enters_late, expected_entries)
+        return np.stack([of_censoring, of_entry], axis=1)
 
 
-def _measures(
-    scored: ScoredRows, weight: Floats, process: _Process, observed: Mask, expected: Floats
+def _totals(
+    scored: ScoredRows, weight: Floats, groups: Ints, process: _Process, observed: Mask, expected: Floats
 ) -> Floats:
-    """Return each row's part of the `_GroupTotals`."""
+    """Return the `_GroupTotals` as [grouping, group, measure]. `groups` is [grouping, row]."""
+    if not expected.any():
+        return np.zeros((len(groups), GROUPS, COUNT_MEASURES + scored.x.shape[1]))
+    counts = weight * np.array([observed, expected, weight * expected, weight * (observed - expected) ** 2])
     competing = np.flatnonzero(scored.rows.ending == OTHER_EVENT)
     later = process.later_steps[scored.rows.end_set[competing] - 1]
-    slopes = np.zeros_like(scored.x)
-    slopes[competing] = scored.risk[competing, None] * (later[:, 1:] - scored.x[competing] * later[:, :1])
-    variances = [weight * expected, weight * (observed - expected) ** 2]
-    return weight[:, None] * np.column_stack([observed, expected, *variances, slopes])
+    weighted_risk = weight[competing] * scored.risk[competing]
+    slopes = weighted_risk[:, None] * (later[:, 1:] - scored.x[competing] * later[:, :1])
+    by_grouping = [
+        np.hstack([sum_by(group, GROUPS, counts), sum_by(group[competing], GROUPS, slopes.T)])
+        for group in groups
+    ]
+    return np.array(by_grouping)
 
 
 def _processes(
@@ -191,7 +196,8 @@ def check_weights(
     sds = np.sqrt(np.diag(directions.T @ covariance_of_x @ directions))
     sums = yield Total(_SumByGroup(influence, over(directions, sds), *_processes(influence, counts, weights)))
 
-    of_entry, of_censoring = [], []
+    of_entry = []
+    of_censoring = []
     for name, by_process in zip(names, sums, strict=True):
         censoring, entry = map(_GroupTotals.of, by_process)
         change = fit.covariance @ (censoring.score_change + entry.score_change)

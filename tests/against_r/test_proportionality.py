@@ -38,7 +38,8 @@ def test_the_tests_by_term_and_of_all(run, budget):
     data = fixture_cohort("weight", "psu") if run in ("weighted", "survey") else fixture_cohort()
     keys = {"sampling": {"design": "survey", "strata": "sex", "cluster": "psu"}} if run == "survey" else {}
     if run == "start_stop":
-        data, keys = in_periods(data), {"start_stop": True}
+        data = in_periods(data)
+        keys = {"start_stop": True}
 
     results = fit(data, RUNS[run], driver_budget_mb=budget, **keys)
 

@@ -149,9 +149,9 @@ def test_what_the_weights_cannot_do_is_refused(set_limits):
 def test_without_censorings_the_key_changes_nothing(censoring):
     data = MGUS[MGUS.event > 0].assign(one="all")
 
-    with_key, without = fit(data, MODEL, censoring=censoring), fit(data, MODEL)
+    with_key = fit(data, MODEL, censoring=censoring)
 
-    assert_same_numbers(with_key, without, ["coefficients", "curves"])
+    assert_same_numbers(with_key, fit(data, MODEL), ["coefficients", "curves"])
 
 
 @pytest.mark.parametrize("run", ["strata", "both"])
