@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from riskspark.core.arrays import DISEASE, Ints
+from riskspark.core.checks import CheckWarning
 from riskspark.core.errors import JobError, listing
 from riskspark.core.features import Feature
 from riskspark.core.notes import Note
@@ -27,6 +28,8 @@ from riskspark.fitting.risk_sets import (
     matched_set_keys,
 )
 from riskspark.fitting.row_source import FITTED_IN_PASSES, GatherRows, RowSource
+from riskspark.fitting.study_checks import check_age, check_balance, check_level
+from riskspark.fitting.study_sums import StudySums, SumStudy
 from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.reading import columns_of
 from riskspark.formulas.time_scale import SUPPLIED, TimeScale, check_variables
@@ -129,7 +132,10 @@ class CaseControlFitter(Fitter):
 
     def fit(self, layout: _StudyLayout, context: FitContext, /) -> Computation[list[Fitted]]:
         """Return the model of everyone, and then one without each fold."""
-        source = yield GatherRows(layout.risk_sets, context.rows, context.budget)
+        source, sums = yield from together(
+            once(GatherRows(layout.risk_sets, context.rows, context.budget)),
+            once(SumStudy(layout.risk_sets, self.by)),
+        )
         regressions = yield from source.in_waves(
             [self._regress(source, context, left_out) for left_out in context.left_out]
         )
@@ -143,6 +149,7 @@ class CaseControlFitter(Fitter):
         of_everyone = fitted[0]
         of_everyone.estimates.insert(0, _coefficients(layout, regressions[0]))
         of_everyone.notes.append(AGE_OF_SELECTION)
+        of_everyone.notes += self._check_design(layout, sums, regressions[0], context)
         if source.is_distributed:
             of_everyone.notes.append(FITTED_IN_PASSES)
         return fitted
@@ -150,6 +157,26 @@ class CaseControlFitter(Fitter):
     def validate_out_of_fold(self, fitted: Sequence[Fitted], context: FitContext) -> Computation[ResultRows]:
         """Judge each fold by the log relative risks that were fitted without it."""
         return validate_case_control(self.name, fitted, context)
+
+    def _check_design(
+        self, layout: _StudyLayout, sums: StudySums, regression: OddsRatios, context: FitContext
+    ) -> list[CheckWarning]:
+        """Look for signs that the study's matching or its confounders bias the model."""
+        formula = layout.risk_sets.formulas[0]
+        beta = regression.fit.estimate[: len(formula.columns)]
+        predictor, in_model = without_age_terms(Predictor(formula, beta, 0 * beta))
+        adjusting = [column for column in range(sums.terms) if column not in in_model]
+        of_rates = " + ".join(["spline(entry_age)", *(f"C({column})" for column in self.by.columns)])
+        warnings = check_age(sums, in_model, adjusting, mend=f"Put {of_rates} under adjust_for.")
+
+        source = self._registry_baseline.source
+        is_weighted = context.design.weighted
+        if source == "cases" or (source == "population" and not is_weighted):
+            warnings += check_level(sums, in_model, predictor.beta, adjusting, source == "population")
+        if not (is_weighted or self.matched_set):
+            in_model_by_term = {term: each for term, each in formula.groups().items() if each[0] in in_model}
+            warnings += check_balance(sums, in_model_by_term)
+        return warnings
 
     def _regress(self, source: RowSource, context: FitContext, left_out: int) -> Computation[OddsRatios]:
         regression = yield from fit_odds_ratios(source, context.design, left_out)

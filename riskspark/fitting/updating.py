@@ -14,7 +14,7 @@ from riskspark.core.features import Feature
 from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.settings import FormulaText, Settings
-from riskspark.core.statistic import Computation, together
+from riskspark.core.statistic import Computation, once, ready, together
 from riskspark.fitting.case_control import AGE_OF_SELECTION
 from riskspark.fitting.data_summary import SummariseData
 from riskspark.fitting.fitter import Estimates, FitContext, Fitted, Fitter, FitterSetup
@@ -23,6 +23,8 @@ from riskspark.fitting.marker_ratios import LOG_HAZARD, MarkerFit, UpdateRegress
 from riskspark.fitting.out_of_fold import CaseControlFitted, validate_case_control
 from riskspark.fitting.risk_sets import ONE_RISK_SET, BatchRows, UnmatchedRiskSet
 from riskspark.fitting.row_source import FITTED_IN_PASSES, GatherRows
+from riskspark.fitting.study_checks import check_age
+from riskspark.fitting.study_sums import StudySums, SumStudy
 from riskspark.fitting.update_levels import find_comparison, levelled_across, log_scale
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import columns_of
@@ -229,7 +231,10 @@ class UpdateFitter(Fitter):
 
     def fit(self, risk_sets: _RowsWithHazard, context: FitContext, /) -> Computation[list[Fitted]]:
         """Return the model of everyone, and then one without each fold."""
-        source = yield GatherRows(risk_sets, context.rows, context.budget)
+        source, sums = yield from together(
+            once(GatherRows(risk_sets, context.rows, context.budget)),
+            ready(None) if self._is_cohort else once(SumStudy(risk_sets, Strata())),
+        )
         counts = yield from source.total(_Counts.of)
         if not (counts.cases and counts.non_cases):
             raise self.refusal("it needs cases and non-cases: check the column event, and input.events.")
@@ -246,8 +251,16 @@ class UpdateFitter(Fitter):
         if source.is_distributed:
             of_everyone.notes.append(FITTED_IN_PASSES)
         if not self._is_cohort:
-            of_everyone.notes.append(AGE_OF_SELECTION)
+            of_everyone.notes += [AGE_OF_SELECTION, *self._check_age(risk_sets, sums)]
         return fitted
+
+    def _check_age(self, risk_sets: _RowsWithHazard, sums: StudySums) -> Sequence[Note]:
+        """Warn if a case-control study's markers take up an effect of age, or of its matching on age."""
+        markers = len(risk_sets.formulas[0].columns)
+        columns = list(range(len(risk_sets.terms)))
+        mend = "Put spline(entry_age) in `given`, with any method but independent."
+        offset = len(columns) if self._uses_offset else None
+        return check_age(sums, columns[:markers], columns[markers:], mend, offset)
 
     def validate_out_of_fold(self, fitted: Sequence[Fitted], context: FitContext) -> Computation[ResultRows]:
         """Judge each fold of a case-control study by the log of the hazard that was updated without it."""
