@@ -4,6 +4,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from riskspark.core.arrays import Floats
+
 
 class Spelling(NamedTuple):
     """One way in which a column writes one level."""
@@ -31,6 +33,8 @@ class Signs:
     """These two count the rows in which that column is a time other than entry: within follow-up, or not."""
     spellings: Counter[Spelling] = field(default_factory=Counter)
     """By level and spelling, in the columns whose values are matched loosely."""
+    set_sums: dict[tuple[str, bool], Floats] = field(default_factory=dict)
+    """The sums that show matched sets, by the column and by whether the job takes its input as a cohort."""
     names: dict[str, str] = field(default_factory=dict)
     """The input's name for each of our columns that these counts are about."""
 
@@ -44,5 +48,7 @@ class Signs:
             starts_within=self.starts_within + other.starts_within,
             starts_outside=self.starts_outside + other.starts_outside,
             spellings=self.spellings + other.spellings,
+            set_sums=self.set_sums
+            | {key: sums + self.set_sums.get(key, 0) for key, sums in other.set_sums.items()},
             names=self.names | other.names,
         )

@@ -68,8 +68,16 @@ def _p_value(moments: Moments, columns: list[int], combination: Floats, people: 
     return float(chdtrc(len(columns), people * _explained_variance(moments, columns, combination) / variance))
 
 
-def _independent_rows(sums: StudySums) -> float:
-    return sums.effective_size if sums.within_sets is None else float(sums.sizes[0])
+def _adds_to_the_fit(sums: StudySums, moments: Moments, fitted: list[int], added: list[int]) -> bool:
+    """Return whether cases and controls differ in the `added` columns beyond the `fitted` ones.
+
+    The variance of that gap grows with the squared distance between the groups in the fitted columns.
+    """
+    unexplained = moments.beyond(fitted)
+    gap = unexplained.difference[added]
+    squared_distance = moments.difference[fitted] @ moments.slopes(fitted, moments.difference[fitted])
+    variance = (1 / sums.sizes).sum() + squared_distance / sums.effective_size
+    return bool(chdtrc(len(added), gap @ unexplained.slopes(added, gap) / variance) < LEVEL)
 
 
 def check_age(
@@ -94,14 +102,10 @@ def check_age(
     shift_matters = shift @ moments.covariance[np.ix_(in_model, in_model)] @ shift > SHIFT_THAT_MATTERS**2
 
     each_term = np.eye(len(moments.difference))[in_model]
-    p_value = min(_p_value(moments, of_rates, term, _independent_rows(sums)) for term in each_term)
+    p_value = min(_p_value(moments, of_rates, term, sums.effective_size) for term in each_term)
     terms_are_related = p_value * len(in_model) < LEVEL
 
-    unexplained = moments.beyond(fitted)
-    gap = unexplained.difference[of_rates]
-    chi_square = gap @ unexplained.slopes(of_rates, gap) / (1 / sums.sizes).sum()
-    adds_to_the_fit = chdtrc(len(of_rates), chi_square) < LEVEL
-    if not (shift_matters and terms_are_related and adds_to_the_fit):
+    if not (shift_matters and terms_are_related and _adds_to_the_fit(sums, moments, fitted, of_rates)):
         return []
     template = (
         "The terms of this case-control fit are related to age, or to what the rates are by, and its relative "
@@ -154,13 +158,14 @@ def _adjustment_matters(sums: StudySums, log_ratio: Floats, adjusting: list[int]
     """
     moments = sums.moments().beyond(sums.columns_of_rates)
     beyond_age = [column for column in adjusting if moments.covariance[column, column] > 0]
-    if not beyond_age or _p_value(moments, beyond_age, log_ratio, _independent_rows(sums)) >= LEVEL:
+    if not beyond_age or _p_value(moments, beyond_age, log_ratio, sums.effective_size) >= LEVEL:
         return False
     variance = _explained_variance(moments, beyond_age, log_ratio)
     slopes = moments.slopes(beyond_age, moments.covariance[beyond_age] @ log_ratio)
     excess_of_cases = slopes @ moments.difference[beyond_age] - variance
     noise = STANDARD_ERRORS * math.sqrt(variance * (1 / sums.sizes).sum())
-    if variance <= VARIANCE_THAT_MATTERS:
+    in_model = np.flatnonzero(log_ratio).tolist()
+    if variance <= VARIANCE_THAT_MATTERS or not _adds_to_the_fit(sums, moments, in_model, beyond_age):
         return False
     if from_controls:
         return bool(-excess_of_cases > max(variance / 2, noise))

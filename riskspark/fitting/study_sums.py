@@ -88,17 +88,18 @@ class StudySums:
 
     @property
     def effective_size(self) -> float:
-        """The effective number of all the people."""
-        return float(self.products[:, 0, 0].sum() ** 2 / self.squared_weights.sum())
+        """The number of independent rows that the covariance of `moments` is as precise as."""
+        return float(4 / (1 / self.sizes).sum() if self.within_sets is None else self.sizes[0])
 
     def moments(self) -> Moments:
-        """Return the moments within the cases and the controls, and in a matched study within its sets."""
+        """Return the moments, whose covariance is the mean of the two groups', within any matched sets."""
         products = self.products if self.within_sets is None else self.within_sets
         weight = products[:, 0, 0]
         means = products[:, 0, 1:] / weight[:, None]
-        # Taking columns about their sets' means uses one degree of freedom for each set, that is for each case.
-        freedom = weight.sum() if self.within_sets is None else weight[0]
-        covariance = (products[:, 1:, 1:].sum(axis=0) - (means.T * weight) @ means) / freedom
+        by_group = products[:, 1:, 1:] / weight[:, None, None] - means[:, :, None] * means[:, None, :]
+        covariance = by_group.mean(axis=0)
+        if self.within_sets is not None:  # Each set's mean has used one degree of freedom, and has one case.
+            covariance *= weight.sum() / weight[0]
         mean_squares = np.diag(self.products.sum(axis=0))[1:] / weight.sum()
         varies = np.diag(covariance) > _ROUNDING * mean_squares
         return Moments(covariance * np.outer(varies, varies), means[1] - means[0])

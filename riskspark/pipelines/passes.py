@@ -28,6 +28,7 @@ from riskspark.engine.base import InputRows, ProcessedBatch, Related, Stage, Tab
 from riskspark.inputs.cohort import IN_MONTHS, RAREST_AGE
 from riskspark.output.tables import PERSON_SCHEMAS
 from riskspark.pipelines.cohort.event_checks import event_warnings
+from riskspark.pipelines.cohort.ignored_sets import ignored_set_warnings
 from riskspark.pipelines.cohort.late_entry import late_entry_notes, late_entry_problem
 from riskspark.pipelines.cohort.merged_values import merged_value_warnings
 from riskspark.pipelines.cohort.weights import weight_warnings
@@ -238,6 +239,7 @@ class Passes:
         signs = self.row_counts.signs
         fired_before = {warning.code for warning in self.warnings}
         fired = [*event_warnings(signs), *weight_warnings(signs), *merged_value_warnings(signs)]
+        fired += ignored_set_warnings(signs)
         self.warnings += [warning for warning in fired if warning.code not in fired_before]
 
     def _refuse_bad_input(self) -> None:

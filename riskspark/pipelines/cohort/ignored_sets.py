@@ -8,15 +8,21 @@ as their mean square. If the others share the cases' values, their sums are in p
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
-from riskspark.core.arrays import Floats, Mask
+from riskspark.core.arrays import DISEASE
 from riskspark.core.checks import CheckSpec, CheckWarning, define_check
+from riskspark.core.signs import Signs
 from riskspark.inputs import values
+from riskspark.inputs.cohort import Times
 from riskspark.inputs.column_map import ColumnMap
+from riskspark.inputs.people import Rejections
 from riskspark.kernels.random import mixed, stream
+from riskspark.pipelines.cohort.needs import CohortNeeds
 
 _NAME_OF_SETS = re.compile(
     r"((match(ed|ing)?|case|risk|cc|ncc)?(set|pair)|match(ed)?(group)?|stratum)(id|no|number)?"
@@ -40,31 +46,47 @@ MATCHED_SETS_IGNORED = define_check(
 )
 
 
-def choose_column_of_sets(column_map: ColumnMap) -> str | None:
-    """Have the job read the input's first column whose name suggests matched sets, and return that name."""
-    names = column_map.names
-    for name in names:
-        is_named_once = [other.lower() for other in names].count(name.lower()) == 1
-        if is_named_once and _NAME_OF_SETS.fullmatch(re.sub(r"[\W_]", "", name.lower())):
-            return column_map.choose("a check", (name,))[0]
-    return None
+@dataclass(frozen=True)
+class ColumnOfSets:
+    """A column whose name suggests matched sets."""
+
+    name: str
+    is_cohort: bool
+
+    @classmethod
+    def choose(cls, column_map: ColumnMap, needs: CohortNeeds) -> Self | None:
+        """Have a job that reads outcomes also read the input's first such column, if it has one."""
+        if needs.outcome not in ("event", "follow_up") or needs.start_stop:
+            return None
+        names = column_map.names
+        spellings = [re.sub(r"[\W_]", "", name.lower()) for name in names]
+        for name, spelling in zip(names, spellings, strict=True):
+            if _NAME_OF_SETS.fullmatch(spelling) and spellings.count(spelling) == 1:
+                column_map.choose("a check", (name,))
+                return cls(name, is_cohort=needs.outcome == "follow_up")
+        return None
+
+    def count(self, columns: Mapping[str, pa.Array], times: Times, rejections: Rejections) -> None:
+        """Record the number of people and the sum of each sign, for the others and for the cases.
+
+        A person whose weight is not 1 is left out, so a sample that has its weights shows no sets.
+        """
+        is_counted = rejections.accepted if times.weight is None else rejections.accepted & (times.weight == 1)
+        is_case = times.event == DISEASE
+        keys = values.text_numbers(values.texts(columns[self.name]).fill_null(""))
+        bits = mixed(keys, stream(0, "matched sets"))
+        sums = []
+        for rows in (is_counted & ~is_case, is_counted & is_case):
+            is_positive = np.unpackbits(bits[rows].view(np.uint8)).reshape(-1, _SIGNS)
+            people = len(is_positive)
+            sums.append(np.append(people, 2.0 * is_positive.sum(axis=0, dtype=np.int32) - people))
+        rejections.signs.set_sums = {(self.name, self.is_cohort): np.array(sums)}
 
 
-def sum_signs(column: pa.Array, is_case: Mask) -> Floats:
-    """Return the number of people, and then the sum of each sign, for the others and for the cases."""
-    bits = mixed(values.text_numbers(values.texts(column).fill_null("")), stream(0, "matched sets"))
-    is_positive = np.unpackbits(bits.view(np.uint8)).reshape(-1, _SIGNS)
-    sums = []
-    for rows in (~is_case, is_case):
-        people = np.count_nonzero(rows)
-        sums.append(np.append(people, 2.0 * is_positive[rows].sum(axis=0) - people))
-    return np.array(sums)
-
-
-def warn_of_ignored_sets(sums_by_column: Mapping[tuple[str, bool], Floats]) -> list[CheckWarning]:
+def ignored_set_warnings(signs: Signs) -> list[CheckWarning]:
     """Return the warning, if the sums of all the rows show matched sets."""
     warnings = []
-    for (column, is_cohort), sums in sums_by_column.items():
+    for (column, is_cohort), sums in signs.set_sums.items():
         cases = sums[1, 0]
         of_others, of_cases = sums[:, 1:]
         has_one_case_each = cases >= LEAST_CASES and np.mean(of_cases**2) < MOST_CASES_IN_A_SET * cases

@@ -21,6 +21,7 @@ from riskspark.models.hazards import Scores
 from riskspark.models.precomputed import Precomputed
 from riskspark.output.tables import SCHEMAS, table_of
 from riskspark.pipelines.cohort.families import Families
+from riskspark.pipelines.cohort.ignored_sets import ColumnOfSets
 from riskspark.pipelines.cohort.measurements import Measurements, at_landmark
 from riskspark.pipelines.cohort.needs import CohortNeeds
 from riskspark.pipelines.cohort.rejected import account_for, start_rejections
@@ -101,6 +102,9 @@ class RowScorer:
             # Only a person's first row is ever scored, so no model or horizon may keep a row from the fit.
             self.scorer = Scorer(replace(needs, horizons=[], covariates={}), [], self._column_map)
 
+        allows_for_matching = study is not None and study.allows_for_matching
+        self._column_of_sets = None if allows_for_matching else ColumnOfSets.choose(self._column_map, needs)
+
         self.columns = self._column_map.positions
         self.key = self._column_map.position(
             study.matched_set if study and study.matched_set else self.id_column
@@ -163,6 +167,8 @@ class RowScorer:
             batch = replace(batch, study=study[kept])
         if batch and censoring_variables:
             batch = replace(batch, censoring_variables=censoring_variables[kept])
+        if self._column_of_sets:
+            self._column_of_sets.count(columns, times, rejections)
         landmark = str(needs.landmark) if needs.landmark else None
         rejected, row_counts = account_for(self._column_map, rows, columns, ids, rejections, landmark)
         scores = [SCHEMAS["scores"].empty_table()]

@@ -53,6 +53,9 @@ class StudyReader:
         self._columns_by_user["`auxiliary`"] = columns_of(auxiliary, SUPPLIED)
 
         self.matched_set = next((fitter.matched_set for fitter in fitters if fitter.matched_set), None)
+        is_adjusted = any(fitter.is_case_control and fitter.formulas[-1].terms for fitter in fitters)
+        self.allows_for_matching = bool(self.matched_set) or is_adjusted
+        """Whether a case-control fit conditions on matched sets, or has terms that may stand for them."""
         self.grouped = bool(self.matched_set or needs.start_stop)
         """Whether several rows may share the key, and must come together."""
 
