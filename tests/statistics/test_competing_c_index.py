@@ -96,6 +96,51 @@ def test_the_numbers_do_not_depend_on_the_batches_or_the_engine(engine, set_limi
     assert_same_numbers(whole, run(engine=engine), tables=["metrics"])
 
 
+@pytest.mark.parametrize("design", DESIGNS)
+def test_each_stratum_of_censoring_has_its_own_weights(design, set_limits):
+    time, event, site = (PEOPLE[name].to_numpy() for name in ("follow_up", "event", "site"))
+    set_limits(batch_rows=30, chunk_rows=30)
+
+    def statistics(weight):
+        pairs = brute.wolbers_pairs(time, event, weight, 5, site)
+        a, b = (brute.share_concordant(pairs, PEOPLE[name].to_numpy(), weight) for name in "ab")
+        return {("a", ""): a, ("b", "_difference"): b - a}
+
+    keys = {"censoring": {"strata": "site"}, "sampling": DESIGNS[design], "analyses": PAIRED}
+    results = validate(PEOPLE, given_risks("a", "b"), **keys)
+
+    for (model, suffix), (value, derivatives) in brute.influence(statistics, PEOPLE.weight.to_numpy()).items():
+        row = metric(results, f"competing_c_index{suffix}", model)
+        assert row.estimate == pytest.approx(value, rel=1e-10)
+        assert row.se**2 == pytest.approx(brute.variance(derivatives, PEOPLE, design), rel=1e-8)
+
+
+def test_a_cox_model_of_censoring_gives_each_pair_its_weight():
+    people = PEOPLE.assign(follow_up=PEOPLE.follow_up + PEOPLE.person_id / 1000)
+    time, event, x = (people[name].to_numpy() for name in ("follow_up", "event", "rr"))
+    censored = event == 0
+    at_risk = time >= time[censored, None]
+
+    def statistics(weight):
+        beta = 0 * weight[0]
+        for _ in range(brute.NEWTON_STEPS):
+            s0, s1, s2 = (at_risk @ (weight * np.exp(beta * x) * x**power) for power in range(3))
+            beta += weight[censored] @ (x[censored] - s1 / s0) / (weight[censored] @ (s2 / s0 - (s1 / s0) ** 2))
+        hazard = (time[censored] < time[:, None]) @ (weight[censored] / s0)
+        inverse = np.exp(np.outer(hazard, np.exp(beta * x)))  # 1 / G as [whose time, whose covariate]
+        own = np.diag(inverse)
+        partners = np.where(time > time[:, None], inverse, (event == 2) * own)
+        pairs = (((event == 1) & (time <= 5)) * own)[:, None] * partners
+        return {"c": brute.share_concordant(pairs, people.b.to_numpy(), weight)}
+
+    results = validate(people, given_risks("b"), censoring={"formula": "rr"}, analyses="discrimination")
+
+    value, derivatives = brute.influence(statistics, people.weight.to_numpy())["c"]
+    row = metric(results, "competing_c_index")
+    assert row.estimate == pytest.approx(value, abs=5e-5)
+    assert row.se**2 == pytest.approx(brute.variance(derivatives, people, None), rel=1e-3)
+
+
 def cohort_in_which_the_frail_die_first(people, seed):
     """Frailty raises the disease's hazard, and the hazard of death far more. The data are simulated."""
     random = np.random.default_rng(seed)

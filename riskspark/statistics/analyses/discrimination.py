@@ -1,5 +1,7 @@
 """The analysis `discrimination`: whether the cases had the higher risks."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from riskspark.core.result_rows import ResultRows
@@ -11,10 +13,14 @@ from riskspark.statistics.analyses.base import (
     PopulationStep,
 )
 from riskspark.statistics.analyses.cohort import ValidatedCohort
+from riskspark.statistics.censoring_model.outcomes import AtHorizonGivenCovariates
 from riskspark.statistics.discrimination.competing_concordance import (
-    LostSums,
     competing_c_index,
     pair_with_lost,
+)
+from riskspark.statistics.discrimination.competing_given_covariates import (
+    competing_c_given_covariates,
+    pair_with_stayers,
 )
 from riskspark.statistics.discrimination.concordance import c_index
 from riskspark.statistics.discrimination.ranking import RankedSurvivors, count_survivors, risk_distributions
@@ -31,18 +37,20 @@ class _Ranked(NamedTuple):
     """What the AUC and Wolbers' C take from the pass that finds the censoring weights."""
 
     survivors: list[RankedSurvivors]
-    lost: LostSums
+    competing_c: Callable[[], Computation[ResultRows]]
+    """It finishes Wolbers' C."""
 
 
 def _rank(cohort: ValidatedCohort, outcomes: AtHorizon) -> Computation[_Ranked]:
-    return _Ranked(*(yield from together(count_survivors(outcomes), pair_with_lost(outcomes))))
+    if isinstance(outcomes, AtHorizonGivenCovariates):
+        survivors, paired = yield from together(count_survivors(outcomes), pair_with_stayers(outcomes))
+        return _Ranked(survivors, partial(competing_c_given_covariates, outcomes, paired))
+    survivors, lost = yield from together(count_survivors(outcomes), pair_with_lost(outcomes))
+    return _Ranked(survivors, partial(competing_c_index, outcomes, survivors, lost))
 
 
 def _at_horizon(cohort: ValidatedCohort, outcomes: AtHorizon, ranked: _Ranked) -> Computation[ResultRows]:
-    return gathered(
-        auc(outcomes, risk_distributions(outcomes, ranked.survivors)),
-        competing_c_index(outcomes, ranked.survivors, ranked.lost),
-    )
+    return gathered(auc(outcomes, risk_distributions(outcomes, ranked.survivors)), ranked.competing_c())
 
 
 ANALYSIS = Analysis(

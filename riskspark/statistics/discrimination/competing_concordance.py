@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskspark.core.arrays import CENSORED, Floats, Ints
+from riskspark.core.arrays import CENSORED, Floats, Ints, Mask
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total
@@ -147,6 +147,33 @@ class _Concordance(NamedTuple):
         return surplus_of_partner(self.cases.before(people), self.value) + self.through_weights[stages_passed]
 
 
+class Pairs(NamedTuple):
+    """One model's pairs of both kinds."""
+
+    total: float
+    concordance: float
+    slope: Floats
+    """The derivative of C in the censoring weight of each person with an event."""
+
+
+def pair_events(events: Placed, is_case: Mask, with_stayers: Floats) -> Pairs | None:
+    """Add the cases' pairs with competing events to those `with_stayers`. Return None if there is no pair.
+
+    `events` are the people with an event by the horizon, with their censoring weights.
+    """
+    cases = events[is_case]
+    competing = events[~is_case]
+    of_cases = with_stayers + competing.before(cases, or_tied=True)
+    total, concordant = (of_cases @ cases.weight).tolist()
+    if not total > 0:
+        return None
+    c = concordant / total
+    surplus = np.empty(len(is_case))
+    surplus[is_case] = surplus_of_case(of_cases, c)
+    surplus[~is_case] = surplus_of_partner(cases.after(competing, or_tied=True), c)
+    return Pairs(total, c, surplus / total)
+
+
 def _estimate(
     outcomes: AtHorizon, survivors: RankedSurvivors, lost_pairs: Floats, weights: _PairWeights, stages: Ints
 ) -> tuple[_Concordance | None, Floats]:
@@ -157,33 +184,25 @@ def _estimate(
     per_event = weights.of_event[event_time]
     weighted_events = events.weighted(events.weight * per_event)
     cases = weighted_events[is_case]
-    competing = weighted_events[~is_case]
 
     per_stayer = weights.of_stayer[event_time[is_case]]
     with_survivors = pairs_by_place(survivors.ranking, survivors.weight)[:, cases.place]
     with_stayers = per_stayer * (with_survivors + lost_pairs + events.after(cases))
-    of_cases = with_stayers + competing.before(cases, or_tied=True)
-    pairs, concordant = of_cases @ cases.weight
-    if not pairs > 0:
+    pairs = pair_events(weighted_events, is_case, with_stayers)
+    if pairs is None:
         return None, np.zeros(len(is_case))
-    c = float(concordant / pairs)
+    c = pairs.concordance
 
-    # This is the derivative of C in each event's censoring weight.
-    slope = np.empty(len(is_case))
-    slope[is_case] = surplus_of_case(of_cases, c) / pairs
-    slope[~is_case] = surplus_of_partner(cases.after(competing, or_tied=True), c) / pairs
     times = len(weights.of_event)
+    in_log_per_stayer = cases.weight * surplus_of_case(with_stayers, c) / pairs.total
     through_weights = weights.influence(
-        through_events=total_by(event_time, weighted_events.weight * slope, times),
-        through_stayers=total_by(
-            event_time[is_case], cases.weight * surplus_of_case(with_stayers, c) / pairs, times
-        ),
+        through_events=total_by(event_time, weighted_events.weight * pairs.slope, times),
+        through_stayers=total_by(event_time[is_case], in_log_per_stayer, times),
     )
-
-    outlasted = cases.weighted(cases.weight * per_stayer / pairs)
+    outlasted = cases.weighted(cases.weight * per_stayer / pairs.total)
     of_survivor = surplus_of_partner(outlasted.by_place(), c) + through_weights[-1]
     concordance = _Concordance(c, outlasted, through_weights, of_survivor)
-    return concordance, per_event * slope + concordance.of_early_exits(events, stages)
+    return concordance, per_event * pairs.slope + concordance.of_early_exits(events, stages)
 
 
 @dataclass(frozen=True)
@@ -215,7 +234,6 @@ def competing_c_index(
 ) -> Computation[ResultRows]:
     """Estimate each model's C at the horizon, given the sums of the pass before."""
     events = outcomes.events
-    design = outcomes.population.design
     event_times = np.unique(events.time)
     stages = _stages_passed(event_times, events)
     weight_by_stages = lost.by_stages_passed + total_by(stages, events.weight, len(lost.by_stages_passed))
@@ -228,16 +246,19 @@ def competing_c_index(
         concordance, of_events = _estimate(outcomes, ranked, lost_pairs, weights, stages)
         by_model.append(concordance)
         influences.append(of_events)
-    sums = yield Total(_SumInfluences(outcomes.survivors, event_times, by_model, design))
-    covariance = design.variance(
-        sums + design.variance_sums(events.weight, events.unit, np.column_stack(influences))
-    )
+    sums = yield Total(_SumInfluences(outcomes.survivors, event_times, by_model, outcomes.population.design))
+    return concordance_rows(outcomes, [each.value if each else None for each in by_model], influences, sums)
 
-    estimates = as_estimates(
-        np.array([concordance.value if concordance else math.nan for concordance in by_model])
-    )
-    rows = EstimateRows(partial(variance_of_combination, covariance), outcomes.population.paired)
-    rows.add_metric(
-        COMPETING_C_INDEX, dict(zip(outcomes.models, estimates, strict=True)), probability, NO_PAIRS
-    )
+
+def concordance_rows(
+    outcomes: AtHorizon, values: Sequence[float | None], of_events: Sequence[Floats], of_others: VarianceSums
+) -> ResultRows:
+    """Return the rows of each model's C, given the influences of those with an event and of the others."""
+    events = outcomes.events
+    design = outcomes.population.design
+    sums = of_others + design.variance_sums(events.weight, events.unit, np.column_stack(of_events))
+    estimates = as_estimates(np.array([math.nan if value is None else value for value in values]))
+    rows = EstimateRows(partial(variance_of_combination, design.variance(sums)), outcomes.population.paired)
+    by_model = dict(zip(outcomes.models, estimates, strict=True))
+    rows.add_metric(COMPETING_C_INDEX, by_model, probability, NO_PAIRS)
     return rows

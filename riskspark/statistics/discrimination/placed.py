@@ -29,7 +29,7 @@ class Placed:
         """Place a sample's people, with their sampling weights."""
         return cls(ranking, sample.time, ranking.places(sample), sample.weight)
 
-    def __getitem__(self, rows: Mask) -> "Placed":
+    def __getitem__(self, rows: Mask | Ints) -> "Placed":
         return Placed(self.ranking, self.time[rows], self.place[rows], self.weight[rows])
 
     def weighted(self, weight: Floats) -> "Placed":
