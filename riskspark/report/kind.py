@@ -18,6 +18,8 @@ class KindReport:
 
     title: Callable[[FinishedRun], str]
     """The words of the page's title that come before the names of the models, such as "Validation of"."""
+    title_models: Callable[[FinishedRun], str] = lambda run: ", ".join(run.models)
+    """The rest of the title, which names the models."""
     page_sections: Callable[[FinishedRun], Sections]
     """The page's sections, with their tables and figures.
 

@@ -23,7 +23,7 @@ def page(report: KindReport, run: FinishedRun) -> str:
     }
     finished = f"{run.record['finished_at']:%Y-%m-%d %H:%M} UTC"
     return _template().render(
-        title=f"{report.title(run)} {', '.join(run.models)}",
+        title=f"{report.title(run)} {report.title_models(run)}",
         name=run.record["name"],
         about=f"Run {run.run_id}, finished {finished} on the {run.record['engine']} engine.",
         sections={title: parts for title, parts in sections.items() if parts},

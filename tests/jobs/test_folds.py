@@ -47,6 +47,7 @@ def test_models_that_are_not_refitted_are_said_not_to_be_cross_validated(tmp_pat
     assert "cross-validated for m:" in notes
     summary = repr(results)
     page = Page(results.report).text
+    assert "Cross-validation of m, beside given, saved" in page
     for name in ("given", "saved"):
         assert f"{name} is not cross-validated" in notes
         assert f"Model {name}\n  {NOT_CROSS_VALIDATED}" in summary

@@ -6,7 +6,7 @@ curve G, and each layer is paired with the cases by itself.
 
 With strata alone a layer is a stratum, and the result is exact. With a formula, the layers of a stratum lie at
 evenly spaced values of the log relative hazard of censoring, and each person is shared between the two around
-hers. That moves C by about 0.00001.
+hers, which interpolates her 1 / G.
 """
 
 from collections.abc import Iterator, Sequence

@@ -4,6 +4,7 @@ from riskspark.pipelines.fit.report.fitted_models import fitted_models, is_cross
 from riskspark.pipelines.fit.report.listings import fit_listings
 from riskspark.pipelines.fit.report.proportionality import proportionality_listings
 from riskspark.pipelines.validate.report.summary import validation_lines
+from riskspark.pipelines.validate.report.verdicts import is_refitted
 from riskspark.report.finished import FinishedRun
 from riskspark.report.kind import KindReport
 from riskspark.report.parts import Sections
@@ -11,7 +12,18 @@ from riskspark.report.summary import lines_under_heading
 
 
 def _title(run: FinishedRun) -> str:
-    return "Cross-validation of" if is_cross_validated(run) else "Fit of"
+    return "Cross-validation of" if is_cross_validated(run) and _refitted(run) else "Fit of"
+
+
+def _refitted(run: FinishedRun) -> list[str]:
+    return [model for model in run.models if is_refitted(run, model)]
+
+
+def _title_models(run: FinishedRun) -> str:
+    """Name the models that were fitted, and then any that were only compared with them."""
+    refitted = _refitted(run)
+    others = [model for model in run.models if model not in refitted]
+    return ", beside ".join(", ".join(models) for models in (refitted, others) if models)
 
 
 def _page_sections(run: FinishedRun) -> Sections:
@@ -34,5 +46,9 @@ def _model_lines(run: FinishedRun, model: str) -> list[str] | None:
 
 
 REPORT = KindReport(
-    title=_title, page_sections=_page_sections, model_lines=_model_lines, validates=is_cross_validated
+    title=_title,
+    title_models=_title_models,
+    page_sections=_page_sections,
+    model_lines=_model_lines,
+    validates=is_cross_validated,
 )

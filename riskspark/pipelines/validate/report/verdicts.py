@@ -105,12 +105,15 @@ def _mean_risk(run: FinishedRun, model: str) -> Iterator[str]:
         )
 
 
+def is_refitted(run: FinishedRun, model: str) -> bool:
+    """Return whether a model was fitted anew in the folds. If a run does not say, those that it made were."""
+    entry = run.model_settings(model)
+    return bool(entry.get("cross_validated", entry.get("fitted_in") == run.run_id))
+
+
 def not_cross_validated(run: FinishedRun, model: str) -> Iterator[str]:
     """Say so if the job has folds, and this model is the same in all of them."""
-    entry = run.model_settings(model)
-    # A run that does not record it refitted the models that it made.
-    is_refitted = entry.get("cross_validated", entry.get("fitted_in") == run.run_id)
-    if run.settings.get("folds") and not is_refitted:
+    if run.settings.get("folds") and not is_refitted(run, model):
         yield "It is not cross-validated: it was not refitted in the folds."
 
 
