@@ -13,7 +13,11 @@ from riskspark.statistics.censoring_model.covariates import CensoringCovariates
 from riskspark.statistics.censoring_model.expected import CensoringGivenCovariates
 from riskspark.statistics.censoring_model.fit import fit_censoring
 from riskspark.statistics.censoring_model.model import PopulationCensoring
-from riskspark.statistics.censoring_model.positivity import Unlikely, find_unlikely, warnings_with_covariates
+from riskspark.statistics.censoring_model.positivity import (
+    Positivity,
+    check_positivity,
+    warnings_with_covariates,
+)
 from riskspark.statistics.events import WHOLE_COHORT, GroupName
 from riskspark.statistics.groups import Everyone, Grouping
 from riskspark.statistics.samples import View, in_each_group, viewed
@@ -58,26 +62,26 @@ def with_censoring_models(cohort: ValidatedCohort) -> Computation[tuple[Validate
     groupings = [Everyone(), *(cohort.summary.columns[column] for column in columns)]
     horizons = list(cohort.horizons)
 
-    def in_group(grouping: Grouping) -> Computation[tuple[PopulationCensoring, list[Unlikely]]]:
+    def in_group(grouping: Grouping) -> Computation[tuple[PopulationCensoring, list[Positivity]]]:
         most_steps = _most_steps(cohort, covariates, grouping)
         censoring = yield from fit_censoring(covariates, horizons, cohort.design, most_steps)
-        return censoring, (yield from together(*(find_unlikely(censoring, horizon) for horizon in horizons)))
+        return censoring, (yield from together(*(check_positivity(censoring, horizon) for horizon in horizons)))
 
     view = View(cohort.design, groupings, cohort.first_horizon, models=[], censoring=covariates)
     everywhere = together(*(in_each_group(by, [in_group(by) for _ in by.labels]) for by in groupings))
     by_grouping = yield from viewed(view, everywhere, cohort.limits.chunk_rows)
 
     models: dict[GroupName, PopulationCensoring] = {}
-    unlikely: dict[GroupName, list[Unlikely]] = {}
+    positivity: dict[GroupName, list[Positivity]] = {}
     for grouping, by_group in zip(groupings, by_grouping, strict=True):
         for label, of_group in zip(grouping.labels, by_group, strict=True):
-            models[grouping.name, label], unlikely[grouping.name, label] = of_group
+            models[grouping.name, label], positivity[grouping.name, label] = of_group
 
     of_cohort = models[WHOLE_COHORT]
     notes = _notes_on_fit(of_cohort)
-    in_cohort = unlikely.pop(WHOLE_COHORT)
+    in_cohort = positivity.pop(WHOLE_COHORT)
     for position, horizon in enumerate(horizons):
-        by_subgroup = {f"{column} {label}": each[position] for (column, label), each in unlikely.items()}
+        by_subgroup = {f"{column} {label}": each[position] for (column, label), each in positivity.items()}
         notes += warnings_with_covariates(covariates, horizon, in_cohort[position], by_subgroup)
 
     for_expected = None

@@ -6,6 +6,7 @@ age limit or at a site that opened late, nobody stays to do that.
 
 from dataclasses import dataclass, fields
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from riskspark.core.checks import CheckSpec, define_check
 from riskspark.core.errors import listing
 from riskspark.core.horizons import Horizon
 from riskspark.core.notes import Note, PeopleCount
-from riskspark.core.statistic import Computation, Total
+from riskspark.core.statistic import Computation, Total, once, together
 from riskspark.statistics.censoring_model.covariates import TERMS, CensoringCovariates
 from riskspark.statistics.censoring_model.model import CensoringModel, PopulationCensoring
+from riskspark.statistics.censoring_model.unfollowed import FEWEST_EXPECTED, Unfollowed, find_unfollowed
 from riskspark.statistics.censoring_weights import CensoringWeights
 from riskspark.statistics.risk_sets import MOST_UNKNOWN_SHARE
 from riskspark.statistics.samples import Sample
@@ -34,7 +36,9 @@ FEW_STAY_UNCENSORED = define_check(
         fires_when=(
             f"More than {MOST_UNKNOWN_SHARE:.0%} of the people have a chance below {NEARLY_ZERO:.0%} of "
             f"staying uncensored to a horizon, and fewer than {ENOUGH_FOLLOWED} of them, or under "
-            f"{LEAST_SHARE_FOLLOWED:.0%}, are followed to it. With `censoring`, each subgroup is checked too."
+            f"{LEAST_SHARE_FOLLOWED:.0%}, are followed to it. With `censoring`, it also fires if that share "
+            "of the people lies beyond everyone who was followed, in age at entry or in a term, while the "
+            f"model expects {FEWEST_EXPECTED} of them to stay. Each subgroup is then checked too."
         ),
         puts_in_doubt=(
             "The observed risk may be too low, and the AUC, the scores and the decisions at that horizon rest "
@@ -124,30 +128,49 @@ def _sum_unlikely(model: CensoringModel, followed_from: Ints, sample: Sample) ->
     )
 
 
-def find_unlikely(censoring: PopulationCensoring, horizon: Horizon) -> Computation[Unlikely]:
-    """Find those who are unlikely to be followed to a horizon, in one pass."""
+class Positivity(NamedTuple):
+    """Who in one population had next to no chance of being followed: by the model, and by the data alone."""
+
+    unlikely: Unlikely
+    unfollowed: Unfollowed | None
+
+
+def check_positivity(censoring: PopulationCensoring, horizon: Horizon) -> Computation[Positivity]:
+    """Look for such people at a horizon, in two passes."""
     fitted, followed_from = censoring.at[horizon]
-    return (yield Total(partial(_sum_unlikely, fitted.model, followed_from)))
+    unlikely = once(Total(partial(_sum_unlikely, fitted.model, followed_from)))
+    return Positivity(*(yield from together(unlikely, find_unfollowed(fitted.model, followed_from))))
 
 
 def warnings_with_covariates(
-    covariates: CensoringCovariates, horizon: Horizon, in_cohort: Unlikely, by_subgroup: dict[str, Unlikely]
+    covariates: CensoringCovariates, horizon: Horizon, in_cohort: Positivity, by_subgroup: dict[str, Positivity]
 ) -> list[Note]:
-    """Say who is unlikely to be followed in the whole cohort, or failing that in which subgroups anyone is."""
+    """Say who could not be followed in the whole cohort, or failing that in which subgroups some could not."""
     warning = partial(FEW_STAY_UNCENSORED.warning, horizon=str(horizon), chance=NEARLY_ZERO)
-    if in_cohort.fires:
+    unlikely, unfollowed = in_cohort
+    warnings: list[Note] = []
+    if unfollowed:
+        template = (
+            "None of the {people:,} people with {variable} {side} {limit:.3g} was followed to {horizon} years, "
+            "so nobody stands for them. " + _DOUBT_AND_MEND + ", or leave them out."
+        )
+        variable = ["entry_age", *covariates.formula.names][unfollowed.variable]
+        side = "above" if unfollowed.is_above else "below"
+        people = PeopleCount(unfollowed.rows)
+        warnings.append(warning(template, people=people, variable=variable, side=side, limit=unfollowed.limit))
+    if unlikely.fires:
         template = (
             "{people:,} people have a chance below {chance:.0%} of staying uncensored to {horizon} years, so "
             "next to nobody stands for them. {who} " + _DOUBT_AND_MEND + ", or leave them out."
         )
-        return [warning(template, people=PeopleCount(in_cohort.rows), who=in_cohort.description(covariates))]
-    subgroups = [name for name, unlikely in by_subgroup.items() if unlikely.fires]
-    if not subgroups:
-        return []
-    template = (
-        "In some subgroups, there are people with a chance below {chance:.0%} of staying uncensored to "
-        "{horizon} years: {subgroups}. "
-        + _DOUBT_AND_MEND
-        + ", or use broader groups in `group_by` or `censoring`."
-    )
-    return [warning(template, subgroups=_some_of(subgroups))]
+        warnings.append(
+            warning(template, people=PeopleCount(unlikely.rows), who=unlikely.description(covariates))
+        )
+    subgroups = [name for name, found in by_subgroup.items() if found.unfollowed or found.unlikely.fires]
+    if subgroups and not warnings:
+        template = (
+            "In some subgroups, there are people with next to no chance of staying uncensored to {horizon} "
+            "years: {subgroups}. " + _DOUBT_AND_MEND + ", or use broader groups in `group_by` or `censoring`."
+        )
+        warnings.append(warning(template, subgroups=_some_of(subgroups)))
+    return warnings
