@@ -13,6 +13,7 @@ import numpy as np
 
 from riskspark.core.arrays import CENSORED, DISEASE, Floats, Ints, ticks
 from riskspark.core.limits import Limits
+from riskspark.core.notes import Note
 from riskspark.core.statistic import Statistic, Through
 from riskspark.fitting.data_summary import DataSummary, SummariseData
 from riskspark.fitting.fitter import study_of
@@ -25,6 +26,10 @@ from riskspark.inputs.values import Labels
 from riskspark.kernels.partial_likelihood import RegressionRows, subtract_by_block
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.censoring_terms import CensoringTerms
+
+SMALL_STRATUM = 30
+SHARE_IN_SMALL_STRATA = 0.1
+"""A note says so if more than this share of the people are in strata with fewer than `SMALL_STRATUM`."""
 
 
 def _with_censoring_variables(batch: Batch) -> Batch:
@@ -54,6 +59,21 @@ def summarise_censoring(
     strata = list(dict.fromkeys([*model_strata, *terms.strata]))
     summarise = SummariseData([terms.formula], scale, limits, strata, has_terms(terms.formula))
     return Through(summarise, _censoring_as_the_event)
+
+
+def small_strata_notes(summary: DataSummary, terms: CensoringTerms) -> list[Note]:
+    """Say so if many people are in small strata. `summary` is what `summarise_censoring` found.
+
+    As in cmprsk, a stratum's weights end with its last follow-up, even where that ends with an event.
+    """
+    in_small_strata = sum(stratum.rows for stratum in summary.follow_up if stratum.rows < SMALL_STRATUM)
+    if not terms.strata or in_small_strata <= SHARE_IN_SMALL_STRATA * summary.rows:
+        return []
+    template = (
+        "many people are in strata of censoring with fewer than {size}, whose weights end early, "
+        "so its risks at late times may be too high: merge strata, or use a formula"
+    )
+    return [Note("small_censoring_strata", template, size=SMALL_STRATUM)]
 
 
 class CensoringRiskSets(EventTimeRiskSets):

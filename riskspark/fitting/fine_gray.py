@@ -11,7 +11,7 @@ from riskspark.core.notes import Note
 from riskspark.core.refusals import refuse_pairs
 from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.fitting.baselines import CauseFit, late_start_notes, step_baseline_notes
-from riskspark.fitting.censoring_cells import CensoringCells, has_terms, summarise_censoring
+from riskspark.fitting.censoring_cells import CensoringCells, has_terms, small_strata_notes, summarise_censoring
 from riskspark.fitting.cox_weighted_likelihood import CensoringFit, CoxWeightedLikelihood
 from riskspark.fitting.cox_weights import CensoringPredictor, CoxWeights, PredictorRange
 from riskspark.fitting.data_summary import DataSummary
@@ -93,7 +93,8 @@ class FineGrayFitter(ProportionalHazardsFitter):
         self._check_cells(cells.size * max(len(cells.terms), 1))
         if cells.of_censoring:
             self._check_size(cells.of_censoring)
-        return replace(layout, risk_sets=[cells])
+        notes = [*layout.notes, *small_strata_notes(of_censoring, self._censoring)]
+        return replace(layout, risk_sets=[cells], notes=notes)
 
     def _summarise_censoring(self) -> Computation[DataSummary | None]:
         if self._censoring is None:

@@ -135,6 +135,13 @@ def test_a_stratum_that_is_first_followed_late_is_named():
     assert "Where x is 1, nobody is followed until" in results.warnings.message.item()
 
 
+@pytest.mark.parametrize(("column", "is_noted"), [("hgb", True), ("era", False)])
+def test_small_strata_are_noted(column, is_noted):
+    results = fit(MGUS, MODEL, censoring={"strata": column})
+
+    assert any("whose weights end early" in note for note in results.notes) == is_noted
+
+
 def test_what_the_weights_cannot_do_is_refused(set_limits):
     with pytest.raises(riskspark.RiskSparkError, match="does not describe late entry"):
         fit(MGUS, MODEL | {"time_scale": "age"}, censoring={"formula": "hgb"})
