@@ -17,8 +17,11 @@ from riskspark.formulas.formula import Formula
 from riskspark.formulas.time_scale import VARIABLES, TimeScaleName
 from riskspark.inputs.strata import Strata
 from riskspark.inputs.values import Labels
-from riskspark.kernels.sums import patterns
+from riskspark.kernels.sums import patterns, total_by
 from riskspark.statistics.batch import Batch
+
+BINS_PER_YEAR = 16
+"""Person-years are counted in so many bins to a year."""
 
 
 @dataclass(frozen=True)
@@ -34,9 +37,12 @@ class StratumFollowUp:
     """The distinct event times of each cause, in ticks. It is empty unless the model needs them."""
     years_followed: set[int]
     """The whole years in which anyone is followed."""
+    person_years: Floats
+    """The unweighted person-years in each short bin of time from 0, as far as anyone is followed."""
 
     def __add__(self, other: "StratumFollowUp") -> "StratumFollowUp":
         both_times = zip(self.event_times, other.event_times, strict=True)
+        shorter, longer = sorted([self.person_years, other.person_years], key=len)
         return StratumFollowUp(
             rows=self.rows + other.rows,
             first=min(self.first, other.first),
@@ -44,6 +50,7 @@ class StratumFollowUp:
             events=self.events + other.events,
             event_times=[np.union1d(left, right) for left, right in both_times],
             years_followed=self.years_followed | other.years_followed,
+            person_years=longer + np.pad(shorter, (0, len(longer) - len(shorter))),
         )
 
 
@@ -100,6 +107,18 @@ def _years_followed(start: Floats, stop: Floats) -> set[int]:
     return set(np.flatnonzero(followed).tolist()) | {int(first_year.min())}
 
 
+def _person_years(start: Floats, stop: Floats) -> Floats:
+    """Return the person-years in each bin: those from each start on, less those from each stop on."""
+    bins = int(stop.max() * BINS_PER_YEAR) + 1
+
+    def from_then_on(times: Floats) -> Floats:
+        part_before, first_bin = np.modf(times * BINS_PER_YEAR)
+        first = first_bin.astype(np.int64)
+        return np.cumsum(total_by(first, None, bins)) - total_by(first, part_before, bins)
+
+    return (from_then_on(start) - from_then_on(stop)) / BINS_PER_YEAR
+
+
 @dataclass(frozen=True)
 class SummariseData(Statistic[Batch, _PartialSummary, DataSummary]):
     """The first pass of a fit. It stops as soon as the strata or the event times are past their limit."""
@@ -138,6 +157,7 @@ class SummariseData(Statistic[Batch, _PartialSummary, DataSummary]):
             events=np.array([len(times) for times in times_by_cause]),
             event_times=[np.unique(times) for times in times_by_cause] if self.keeps_event_times else [],
             years_followed=_years_followed(start, stop),
+            person_years=_person_years(start, stop),
         )
 
     def merge(self, left: _PartialSummary, right: _PartialSummary) -> _PartialSummary:

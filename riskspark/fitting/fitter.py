@@ -22,6 +22,7 @@ from riskspark.inputs.cohort import Outcome
 from riskspark.inputs.strata import Strata
 from riskspark.models.base import AnyModel
 from riskspark.models.catalogue import self_contained
+from riskspark.models.fitted.development import Development
 from riskspark.models.fitted.literature import Published
 from riskspark.statistics.batch import Batch, Study
 from riskspark.statistics.censoring_terms import CensoringTerms
@@ -192,6 +193,10 @@ class Fitter(ABC):
     def first_pass(self) -> Computation[Any]:
         """Fix what all folds and imputed sets share, such as levels, knots and risk sets, in one pass."""
         return ready(None)
+
+    def development(self, summary: Any, /) -> Development:
+        """Return what its models remember of their follow-up. The job adds the ranges of their variables."""
+        return Development()
 
     @abstractmethod
     def fit(self, summary: Any, context: FitContext, /) -> Computation[list[Fitted]]:

@@ -25,6 +25,7 @@ from riskspark.core.statistic import Computation, ready, together
 from riskspark.fitting.baselines import BaselineGrid, CauseFit
 from riskspark.fitting.cohort_covariance import CohortCovariance, cohort_covariance
 from riskspark.fitting.data_summary import DataSummary, SummariseData
+from riskspark.fitting.development import thin_follow_up
 from riskspark.fitting.fitter import WHOLE, Estimates, FitContext, Fitted, Fitter, FitterSetup
 from riskspark.fitting.partial_likelihood import PartialLikelihood, RiskSetCounts, count_risk_sets
 from riskspark.fitting.proportionality import ProportionalityTest, ResidualCurve
@@ -32,6 +33,7 @@ from riskspark.fitting.risk_sets import EventTimeRiskSets, RiskSets
 from riskspark.fitting.row_source import FITTED_IN_PASSES, GatherRows, RowSource
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.time_scale import TimeScale, TimeScaleName, check_variables
+from riskspark.models.fitted.development import Development
 from riskspark.models.fitted.literature import positions, read_coefficients
 from riskspark.models.fitted.proportional import Proportional
 
@@ -143,6 +145,11 @@ class ProportionalHazardsFitter(Fitter):
         return self._keeps_baseline_covariance
 
     @property
+    def _has_own_baseline(self) -> bool:
+        """Whether the baseline is estimated from the cohort."""
+        return True
+
+    @property
     def _keeps_baseline_covariance(self) -> bool:
         """Whether the saved model has intervals that rest on a baseline of its own."""
         return self._risk_intervals
@@ -202,6 +209,12 @@ class ProportionalHazardsFitter(Fitter):
             raise self.refusal(
                 "it has too many distinct event times for so many terms: round them to whole days."
             )
+
+    def development(self, layout: CohortLayout, /) -> Development:
+        """Return where the follow-up behind the baseline is thin, and whether anyone had a competing event."""
+        breaks = None if self.needs_event_times else layout.grid.times
+        thin = thin_follow_up(layout.summary, self._scale, breaks) if self._has_own_baseline else None
+        return Development(thin=thin, had_competing_events=layout.summary.competing_events > 0)
 
     # The fit.
 

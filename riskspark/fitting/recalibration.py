@@ -23,6 +23,7 @@ from riskspark.fitting.bands import (
     note_follow_up_outside,
 )
 from riskspark.fitting.data_summary import DataSummary, SummariseData
+from riskspark.fitting.development import thin_follow_up
 from riskspark.fitting.fitter import (
     BaseModelEntry,
     Estimates,
@@ -37,6 +38,7 @@ from riskspark.fitting.ratios import RatioEstimate
 from riskspark.formulas.time_scale import TimeScaleName
 from riskspark.models.base import AnyModel, Model
 from riskspark.models.fitted.age_bands import AgeBands
+from riskspark.models.fitted.development import Development
 from riskspark.models.fitted.proportional import Proportional
 from riskspark.models.fitted.recalibrated import Rescaled, layers_of
 from riskspark.models.fitted.registry import Cuts, RateKeys, Registry, on_bands
@@ -107,6 +109,7 @@ class _Layout:
     """The ratios to estimate, by the `fit` that reports them. The first one's bands are those of the model."""
     scale: TimeScaleName
     base_has_competing: bool
+    summary: DataSummary
 
 
 def _form_of_hazards(model: str, batch: Batch) -> Ints:
@@ -175,7 +178,14 @@ class HazardRecalibrationFitter(Fitter):
             ratios = self._factors(summary, bool(has_competing))
         else:
             ratios = self._rates_and_attributable_risk(summary)
-        return _Layout(ratios, "follow_up" if from_entry else "age", bool(has_competing))
+        return _Layout(ratios, "follow_up" if from_entry else "age", bool(has_competing), summary)
+
+    def development(self, layout: _Layout, /) -> Development:
+        """Return the bands of age whose level rests on the events of very few people."""
+        if self._registry or layout.scale != "age":
+            return Development()
+        edges = next(iter(layout.ratios.values())).edges
+        return Development(thin=thin_follow_up(layout.summary, "age", edges))
 
     def _ratio(self, edges: Floats, numerator: Measure, denominator: Measure, cause: int = 0) -> BandRatio:
         return BandRatio(

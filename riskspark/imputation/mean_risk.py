@@ -22,6 +22,7 @@ from riskspark.inputs import values
 from riskspark.inputs.people import People, Rejections
 from riskspark.kernels.sums import accumulated
 from riskspark.models.base import AnyModel, Model, ModelBase, RiskModel
+from riskspark.models.fitted.recalibrated import BuiltOnAnother
 from riskspark.models.fitted.registry import on_bands
 from riskspark.models.hazards import CohortHazards, Hazards, HazardsByCause, Scores, projected
 from riskspark.statistics.batch import Batch
@@ -57,10 +58,11 @@ class _FilledPeople:
         self.everyone.reject(unscorable, None, "some imputed values give this row no risk: fill in its blanks")
 
 
-class _Averaged(ModelBase):
+class _Averaged(ModelBase, BuiltOnAnother):
     """What both kinds of averaged model share: the columns, and the filling in."""
 
     def __init__(self, model: AnyModel, imputer: PredictorImputer, id_column: str) -> None:
+        self.base = model
         self.name = model.name
         self.notes = model.notes
         self._imputer = imputer
@@ -139,6 +141,7 @@ class _MeanHazards(_Averaged, Model):
         by_set = [self._model.hazards(completed) for completed in filled.sets]
         filled.reject_unscorable()
         mixture = _mixture(of_everyone, by_set, filled.incomplete, people.entry_age)
+        mixture.years_elapsed = of_everyone.years_elapsed
         mixture.projection = partial(_mean_scores, of_everyone, by_set, filled.incomplete, people.entry_age)
         return mixture
 

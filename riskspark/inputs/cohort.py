@@ -53,6 +53,8 @@ class Times:
     weight: Floats | None = None
     start: Floats | None = None
     """Where a row gives its `start` in years from entry. `entry_age` and `follow_up` are then the row's own."""
+    years_to_landmark: Floats | None = None
+    """The years from entry to the landmark, if `entry_age` and `follow_up` have been moved on to one."""
 
     def __getitem__(self, rows: Mask) -> "Times":
         return Times(**{name: part[rows] for name, part in vars(self).items() if part is not None})

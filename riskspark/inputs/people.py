@@ -178,6 +178,8 @@ class People:
         """The rows of the table of pedigrees that belong to these people, or None."""
         self.validating = validating
         """Whether the risks are compared with later outcomes."""
+        self.years_since_entry: Floats | None = None
+        """At a landmark, the years from each person's entry into the cohort to `entry_age`. Otherwise None."""
         self.scenario: Scenario | None = None
         """The scenario of a plan that has changed these people's columns, or None."""
 

@@ -6,7 +6,8 @@ riskspark needs of a model is a function of this module, and not a method.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy, deepcopy
 from typing import Any
 
 import numpy as np
@@ -195,6 +196,46 @@ def checked_hazards(model: Model, answer: object) -> Hazards:
     return answer
 
 
+def years_since_entry(people: People) -> Floats:
+    """Return the years that have passed since each person's entry, and reject the rows that do not tell."""
+    if people.years_since_entry is None:
+        return np.zeros(len(people))
+    reason = "the model needs the years since entry: give each row as of entry, and the model's `landmarks`"
+    people.reject(np.isnan(people.years_since_entry), None, reason)
+    return people.years_since_entry
+
+
+def hazards_now(model: Model, people: People, ask: Callable[[People], Hazards | None]) -> Hazards | None:
+    """Return the checked answer of `model.hazards` or `model.average_hazards`, whichever `ask` is.
+
+    Hazards by years since entry run on at a landmark. A fitted model sees to that itself. A user's class knows
+    nothing of landmarks, so it is asked again with the ages at entry, and its hazards are taken up later.
+    """
+    if people.years_since_entry is None:
+        answer = ask(people)
+        return None if answer is None else checked_hazards(model, answer)
+
+    rejections_before = deepcopy(people.rejections)
+    answer = ask(people)
+    if answer is None or not checked_hazards(model, answer).from_entry or answer.years_elapsed is not None:
+        return answer
+    vars(people.rejections).update(vars(rejections_before))
+    years = years_since_entry(people)
+    at_entry = copy(people)
+    at_entry.entry_age = people.entry_age - years
+    at_entry.years_since_entry = None
+    answer = copy(checked_hazards(model, ask(at_entry)))
+    answer.years_elapsed = years
+    if years.any():
+        answer.projection = None  # It would give the scores from entry.
+    return answer
+
+
+def hazards_of(model: Model, people: People) -> Hazards:
+    """Return a model's checked hazards for a batch, on a clock that has run on to any landmark."""
+    return checked_hazards(model, hazards_now(model, people, model.hazards))
+
+
 def checked_scores(model: RiskModel, people: People, horizon: Horizon) -> Scores:
     """Return a risk model's scores for a batch, and reject the rows whose risks are no probabilities."""
     answer = model.scores(people, horizon)
@@ -229,7 +270,7 @@ def absolute_risk(model: AnyModel, people: People, horizon: Horizon) -> Floats:
     if isinstance(model, RiskModel):
         return checked_scores(model, people, horizon)["absolute_risk"]
 
-    answer = checked_hazards(model, model.hazards(people))
+    answer = hazards_of(model, people)
     entry_age = people.entry_age
     years = horizon.years(entry_age, None)
     hazards = CohortHazards(answer, entry_age)

@@ -24,6 +24,7 @@ from riskspark.inputs.small_tables import inline
 from riskspark.models.base import AnyModel, Model, RiskModel
 from riskspark.models.bcrat import Bcrat
 from riskspark.models.fitted.age_bands import ATTRIBUTABLE_RISK_VARIES, VARIES_WITH_AGE
+from riskspark.models.fitted.development import Development
 from riskspark.models.fitted.literature import Literature
 from riskspark.models.fitted.proportional import CauseSpecific, Subdistribution
 from riskspark.models.fitted.recalibrated import LogisticRecalibration, Rescaled
@@ -280,6 +281,8 @@ def _from_document(document: Mapping[str, Any], source: str, users_base: object,
         model = _STANDALONE_FORMS[form].from_document(document)
     model.name = str(document["name"])
     model.provenance = dict(document["provenance"])
+    if "development" in document:
+        model.development = Development.from_document(document["development"])
     return model
 
 

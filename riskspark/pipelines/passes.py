@@ -23,6 +23,7 @@ from riskspark.core.checks import CheckWarning
 from riskspark.core.errors import InputError
 from riskspark.core.notes import Note, PeopleCount
 from riskspark.core.row_counts import RowCounts
+from riskspark.core.row_warnings import RowWarning
 from riskspark.core.statistic import Computation, Several, Statistic, merged, once
 from riskspark.engine.base import InputRows, ProcessedBatch, Related, Stage, Table
 from riskspark.inputs.cohort import IN_MONTHS, RAREST_AGE
@@ -185,6 +186,9 @@ class Passes:
         """Return the notes on the rows that the latest reading met."""
         notes = list(self._reader.unmatched_notes(self._unmatched)) if self._reader else []
         for remark, rows in sorted(self.row_counts.remarks.items()):
+            if isinstance(remark, RowWarning):
+                notes += remark.warnings(rows, self.row_counts.accepted)
+                continue
             notes.append(
                 Note(
                     "row_remark",

@@ -22,12 +22,12 @@ def registry(rises):
     return pd.DataFrame({"start_age": AGES[:-1], "end_age": AGES[1:], "hazard": BASELINE * mean_relative_risk})
 
 
-def people(rises, size=30_000):
+def people(rises, size=30_000, times_the_rates=4):
     """A simulated cohort that is followed for a year, so that the prevalence at each age is as at entry."""
     random = np.random.default_rng(4)
     age = random.uniform(40, 79, size)
     x = (random.random(size) < prevalence(age, rises)).astype(int)
-    onset = random.exponential(1 / (4 * BASELINE * RELATIVE_RISK**x))
+    onset = random.exponential(1 / (times_the_rates * BASELINE * RELATIVE_RISK**x))
     return cohort(entry_age=age, x=x, follow_up=np.ceil(365 * onset.clip(max=1)) / 365, event=1 * (onset < 1))
 
 
@@ -68,8 +68,9 @@ def test_one_attributable_risk_is_warned_of_only_if_prevalence_rises_with_age(ki
 
 def test_the_bands_that_the_warning_names_mend_the_risks_and_silence_it(tmp_path):
     unexposed = cohort(entry_age=[44.0, 74.0], x=0)
-    one_band = fit(people(True), published(True)).models["m"].save(tmp_path / "m.json")
-    by_decade = fit(people(True), published(True, attributable_risk_ages=[50, 60, 70]))
+    population = people(True, times_the_rates=1)
+    one_band = fit(population, published(True)).models["m"].save(tmp_path / "m.json")
+    by_decade = fit(population, published(True, attributable_risk_ages=[50, 60, 70]))
 
     wrong = score(unexposed, one_band, horizons=2)
     right = score(unexposed, by_decade.models["m"], horizons=2)
@@ -97,3 +98,10 @@ def test_a_new_baseline_is_refused_for_relative_risks_that_have_the_entry_age():
 
     with pytest.raises(RiskSparkError, match="rates hold the effect of age"):
         fit(people(False, 2_000), {"type": "recalibrated", "model": base, "method": "attributable_risk"})
+
+
+def test_a_table_of_rates_by_age_with_a_coefficient_for_age_is_warned_of():
+    by_age = {"type": "rates", "rates": registry(True), "coefficients": {"entry_age": 0.01}}
+
+    assert list(score(cohort(x=[0]), by_age).warnings["check"]) == ["age_counted_twice"]
+    assert score(cohort(x=[0]), flat(coefficients={"entry_age": 0.01})).warnings.empty

@@ -20,6 +20,7 @@ CASES = [
     "published-pedigrees",
     "screening-rounds",
     "lifestyle-plan",
+    "thin-risk-set",
 ]
 """Run in this process, where they share one Spark session."""
 

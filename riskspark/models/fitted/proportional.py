@@ -44,7 +44,7 @@ class RiskFactors:
     relative: Floats
     """The relative hazards as [person, cause, period], with NaN where a risk factor is missing."""
     start: Floats
-    """What the model's time scale reads at each person's entry."""
+    """What the model's time scale reads when each person's risk starts."""
 
     def __getitem__(self, rows: Mask | Ints) -> "RiskFactors":
         return RiskFactors(self.variables[rows], self.stratum[rows], self.relative[rows], self.start[rows])
@@ -85,9 +85,9 @@ class Proportional(Saved):
     """Whether the steps of a baseline are taken as probabilities, as in Aalen and Johansen's estimator."""
 
     def __post_init__(self) -> None:
-        self._formulas = [predictor.formula for predictor in self.predictors]
+        self.formulas = [predictor.formula for predictor in self.predictors]
         self.columns: Sequence[str | tuple[str, ...]] = [
-            *columns_of(self._formulas, SUPPLIED),
+            *columns_of(self.formulas, SUPPLIED),
             *self.strata.columns,
         ]
 
@@ -98,8 +98,9 @@ class Proportional(Saved):
 
     def read(self, people: People) -> RiskFactors:
         """Read each person's risk factors and stratum, and work out her relative hazards."""
-        supplied = self.time_scale.supplied(people.entry_age)
-        variables = read_variables(self._formulas, people, supplied, missing=self.reference is not None)
+        reads_age = any("entry_age" in formula.numbers for formula in self.formulas)
+        supplied = self.time_scale.supplied(self.age_at_entry(people) if reads_age else people.entry_age)
+        variables = read_variables(self.formulas, people, supplied, missing=self.reference is not None)
         reason = f"{self.name} has no baseline for this combination of {listing(self.strata.columns)}"
         stratum = np.maximum(self.strata.read(people, reason), 0)
 
@@ -110,8 +111,11 @@ class Proportional(Saved):
             for cause, predictor in enumerate(self.predictors):
                 relative[:, cause, period] = np.exp(predictor(in_period))
 
-        start = people.entry_age if self.time_scale.scale == "age" else np.zeros(len(people))
-        return RiskFactors(variables, stratum, relative, start)
+        return RiskFactors(variables, stratum, relative, self.start_of_risk(people))
+
+    def start_of_risk(self, people: People) -> Floats:
+        """Return what the model's time scale reads when each person's risk starts."""
+        return people.entry_age if self.time_scale.scale == "age" else self.years_elapsed(people)
 
     def summed_gradients(self, people: RiskFactors, years: Floats, factors: sparse.sparray) -> Floats:
         """Return the gradient of each sum `factors @ risk`, in the parameters of `block_covariance`."""
@@ -142,7 +146,7 @@ class Proportional(Saved):
 
     def describe(self) -> dict[str, Any]:
         """Return what the table `runs` records, with the time scale and the disease's formula."""
-        return super().describe() | {"time_scale": self.time_scale.scale, "formula": self._formulas[0].text}
+        return super().describe() | {"time_scale": self.time_scale.scale, "formula": self.formulas[0].text}
 
     def parameters(self) -> dict[str, Any]:
         """Return the predictors, the baseline and all else that the risks depend on."""
@@ -177,7 +181,7 @@ class Proportional(Saved):
         return cls(document["type"], time_scale, strata, predictors, baseline, uncertainty, reference)
 
     @cached_property
-    def _grid(self) -> Grid:
+    def grid(self) -> Grid:
         """The baseline as the kernels take it, in cells that no period crosses."""
         assert len(self.baseline.heights) == len(self.predictors)
         cells = self.baseline.cells(self.time_scale.cuts)
@@ -191,13 +195,13 @@ class Proportional(Saved):
         )
 
     def _on_grid(self, by_cell: NDArray[Any]) -> NDArray[Any]:
-        """Return an array [cause, stratum, cell] of the baseline on the cells of `_grid`."""
+        """Return an array [cause, stratum, cell] of the baseline on the cells of `grid`."""
         assert by_cell.shape == self.baseline.heights.shape
         return np.ascontiguousarray(by_cell[..., self.baseline.cells(self.time_scale.cuts).original])
 
     def _project(self, people: RiskFactors, years: Floats) -> Scores:
         """Return the scores over `years` from entry, with standard errors if the model has a covariance."""
-        hazard, risk = project(self._grid, people.stratum, people.relative, people.start, people.start + years)
+        hazard, risk = project(self.grid, people.stratum, people.relative, people.start, people.start + years)
         scores = as_scores(hazard, risk, has_competing=len(self.predictors) > 1)
         if self.uncertainty is None:
             return scores
@@ -224,7 +228,7 @@ class Proportional(Saved):
         if cell_variance is None:
             cell_variance = np.zeros(uncertainty.block.shape)
         derivatives = sensitivities(
-            self._grid,
+            self.grid,
             people.stratum,
             people.relative,
             people.start,
@@ -265,7 +269,7 @@ class CauseSpecific(Proportional, Model):
         period = self.time_scale.period(edges[1:])
         relatives: list[Floats] = [factors.relative[:, 0]]
         for cause in range(1, len(self.predictors)):
-            relatives.append(factors.relative[:, cause] if self._formulas[cause].factors else np.array(1.0))
+            relatives.append(factors.relative[:, cause] if self.formulas[cause].factors else np.array(1.0))
 
         incomplete = np.isnan(relatives[0]).any(axis=1) & people.rejections.accepted
         if self.reference and incomplete.any():
@@ -275,7 +279,7 @@ class CauseSpecific(Proportional, Model):
             period = np.arange(len(period))
 
         integral_is_enough = not (self.baseline.steps or self.uncertainty)
-        return HazardsByCause(
+        hazards = HazardsByCause(
             edges,
             rates,
             relatives,
@@ -284,6 +288,8 @@ class CauseSpecific(Proportional, Model):
             from_entry=self.time_scale.scale == "follow_up",
             projection=None if integral_is_enough else partial(self._own_scores, factors),
         )
+        hazards.years_elapsed = factors.start if hazards.from_entry else None
+        return hazards
 
     @cached_property
     def _band_rates(self) -> BandRates:
@@ -329,6 +335,14 @@ class Subdistribution(Proportional, RiskModel):
     form = "subdistribution"
     product_limit = False
 
+    @property
+    def can_start_later(self) -> bool:
+        """Whether it has a risk from a later time s, which is (P(t) - P(s)) / (the chance of no event by s).
+
+        The model knows that chance only if there are no competing events.
+        """
+        return self.development is not None and not self.development.had_competing_events
+
     def covers(self, horizon: Horizon) -> bool:
         """Return whether the horizon is fixed in advance, as years or as an age."""
         return horizon.kind != "exit"
@@ -338,12 +352,17 @@ class Subdistribution(Proportional, RiskModel):
         factors = self.read(people)
         years = horizon.years(people.entry_age, None)
         first, last = self.baseline.span[factors.stratum].T
-        people.reject(
-            ~(np.abs(factors.start - first) <= TIE),
-            None,
-            f"{self.name} is a Fine-Gray model on age, so it gives risk only from its youngest age at entry: "
-            "use cox, or time_scale: follow_up with entry_age in the formula",
-        )
+        starts_later = ~(np.abs(factors.start - first) <= TIE)
+        if self.time_scale.scale == "age":
+            people.reject(
+                starts_later,
+                None,
+                f"{self.name} is a Fine-Gray model on age, so it gives risk only from its youngest age at "
+                "entry: use cox, or time_scale: follow_up with entry_age in the formula",
+            )
+        elif not self.can_start_later:
+            reason = f"{self.name} is a Fine-Gray model, so it gives risk only from entry: use cox"
+            people.reject(starts_later, None, reason)
         people.reject(
             factors.start + years > last + TIE,
             None,

@@ -1,6 +1,7 @@
 """Another model, brought to the level of a local cohort or of local rates."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,14 +10,20 @@ from scipy.special import expit, logit
 from riskspark.core.arrays import CAUSES, Floats
 from riskspark.core.horizons import Horizon
 from riskspark.inputs.people import People
-from riskspark.models.base import AnyModel, Model, RiskModel, absolute_risk, checked_hazards
+from riskspark.models.base import AnyModel, Model, RiskModel, absolute_risk, hazards_of
 from riskspark.models.fitted.age_bands import VARIES_WITH_AGE
 from riskspark.models.fitted.registry import on_bands
 from riskspark.models.fitted.saved import ANY_LENGTH, Saved, saved_array, saved_causes
 from riskspark.models.hazards import Hazards, HazardsByCause, Scores, count_periods
 
 
-class Recalibrated(Saved):
+class BuiltOnAnother:
+    """A model whose answer is made from that of a base model."""
+
+    base: AnyModel
+
+
+class Recalibrated(Saved, BuiltOnAnother):
     """A saved model that changes the answer of a base model, and reads the same columns.
 
     `entry` is the entry of a job's `models` that builds the base model again, with no other file.
@@ -36,12 +43,29 @@ class Recalibrated(Saved):
     def base_hazards(self, people: People) -> Hazards:
         """Return the hazards of the base model, which must be one that has them."""
         assert isinstance(self.base, Model)
-        return checked_hazards(self.base, self.base.hazards(people))
+        return hazards_of(self.base, self.people_for_base(people))
+
+    def people_for_base(self, people: People) -> People:
+        """Return the people with the years since entry that the base model had when this one was fitted.
+
+        A model that was fitted at a landmark takes each row to be as of then, in a job without landmarks too.
+        """
+        if self.landmark is None:
+            return people
+        for_base = copy(people)
+        if self.development is None:  # The first release fitted it to a base whose clock began again there.
+            for_base.years_since_entry = None
+        elif people.years_since_entry is None:
+            landmark = Horizon.landmark(self.landmark)
+            for_base.years_since_entry = np.full(
+                len(people), landmark.value if landmark.kind == "years" else np.nan
+            )
+        return for_base
 
 
 def layers_of(model: AnyModel) -> list[AnyModel]:
     """Return a model, then the one that it recalibrates or updates, and so on."""
-    return [model, *layers_of(model.base)] if isinstance(model, Recalibrated) else [model]
+    return [model, *layers_of(model.base)] if isinstance(model, BuiltOnAnother) else [model]
 
 
 class HazardChange(NamedTuple):
@@ -98,7 +122,7 @@ class Rescaled(Recalibrated, Model):
                     relatives[cause] = np.array(1.0)
 
         varies_with_age = count_periods(relatives) > 1
-        return HazardsByCause(
+        rescaled = HazardsByCause(
             ages,
             baselines,
             relatives,
@@ -107,6 +131,8 @@ class Rescaled(Recalibrated, Model):
             from_entry=base.from_entry,
             extra_scores=base.extra_scores,
         )
+        rescaled.years_elapsed = base.years_elapsed
+        return rescaled
 
     def parameters(self) -> dict[str, Any]:
         """Return the bands, each cause's change and the base model's entry."""
@@ -145,7 +171,7 @@ class LogisticRecalibration(Recalibrated, RiskModel):
     def scores(self, people: People, horizon: Horizon) -> Scores:
         """Return each person's recalibrated absolute risk."""
         intercept, slope = self.lines[horizon]
-        base_risk = absolute_risk(self.base, people, horizon)
+        base_risk = absolute_risk(self.base, self.people_for_base(people), horizon)
         recalibrated = expit(intercept + slope * logit(base_risk))
         return {"absolute_risk": np.where((base_risk > 0) & (base_risk < 1), recalibrated, base_risk)}
 

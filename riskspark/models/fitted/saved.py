@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,18 @@ from numpy.typing import ArrayLike
 from riskspark.core.arrays import CAUSES, Floats
 from riskspark.core.errors import InputError, SetupError
 from riskspark.core.locations import write_whole
+from riskspark.formulas.formula import Formula
+from riskspark.inputs.people import People
+from riskspark.models.base import years_since_entry
+from riskspark.models.fitted.development import Development
 
 FORMAT = "riskspark-model"
 FORMAT_VERSION = 1
 
 NO_HAZARD = "it has no hazard of the disease"
 """The opening words of those notes of a fit that every use of the model repeats."""
+
+DECIMALS_OF_AN_AGE = 10
 
 ANY_LENGTH = -1
 """Stands in an expected shape for an axis whose length is not known."""
@@ -34,6 +40,27 @@ class Saved(ABC):
     """The `type` of the fit that made it."""
     provenance: Mapping[str, Any] = {}
     """Where it came from, such as the run that fitted it and that run's notes."""
+    formulas: Sequence[Formula] = ()
+    """Its own formulas, without those of any model that it builds on."""
+    development: Development | None = None
+    """What it remembers of the data that it was fitted to. A file from the first release has none."""
+
+    @property
+    def landmark(self) -> str | None:
+        """The landmark at which it was fitted, if any. To this model, that is everyone's entry."""
+        return self.provenance.get("landmark")
+
+    def years_elapsed(self, people: People) -> Floats:
+        """Return the years from what this model takes as each person's entry, to the start of her risk."""
+        return np.zeros(len(people)) if self.landmark else years_since_entry(people)
+
+    def age_at_entry(self, people: People) -> Floats:
+        """Return what `entry_age` means in this model's formulas, which stays the same as time goes on."""
+        if self.landmark or people.years_since_entry is None:
+            return people.entry_age
+        # Without the rounding, 50 + 3.3 - 3.3 could fall into the band below 50.
+        years = self.years_elapsed(people)
+        return np.where(years == 0, people.entry_age, np.round(people.entry_age - years, DECIMALS_OF_AN_AGE))
 
     @abstractmethod
     def parameters(self) -> dict[str, Any]:
@@ -54,7 +81,8 @@ class Saved(ABC):
             "type": self.kind,
             "provenance": self.provenance,
         }
-        return _json_text(heading | self.parameters()) + "\n"
+        development = {"development": self.development.document()} if self.development else {}
+        return _json_text(heading | self.parameters() | development) + "\n"
 
     def save(self, path: str | Path) -> Path:
         """Write the model as JSON, which any job can then list among its `models`, and return the path.

@@ -137,7 +137,9 @@ class Updated(Recalibrated, Model):
     def hazards(self, people: People) -> Hazards:
         """Return the base model's hazards, with each person's factor on that of the disease."""
         hazards = copy(self.base_hazards(people))
-        variables = read_variables(self.formulas, people, TimeScale("age").supplied(people.entry_age))
+        reads_age = any("entry_age" in formula.numbers for formula in self.formulas)
+        entry_age = self.age_at_entry(people) if reads_age else people.entry_age
+        variables = read_variables(self.formulas, people, TimeScale("age").supplied(entry_age))
         x = np.hstack([formula.matrix(variables) for formula in self.formulas])
         self._reject_unless_binary(people, x)
 

@@ -47,6 +47,8 @@ class Measurements:
         reserved = {loosely(name) for name in (*STANDARD_COLUMNS, *_TIME_COLUMNS)}
         self.offered = [name for name in map(loosely, self._column_map.names) if name not in reserved]
         """The risk factors that the table has, under their loose names."""
+        self.risk_columns: set[str] = set()
+        """The columns of precomputed risks. One that dates from entry cannot stand for a later landmark."""
 
     def choose_origin(self, cohort: ColumnMap) -> None:
         """Choose the cohort's date from which the dates of measurements are counted, if they have dates."""
@@ -100,6 +102,13 @@ class Measurements:
         if not self._has_entry_values:
             measurements_by_landmark = np.bincount(person[by_landmark], minlength=len(people))
             people.set_aside(measurements_by_landmark == 0, "no measurement by the landmark")
+        for name in sorted(self.risk_columns):
+            is_later = (
+                by_landmark & (rows.years_since_entry > TIE) & ~values.absent(values.texts(columns[name]))
+            )
+            dates_from_entry = np.bincount(person[is_later], minlength=len(people)) == 0
+            reason = "this risk runs from entry: give that from the landmark in `measurements`"
+            people.reject(dates_from_entry & (years_to_landmark > TIE), name, reason)
         return latest_values
 
     def _years_since_entry(self, columns: Mapping[str, pa.Array], person: Ints, people: People) -> Floats:
@@ -178,7 +187,7 @@ def at_landmark(
         columns["entry_date"] = _moved_dates(columns["entry_date"], years, rejections.accepted)
 
     entry_age = times.entry_age + years if landmark.kind == "years" else 0 * years + landmark.value
-    moved = replace(times, entry_age=entry_age)
+    moved = replace(times, entry_age=entry_age, years_to_landmark=np.maximum(years, 0.0))
     if times.follow_up is not None:
         moved.follow_up = times.follow_up - years
     if times.potential_follow_up is not None:

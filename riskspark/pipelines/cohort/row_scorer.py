@@ -17,6 +17,8 @@ from riskspark.inputs.column_map import ColumnMap
 from riskspark.inputs.header import Header, loosely
 from riskspark.inputs.people import PedigreeRows, People, Rejections
 from riskspark.models.base import AnyModel
+from riskspark.models.fitted.proportional import Subdistribution
+from riskspark.models.fitted.recalibrated import layers_of
 from riskspark.models.hazards import Scores
 from riskspark.models.precomputed import Precomputed
 from riskspark.output.tables import SCHEMAS, table_of
@@ -97,6 +99,8 @@ class RowScorer:
             self.notes += self._measurements.choose_values(self._column_map)
         if needs.landmark and needs.landmark.value:
             _refuse_risks_from_entry(models, measured)
+            if self._measurements:
+                self._measurements.risk_columns = {name for model in models for name in _risk_columns(model)}
 
         if needs.start_stop and not needs.writes_scores:
             # Only a person's first row is ever scored, so no model or horizon may keep a row from the fit.
@@ -258,13 +262,27 @@ def _sum_and_count(risks: Floats) -> Floats:
     return np.array([present.sum(), len(present)])
 
 
+def _risk_columns(model: AnyModel) -> list[str]:
+    """Return the columns of the precomputed risks that a model is, or is built on."""
+    source = layers_of(model)[-1]
+    return list(map(str, source.columns)) if isinstance(source, Precomputed) else []
+
+
+def _is_fine_gray_from_entry(model: AnyModel) -> bool:
+    if not isinstance(model, Subdistribution) or model.time_scale.scale != "follow_up":
+        return False
+    return not (model.landmark or model.can_start_later)
+
+
 def _refuse_risks_from_entry(models: Sequence[AnyModel], measured: Sequence[str]) -> None:
-    """Refuse a precomputed risk at a later landmark, unless the measurements give it anew."""
+    """Refuse at a later landmark a model that has risks from entry alone, unless they are measured anew."""
     for model in models:
-        source = getattr(model, "base", model)
-        if isinstance(source, Precomputed) and not all(
-            loosely(str(name)) in measured for name in source.columns
-        ):
+        if _is_fine_gray_from_entry(layers_of(model)[-1]):
+            raise JobError(
+                f"The risks of {model.name} run from entry, and a Fine-Gray model cannot tell who is still "
+                "alive at a landmark: give its fit the same `landmarks`, or use cox."
+            )
+        if not all(loosely(name) in measured for name in _risk_columns(model)):
             raise JobError(
                 f"The risks of {model.name} run from entry: give those at each landmark in `measurements`."
             )

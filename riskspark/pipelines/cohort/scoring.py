@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from riskspark.core.arrays import TIE, Floats, Mask
+from riskspark.core.checks import split_notes
 from riskspark.core.errors import JobError, listing
 from riskspark.core.horizons import Horizon
 from riskspark.core.notes import Note
@@ -20,7 +21,17 @@ from riskspark.inputs.cohort import STANDARD_COLUMNS, Times
 from riskspark.inputs.column_map import ColumnMap
 from riskspark.inputs.people import PedigreeRows, People, Rejections, Scenario
 from riskspark.kernels.hazards import integrate
-from riskspark.models.base import AnyModel, Model, RiskModel, checked_hazards, checked_scores, has_risk_at
+from riskspark.models.base import (
+    AnyModel,
+    Model,
+    RiskModel,
+    checked_scores,
+    has_risk_at,
+    hazards_now,
+    hazards_of,
+)
+from riskspark.models.fitted.extrapolation import note_extrapolation
+from riskspark.models.fitted.recalibrated import BuiltOnAnother
 from riskspark.models.fitted.saved import Saved
 from riskspark.models.hazards import CohortHazards, Hazards, Scores, projected
 from riskspark.models.precomputed import Precomputed
@@ -109,12 +120,15 @@ class Scorer:
 
         hazards: dict[str, _ModelHazards] = {}
         risks: dict[str, dict[Horizon, Scores]] = {}
+        people_of: dict[str, People] = {}
         for model in self.models:
             model_columns = {name: columns[name] for name in self.reads[model.name]}
             people = People(
                 model_columns, rejections, times.entry_age.copy(), pedigrees, self.times_reader.followed
             )
             people.scenario = scenario
+            people.years_since_entry = times.years_to_landmark
+            people_of[model.name] = people
             with np.errstate(all="ignore"):  # Rejected rows hold NaN, and a bad result is rejected in its turn.
                 if isinstance(model, Model):
                     hazards[model.name] = self._hazards(model, people, times, reached)
@@ -139,6 +153,8 @@ class Scorer:
                     continue
                 scores = _blanked(scores, lacks_risk[kept])
                 scored.scores[model.name, horizon] = {"entry_age": scored.times.entry_age, **scores}
+            if isinstance(model, Saved | BuiltOnAnother):
+                note_extrapolation(model, people_of[model.name], _years_scored(model, scored, kept))
         return scored
 
     def _reject_past_horizons(self, people: People, times: Times) -> ByHorizon:
@@ -181,10 +197,10 @@ class Scorer:
         return scores
 
     def _hazards(self, model: Model, people: People, times: Times, reached: ByHorizon) -> _ModelHazards:
-        answer = model.hazards(people)
+        answer = hazards_of(model, people)
         hazards, beyond_ages = self._checked(model, answer, people, times, reached)
         average = None
-        average_answer = model.average_hazards(people)
+        average_answer = hazards_now(model, people, model.average_hazards)
         if average_answer is not None:
             average, average_beyond = self._checked(model, average_answer, people, times, reached)
             beyond_ages = {horizon: rows | average_beyond[horizon] for horizon, rows in beyond_ages.items()}
@@ -196,7 +212,7 @@ class Scorer:
         self, model: Model, answer: Hazards, people: People, times: Times, reached: ByHorizon
     ) -> tuple[CohortHazards, ByHorizon]:
         """Reject the rows with unusable hazards. Return the hazards, and the rows beyond their ages."""
-        hazards = CohortHazards(checked_hazards(model, answer), times.entry_age)
+        hazards = CohortHazards(answer, times.entry_age)
         suspects = listing(self.reads[model.name]) or "it"
         people.reject(~hazards.valid, None, f"{model.name} gives this row no valid hazard: check {suspects}")
 
@@ -262,6 +278,17 @@ def _projected_scores(
     return {"end_age": entry_age + years, **scores}
 
 
+def _years_scored(model: AnyModel, scored: Scored, kept: Mask) -> list[Floats]:
+    """Return for each horizon the years over which a model scored each row, or 0 if it gave no risk."""
+    by_horizon = []
+    for (name, _), scores in scored.scores.items():
+        if name == model.name:
+            years = np.zeros(len(kept))
+            years[kept] = np.nan_to_num(scores["end_age"] - scores["entry_age"])
+            by_horizon.append(years)
+    return by_horizon
+
+
 def _blanked(scores: Scores, lacks_risk: Mask) -> Scores:
     if not lacks_risk.any():
         return scores
@@ -298,8 +325,9 @@ def _near_miss_notes(model: AnyModel, column_map: ColumnMap) -> list[Note]:
 
 def model_notes(model: AnyModel | Saved) -> list[Note]:
     """Return what a model says about itself, with its name."""
-    remarks = getattr(model, "notes", ())
-    return [Note("model_remark", "{model}: {remark}.", model=model.name, remark=remark) for remark in remarks]
+    remarks, warnings = split_notes(getattr(model, "notes", ()))
+    notes = [Note("model_remark", "{model}: {remark}.", model=model.name, remark=remark) for remark in remarks]
+    return [*notes, *(warning.about(model.name) for warning in warnings)]
 
 
 def _notes_on_model(model: AnyModel, needs: CohortNeeds) -> list[Note]:

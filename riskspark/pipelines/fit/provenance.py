@@ -1,7 +1,8 @@
 """What a saved model says about the fit that made it."""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,11 @@ import numpy as np
 import pandas as pd
 
 from riskspark import __version__
+from riskspark.core.statistic import Computation, once, ready
 from riskspark.engine.base import Table
-from riskspark.fitting.fitter import Fitted
+from riskspark.fitting.development import PEOPLE_AT_A_BOUND, FindRanges, variables_with_a_range
+from riskspark.fitting.fitter import Fitted, Fitter
+from riskspark.models.fitted.development import Development, ValueRange
 from riskspark.pipelines.fit.settings import FitSettings
 
 
@@ -51,6 +55,34 @@ class FitOrigin:
         }
         # The round trip makes paths text, and NaN null.
         return json.loads(json.dumps(provenance, default=str), parse_constant=lambda _: None)
+
+
+def find_ranges(fitters: Sequence[Fitter], settings: FitSettings) -> Computation[dict[str, ValueRange]]:
+    """Find the range of each number in the formulas, with no bound that fewer than `min_cell_count` reach."""
+    variables = variables_with_a_range([formula for fitter in fitters for formula in fitter.formulas])
+    people_at_a_bound = max(PEOPLE_AT_A_BOUND, settings.min_cell_count or 0)
+    return once(FindRanges(variables, people_at_a_bound, settings.start_stop)) if variables else ready({})
+
+
+def label_models(
+    fitter: Fitter,
+    fits: Sequence[Fitted],
+    development: Development,
+    ranges: Mapping[str, ValueRange],
+    settings: FitSettings,
+) -> None:
+    """Give a fitter's models their name, their landmark and the facts of their data, before they score anyone.
+
+    The models without a fold share the facts of the whole cohort, as they share its levels and knots.
+    """
+    for fitted in fits:
+        model = fitted.model
+        model.name = fitter.name
+        model.provenance = {"landmark": str(settings.landmarks[0])} if settings.landmarks else {}
+        own_variables = variables_with_a_range(model.formulas)
+        model.development = replace(
+            development, ranges={name: ranges[name] for name in own_variables if name in ranges}
+        )
 
 
 def _as_plain_keys(value: Any) -> Any:

@@ -1,6 +1,6 @@
 """A fit job. It reads the input once to fit; and once more, if asked, to score it or to cross-validate."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from riskspark.imputation.pooled_fits import pooled_fits
 from riskspark.imputation.sets import seeing
 from riskspark.inputs.people import MISSING, People
 from riskspark.models.base import AnyModel, Model, RiskModel
+from riskspark.models.fitted.development import ValueRange
 from riskspark.models.hazards import Hazards, Scores
 from riskspark.pipelines.categories import Categories, FormulaReading
 from riskspark.pipelines.cohort.needs import CohortNeeds
@@ -30,7 +31,7 @@ from riskspark.pipelines.fit.fold_notes import check_calibration_slopes, cross_v
 from riskspark.pipelines.fit.imputing import CauseImputation, NoImputation, PredictorImputation
 from riskspark.pipelines.fit.models import FitJobModels
 from riskspark.pipelines.fit.out_of_fold import OutOfFoldScorer
-from riskspark.pipelines.fit.provenance import FitOrigin
+from riskspark.pipelines.fit.provenance import FitOrigin, find_ranges, label_models
 from riskspark.pipelines.fit.report import REPORT
 from riskspark.pipelines.fit.settings import FitSettings
 from riskspark.pipelines.kind import JobResults, Kind, PreparedJob, described
@@ -51,6 +52,7 @@ class _FirstPass:
     data_summaries: Sequence[Any]
     design: SamplingDesign
     imputation: NoImputation
+    ranges: Mapping[str, ValueRange]
 
 
 class _HazardsToCome(Model):
@@ -233,15 +235,16 @@ class FitJob(PreparedJob):
 
     def _first_pass(self) -> Computation[_FirstPass]:
         imputation = self._imputation()
-        data_summaries, design, *_ = yield from together(
+        data_summaries, design, ranges, *_ = yield from together(
             together(*(fitter.summarise_data() for fitter in self._fitters)),
             self._sampling_design(),
+            find_ranges(self._fitters, self._settings),
             imputation.first_pass(),
             self._check_data_for_validation(),
         )
         if not self._models.validates:  # A validation says the same.
             self.notes += design.notes
-        return _FirstPass(data_summaries, design, imputation)
+        return _FirstPass(data_summaries, design, imputation, ranges)
 
     def _check_data_for_validation(self) -> Computation[None]:
         """Refuse data that are past a limit of the validation, before any time is spent on the fits."""
@@ -285,9 +288,8 @@ class FitJob(PreparedJob):
                 computation = fitter.fit(data_summary, context)
             computations.append(_blaming_the_data(fitter, computation))
         fits = yield from together(*computations)
-        for fitter, its_fits in zip(self._fitters, fits, strict=True):
-            for fitted in its_fits:
-                fitted.model.name = fitter.name
+        for fitter, data_summary, its_fits in zip(self._fitters, first_pass.data_summaries, fits, strict=True):
+            label_models(fitter, its_fits, fitter.development(data_summary), first_pass.ranges, self._settings)
         return dict(zip(self._models.fitters, fits, strict=True))
 
     def _report_fits(self, fits: Fits, origin: FitOrigin, results: ResultRows) -> list[Any]:
@@ -296,7 +298,7 @@ class FitJob(PreparedJob):
         models = []
         for position, fitter in self._models.fitters.items():
             fitted = fits[position][0]
-            fitted.model.provenance = origin.provenance(self._models.entries[position], fitted)
+            fitted.model.provenance |= origin.provenance(self._models.entries[position], fitted)
             results.include(fit_results(fitted, fitter.published, not hides_small_counts))
             models.append(fitted.model)
         if hides_small_counts:

@@ -12,6 +12,7 @@ from riskspark.core.arrays import Floats
 from riskspark.core.errors import JobError, listing, suggest
 from riskspark.core.horizons import Horizon
 from riskspark.core.notes import Note
+from riskspark.core.row_warnings import RowWarning
 from riskspark.inputs import values
 from riskspark.inputs.cohort import Times
 from riskspark.inputs.people import PedigreeRows, People, Rejections, Scenario
@@ -159,6 +160,9 @@ class PlanReader(RowScorer):
         scored = self._scorer_of_disease.score(
             {**columns, **changed}, under_scenario, relatives, times, Scenario(columns, make_changes)
         )
+        for remark, rows in under_scenario.remarks.items():
+            if isinstance(remark, RowWarning):
+                rejections.remarks[remark] = rows
         for fault in range(len(rejections.faults), len(under_scenario.faults)):
             column, reason = under_scenario.faults[fault]
             shown = values.texts(changed[column]) if column in changed else None
