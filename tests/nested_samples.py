@@ -14,7 +14,8 @@ def source_cohort(people, seed, x_with_age=0.0, x_with_centre=0.0, log_ratio_of_
     random = np.random.default_rng(seed)
     age = random.uniform(40, 75, people)
     centre = random.integers(5, size=people)
-    scaled_age, scaled_centre = (age - 57.5) / 10, (centre - 2) / np.sqrt(2)
+    scaled_age = (age - 57.5) / 10
+    scaled_centre = (centre - 2) / np.sqrt(2)
     rest = np.sqrt(1 - x_with_age**2 - x_with_centre**2) * random.normal(size=people)
     x = x_with_age * scaled_age + x_with_centre * scaled_centre + rest
     relative = np.exp(LOG_RATIO * x + log_ratio_of_centre * scaled_centre)

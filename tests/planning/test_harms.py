@@ -32,7 +32,7 @@ def test_death_competes_with_a_harm_however_large_the_rate_times_the_years(rate)
     assert results.warnings.empty
 
 
-def test_a_rate_is_a_model_with_that_rate_and_each_persons_own_mortality(engine):
+def test_a_rate_is_a_model_with_that_rate_and_each_persons_own_mortality():
     rates = pd.DataFrame(
         {"start_age": [40, 70], "end_age": [70, 95], "hazard": [0.002, 0.004], "competing_hazard": [0.01, 0.07]}
     )
@@ -40,7 +40,7 @@ def test_a_rate_is_a_model_with_that_rate_and_each_persons_own_mortality(engine)
     people = cohort(entry_age=[50.0, 66.0, 82.0], x=[0, 1, 2])
     keys = {"horizons": [10, "age:80"]}
 
-    by_rate = plan(people, model, treatments=drug(rate=0.01), engine=engine, **keys)
+    by_rate = plan(people, model, treatments=drug(rate=0.01), **keys)
 
     of_stroke = {"type": "rates", "rates": rates.assign(hazard=0.01)}
     by_model = plan(people, model, treatments=drug(model=of_stroke), **keys)
