@@ -53,6 +53,18 @@ def test_a_case_holds(shared, tmp_path, monkeypatch, engine, name):
     assert "fitted in passes" not in notes_of_run(tmp_path)
 
 
+def test_the_case_of_fine_gray_with_strata_of_censoring(shared, tmp_path, engine):
+    # The case's estimate is where cmprsk's crr stops by default, at a score of 0.004, which is further from the
+    # maximum than the case's tolerance. This one is crr's with gtol = 1e-13.
+    case = shared / "cases" / "censoring-fine-gray"
+
+    run_case(case, engine, tmp_path)
+
+    coefficients = riskspark.read_table(tmp_path, "coefficients")
+    assert coefficients.estimate.item() == pytest.approx(0.576986073857, rel=1e-9)
+    assert [fault for fault in faults_of_case(shared, case, tmp_path) if ".estimate:" not in fault] == []
+
+
 def test_a_case_holds_when_it_is_fitted_in_passes(shared, tmp_path, monkeypatch, engine):
     case = shared / "cases" / "mgus-fit"
     monkeypatch.setenv("RISKSPARK_DRIVER_BUDGET_MB", "0")
