@@ -16,8 +16,8 @@ def simulated(people, log_ratio, seed):
     x = random.normal(size=people)
     disease = random.exponential(size=people) / (0.03 * np.exp(log_ratio * x))
     times = np.stack([random.uniform(2, 12, people), disease, random.exponential(50, people)])
-    given = 1 - np.exp(-0.15 * np.exp(log_ratio * x))
-    return cohort(follow_up=times.min(axis=0) + 1e-5, event=times.argmin(axis=0), x=x, given=given)
+    true_risk = 1 - np.exp(-0.15 * np.exp(log_ratio * x))
+    return cohort(follow_up=times.min(axis=0) + 1e-5, event=times.argmin(axis=0), x=x, given=true_risk)
 
 
 PEOPLE = simulated(600, 0.6, seed=0)

@@ -32,7 +32,7 @@ def test_a_case_cohort_sample():
 
 @pytest.mark.parametrize("age_bands", [[60], [50, 60, 70], [60, 95]])
 def test_a_wide_band_does_not_rank_people_by_who_dies_first(age_bands):
-    """Those at high risk of the disease die so much sooner that their lifetime risk of it is the lower."""
+    """People at high risk of the disease die so much sooner that their lifetime risk of it is the lower."""
     people = simulated(12_000, seed=1, log_ratio_of_death=1.0)
 
     assert_finds_the_truth(by_age(people, TrueModel(), age_bands=age_bands))

@@ -32,7 +32,7 @@ def test_a_job_gets_only_the_analyses_that_it_names():
     default = validate(PEOPLE, TWO_MODELS)
     chosen = validate(PEOPLE, TWO_MODELS, analyses="discrimination", quintiles=False)
 
-    assert set(chosen.metrics.metric) == {"c_index", "auc"}
+    assert set(chosen.metrics.metric) == {"c_index", "competing_c_index", "auc"}
     assert set(chosen.curves.curve) == {"roc"}
     assert chosen.calibration.empty
     assert "Harrell's C" in repr(chosen)

@@ -128,9 +128,9 @@ def test_a_cox_model_of_censoring_gives_each_pair_its_weight():
             beta += weight[censored] @ (x[censored] - s1 / s0) / (weight[censored] @ (s2 / s0 - (s1 / s0) ** 2))
         hazard = (time[censored] < time[:, None]) @ (weight[censored] / s0)
         inverse = np.exp(np.outer(hazard, np.exp(beta * x)))  # 1 / G as [whose time, whose covariate]
-        own = np.diag(inverse)
-        partners = np.where(time > time[:, None], inverse, (event == 2) * own)
-        pairs = (((event == 1) & (time <= 5)) * own)[:, None] * partners
+        of_own_exit = np.diag(inverse)
+        partners = np.where(time > time[:, None], inverse, (event == 2) * of_own_exit)
+        pairs = (((event == 1) & (time <= 5)) * of_own_exit)[:, None] * partners
         return {"c": brute.share_concordant(pairs, people.b.to_numpy(), weight)}
 
     results = validate(people, given_risks("b"), censoring={"formula": "rr"}, analyses="discrimination")
