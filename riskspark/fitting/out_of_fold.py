@@ -29,6 +29,7 @@ from riskspark.fitting.risk_sets import BatchRows, RiskSets, UnmatchedRiskSet
 from riskspark.fitting.row_source import GatherRows, RowSource
 from riskspark.kernels.partial_likelihood import CASE, RegressionRows
 from riskspark.statistics.batch import Batch
+from riskspark.statistics.calibration.reversed_slope import check_slopes
 from riskspark.statistics.inference import wald, why_not_estimated
 
 LOG_ODDS_RATIO_SLOPE = define_metric(
@@ -128,11 +129,12 @@ def validate_case_control(model: str, fitted: Sequence[Fitted], context: FitCont
     source = yield GatherRows(scored, context.rows, context.budget)
     counts = yield from source.total(_cases_and_controls)
     cases, controls = counts.tolist()
-    rows = yield from together(
+    concordance, slope = yield from together(
         matched_concordance(source) if scored.is_matched else within_fold_auc(source, cases, context),
         _calibration_slope(source, context),
     )
-    for row in rows:
+    results.notes += check_slopes(model, [slope])
+    for row in (concordance, slope):
         results.add("metrics", model=model, grouping="overall", group="all", cells=(cases, controls), **row)
     results.notes.append(
         Note(

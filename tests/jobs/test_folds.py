@@ -76,3 +76,19 @@ def test_a_slope_that_the_folds_reverse_is_a_warning_and_no_finding(tmp_path):
     page = Page(results.report).text
     assert "the wrong way round" not in page
     assert "It predicts too little for cross-validation" in page
+
+
+def test_a_case_control_study_of_noise_ranks_by_chance_and_its_reversed_slope_is_a_warning():
+    model = {"type": "case_control", "formula": "x", "rates": flat()["rates"]}
+    aucs = []
+    warned = []
+    for seed in range(12):
+        study = cohort(x=np.random.default_rng(seed).normal(size=300), event=np.arange(300) % 3 == 0)
+
+        results = fit(study.astype({"event": int}), model, folds=20)
+
+        aucs.append(metric(results, "case_control_auc").estimate)
+        warned.append("folds_reverse_calibration" in set(results.warnings.check))
+        assert warned[-1] == (metric(results, "log_odds_ratio_slope").upper < 0)
+    assert any(warned)
+    assert np.mean(aucs) == pytest.approx(0.5, abs=0.04)

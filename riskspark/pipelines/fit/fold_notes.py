@@ -2,23 +2,10 @@
 
 from collections.abc import Sequence
 
-from riskspark.core.checks import CheckSpec, define_check
 from riskspark.core.errors import listing
 from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows
-
-FOLDS_REVERSE_CALIBRATION = define_check(
-    CheckSpec(
-        name="folds_reverse_calibration",
-        fires_when=(
-            "The whole 95% interval of a cross-validated model's calibration slope, Poisson or logistic, is "
-            "below 0. A fit to the other folds leans away from the outcomes of the fold that it scores, and "
-            "where the model predicts little, that is most of the spread of its risks."
-        ),
-        puts_in_doubt="Its slopes, and its O/E by decile and by risk group, look worse than they are.",
-        remedy="Judge it by its AUC, which compares people within a fold, or give it a better `formula`.",
-    )
-)
+from riskspark.statistics.calibration.reversed_slope import check_slopes
 
 
 def cross_validation_notes(
@@ -66,15 +53,7 @@ def check_calibration_slopes(results: ResultRows, refitted: Sequence[str]) -> li
         for row in results.rows["metrics"]
         if row["metric"] == "logistic_slope" and row["grouping"] == "overall"
     ]
-    reversed_models = {row["model"] for row in slopes if (row.get("upper") or 0) < 0}
-    template = (
-        "Its cross-validated calibration slope is below 0. Cross-validation does that to a model that "
-        "predicts little, because each fold is scored by a fit that leans away from that fold's outcomes. "
-        "Its slopes, and its O/E by decile and by risk group, look worse than they would in new people. "
-        "Judge it by its AUC, or give it a better formula."
-    )
-    return [
-        FOLDS_REVERSE_CALIBRATION.warning(template, model=model)
-        for model in refitted
-        if model in reversed_models
-    ]
+    warnings = []
+    for model in refitted:
+        warnings += check_slopes(model, (row for row in slopes if row["model"] == model))
+    return warnings
