@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from riskspark.core.arrays import Floats
 
@@ -35,6 +35,8 @@ class Signs:
     """By level and spelling, in the columns whose values are matched loosely."""
     set_sums: dict[tuple[str, bool], Floats] = field(default_factory=dict)
     """The sums that show matched sets, by the column and by whether the job takes its input as a cohort."""
+    dated_exams: Counter[Any] = field(default_factory=Counter)
+    """The exams of dated screening records, by what became of them and by their month."""
     names: dict[str, str] = field(default_factory=dict)
     """The input's name for each of our columns that these counts are about."""
 
@@ -50,5 +52,6 @@ class Signs:
             spellings=self.spellings + other.spellings,
             set_sums=self.set_sums
             | {key: sums + self.set_sums.get(key, 0) for key, sums in other.set_sums.items()},
+            dated_exams=self.dated_exams + other.dated_exams,
             names=self.names | other.names,
         )

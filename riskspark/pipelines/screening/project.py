@@ -56,6 +56,10 @@ class ProjectingStep:
             results.include(cumulative, validation, model=model)
             if scenarios and len(fitted.risks[model].by_cause) == 1:
                 results.notes.append(no_competing_event(model))
+        for entry in self.analysis.fitted_models:
+            validated = by_model.sums[entry.name].validation
+            if validated and self.first_pass.design is None:
+                results.notes += validated.residual_products.warnings(entry.name, entry.keys.robust)
         return results
 
     @property

@@ -3,7 +3,7 @@
 A batch has every exam of its women. Dates are day numbers, and an event that never comes is on an infinite day.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import NamedTuple
@@ -19,6 +19,12 @@ from riskspark.inputs.column_map import RelatedRows
 from riskspark.inputs.people import People
 from riskspark.inputs.spelling import TextCode
 from riskspark.pipelines.cohort.merged_values import DIAGNOSIS_TYPE
+from riskspark.pipelines.screening.record_checks import (
+    DAYS_OF_ROUNDING,
+    ExamKind,
+    count_exams,
+    count_rounds_by_month,
+)
 from riskspark.pipelines.screening.settings import Records
 
 DERIVED_COLUMNS = ("year", "interval", "outcome", "competing", "false_positive")
@@ -107,12 +113,15 @@ def derive_rounds(
     """
     exam_day = date_in_days(people, columns["exam_date"], "exam_date")
     positive = people.category("positive", _SCREEN_RESULTS) == 1
-    capture_end = _capture_end(people, columns, end_of_follow_up)
+    study_end = np.inf if end_of_follow_up is None else float(values.day_number(end_of_follow_up))
+    capture_end = _capture_end(people, columns, study_end)
     screens = _Screens.of(woman, exam_day, positive)
     _reject_unknown_histories(people, screens)
     diagnosed = _first_diagnoses(keys, people, dated_tables["diagnoses"])
     death_day = _death_day(people, dated_tables.get("deaths"))
     people.reject(death_day < screens.day, "exam_date", "it is after her death: check both dates")
+    if end_of_follow_up is not None:
+        capture_end = _beyond_events(capture_end, study_end, [diagnosed.of_any_type, death_day])
 
     months_since_last = np.floor(12 * _years_between(screens.previous_day, screens.day))
     interval = (months_since_last + 11 - MONTHS_OF_GRACE) // 12
@@ -123,17 +132,14 @@ def derive_rounds(
     )
     years_captured = _years_between(screens.day, capture_end)
 
-    people.set_aside(diagnosed.of_any_type < screens.day, "it is after her first diagnosis")
-    people.set_aside(np.isinf(screens.previous_day), "her first exam has no interval")
-    longest_months = 12 * keys.longest_interval + MONTHS_OF_GRACE
-    people.set_aside(
-        (months_since_last < SHORTEST_MONTHS) | (months_since_last > longest_months),
-        f"her last screen was not {SHORTEST_MONTHS} to {longest_months} months before",
-    )
     years_to_know_outcome = interval if keys.outcome == "interval_cancer" else 1
-    people.set_aside(
-        years_captured < years_to_know_outcome, "capture ends too soon after it to know the outcome"
-    )
+    is_captured = years_captured >= years_to_know_outcome
+    kinds = _set_aside(keys, people, screens, months_since_last, diagnosed.of_any_type, is_captured)
+    kinds[ExamKind.CAPTURE_ENDS] &= capture_end < study_end
+    is_round = kinds[ExamKind.ROUND]
+    counts = count_exams(kinds, diagnosed_soon, screens.is_followed_by(death_day, years=1))
+    counts += count_rounds_by_month(screens.day[is_round], interval[is_round], events.outcome[is_round])
+    people.rejections.signs.dated_exams = counts
 
     derived = {
         "year": _calendar_year(screens.day),
@@ -148,6 +154,37 @@ def derive_rounds(
     return derived
 
 
+def _set_aside(
+    keys: Records,
+    people: People,
+    screens: _Screens,
+    months_since_last: Floats,
+    diagnosis_day: Floats,
+    is_captured: Mask,
+) -> dict[ExamKind, Mask]:
+    """Set aside the exams that make no round, and mark the kinds of exam that the checks compare."""
+    has_no_fault = people.rejections.accepted
+    is_after_diagnosis = diagnosis_day < screens.day
+    is_too_soon = months_since_last < SHORTEST_MONTHS
+    longest_months = 12 * keys.longest_interval + MONTHS_OF_GRACE
+    is_on_time = ~is_too_soon & (months_since_last <= longest_months)
+
+    people.set_aside(is_after_diagnosis, "it is after her first diagnosis")
+    people.set_aside(np.isinf(screens.previous_day), "her first exam has no interval")
+    people.set_aside(
+        ~is_on_time, f"her last screen was not {SHORTEST_MONTHS} to {longest_months} months before"
+    )
+    people.set_aside(~is_captured, "capture ends too soon after it to know the outcome")
+
+    is_just_after = is_after_diagnosis & (screens.day - diagnosis_day <= DAYS_OF_ROUNDING)
+    return {
+        ExamKind.ROUND: people.rejections.accepted,
+        ExamKind.TOO_SOON: has_no_fault & ~is_after_diagnosis & is_too_soon,
+        ExamKind.CAPTURE_ENDS: has_no_fault & ~is_after_diagnosis & is_on_time & ~is_captured,
+        ExamKind.JUST_AFTER_DIAGNOSIS: has_no_fault & is_just_after & is_on_time & screens.positive,
+    }
+
+
 def _years_between(start: Floats, end: Floats) -> Floats:
     return values.years_between(np.maximum(start, -_FARTHEST_DAY), np.minimum(end, _FARTHEST_DAY))
 
@@ -157,15 +194,23 @@ def _calendar_year(day: Floats) -> Floats:
     return (years_from_day_zero + _YEAR_OF_DAY_ZERO).astype(np.float64)
 
 
-def _capture_end(people: People, columns: Mapping[str, pa.Array], end_of_follow_up: date | None) -> Floats:
+def _capture_end(people: People, columns: Mapping[str, pa.Array], study_end: float) -> Floats:
     """Return the day on which each exam's records end: the study's end or her own, whichever is earlier."""
-    study_end = np.inf if end_of_follow_up is None else float(values.day_number(end_of_follow_up))
     if "capture_end" not in columns:
         return np.full(len(people), study_end)
     her_end, unreadable = values.days(columns["capture_end"])
-    has_no_end = np.isnan(her_end) & (end_of_follow_up is None)
+    has_no_end = np.isnan(her_end) & np.isinf(study_end)
     people.reject(unreadable | has_no_end, "capture_end", "not a date: write one, as in 2015-03-28")
     return np.fmin(study_end, her_end)
+
+
+def _beyond_events(capture_end: Floats, study_end: float, event_days: Sequence[Floats]) -> Floats:
+    """Return the study's end for each woman whose records end on the day of her diagnosis or her death.
+
+    Her outcome is known. To take her as lost would set aside exams just because they had an event.
+    """
+    ends_with_event = np.logical_or.reduce([capture_end == day for day in event_days])
+    return np.where(ends_with_event, study_end, capture_end)
 
 
 def _reject_unknown_histories(people: People, screens: _Screens) -> None:

@@ -20,6 +20,7 @@ from riskspark.pipelines.screening.prepare import prepare_analysis
 from riskspark.pipelines.screening.project import ProjectingStep
 from riskspark.pipelines.screening.projection_plan import plan_projection
 from riskspark.pipelines.screening.reader import ExamReader
+from riskspark.pipelines.screening.record_checks import record_warnings
 from riskspark.pipelines.screening.report import REPORT
 from riskspark.pipelines.screening.settings import ScreeningSettings
 from riskspark.pipelines.validate.steps import VALIDATION_TABLES
@@ -50,6 +51,7 @@ class ScreeningJob(PreparedJob):
         refuse_unusable_exams(analysis, first_pass.counts, row_counts)
         plan = plan_projection(analysis, first_pass)
         self.notes += notes.on_sampling(settings, first_pass, knows_women)
+        self.notes += record_warnings(row_counts.signs.dated_exams)
         passes.stop_if_checking()
 
         results = ResultRows()

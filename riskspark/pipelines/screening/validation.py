@@ -32,6 +32,7 @@ from riskspark.pipelines.screening.discrimination import (
 )
 from riskspark.pipelines.screening.exams import is_case, weight_of
 from riskspark.pipelines.screening.imputed_sets import ImputedSets
+from riskspark.pipelines.screening.repeats import ResidualProducts
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class ValidationSums:
     """The weighted sum of their placements among the same fold's cases."""
     by_risk: Tally
     """The exams by their held-out risk, or without folds those of all sets by their apparent risk."""
+    residual_products: ResidualProducts
 
     def __add__(self, other: "ValidationSums") -> "ValidationSums":
         return ValidationSums(
@@ -53,6 +55,7 @@ class ValidationSums:
             self.held_out_non_cases + other.held_out_non_cases,
             self.held_out_placements + other.held_out_placements,
             self.by_risk + other.by_risk,
+            self.residual_products + other.residual_products,
         )
 
     @property
@@ -165,7 +168,8 @@ class Validation:
 
         sets = self.calibrated_sets
         by_risk = tally_by_risk(calibrated.ravel(), np.tile(case, sets), np.tile(weight, sets))
-        return ValidationSums(apparent_sums, held_out_non_cases, held_out_placements, by_risk)
+        products = ResidualProducts.of(exams, apparent[0])
+        return ValidationSums(apparent_sums, held_out_non_cases, held_out_placements, by_risk, products)
 
     def errors_without_design(self, sums: ValidationSums, totals: CalibrationTotals) -> ValidationErrors:
         """Return the variances that take the exams as independent, and as having no sampling weights."""
