@@ -212,7 +212,7 @@ class ProportionalHazardsFitter(Fitter):
 
     def development(self, layout: CohortLayout, /) -> Development:
         """Return where the follow-up behind the baseline is thin, and whether anyone had a competing event."""
-        breaks = None if self.needs_event_times else layout.grid.times
+        breaks = None if layout.grid.is_steps else layout.grid.times
         thin = thin_follow_up(layout.summary, self._scale, breaks) if self._has_own_baseline else None
         return Development(thin=thin, had_competing_events=layout.summary.competing_events > 0)
 

@@ -39,10 +39,9 @@ from riskspark.formulas.time_scale import TimeScaleName
 from riskspark.models.base import AnyModel, Model
 from riskspark.models.fitted.age_bands import AgeBands
 from riskspark.models.fitted.development import Development
-from riskspark.models.fitted.proportional import Proportional
-from riskspark.models.fitted.recalibrated import Rescaled, layers_of
+from riskspark.models.fitted.entry_age import relative_risk_has_entry_age
+from riskspark.models.fitted.recalibrated import Rescaled
 from riskspark.models.fitted.registry import Cuts, RateKeys, Registry, on_bands
-from riskspark.models.fitted.updated import Updated
 from riskspark.models.genetic.segregation import Segregation
 from riskspark.statistics.batch import Batch
 
@@ -118,16 +117,6 @@ def _form_of_hazards(model: str, batch: Batch) -> Ints:
     return np.array([hazards.has_competing, hazards.factored.from_entry], dtype=np.int64)
 
 
-def _relative_risk_has_entry_age(model: AnyModel) -> bool:
-    """Say whether the disease's relative risk is by a formula with entry_age, in a model or under it."""
-    for layer in layers_of(model):
-        if isinstance(layer, Proportional) and "entry_age" in layer.predictors[0].formula.numbers:
-            return True
-        if isinstance(layer, Updated) and "entry_age" in layer.formulas[0].numbers:
-            return True
-    return False
-
-
 class HazardRecalibrationFitter(Fitter):
     """Another model's hazards, with a new level in each band. Pastor-Barriuso et al. (2013), appendix.
 
@@ -153,7 +142,7 @@ class HazardRecalibrationFitter(Fitter):
             raise JobError(
                 f"The hazards of {self.base.name} are no baseline times a relative risk: use method: scale."
             )
-        if keys.method == "attributable_risk" and _relative_risk_has_entry_age(self.base):
+        if keys.method == "attributable_risk" and relative_risk_has_entry_age(self.base):
             raise JobError(
                 f"The rates hold the effect of age, and the relative risks of {self.base.name} have entry_age "
                 "too: use method: scale."

@@ -25,6 +25,7 @@ from riskspark.models.base import AnyModel, Model, RiskModel
 from riskspark.models.bcrat import Bcrat
 from riskspark.models.fitted.age_bands import ATTRIBUTABLE_RISK_VARIES, VARIES_WITH_AGE
 from riskspark.models.fitted.development import Development
+from riskspark.models.fitted.entry_age import entry_age_warnings
 from riskspark.models.fitted.literature import Literature
 from riskspark.models.fitted.proportional import CauseSpecific, Subdistribution
 from riskspark.models.fitted.recalibrated import LogisticRecalibration, Rescaled
@@ -216,7 +217,7 @@ def build_model(entry: object, folder: Path) -> AnyModel:
     saved_name = model.name if parsed.kind == "saved" else None
     model.name = parsed.name or saved_name or parsed.kind
     if isinstance(model, Saved):
-        model.notes = list(dict.fromkeys([*model.notes, *_lasting_notes(model)]))
+        model.notes = list(dict.fromkeys([*model.notes, *_lasting_notes(model), *entry_age_warnings(model)]))
     if isinstance(model.columns, str) or isinstance(model.optional_columns, str):
         raise JobError(f"The columns of the model {model.name} must be a list of names, not one string.")
     return model

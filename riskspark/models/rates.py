@@ -7,7 +7,6 @@ import numpy as np
 from pydantic import Field
 
 from riskspark.core.arrays import Floats
-from riskspark.core.checks import CheckSpec, define_check
 from riskspark.core.errors import listing
 from riskspark.core.notes import Note
 from riskspark.core.settings import Listed, Settings, Value
@@ -15,17 +14,8 @@ from riskspark.formulas.variables import FLAGS
 from riskspark.inputs.people import People
 from riskspark.inputs.rate_table import read_rate_table
 from riskspark.models.base import Model
+from riskspark.models.fitted.entry_age import AGE_COUNTED_TWICE
 from riskspark.models.hazards import Hazards
-
-AGE_COUNTED_TWICE = define_check(
-    CheckSpec(
-        name="age_counted_twice",
-        fires_when="A model of the type `rates` has a coefficient for `entry_age`, and hazards that change "
-        "with age. That is right only if the two were estimated together.",
-        puts_in_doubt="The model's risks may rise or fall too steeply with age.",
-        remedy="Take `entry_age` out of `coefficients`.",
-    )
-)
 
 
 class Rates(Model):

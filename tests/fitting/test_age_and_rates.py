@@ -1,5 +1,7 @@
 """Relative risks that are joined to rates by age must neither count age twice, nor ignore it."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,3 +107,14 @@ def test_a_table_of_rates_by_age_with_a_coefficient_for_age_is_warned_of():
 
     assert list(score(cohort(x=[0]), by_age).warnings["check"]) == ["age_counted_twice"]
     assert score(cohort(x=[0]), flat(coefficients={"entry_age": 0.01})).warnings.empty
+
+
+def test_a_saved_model_of_the_first_release_that_counts_age_twice_is_warned_of():
+    keys = published(False, formula="x + zz", coefficients={"x": 1, "zz": 0.01})
+    model = fit(people(False, 200).assign(zz=50), keys).models["m"]
+    document = json.loads(model.to_json().replace("zz", "entry_age"))
+    del document["development"]
+
+    results = score(cohort(x=[0]), {"type": "saved", "definition": document})
+
+    assert list(results.warnings["check"]) == ["age_counted_twice"]

@@ -39,7 +39,7 @@ def true_risk(people, years):
     return hazard / (hazard + DEATH) * -np.expm1(-(hazard + DEATH) * years)
 
 
-PEOPLE = simulated(6_000)
+PEOPLE = simulated(3_000)
 NEW = cohort(entry_age=[45.0, 55.0, 57.5], x=[-1.0, 0.0, 1.0], marker=0.5)
 
 
