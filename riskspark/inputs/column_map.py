@@ -253,7 +253,9 @@ class ColumnMap:
 
     def _without_missing_codes(self, ours: str, by_position: Mapping[int, pa.Array], rows: int) -> pa.Array:
         column = self._column(ours, by_position, rows)
-        return without(column, self._missing_values(ours)) if ours in self.missing else column
+        if ours not in self.missing:
+            return column
+        return without(as_exact(column) if ours in self.exact_values else column, self._missing_values(ours))
 
     def _column(self, ours: str, by_position: Mapping[int, pa.Array], rows: int) -> pa.Array:
         if ours in self._constants:

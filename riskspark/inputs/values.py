@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from riskspark.core.arrays import DAYS_PER_YEAR, Floats, Ints, Mask
-from riskspark.inputs.spelling import NUMBER, ExactText, Vocabulary, level_key
+from riskspark.inputs.spelling import NUMBER, ExactText, TextCode, Vocabulary, level_key
 from riskspark.inputs.spelling import spelling as spelling
 from riskspark.kernels.random import hashed
 
@@ -275,12 +275,16 @@ def _parse_numbers(text: pa.Array) -> tuple[Floats, Mask]:
 
 def without(column: pa.Array, codes: Iterable[object]) -> pa.Array:
     """Return the column with null in place of each of these codes, which may be numbers or words."""
-    spellings = set(map(spelling, codes))
+    words = [TextCode(code) if isinstance(code, str) else code for code in codes]
+    spellings = set(map(spelling, words))
     values, is_word = numbers(column)
     is_code = np.isin(values, [float(code) for code in spellings if re.match(NUMBER, code)])
-    if is_word.any():
-        words = labels(column.filter(is_word))
-        is_code[is_word] = np.array([spelling(word) in spellings for word in words.levels])[words.codes]
+    to_look_up = is_word | is_code if pa.types.is_string(_decoded(column).type) else is_word
+    if to_look_up.any():
+        vocabulary = Vocabulary(words)
+        found = labels(column.filter(to_look_up))
+        is_listed = [vocabulary.position(level) is not None for level in found.levels]
+        is_code[to_look_up] = np.array(is_listed)[found.codes]
     return column.take(pa.array(np.arange(len(column)), mask=is_code))
 
 

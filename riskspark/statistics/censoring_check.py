@@ -44,7 +44,10 @@ CENSORING_DEPENDS_ON_RISK = define_check(
             "In some fifth of a model's risks, censoring before a horizon differs from what the weights "
             "expect, given `censoring`. Each fifth is tested in each half of that time and in the whole, at a "
             f"joint level of {LEVEL:.0%}. Allowing for the differences must move the AUC of the tenths by "
-            f"{SMALLEST_CHANGE_IN_AUC:g}, or the observed risk by {SMALLEST_CHANGE_IN_RISK:.0%} of itself."
+            f"{SMALLEST_CHANGE_IN_AUC:g}, or the observed risk by {SMALLEST_CHANGE_IN_RISK:.0%} of itself. "
+            "In a Fine-Gray fit, the groups are five of its linear predictor, or of one of its first 30 "
+            "columns. Their log-rank tests must have p below 0.005 together, and weights by group must move "
+            "by 0.03 the log hazard ratio between people two standard deviations apart."
         ),
         puts_in_doubt=(
             "Every number that is weighted for censoring may be biased: the observed risk, the AUC, the Brier "

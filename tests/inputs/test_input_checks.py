@@ -203,3 +203,16 @@ def test_a_check_of_a_file_shows_the_signs(tmp_path, engine):
 
     assert "events_rejected" in printed
     assert "It was not used as a sampling weight" in printed
+
+
+def test_body_weight_in_a_reference_population_fires():
+    model = {"type": "relative_risks", "formula": "x", "coefficients": {"x": 0.3}}
+    model["rates"] = flat()["rates"].assign(end_age=99)
+    reference = bodies()
+
+    in_kilograms = riskspark.score(people(), model | {"reference": reference})
+    rescaled = riskspark.score(people(), model | {"reference": reference.eval("weight = weight / 75")})
+
+    assert fired(in_kilograms) == [BODY_WEIGHT]
+    assert fired(rescaled) == []
+    assert list(rescaled.scores.absolute_risk) == pytest.approx(list(in_kilograms.scores.absolute_risk))

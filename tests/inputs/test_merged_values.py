@@ -142,3 +142,26 @@ def test_rates_tell_leading_zeros_apart_only_where_they_have_both():
 def test_exact_values_must_name_a_column_that_is_read():
     with pytest.raises(riskspark.RiskSparkError, match="exact_values names 'cod'"):
         fit(coded(READ_CODES), cox(), exact_values="cod")
+
+
+def test_a_missing_code_blanks_only_its_own_rows():
+    zeros = fit(coded(ICD_CODES), cox(), missing={"code": "0389"}, max_rejected=1)
+    case = fit(coded(READ_CODES), cox(), missing={"code": "Qb7k."}, exact_values="code", max_rejected=1)
+
+    assert set(zeros.rejected.person_id.astype(int) % 3) == {1}
+    assert set(case.rejected.person_id.astype(int) % 3) == {2}
+
+
+def test_published_coefficients_go_to_their_own_codes():
+    people = cohort(code=["4019", "0389", "389"])
+    model = {
+        "type": "relative_risks",
+        "formula": "C(code, levels=['4019', '0389', '389'])",
+        "coefficients": {"code[389]": np.log(3), "code[0389]": np.log(2)},
+        "rates": flat()["rates"].assign(end_age=99),
+        "reference": people,
+    }
+
+    hazard = score(people, model).scores.cumulative_hazard
+
+    assert list(hazard / hazard[0]) == pytest.approx([1, 2, 3])

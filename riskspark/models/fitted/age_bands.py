@@ -20,6 +20,7 @@ from riskspark.core.checks import CheckSpec, define_check
 from riskspark.core.notes import Note
 from riskspark.formulas.formula import ATTAINED_AGE, Predictor
 from riskspark.inputs import values
+from riskspark.inputs.body_weight import reference_weight_warnings
 from riskspark.inputs.small_tables import load_columns
 from riskspark.kernels.sums import total_by
 from riskspark.models.fitted.reference import ANY_AGE, Reference
@@ -139,6 +140,11 @@ class AgeBands:
 
 
 def reference_warnings(table: object, folder: Path, reference: Reference, predictor: Predictor) -> list[Note]:
+    """Return the warnings about a reference population's weights and ages."""
+    return [*reference_weight_warnings(reference.weight), *_age_warnings(table, folder, reference, predictor)]
+
+
+def _age_warnings(table: object, folder: Path, reference: Reference, predictor: Predictor) -> list[Note]:
     """Warn if a reference population has ages, and its mean relative risk changes with them."""
     _, columns = load_columns(table, folder, "reference", list(AGE_COLUMNS))
     age_column = next((name for name in AGE_COLUMNS if name in columns), None)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -104,13 +105,17 @@ def _plain_factor(factor: str) -> str:
 
 def positions(terms: Iterable[str], names: list[str], key: str) -> list[int]:
     """Return where each of the user's terms is among a formula's `names`. Errors name the job file's `key`."""
-    position_by_key = {term_key(name): position for position, name in enumerate(names)}
+    positions_by_key = defaultdict(list)
+    for position, name in enumerate(names):
+        positions_by_key[term_key(name)].append(position)
     matched = []
     for term in terms:
-        if term_key(term) not in position_by_key:
+        # Levels such as 0389 and 389 share a key, so a term for either must be written exactly.
+        candidates = [names.index(term)] if term in names else positions_by_key[term_key(term)]
+        if len(candidates) != 1:
             hint = suggest(term, names)
             raise JobError(f"{key}: the formula has no term {term!r}.{hint} It has {listing(names)}.")
-        matched.append(position_by_key[term_key(term)])
+        matched += candidates
     if len(set(matched)) < len(matched):
         raise JobError(f"{key} gives a term twice: keep one.")
     return matched
