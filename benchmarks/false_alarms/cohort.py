@@ -58,13 +58,14 @@ def cut_at_the_horizon(people: int, seed: int) -> riskspark.Results:
     return validate(cohort, units={"follow_up": "days"})
 
 
-def yearly_visits(people: int, seed: int) -> riskspark.Results:
-    """Events are dated to the next visit, and a sixth of the people leave after each."""
+def yearly_visits(people: int, seed: int, by_age: float = 0, censoring: Any = None) -> riskspark.Results:
+    """Events are dated to the next visit, and about a sixth of the people leave after each."""
     cohort = simulate(people, seed, loss=1e-9)
-    last_visit = np.random.default_rng([seed, 1]).geometric(1 / 6, people)
+    chance_of_leaving = -np.expm1(-0.18 * np.exp(by_age * (cohort.entry_age - 60)))
+    last_visit = np.random.default_rng([seed, 1]).geometric(chance_of_leaving)
     visit = np.ceil(cohort.follow_up)
     event = cohort.event.where(visit <= last_visit, 0)
-    return validate(cohort.assign(follow_up=np.minimum(visit, last_visit), event=event))
+    return validate(cohort.assign(follow_up=np.minimum(visit, last_visit), event=event), censoring=censoring)
 
 
 def case_cohort(people: int, seed: int, **hazard: float) -> riskspark.Results:
@@ -118,6 +119,7 @@ SOUND = {
     "slight dependence": partial(censored, by_risk=0.03),
     "declared strata": partial(censored, by_site=1.2, censoring={"strata": "site"}),
     "declared formula": partial(censored, by_risk=0.6, censoring={"formula": "entry_age"}),
+    "declared formula, yearly visits": partial(yearly_visits, by_age=0.08, censoring={"formula": "entry_age"}),
     "1% rejected": partial(rejected, of_cases=0.01, of_others=0.01),
     "20% rejected": partial(rejected, of_cases=0.2, of_others=0.2),
 }

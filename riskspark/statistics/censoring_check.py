@@ -18,10 +18,12 @@ from riskspark.core.checks import CheckSpec, CheckWarning, define_check
 from riskspark.core.horizons import Horizon
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Several, Total
+from riskspark.statistics.analyses.cohort import ValidatedCohort
 from riskspark.statistics.censoring_residuals import (
     HALVES,
     CensoringCurve,
     CensoringSums,
+    DeclaredCurves,
     OneCurve,
     Tenths,
     censoring_sums,
@@ -29,6 +31,8 @@ from riskspark.statistics.censoring_residuals import (
     life_table,
     weight_by_risk,
 )
+from riskspark.statistics.events import WHOLE_COHORT
+from riskspark.statistics.samples import View
 from riskspark.statistics.sampling import SamplingDesign
 
 LEVEL = 0.02
@@ -87,22 +91,19 @@ def outline_censoring(models: Mapping[Horizon, Sequence[str]]) -> Computation[Ce
     return CensoringOutline(models, tenths, dict(zip(models, map(OneCurve, tables), strict=True)))
 
 
-def check_censoring(
-    outline: CensoringOutline, design: SamplingDesign, is_clustered: bool, declared: CensoringCurve | None
-) -> Computation[ResultRows]:
-    """Warn, after one pass, of each model at the first horizon where the check fires for it.
-
-    `declared` is the model of censoring that the job key `censoring` gives, if the job has that key.
-    """
+def check_censoring(outline: CensoringOutline, cohort: ValidatedCohort) -> Computation[ResultRows]:
+    """Warn, after one pass, of each model at the first horizon where the check fires for it."""
     results = ResultRows()
-    pairs = [(horizon, model) for horizon, models in outline.models.items() for model in models]
+    design = cohort.design
+    is_clustered = bool(cohort.job.sampling and cohort.job.sampling.cluster)
+    curves = _curves_of_the_weights(outline, cohort)
+    pairs = [(horizon, model) for horizon in curves for model in outline.models[horizon]]
     if not pairs:
         return results
     statistics = []
     for horizon, model in pairs:
-        curve = declared or outline.curves[horizon]
         end = end_of_losses(horizon)
-        statistics.append(Total(partial(censoring_sums, curve, end, outline.tenths[model], design)))
+        statistics.append(Total(partial(censoring_sums, curves[horizon], end, outline.tenths[model], design)))
     totals = yield Several(statistics)
 
     warnings: dict[str, CheckWarning] = {}
@@ -111,9 +112,21 @@ def check_censoring(
             continue
         change = change_in_results(sums, end_of_losses(horizon))
         if change.matters:
-            warnings[model] = _warning(model, horizon, sums, change, is_declared=declared is not None)
+            warnings[model] = _warning(model, horizon, sums, change, is_declared=bool(cohort.job.censoring))
     results.notes += warnings.values()
     return results
+
+
+def _curves_of_the_weights(
+    outline: CensoringOutline, cohort: ValidatedCohort
+) -> Mapping[Horizon, CensoringCurve]:
+    """Return the model of censoring that weights the whole cohort at each horizon that is checked."""
+    declared = cohort.censoring_models.get(WHOLE_COHORT)
+    if declared is None:
+        return outline.curves
+    view = View(cohort.design, [], cohort.first_horizon, models=[], censoring=declared.covariates)
+    horizons = [horizon for horizon in outline.models if horizon in declared.at]
+    return {horizon: DeclaredCurves(declared.at[horizon].fitted.model, view) for horizon in horizons}
 
 
 def in_fifths(by_tenth: Floats) -> Floats:

@@ -4,17 +4,19 @@ A person's expected number of censorings is the cumulative hazard of censoring o
 weights' model of censoring holds, observed minus expected has the mean zero in any group of risk.
 """
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from riskspark.core.arrays import CENSORED, DAYS_PER_YEAR, DISEASE, TIE, Floats, Ints, over, risk_bits
+from riskspark.core.arrays import CENSORED, DISEASE, TIE, Floats, Ints, over, risk_bits
 from riskspark.core.horizons import Horizon
 from riskspark.kernels.sums import accumulated, from_the_end, total_by
 from riskspark.statistics.batch import Batch
+from riskspark.statistics.censoring_model.model import CensoringModel
+from riskspark.statistics.horizon_cuts import start_of_last_days
+from riskspark.statistics.samples import View
 from riskspark.statistics.sampling import SamplingDesign, VarianceSums
 
 GROUPS = 10
@@ -29,8 +31,8 @@ _LOWEST_BIN, _HIGHEST_BIN = risk_bits(np.array([2.0**-30, 1.0])) >> _DROPPED_BIT
 
 
 def end_of_losses(horizon: Horizon) -> float:
-    """Return the years after which censoring is no loss, as follow-up may be cut at floor(365 h) days."""
-    return max(math.floor(365 * horizon.value) / DAYS_PER_YEAR - 1e-4, horizon.value / 2)
+    """Return the years after which censoring is no loss, as it may be a cut at the horizon."""
+    return (start_of_last_days(horizon) - 1) * TIE
 
 
 def _risk_bins(batch: Batch, model: str) -> Ints:
@@ -105,6 +107,24 @@ class OneCurve:
         by_end = self._cumulative_hazard[step]
         by_halfway = np.minimum(by_end, self._cumulative_hazard[_TIME_STEPS // 2])
         return Exposure(by_halfway, by_end, self._survival[step])
+
+
+@dataclass(frozen=True)
+class DeclaredCurves:
+    """The G(t | x) that the job key `censoring` asks for, with the view that gives each person's x."""
+
+    model: CensoringModel
+    view: View
+
+    def exposure(self, batch: Batch, end: float) -> Exposure:
+        """Return what the model says of each person."""
+        sample = self.view(batch)
+        last_tick = round(end / TIE)
+        return Exposure(
+            by_halfway=self.model.cumulative_hazard(sample, last_tick // 2),
+            by_end=self.model.cumulative_hazard(sample, last_tick),
+            uncensored=self.model.survival_before(sample, np.minimum(sample.time, last_tick + 1)),
+        )
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,11 @@ from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.models.base import AnyModel
 from riskspark.statistics.analyses import gathered
 from riskspark.statistics.analyses.base import DecileStep
-from riskspark.statistics.analyses.censoring_models import say_what_is_not_weighted, with_censoring_models
+from riskspark.statistics.analyses.censoring_models import (
+    say_what_is_not_weighted,
+    uses_censoring_weights,
+    with_censoring_models,
+)
 from riskspark.statistics.analyses.cohort import ValidatedCohort, models_by_horizon
 from riskspark.statistics.analyses.registry import ANALYSES, holding_events
 from riskspark.statistics.analyses.running import run_analyses
@@ -59,7 +63,7 @@ def validation(
         once(CensoringSurvival(job.size_limits)) if needs_marginal_censoring else ready(None),
         once(FindCovariates(censoring_terms, job.size_limits)) if censoring_terms else ready(None),
         once(collect_events) if collect_events else ready([]),
-        outline_censoring(models_by_horizon(job, models) if _weights_for_censoring(wanted, methods) else {}),
+        outline_censoring(models_by_horizon(job, models) if uses_censoring_weights(wanted, methods) else {}),
     )
 
     scope = _within_limits(job, wanted, methods, summary, events_fit=events is not None)
@@ -82,10 +86,7 @@ def validation(
     cohort, censoring_notes = yield from with_censoring_models(cohort)
     rows = ResultRows()
     rows.notes += [*summary.design.notes, *scope.notes, *censoring_notes]
-    computations = [run_analyses(cohort)]
-    if not job.censoring:
-        is_clustered = bool(job.sampling and job.sampling.cluster)
-        computations.append(check_censoring(outline, summary.design, is_clustered, None))
+    computations = [run_analyses(cohort), check_censoring(outline, cohort)]
     if _any_at_horizons(scope.analyses):
         computations += [measure_remainder(cohort, remainder) for remainder in remainders]
     rows.include((yield from gathered(*computations)))
@@ -121,11 +122,6 @@ def check_data(
 
 def _any_at_horizons(analyses: Sequence[str]) -> bool:
     return any(ANALYSES[name].is_at_horizons for name in analyses)
-
-
-def _weights_for_censoring(analyses: Sequence[str], methods: Sequence[str]) -> bool:
-    """Say whether any result takes censoring to be independent of risk."""
-    return _any_at_horizons(analyses) or not {"aalen_johansen", "censoring_weighted"}.isdisjoint(methods)
 
 
 def _later_horizons(

@@ -33,7 +33,7 @@ def test_a_sound_cohort_fires_no_check(name):
     assert list(BENCHMARK["SOUND"][name](8000, 1).warnings["check"]) == []
 
 
-@pytest.mark.parametrize("name", [name for name in BENCHMARK["FAULTY"] if "wrong key" not in name])
+@pytest.mark.parametrize("name", BENCHMARK["FAULTY"])
 def test_a_faulty_cohort_fires_its_check(name):
     assert list(BENCHMARK["FAULTY"][name](8000, 1).warnings["check"]) == [name.partition(":")[0]]
 
@@ -69,10 +69,10 @@ def test_a_dependence_that_is_certain_but_slight_does_not_fire():
     assert warned_models(accuracy(simulate(100_000, 1, by_risk=0.1))) == []
 
 
-def test_each_model_is_checked_by_its_own_risks(engine):
+def test_each_model_is_checked_by_its_own_risks():
     people = simulate(4000, 1, by_risk=0.6).eval("noise = bmi / 1000")
 
-    assert warned_models(accuracy(people, models=given_risks("risk", "noise"), engine=engine)) == ["risk"]
+    assert warned_models(accuracy(people, models=given_risks("risk", "noise"))) == ["risk"]
 
 
 def test_a_small_group_of_equal_risks_is_compared_with_the_rest():
@@ -107,7 +107,13 @@ def test_censoring_after_the_horizon_does_not_count():
 def test_a_fit_is_checked_in_its_folds():
     model = {"type": "cox", "formula": "entry_age", "time_scale": "follow_up"}
 
-    assert warned_models(fit(simulate(3000, 1, by_risk=0.6), model, folds=2, analyses="accuracy")) == ["m"]
+    people = simulate(3000, 1, by_risk=0.6)
+
+    undeclared = fit(people, model, folds=2, analyses="accuracy")
+    declared = fit(people, model, folds=2, analyses="accuracy", censoring={"formula": "entry_age"})
+
+    assert warned_models(undeclared) == ["m"]
+    assert warned_models(declared) == []
 
 
 def test_a_cohort_without_cases_or_censoring_fires_nothing():
