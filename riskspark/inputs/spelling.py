@@ -47,7 +47,11 @@ def level_key(value: object) -> str:
     """Return a text that two values of one column share if they are one level."""
     if isinstance(value, ExactText):
         return f" {value}"  # No other key starts with a space.
-    text = str(value).strip()
+    return _level_key(str(value).strip())
+
+
+@lru_cache(maxsize=4096)
+def _level_key(text: str) -> str:
     if re.fullmatch(_WITH_LEADING_ZERO, text):
         return text.removesuffix(".0")
     return spelling(text)

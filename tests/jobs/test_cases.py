@@ -21,8 +21,19 @@ CASES = [
     "screening-rounds",
     "lifestyle-plan",
     "thin-risk-set",
+    "censoring-undeclared",
 ]
 """Run in this process, where they share one Spark session."""
+
+INPUT_CASES = [
+    "body-weight",
+    "cases-rejected",
+    "status-one-two",
+    "files/event-is-cnsr",
+    "files/codes-letter-case",
+    "files/codes-leading-zeros",
+]
+"""The engines share the code that these try, so only the slow tests run them on Spark."""
 
 COMMAND_CASE = "bcrat-grid"
 """Also run by check-case itself, through the installed command, which starts a Spark of its own."""
@@ -63,6 +74,18 @@ def test_the_case_of_fine_gray_with_strata_of_censoring(shared, tmp_path, engine
     coefficients = riskspark.read_table(tmp_path, "coefficients")
     assert coefficients.estimate.item() == pytest.approx(0.576986073857, rel=1e-9)
     assert [fault for fault in faults_of_case(shared, case, tmp_path) if ".estimate:" not in fault] == []
+
+
+@pytest.mark.parametrize(
+    "engine", ["local", pytest.param("spark", marks=[pytest.mark.spark, pytest.mark.slow])], indirect=True
+)
+@pytest.mark.parametrize("name", INPUT_CASES)
+def test_a_case_of_misread_input_holds(shared, tmp_path, engine, name):
+    case = shared / "cases" / name
+
+    run_case(case, engine, tmp_path)
+
+    assert faults_of_case(shared, case, tmp_path) == []
 
 
 def test_a_case_holds_when_it_is_fitted_in_passes(shared, tmp_path, monkeypatch, engine):

@@ -21,6 +21,7 @@ from riskspark.inputs.column_map import ColumnMap, unpacked
 from riskspark.inputs.header import Header, loosely
 from riskspark.inputs.people import People, Rejections
 from riskspark.inputs.settings import TableSource
+from riskspark.inputs.spelling import level_key
 
 _TIME_COLUMNS = ("time", "age", "date")
 """The ways to say when a measurement was made. `time` is in years since entry."""
@@ -153,7 +154,7 @@ def _conflicting_rows(measured: pa.Array, rows: _MeasuredRows, usable: Ints, lat
     rival_values = measured.take(usable[is_rival]).to_pylist()
     chosen_values = measured.take(chosen[is_rival]).to_pylist()
     pairs = zip(rival_values, chosen_values, strict=True)
-    differs = [values.spelling(rival) != values.spelling(kept) for rival, kept in pairs]
+    differs = [level_key(rival) != level_key(kept) for rival, kept in pairs]
     people_in_conflict = rows.person[usable[is_rival]][differs]
     conflicting[usable] = is_tied & np.isin(rows.person[usable], people_in_conflict)
     return conflicting
