@@ -48,7 +48,7 @@ def _censoring_as_the_event(batch: Batch) -> Batch:
 
 
 def has_terms(formula: Formula) -> bool:
-    """Say whether a formula of censoring sets any two people apart, by a term or by an offset."""
+    """Say whether a formula of censoring has any term."""
     return bool(formula.factors)
 
 
@@ -109,7 +109,7 @@ class CellBlocks(NamedTuple):
 class CensoringCells(EventTimeRiskSets):
     """The cells, as risk sets of their own.
 
-    With a formula of censoring, each row carries that formula's columns and its offset after the model's own.
+    With a formula of censoring, each row carries that formula's columns after the model's own.
     """
 
     pooled: EventTimeRiskSets
@@ -150,7 +150,7 @@ class CensoringCells(EventTimeRiskSets):
         rows, origin = super().rows(replace(batch, study=replace(study, variables=variables)), weight)
         if self.of_censoring:
             (formula,) = self.of_censoring.formulas
-            carried = np.column_stack([formula.matrix(of_censoring), formula.offset(of_censoring)])
+            carried = formula.matrix(of_censoring)
             rows = rows._replace(x=np.hstack([rows.x, carried[origin]]))
         return BatchRows(rows, origin)
 

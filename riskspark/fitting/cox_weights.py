@@ -68,10 +68,9 @@ class CensoringPredictor:
         terms = len(self.centre)
         columns = rows.x[position]
         x = columns[:, :terms] - self.centre
-        z = columns[:, terms:-1] - self.censoring_centre
-        offset = columns[:, -1]
+        z = columns[:, terms:] - self.censoring_centre
         risk = rows.exposure[position] * np.exp(x @ beta)
-        return CompetingRows(position, rows.end_set[position] - 1, x, risk, z, z @ self.gamma + offset)
+        return CompetingRows(position, rows.end_set[position] - 1, x, risk, z, z @ self.gamma)
 
 
 def competing_positions(rows: RegressionRows, left_out: int) -> list[Ints]:

@@ -52,7 +52,7 @@ def test_late_entry_has_weights_by_stratum():
         ({}, {"strata": "site"}),
         ({"time_scale": "age"}, {"strata": "site"}),
         ({"strata": "stratum"}, {"strata": "site"}),
-        ({}, {"formula": "b + site + offset(0.2 * rr)"}),
+        ({}, {"formula": "b + site + rr"}),
         ({"strata": "stratum"}, {"strata": "site", "formula": "b"}),
     ],
 )
@@ -170,6 +170,12 @@ def test_each_fold_is_scored_by_the_fit_to_the_others(run):
     in_first = MGUS.person_id.astype(str).isin(scores.person_id[scores.fold == 1].astype(str))
     wanted = score(MGUS[in_first], fit(MGUS[~in_first], MODEL, **keys).models["m"]).scores.absolute_risk
     np.testing.assert_allclose(scores.absolute_risk[scores.fold == 1], wanted, rtol=1e-6)
+
+
+def test_a_formula_that_its_strata_absorb_adds_next_to_nothing():
+    results = fit(MGUS, MODEL, censoring={"strata": ["era", "male"], "formula": "era"})
+
+    np.testing.assert_allclose(estimates(results), rows(R, run="strata", fit="disease").estimate, atol=0.005)
 
 
 def test_a_predictor_is_imputed_beside_the_weights():
