@@ -24,6 +24,7 @@ from riskspark.core.arrays import Floats
 from riskspark.core.metrics import MetricSpec, Scale, find_metric
 from riskspark.core.notes import Note
 from riskspark.core.result_rows import ResultRows, Row
+from riskspark.statistics.calibration.heterogeneity import POOLED_OE, POOLED_OE_PREDICTION
 from riskspark.statistics.calibration.observed_expected import OE
 from riskspark.statistics.inference import TAIL
 from riskspark.statistics.pooling import Pooled, pooled_p_value
@@ -49,6 +50,7 @@ _TRANSFORMS: dict[Scale, _Transform] = {
     "log": _Transform(np.log, np.exp),
     "logit": _Transform(special.logit, special.expit),
 }
+_WITH_SE_OF_THE_LOG = (POOLED_OE, POOLED_OE_PREDICTION)
 _AVERAGED = ("n", "person_years", "observed", "expected", "oe", "estimate", "y")
 _DISCLOSED_COUNTS = ("cells", "running")
 _NOT_IN_A_NAME = {
@@ -157,9 +159,12 @@ def _pooled_row(rows: Sequence[Row], measure: MetricSpec | None) -> Row:
         pooled[columns.lower] = _limit(estimates, _column(rows, columns.lower), _BELOW, measure)
         pooled[columns.upper] = _limit(estimates, _column(rows, columns.upper), _ABOVE, measure)
         if "se" in pooled:
-            pooled["se"] = float(Pooled.of_scalar(estimates, _column(rows, "se") ** 2).se[0])
+            on_scale_of_se = np.log(estimates) if measure in _WITH_SE_OF_THE_LOG else estimates
+            pooled["se"] = float(Pooled.of_scalar(on_scale_of_se, _column(rows, "se") ** 2).se[0])
     if "p_value" in pooled:
-        pooled["p_value"] = pooled_p_value(_column(rows, "p_value"), pooled.get("df") or 1)
+        # The `df` of an estimate with a standard error is that of Student's t, and its test has one dimension.
+        dimensions = 1 if "se" in pooled else pooled.get("df") or 1
+        pooled["p_value"] = pooled_p_value(_column(rows, "p_value"), dimensions)
     return pooled
 
 

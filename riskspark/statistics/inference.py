@@ -18,6 +18,10 @@ from riskspark.statistics.regression.newton import Fit
 NO_CASES = "not estimated: no cases were observed, or none expected"
 NEEDS_BOTH = "it needs cases and non-cases"
 NO_VARIANCE = "not estimated: the sample has too few events or clusters to show its variance"
+FEW_CASES = "no interval: there are too few cases for it to cover"
+FEW_NON_CASES = "no interval: there are too few non-cases for it to cover"
+FEW_CLUSTERS = "no interval: there are too few clusters for it to cover"
+UNEQUAL_WEIGHTS = "no interval: the weights leave too small an effective number of cases for it to cover"
 TOO_LATE = "nobody was followed to the horizon: choose an earlier one"
 
 TAIL = 0.025
@@ -28,6 +32,8 @@ LARGEST_EXPONENT = 700
 """The exponential of much more than this overflows."""
 ROUNDING_ERROR = 1e-14
 """A standard error below this share of its estimate is only rounding."""
+LARGE_SAMPLE = 30
+"""With this many effective cases, and degrees of freedom among clusters, a sample's variance is taken as known."""
 
 Interval = Callable[[float, float], Row]
 """A function from an estimate and its standard error to the columns that give them with an interval."""

@@ -83,6 +83,9 @@ class SamplingDesign:
 
     units = 0
     """The number of sampling units."""
+    clustered = False
+    """Whether the sampling units are clusters."""
+    stratum_of_unit: Ints = np.zeros(0, dtype=np.int64)
     two_phase = False
     """Whether the people were drawn from a cohort that is itself a sample."""
     notes: Sequence[Note] = ()
@@ -151,14 +154,15 @@ class _StratifiedDesign(SamplingDesign):
         super().__init__(weighted=True)
         labels = sorted(sizes.draws)
         self._labels: list[str | None] = list(labels)
-        self._clustered = bool(sampling.cluster)
+        self.clustered = bool(sampling.cluster)
         self.two_phase = sampling.design != "survey"
         self.units = len(labels)
-        if self._clustered and self.units < 2:
+        if self.clustered and self.units < 2:
             raise OneCluster(f"The column {sampling.cluster} names one cluster: a variance needs several.")
 
         stratum = _stratum_of_each_unit(labels, len(sampling.strata))
-        if self._clustered:
+        self.stratum_of_unit = stratum
+        if self.clustered:
             n = sum_of_q = np.bincount(stratum, np.ones(self.units))
         else:
             n = np.bincount(stratum, [sizes.draws[label] for label in labels])
@@ -168,7 +172,7 @@ class _StratifiedDesign(SamplingDesign):
         self._inflation = inflation[stratum]
         self._factors = -np.divide(inflation, sum_of_q, out=np.zeros(len(n)), where=n > 1)
         self._units_in_total = sparse.csr_array((np.ones(self.units), (stratum, np.arange(self.units))))
-        if self._clustered:
+        if self.clustered:
             clusters = sparse.eye_array(self.units)
             self._units_in_total = sparse.vstack([self._units_in_total, clusters], format="csr")
             self._factors = np.concatenate([self._factors, self._inflation])
@@ -181,7 +185,7 @@ class _StratifiedDesign(SamplingDesign):
     def coefficients(self, weight: Floats, unit: Ints) -> VarianceCoefficients:
         if self.two_phase:  # z² / w = w u², q z² = w (w - 1) u², and q z = (w - 1) u.
             return VarianceCoefficients(weight + self._inflation[unit] * weight * (weight - 1), weight - 1)
-        if self._clustered:
+        if self.clustered:
             return VarianceCoefficients(np.zeros(len(weight)), weight)
         return VarianceCoefficients(self._inflation[unit] * weight**2, weight)
 

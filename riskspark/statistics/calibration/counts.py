@@ -95,13 +95,13 @@ class CountCalibration:
 
 def _estimates_from(table: CountTable) -> ResultRows:
     """Return what follows from the disease's O and E: calibration in the large, or a column's heterogeneity."""
-    observed, expected, events = table.effective_counts(CAUSES.index("disease"))
+    observed, expected, events, dispersion = table.of_cause(CAUSES.index("disease"))
     if isinstance(table.groups, Everyone):
-        return in_the_large(observed[0], expected[0], events[0])
+        factor = 1.0 if dispersion is None else dispersion.factor[0]
+        return in_the_large(observed[0] / factor, expected[0] / factor, events[0])
     if isinstance(table.groups, ByColumn):
         # The people with a blank are no site.
-        has_value = np.array([label is not None for label in table.groups.labels])
-        return heterogeneity(
-            table.groups.name, observed[has_value], expected[has_value], events[has_value].sum()
-        )
+        is_site = np.array([label is not None for label in table.groups.labels])
+        site_events = events[is_site].sum()
+        return heterogeneity(table.groups.name, observed, expected * is_site, site_events, dispersion)
     return ResultRows()

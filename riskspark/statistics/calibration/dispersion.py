@@ -10,22 +10,26 @@ a count is made with those, so that it is the usual one when nothing is weighted
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import special
 
-from riskspark.core.arrays import CAUSES, Floats, Ints, over
+from riskspark.core.arrays import Floats, Ints, Mask, over
 from riskspark.core.statistic import Statistic
 from riskspark.kernels.hazards import PEOPLE, person_time
-from riskspark.kernels.sums import total_by
 from riskspark.statistics.batch import Batch
-from riskspark.statistics.sampling import SamplingDesign, VarianceSums
+from riskspark.statistics.calibration.residuals import Entries, Residuals, ResidualSums
+from riskspark.statistics.inference import LARGE_SAMPLE, TAIL, Z
+from riskspark.statistics.sampling import SamplingDesign
 
 SLICE_ROWS = 4096
 """People whose follow-up is split at a time, in a dense array [person, interval, measure]."""
 ONLY_ROUNDING = 1e-12
 """A variance below this share of O² / events is zero but for rounding."""
+BORROWED_DF = 6
+"""The most degrees of freedom that a group with few clusters takes from the other groups' clusters."""
 
 
 class Contributions(NamedTuple):
@@ -55,12 +59,13 @@ class WeightedTotals(NamedTuple):
 
 
 class Dispersion(NamedTuple):
-    """What a weighted table needs beside its totals, each as [group, cause]."""
+    """What a weighted table needs beside its totals, for one cause. Each array has a value for each group."""
 
     factor: Floats
-    """The dispersion, or NaN if no group shows any variance."""
-    events: Floats
-    """The unweighted number of events."""
+    """The group's own dispersion, or NaN if no group shows any variance."""
+    for_interval: Floats
+    """The dispersion that gives its interval. In a large group it is the same."""
+    residuals: Residuals
 
 
 def person_intervals(
@@ -85,65 +90,78 @@ def person_intervals(
     )
 
 
-@dataclass(frozen=True)
-class _ResidualSums:
-    """One table's sums, with a term for each group and cause."""
-
-    variance_sums: VarianceSums
-    events: Floats
-
-    def __add__(self, other: "_ResidualSums") -> "_ResidualSums":
-        return _ResidualSums(self.variance_sums + other.variance_sums, self.events + other.events)
+_SumsByTable = list[list[ResidualSums]]
+"""The sums of each table, and in it of each cause."""
 
 
 @dataclass(frozen=True)
-class Dispersions(Statistic[Batch, list[_ResidualSums], list[Dispersion]]):
-    """The dispersions of several tables, in one pass."""
+class Dispersions(Statistic[Batch, _SumsByTable, list[list[Dispersion]]]):
+    """The dispersions of several tables, each with one for each cause, in one pass."""
 
     design: SamplingDesign
     contributions: Callable[[Batch], Iterator[Contributions]]
     totals: Sequence[WeightedTotals]
     """Both give the tables in the same order."""
 
-    def summarise(self, batch: Batch) -> list[_ResidualSums]:
-        """Add up each table's squared residuals."""
+    def summarise(self, batch: Batch) -> _SumsByTable:
+        """Add up the products of what each person adds to O and to E."""
         unit = self.design.unit_of(batch)
-        tables = zip(self.contributions(batch), self.totals, strict=True)
-        return [self._residual_sums(batch, unit, entries, totals) for entries, totals in tables]
+        by_table = []
+        for entries, totals in zip(self.contributions(batch), self.totals, strict=True):
+            by_cause = []
+            for observed, expected in zip(entries.observed, np.nan_to_num(entries.expected), strict=True):
+                of_cause = Entries(entries.person, entries.group, observed, expected)
+                by_cause.append(ResidualSums.of(self.design, batch.weight, unit, of_cause, len(totals.observed)))
+            by_table.append(by_cause)
+        return by_table
 
-    def _residual_sums(
-        self, batch: Batch, unit: Ints, entries: Contributions, totals: WeightedTotals
-    ) -> _ResidualSums:
-        ratio = over(totals.observed, totals.expected)
-        residuals = entries.observed - np.nan_to_num(entries.expected) * ratio[entries.group].T
-        causes = len(CAUSES)
-        person = np.tile(entries.person, causes)
-        term = (causes * entries.group + np.arange(causes)[:, None]).ravel()
-        by_person = sparse.csr_array((residuals.ravel(), (person, term)), (len(batch), ratio.size))
-        return _ResidualSums(
-            self.design.variance_sums(batch.weight, unit, by_person, joint=False),
-            total_by(term, entries.observed.ravel(), ratio.size),
-        )
+    def merge(self, left: _SumsByTable, right: _SumsByTable) -> _SumsByTable:
+        """Add the sums, table by table and cause by cause."""
+        return [list(map(add, *of_table)) for of_table in zip(left, right, strict=True)]
 
-    def merge(self, left: list[_ResidualSums], right: list[_ResidualSums]) -> list[_ResidualSums]:
-        """Add the sums, table by table."""
-        return [a + b for a, b in zip(left, right, strict=True)]
-
-    def finish(self, summary: list[_ResidualSums]) -> list[Dispersion]:
+    def finish(self, summary: _SumsByTable) -> list[list[Dispersion]]:
         """Return each table's dispersions."""
-        dispersions = []
+        by_table = []
         for sums, totals in zip(summary, self.totals, strict=True):
-            variance = self.design.variance(sums.variance_sums).reshape(totals.observed.shape)
-            events = sums.events.reshape(totals.observed.shape)
-            dispersions.append(Dispersion(_variance_over_mean(variance, totals.observed, events), events))
-        return dispersions
+            by_cause = zip(sums, totals.observed.T, np.nan_to_num(totals.expected.T), strict=True)
+            by_table.append([dispersion_of(Residuals(self.design, *of_cause)) for of_cause in by_cause])
+        return by_table
 
 
-def _variance_over_mean(variance: Floats, observed: Floats, events: Floats) -> Floats:
+def dispersion_of(residuals: Residuals) -> Dispersion:
     """Return variance / O. A group without events, or in which nothing varies, takes that of the others."""
-    shows_variance = (observed > 0) & (variance > ONLY_ROUNDING * observed**2 / np.maximum(events, 1))
-    of_the_others = np.full(len(CAUSES), np.nan)
-    for cause, groups in enumerate(shows_variance.T):
-        if groups.any():
-            of_the_others[cause] = variance[groups, cause].sum() / observed[groups, cause].sum()
-    return np.where(shows_variance, over(variance, observed), of_the_others)
+    observed = residuals.observed
+    variance = residuals.variance(over(observed, residuals.expected))
+    rounding = ONLY_ROUNDING * observed**2 / np.maximum(residuals.events, 1)
+    shows_variance = (observed > 0) & (variance > rounding)
+    if not shows_variance.any():
+        unknown = np.full(len(observed), np.nan)
+        return Dispersion(unknown, unknown, residuals)
+    of_the_others = variance[shows_variance].sum() / observed[shows_variance].sum()
+    factor = np.where(shows_variance, over(variance, observed), of_the_others)
+    return Dispersion(factor, _for_intervals(residuals, factor, shows_variance), residuals)
+
+
+def _for_intervals(residuals: Residuals, factor: Floats, shows_variance: Mask) -> Floats:
+    """Return each group's dispersion, raised where its own rests on too little.
+
+    A group whose heavily weighted people happened to stay well looks more precise than it is. So a small group's
+    dispersion is at least the usual one for its weights: its mean weight m = sum w² e / sum w e, times the ratio
+    of the variance to O m in all of the groups.
+
+    With few clusters, the dispersion is also multiplied by (t / 1.96)² (Korn & Graubard 1998). Student's t has
+    the group's degrees of freedom, and up to `BORROWED_DF` more from the other groups.
+    """
+    own = np.where(shows_variance, factor, 0.0) * residuals.correction_for_own_ratio()
+    mean_weight = residuals.mean_weight
+    observed = np.where(shows_variance, residuals.observed, 0.0)
+    usual = mean_weight * over(own @ observed, np.array(mean_weight @ observed))
+    raised = np.maximum(own, np.where(usual > 0, usual, factor))
+
+    df = residuals.cluster_df
+    if residuals.design.clustered:
+        of_the_others = np.maximum(residuals.cluster_df_of_all - df, 0.0)
+        t = special.stdtrit(np.maximum(df + np.minimum(of_the_others, BORROWED_DF), 1.0), 1 - TAIL)
+        raised *= (t / Z) ** 2
+    is_large = (residuals.effective_events() >= LARGE_SAMPLE) & (df >= LARGE_SAMPLE)
+    return np.where(is_large, factor, raised)

@@ -3,6 +3,9 @@
 The model is fitted by maximum likelihood, with adaptive Gauss-Hermite quadrature over each site's z. Pooling
 log(O/E) with weights O, the usual shortcut, is biased upwards when sites are small, and cannot take a site
 without cases.
+
+A weighted sample of large groups is fitted by its effective counts. In small groups those would be biased, since a
+group with a heavily weighted case has a high O and also a high dispersion. There the model is fitted by moments.
 """
 
 import math
@@ -17,7 +20,9 @@ from scipy import special
 from riskspark.core.arrays import Floats
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows, Row
-from riskspark.statistics.inference import LARGEST_EXPONENT, NO_VARIANCE, TAIL, chi_square
+from riskspark.statistics.calibration.dispersion import Dispersion
+from riskspark.statistics.calibration.group_tests import GroupTest, Hypothesis, SampleComparison, compare_in_cohort
+from riskspark.statistics.inference import LARGEST_EXPONENT, NO_VARIANCE, TAIL
 from riskspark.statistics.regression.newton import Likelihood
 
 _ALL_CASES = "the cases in all of the groups"
@@ -54,7 +59,10 @@ HETEROGENEITY_CHI_SQUARE = define_metric(
     MetricSpec(
         name="heterogeneity_chi_square",
         label="heterogeneity chi-square",
-        definition="Pearson's Q against one O/E for all k groups, on k - 1 degrees of freedom.",
+        definition=(
+            "Pearson's Q against one O/E for all k groups, on k - 1 degrees of freedom. Where the groups are too "
+            "small for Q to be a chi-square, the p-value is that of a score test, and the row's note says so."
+        ),
         lowest=0.0,
         reveals=_ALL_CASES,
     )
@@ -63,7 +71,10 @@ I_SQUARED = define_metric(
     MetricSpec(
         name="i_squared",
         label="I²",
-        definition="The share of the variation between k groups that is beyond chance: 1 - (k - 1) / Q, or 0.",
+        definition=(
+            "The share of the variation between k groups that is beyond chance: 1 - (k - 1) / Q, or 0. "
+            "Where the test is a score test, it is that share of the score test's sum of squares."
+        ),
         lowest=0.0,
         highest=1.0,
         reveals=_ALL_CASES,
@@ -191,20 +202,31 @@ def _best_mu(observed: Floats, expected: Floats, tau: float) -> float:
     return scipy.optimize.brentq(score, overall - reach, overall + reach, xtol=_ROOT_TOLERANCE)
 
 
-def heterogeneity(column: str, observed: Floats, expected: Floats, events: float) -> ResultRows:
+def random_effects_by_moments(sample: SampleComparison) -> RandomEffects:
+    """Estimate mu and tau in a weighted sample, from the squared coefficient of variation v of the true ratios.
+
+    For log-normal ratios tau² = log(1 + v), and their median is their mean times exp(-tau² / 2). The mean is
+    sum h O / sum h E, where h = 1 / (φ + v R E) weighs each group's O/E by the inverse of its variance.
+    """
+    null = sample.null
+    v = sample.squared_variation
+    h = 1 / (sample.dispersion + v * null.fitted)
+    mean_ratio = null.ratio * (h @ null.observed) / (h @ null.fitted)
+    variance = h @ (sample.covariance @ h) + v * (h * null.fitted) ** 2 @ sample.share_between_clusters()
+    tau_squared = math.log1p(v)
+    se = math.sqrt(variance) / (h @ null.fitted)
+    return RandomEffects(math.log(mean_ratio) - tau_squared / 2, float(se), math.sqrt(tau_squared))
+
+
+def heterogeneity(
+    column: str, observed: Floats, expected: Floats, events: float, dispersion: Dispersion | None = None
+) -> ResultRows:
     """Return the rows of `metrics` on how O/E varies between the groups of a column.
 
-    `observed` and `expected` are each group's effective counts, and `events` is the unweighted total. A group
-    that is expected to have no case is left out.
+    `observed` and `expected` are each group's weighted counts, and `events` is the unweighted total. Only a
+    weighted sample has a `dispersion`. A group that is expected to have no case is left out.
     """
-    why_not = NO_VARIANCE if np.isnan(observed).any() else "not estimated: it needs two groups, and cases"
-    expects_cases = expected > 0
-    observed, expected = observed[expects_cases], expected[expects_cases]
-    if len(observed) >= 2 and observed.any():
-        rows = _random_effects_rows(observed, expected) | _test_rows(observed, expected)
-    else:
-        rows = {spec: {"note": why_not} for spec in _METRICS}
-
+    rows = _rows_by_metric(observed, expected, dispersion)
     results = ResultRows()
     about = {"cause": "disease", "method": "cumulative_hazard", "grouping": column, "group": "all"}
     for spec in _METRICS:
@@ -212,37 +234,58 @@ def heterogeneity(column: str, observed: Floats, expected: Floats, events: float
     return results
 
 
-def _test_rows(observed: Floats, expected: Floats) -> dict[MetricSpec, Row]:
-    """Return Q = sum (O - R E)² / (R E), where R is the overall O/E, and I² = 1 - df / Q."""
-    fitted = expected * observed.sum() / expected.sum()
-    q = float(np.sum((observed - fitted) ** 2 / fitted))
-    df = len(observed) - 1
-    return {
-        HETEROGENEITY_CHI_SQUARE: chi_square(q, df),
-        I_SQUARED: {"estimate": 1 - df / q if q > df else 0.0},
-    }
+def _rows_by_metric(observed: Floats, expected: Floats, dispersion: Dispersion | None) -> dict[MetricSpec, Row]:
+    if dispersion is not None and np.isnan(dispersion.factor).any():
+        return _not_estimated(NO_VARIANCE)
+    expects_cases = expected > 0
+    k = int(expects_cases.sum())
+    if k < 2 or not observed[expects_cases].any():
+        return _not_estimated("not estimated: it needs two groups, and cases")
+    null = Hypothesis.of(observed, expected, expects_cases, common_ratio=True)
+    if dispersion is None:
+        fit = random_effects(null.observed, expected[expects_cases])
+        return _random_effects_rows(fit, k, k - 1) | _test_rows(compare_in_cohort(null))
+
+    sample = SampleComparison(null, dispersion)
+    if why_not := sample.why_no_test():
+        return _not_estimated(why_not)
+    df = k - 1
+    if sample.is_chi_square():
+        effective_observed, effective_fitted = sample.effective_counts()
+        fit = random_effects(effective_observed, effective_fitted / null.ratio)
+    else:
+        fit = random_effects_by_moments(sample)
+        if dispersion.residuals.design.clustered:
+            df = min(df, max(round(dispersion.residuals.cluster_df_of_all), 1))
+    return _random_effects_rows(fit, k, df) | _test_rows(sample.test())
 
 
-def _random_effects_rows(observed: Floats, expected: Floats) -> dict[MetricSpec, Row]:
+def _not_estimated(why_not: str) -> dict[MetricSpec, Row]:
+    return {spec: {"note": why_not} for spec in _METRICS}
+
+
+def _test_rows(test: GroupTest) -> dict[MetricSpec, Row]:
+    return {HETEROGENEITY_CHI_SQUARE: test.columns, I_SQUARED: {"estimate": test.i_squared}}
+
+
+def _random_effects_rows(fit: RandomEffects | None, k: int, df: int) -> dict[MetricSpec, Row]:
     """Return the pooled O/E of k sites, that of a new site, and tau.
 
-    The pooled interval is exp(mu ± t se) on k - 1 degrees of freedom. That for a new site is
-    exp(mu ± t √(se² + tau²)) on k - 2 (Higgins et al. 2009).
+    The pooled interval is exp(mu ± t se) on `df` degrees of freedom, which are k - 1 unless the clusters have
+    fewer. That for a new site is exp(mu ± t √(se² + tau²)) on at most k - 2 (Higgins et al. 2009).
     """
-    fit = random_effects(observed, expected)
     if fit is None:
         return {
             spec: {"note": "not estimated: the groups differ too much to pool"}
             for spec in _RANDOM_EFFECTS_METRICS
         }
-    k = len(observed)
-    p_value = 2 * special.stdtr(k - 1, -abs(fit.mu / fit.se))
+    p_value = 2 * special.stdtr(df, -abs(fit.mu / fit.se))
     if k > 2:
-        new_site = _ratio_with_t_interval(fit.mu, math.hypot(fit.se, fit.tau), k - 2)
+        new_site = _ratio_with_t_interval(fit.mu, math.hypot(fit.se, fit.tau), min(df, k - 2))
     else:
         new_site = {"note": "not estimated: it needs three groups"}
     return {
-        POOLED_OE: _ratio_with_t_interval(fit.mu, fit.se, k - 1) | {"p_value": p_value},
+        POOLED_OE: _ratio_with_t_interval(fit.mu, fit.se, df) | {"p_value": p_value},
         POOLED_OE_PREDICTION: new_site,
         BETWEEN_GROUP_SD: {"estimate": fit.tau},
     }
