@@ -8,6 +8,7 @@ from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Statistic
 from riskspark.inputs.cohort import ROUNDING
 from riskspark.statistics.batch import Batch
+from riskspark.statistics.calibration.group_tests import AS_SCORE_TEST, BY_SCORE_TEST
 from riskspark.statistics.inference import TOO_LATE
 
 ALWAYS_BIASED = {
@@ -90,6 +91,8 @@ class Biases:
             row["note"] = TOO_LATE
         if why_biased and not row.get("note"):
             row["note"] = why_biased
+        elif why_biased and row["note"] in (BY_SCORE_TEST, AS_SCORE_TEST):
+            row["note"] = Note(why_biased.code, "{why}; {test}", why=why_biased, test=row["note"])
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ first made orthogonal to E. T is referred to the chi-square, shifted and scaled,
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -32,6 +32,8 @@ MOST_EXCESS_VARIANCE = 0.2
 """Q is taken as chi-square while its variance is at most this share too large."""
 MOST_BIAS = 0.2
 """In a weighted sample, its mean may also be only this many standard deviations too large."""
+MOST_SCATTER = 0.25
+"""Groups' dispersions whose coefficient of variation is below this are taken as known."""
 LEVEL_FOR_ONE_GROUP = 0.1
 """The share of a whole cohort's test's level that goes to the search for one outlying group."""
 MOST_CORRELATED_GROUPS = 500
@@ -103,7 +105,7 @@ class _Weighting:
     def __init__(self, null: Hypothesis, dispersion: float) -> None:
         self.a = 1 / (null.fitted + HALF_WEIGHT_EVENTS * dispersion)
         self.root = np.sqrt(self.a)
-        along_ratio = self.root * null.fitted
+        along_ratio = self.root * (null.fitted / null.fitted.max())
         self.u = along_ratio / np.linalg.norm(along_ratio) * null.is_estimated
         self.kept = self.a * (1 - self.u**2)
         """What a group's own variance adds to the mean of |P √a D|²."""
@@ -140,7 +142,7 @@ class _Weighting:
 
 def _is_chi_square_in_cohort(null: Hypothesis) -> bool:
     """Return whether Q's variance is near 2 df. It is greater by sum 1 / (R E), less k² / O if R was estimated."""
-    with np.errstate(over="ignore", divide="ignore"):
+    with np.errstate(all="ignore"):
         excess = np.sum(1 / null.fitted) - null.is_estimated * len(null.fitted) ** 2 / null.fitted.sum()
     return bool(excess <= MOST_EXCESS_VARIANCE * 2 * null.df)
 
@@ -177,6 +179,37 @@ def compare_in_cohort(null: Hypothesis) -> GroupTest:
     of_one_group = len(null.fitted) * float(at_least_observed.min(initial=1.0))
     p_value = min(score.p_value() / (1 - LEVEL_FOR_ONE_GROUP), of_one_group / LEVEL_FOR_ONE_GROUP, 1.0)
     return GroupTest(pearson.columns | {"p_value": p_value, "note": BY_SCORE_TEST}, score.share_beyond_chance)
+
+
+def p_value_from_variances(null: Hypothesis, variances: Floats, variance_of_total: float) -> float | None:
+    """Return T's p-value for estimates O that are no counts, or None where Q holds its level.
+
+    Each group has its own estimate of the variance of D. What the variance of their total has beyond the sum of
+    those is taken as one correlation between all groups, as clusters would give.
+    """
+    if not (variances.sum() > 0 and null.observed.sum() > 0):
+        return None
+    k = len(variances)
+    dispersion = float(variances.sum() / null.observed.sum())
+    se = np.sqrt(variances)
+    correlation = min(float(over(max(variance_of_total - variances.sum(), 0.0), se.sum() ** 2 - se @ se)), 1.0)
+    are_correlated = (k - 1) * correlation**2 > MOST_EXCESS_VARIANCE
+    # In a simple cohort a group's variance is that of its count. Weights and heavy censoring make it scatter.
+    has_events = null.observed > 0
+    scatter = np.std(variances[has_events] / null.observed[has_events]) / dispersion
+    bias = np.sum(2 * dispersion / null.fitted) if scatter > MOST_SCATTER else 0.0
+    is_biased = bias > MOST_BIAS * math.sqrt(2 * k)
+    if not (are_correlated or is_biased) and _is_chi_square_in_cohort(replace(null, fitted=null.fitted / dispersion)):
+        return None
+
+    weighting = _Weighting(null, dispersion)
+    # A variance from n events has a square that is too large by 1 / n of itself.
+    shown = variances * np.sqrt(np.maximum(1 - over(variances, null.observed**2), 0.0))
+    null_se = np.sqrt(np.maximum(shown, dispersion * null.fitted))
+    covariance = correlation * np.outer(null_se, null_se) + (1 - correlation) * np.diag(null_se**2)
+    _, second, third = weighting.traces(covariance)
+    third_moment = 8 * third + 4 * dispersion**4 * weighting.a**3 @ null.fitted**2
+    return Score(weighting.sum_of_squares() - weighting.a @ variances, 2 * second, third_moment, 0.0).p_value()
 
 
 class SampleComparison:

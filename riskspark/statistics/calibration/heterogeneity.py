@@ -22,7 +22,7 @@ from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.statistics.calibration.dispersion import Dispersion
 from riskspark.statistics.calibration.group_tests import GroupTest, Hypothesis, SampleComparison, compare_in_cohort
-from riskspark.statistics.inference import LARGEST_EXPONENT, NO_VARIANCE, TAIL
+from riskspark.statistics.inference import LARGE_SAMPLE, LARGEST_EXPONENT, NO_VARIANCE, TAIL
 from riskspark.statistics.regression.newton import Likelihood
 
 _ALL_CASES = "the cases in all of the groups"
@@ -206,11 +206,12 @@ def random_effects_by_moments(sample: SampleComparison) -> RandomEffects:
     """Estimate mu and tau in a weighted sample, from the squared coefficient of variation v of the true ratios.
 
     For log-normal ratios tau² = log(1 + v), and their median is their mean times exp(-tau² / 2). The mean is
-    sum h O / sum h E, where h = 1 / (φ + v R E) weighs each group's O/E by the inverse of its variance.
+    sum h O / sum h E, where h = 1 / (φ + v R E) weighs each group's O/E by the inverse of its variance. A small
+    group's E is an estimate that varies with its O/E, so h is kept nearly level up to `LARGE_SAMPLE` effective events.
     """
     null = sample.null
     v = sample.squared_variation
-    h = 1 / (sample.dispersion + v * null.fitted)
+    h = 1 / (sample.dispersion + min(v, 1 / LARGE_SAMPLE) * null.fitted)
     mean_ratio = null.ratio * (h @ null.observed) / (h @ null.fitted)
     variance = h @ (sample.covariance @ h) + v * (h * null.fitted) ** 2 @ sample.share_between_clusters()
     tau_squared = math.log1p(v)

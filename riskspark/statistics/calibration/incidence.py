@@ -95,6 +95,10 @@ class Incidence:
         standard_error = self._standard_error(1, -ratio) / self.predicted
         return positive(ratio, standard_error) | self._exact_limits(divided_by=self.predicted)
 
+    def variance_of_excess(self) -> float:
+        """Return the variance of O - E, as numbers of cases."""
+        return (self.weight * self._standard_error(1, -1)) ** 2
+
     def design_effect(self) -> float:
         """Return the variance of O - E over the binomial O (1 - O) / n, or 0 where that is unknown."""
         binomial = self.observed * (1 - self.observed)

@@ -29,11 +29,13 @@ from riskspark.statistics.calibration.joint_design import (
     JointSums,
     SumByPattern,
 )
+from riskspark.statistics.calibration.joint_tests import TOO_MANY_TERMS, for_small_levels, for_small_sample, term_supports
+from riskspark.statistics.interval_limits import Needs, Support, judge_interval
 from riskspark.statistics.groups import Grouping
 from riskspark.statistics.inference import NO_CASES, chi_square, joint_wald_test, wald, why_not_estimated
 from riskspark.statistics.regression.newton import Fit, Likelihood, maximise
 from riskspark.statistics.regression.poisson import poisson_likelihood
-from riskspark.statistics.sampling import SamplingDesign
+from riskspark.statistics.sampling import SamplingDesign, UnitSums
 
 JOINT_LIKELIHOOD_RATIO = define_metric(
     MetricSpec(
@@ -80,9 +82,9 @@ def joint_calibration(
     sandwich covariance and Wald tests.
     """
     design = JointDesign(model, factors, numeric)
-    sums, unweighted_cases = yield from together(
+    sums, case_weights = yield from together(
         once(SumByPattern(design, limits.regression_cells)),
-        once(Total(design.unweighted_cases)) if sampling.weighted else ready(None),
+        once(Total(design.case_weights)) if sampling.weighted else ready(None),
     )
     if why_not := _why_no_fit(design, sums):
         results = ResultRows()
@@ -92,13 +94,16 @@ def joint_calibration(
 
     regression = _JointRegression(design, sums)
     if sampling.weighted:
-        fit = yield from regression.fit_with_sandwich(sampling)
-        tests = regression.wald_tests(fit)
+        cases, squared_weights = case_weights.T
+        fit, unit_scores = yield from regression.fit_with_sandwich(sampling)
+        supports = term_supports(design, sums.observed, cases, squared_weights, sampling, unit_scores)
+        tests = regression.wald_tests(fit, supports)
     else:
+        cases = sums.observed
+        supports = None
         fit, tests = yield from regression.fit_with_likelihood_ratios()
 
-    cases = unweighted_cases if sampling.weighted else sums.observed
-    results = regression.coefficient_rows(fit, cases)
+    results = regression.coefficient_rows(fit, cases, supports)
     failure = why_not_estimated(fit, design.terms(), INTERCEPT)
     if failure:
         template = "{model}: the joint calibration was {failure}."
@@ -163,6 +168,13 @@ class _JointRegression:
         tests = {"all": test_against(-self._sums.expected[INTERCEPT], 0)}
         for variable, fit in zip(self._tested, reduced, strict=True):
             tests[variable] = test_against(fit.log_likelihood, self._parameters(fit))
+
+        overall_ratio = self._sums.observed[INTERCEPT] / self._sums.expected[INTERCEPT]
+        all_levels: list[int] = []
+        for factor, levels in zip(self._design.factors, self._design.terms_by_factor(), strict=True):
+            all_levels += levels
+            tests[factor.name] = for_small_levels(tests[factor.name], overall_ratio * self._sums.expected[levels])
+        tests["all"] = for_small_levels(tests["all"], self._sums.expected[all_levels])
         return full, tests
 
     def _parameters(self, fit: Fit) -> int:
@@ -170,30 +182,32 @@ class _JointRegression:
         at_minus_infinity = (fit.estimate == NO_HAZARD) & (self._sums.expected > 0)
         return int(np.sum(np.isfinite(fit.se) | at_minus_infinity))
 
-    def fit_with_sandwich(self, sampling: SamplingDesign) -> Computation[Fit]:
-        """Fit all terms, with the covariance that follows from the sampling design."""
+    def fit_with_sandwich(self, sampling: SamplingDesign) -> Computation[tuple[Fit, UnitSums | None]]:
+        """Fit all terms, with the covariance that follows from the design. Return the units' scores too."""
         fit = yield from self._fit()
-        if not fit.diverging.any():
-            score_sums = yield Total(partial(self._design.score_sums, sampling, fit.estimate))
-            fit = fit.sandwich(sampling.variance(score_sums))
-        return fit.uncentred(self._centres)
+        if fit.diverging.any():
+            return fit.uncentred(self._centres), None
+        score_sums = yield Total(partial(self._design.score_sums, sampling, fit.estimate))
+        return fit.sandwich(sampling.variance(score_sums)).uncentred(self._centres), score_sums.unit_sums
 
-    def wald_tests(self, fit: Fit) -> dict[str, Row]:
+    def wald_tests(self, fit: Fit, supports: Sequence[Support]) -> dict[str, Row]:
         """Test that all estimated coefficients are zero, and that those of each variable are."""
         is_estimated = np.isfinite(fit.se)
         tests = {}
         for variable, terms in {"all": range(len(self._terms)), **self._tested}.items():
-            tests[variable] = joint_wald_test(
+            test = joint_wald_test(
                 fit.estimate,
                 fit.covariance,
                 [term for term in terms if is_estimated[term]],
                 least_eigenvalue=LEAST_EIGENVALUE,
-                note_if_singular="not estimated: there are too few clusters or people for so many terms",
+                note_if_singular=TOO_MANY_TERMS,
             )
+            compared = [supports[term] for term in terms if is_estimated[term] or self._is_reference[term]]
+            tests[variable] = for_small_sample(test, compared, supports[INTERCEPT].cluster_df)
         return tests
 
-    def coefficient_rows(self, fit: Fit, cases: Floats) -> ResultRows:
-        """Return a row for each term. `cases` is the unweighted number of cases under each."""
+    def coefficient_rows(self, fit: Fit, cases: Floats, supports: Sequence[Support] | None) -> ResultRows:
+        """Return a row for each term. `cases` is the unweighted number under each. A sample has `supports`."""
         results = ResultRows()
         se = fit.se
         first_of_the_users = self._design.terms_by_factor()[0].stop
@@ -201,11 +215,23 @@ class _JointRegression:
             note = self._note(fit, term)
             estimate = {"estimate": 0.0} if self._is_reference[term] else wald(fit.estimate[term], se[term])
             cells = self._revealed_cases(term, cases)
-            results.add("coefficients", fit=FIT_NAME, term=name, note=note, cells=cells, **estimate)
+            row = {"note": note, **estimate}
+            if supports:
+                judge_interval(row, self._weaker_side(term, supports), Needs.ANY_COUNT)
+            results.add("coefficients", fit=FIT_NAME, term=name, cells=cells, **row)
             if fit.collinear[term] and term >= first_of_the_users:
                 template = "{model}: in the joint calibration a term was {why}."
                 results.notes.append(Note("joint_term_dropped", template, model=self._design.model, why=note))
         return results
+
+    def _weaker_side(self, term: int, supports: Sequence[Support]) -> Support:
+        """Return what a term rests on: the lesser of its own level and the reference that it is compared with."""
+        sides = [supports[term]]
+        for levels in self._design.terms_by_factor():
+            if term in levels:
+                sides += [supports[level] for level in levels if self._is_reference[level]]
+        fewest_cases = min(sides, key=lambda side: side.cases * side.efficiency)
+        return replace(fewest_cases, cluster_df=min(side.cluster_df for side in sides))
 
     def _note(self, fit: Fit, term: int) -> str | None:
         if self._has_no_cases[term]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from riskspark.core.arrays import OLDEST_AGE, Floats, Mask
+from riskspark.core.arrays import DISEASE, OLDEST_AGE, Floats, Mask
 from riskspark.core.statistic import Statistic
 from riskspark.kernels.hazards import HAZARD, OBSERVED, person_time
 from riskspark.kernels.sums import patterns, sum_by
@@ -130,10 +130,15 @@ class JointDesign:
         by_person = sparse.csr_array((residuals, (years.person, entries)), shape=(len(batch), len(entries)))
         return sampling.variance_sums(batch.weight, sampling.unit_of(batch), by_person @ matrix)
 
-    def unweighted_cases(self, batch: Batch) -> Floats:
-        """Return the sum of each term over a batch's cases, without their weights."""
-        counts = self.pattern_counts(replace(batch, sampling_weight=None))
-        return self.matrix(counts.variables).T @ counts.observed
+    def case_weights(self, batch: Batch) -> Floats:
+        """Return the sum of each term over a batch's cases, as [term, power]: unweighted, and times w²."""
+        cases = batch[batch.event == DISEASE]
+        sums = np.zeros((len(self.terms()), 2))
+        if len(cases):
+            for power, weight in enumerate((None, cases.weight**2)):
+                counts = self.pattern_counts(replace(cases, sampling_weight=weight))
+                sums[:, power] = self.matrix(counts.variables).T @ counts.observed
+        return sums
 
     def _covariates(self, batch: Batch) -> Floats:
         codes = [factor.codes(batch) for factor in self.factors]

@@ -17,6 +17,7 @@ from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Computation, together
 from riskspark.statistics.batch import Batch
+from riskspark.statistics.calibration.group_tests import BY_SCORE_TEST, Hypothesis, p_value_from_variances
 from riskspark.statistics.calibration.incidence import NO_RISK, Incidence, incidence
 from riskspark.statistics.estimates import as_point
 from riskspark.statistics.groups import Grouping
@@ -140,12 +141,27 @@ def _goodness_of_fit(spec: MetricSpec, groups: Sequence[Incidence], usual_design
     return chi_square(float(statistic), int(can_vary.sum()))
 
 
+def _p_value_of_small_groups(groups: Sequence[Incidence], whole: Incidence) -> float | None:
+    """Return the p-value of the score test of `group_tests`, or None where the groups' tests hold their level."""
+    groups = [group for group in groups if group.is_known and group.predicted > NO_RISK]
+    if len(groups) < 2 or not whole.is_known:
+        return None
+    observed = np.array([group.weight * group.observed for group in groups])
+    expected = np.array([group.weight * group.predicted for group in groups])
+    null = Hypothesis.of(observed, expected, expected > 0, common_ratio=False)
+    variances = np.array([group.variance_of_excess() for group in groups])
+    return p_value_from_variances(null, variances, whole.variance_of_excess())
+
+
 def _test_rows(term: str, groups: Sequence[Incidence], whole: Incidence, design: SamplingDesign) -> ResultRows:
     """Return the three tests of fit over these groups, which together are `whole`."""
     usual_design_effect = whole.design_effect() or (math.nan if design.weighted else 1.0)
+    p_value = _p_value_of_small_groups(groups, whole)
     rows = ResultRows()
     for spec in _VARIANCE_PER_PERSON:
         test = _goodness_of_fit(spec, groups, usual_design_effect)
+        if p_value is not None and "estimate" in test:
+            test |= {"p_value": p_value, "note": BY_SCORE_TEST}
         rows.add("metrics", metric=spec.name, term=term, **test, **whole.counts)
     return rows
 
