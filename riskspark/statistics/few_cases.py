@@ -60,8 +60,9 @@ _NAMES_BY_NEED = {
         *("calibration_in_the_large", "observed_count", "observed_in_year"),
     ),
     Needs.MEAN: (
-        *("calibration_slope", "logistic_intercept", "logistic_slope", "smooth_calibration"),
-        *("brier", "scaled_brier", "log_score", "expected_cost", "net_benefit", "net_benefit_treat_all"),
+        *("calibration_slope", "logistic_intercept", "logistic_slope", "calibration_smooth"),
+        *("brier", "scaled_brier", "log_score", "net_benefit", "net_benefit_treat_all"),
+        *("expected_cost", "expected_cost_treat_all", "expected_cost_treat_none", "expected_cost_perfect"),
     ),
 }
 _NEEDS = {name: needs for needs, names in _NAMES_BY_NEED.items() for name in names}
@@ -130,12 +131,13 @@ class _Judge:
         judge_interval(row, self._support(row, name), needs, measure)
 
     def _test(self, row: Row) -> None:
-        """Refer a test of fit to the F distribution if its variances rest on few clusters."""
+        """Take away a test of fit whose variances rest on too little, or refer it to F if they rest on few clusters."""
         if row.get("estimate") is None:
             return
         support = self._support(row, row["metric"])
-        if support.why_no_interval(Needs.ANY_COUNT):
-            row |= {"p_value": None, "note": NO_VARIANCE}
+        is_by_decile_of_sample = bool(self._sizes) and row["term"] == "decile"
+        if support.why_no_interval(Needs.RANKS if is_by_decile_of_sample else Needs.ANY_COUNT):
+            row |= {"estimate": None, "p_value": None, "note": NO_VARIANCE}
         elif support.cluster_df < LARGE_SAMPLE and row["term"] == "overall":
             row["p_value"] = float(special.fdtrc(1, support.cluster_df, row["estimate"]))
 
@@ -181,9 +183,10 @@ def _warnings(results: ResultRows, columns: Sequence[str]) -> list[CheckWarning]
         for row in results.rows[table]:
             is_part = table == "metrics" and any(row.get(column) is not None for column in _PARTS_OF_A_POPULATION)
             is_aside = row.get("cause") == "competing" or row.get("fit") == "calibration_joint"
-            if row.get("note") in _LACKS and not (is_part or is_aside):
+            reason, *_ = (row.get("note") or "").split(";")
+            if reason in _LACKS and not (is_part or is_aside):
                 grouping, group = _population_of(row)
-                reasons[grouping].add(row["note"])
+                reasons[grouping].add(reason)
                 groups[grouping].add(group)
 
     def lacking(grouping: str) -> str:

@@ -11,6 +11,7 @@ from enum import IntEnum
 from scipy import special
 
 from riskspark.core.metrics import MetricSpec
+from riskspark.core.notes import Note
 from riskspark.core.result_rows import Row
 from riskspark.statistics.inference import (
     FEW_CASES,
@@ -99,7 +100,8 @@ def judge_interval(row: Row, support: Support, needs: Needs, measure: MetricSpec
         for column in row.keys() & {lower, upper, "p_value"}:
             row[column] = None
         if "curve" not in row:
-            row["note"] = why_not
+            other = row.get("note")
+            row["note"] = Note("no_interval", "{why}; {other}", why=why_not, other=other) if other else why_not
         return
 
     df = support.df(needs)
