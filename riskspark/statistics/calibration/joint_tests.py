@@ -11,6 +11,7 @@ from riskspark.core.result_rows import Row
 from riskspark.statistics.calibration.group_tests import MOST_BIAS
 from riskspark.statistics.calibration.joint_design import INTERCEPT, YEAR_1, JointDesign
 from riskspark.statistics.effective_size import cluster_df, effective_number
+from riskspark.statistics.inference import LARGE_SAMPLE
 from riskspark.statistics.interval_limits import EQUAL_WEIGHTS, FEWEST_CLUSTER_DF, Needs, Support
 from riskspark.statistics.sampling import SamplingDesign, UnitSums
 
@@ -22,6 +23,8 @@ SMALL_LEVEL = (
 BY_EXACT_MOMENTS = "the p-value allows for levels that expect few cases"
 BY_F = "the p-value is from an F distribution, since the variances rest on few cases or clusters"
 
+_NESTED = 0.75
+"""A level with less than this share of the sample's degrees of freedom has a variance of its own."""
 _LARGE_MEAN = 20.0
 """A Poisson count with a greater mean has a deviance that is chi-square."""
 _COUNTS = np.arange(80.0)[:, None]
@@ -80,13 +83,15 @@ def term_supports(
 def for_small_sample(test: Row, supports: Sequence[Support], df_of_all: float) -> Row:
     """Return a Wald test W of q terms that rest on these `supports`, with a p-value that holds its level.
 
-    - Where each level shows its own variance on n degrees of freedom, it is Welch's analysis of variance. With
-      L = sum 1 / n, W / (q + 2 L (q - 1) / (q + 2)) is F on q and q (q + 2) / (3 L). W is first divided by the
-      mean of 1 + 1 / n, since a sandwich variance is too low by that factor.
-    - Where all levels share clusters with d degrees of freedom, W (d - q + 1) / (d q) is F on q and d - q + 1
-      (Korn & Graubard 1990).
+    W / q is referred to an F distribution, with one or both of these corrections:
 
-    The p-value is the larger of the two. It stays that of the chi-square while W's mean is near q.
+    - The whole sample's clusters have d degrees of freedom. It is multiplied by (d - q + 1) / d, and its
+      denominator has d - q + 1 (Korn & Graubard 1990).
+    - Levels show their own variances on only n degrees of freedom, as in Welch's analysis of variance. With
+      L = sum 1 / n, it is divided by 1 + 2 L (q - 1) / (q (q + 2)), and its denominator has q (q + 2) / (3 L).
+      It is also divided by the mean of 1 + 1 / n, since a sandwich variance is too low by that factor.
+
+    The p-value stays that of the chi-square while W's mean is near q.
     """
     if "estimate" not in test:
         return test
@@ -100,13 +105,14 @@ def for_small_sample(test: Row, supports: Sequence[Support], df_of_all: float) -
             return {"note": SMALL_LEVEL}
         own_df.append(min(of_cases - 1, support.cluster_df))
 
-    p_values = []
     most_bias = MOST_BIAS * math.sqrt(2 * q)
-    total = sum(1 / df for df in own_df)
-    if 2 * total > most_bias:
-        divisor = (q + 2 * total * (q - 1) / (q + 2)) * (1 + total / len(own_df))
-        p_values.append(special.fdtrc(q, q * (q + 2) / (3 * total), statistic / divisor))
-    if q * (q + 1) / df_of_all > most_bias:
-        remaining = df_of_all - q + 1
-        p_values.append(special.fdtrc(q, remaining, statistic * remaining / (df_of_all * q)))
-    return test | {"p_value": float(max(p_values)), "note": BY_F} if p_values else test
+    total = sum(1 / df for df in own_df if df < _NESTED * df_of_all)
+    is_welch_needed = 2 * total > most_bias
+    if not (is_welch_needed or df_of_all < LARGE_SAMPLE or q * (q + 1) / df_of_all > most_bias):
+        return test
+    f = statistic / q * (1 - (q - 1) / df_of_all)
+    denominator_df = df_of_all - q + 1
+    if is_welch_needed:
+        f /= (1 + 2 * total * (q - 1) / (q * (q + 2))) * (1 + total / len(own_df))
+        denominator_df = min(denominator_df, q * (q + 2) / (3 * total))
+    return test | {"p_value": float(special.fdtrc(q, denominator_df, f)), "note": BY_F}
