@@ -137,7 +137,9 @@ def chi_square(row: Row | None) -> str:
     if row is None or row["p_value"] is None:
         return absent(row)
     statistic = "infinite" if row["estimate"] is None else f"{row['estimate']:.1f} on {row['df']} df"
-    return f"chi-square {statistic}, {p_value(row['p_value'])}"
+    # The note of a test whose p-value is not that of its chi-square says how it was found.
+    adjusted = ", allowing for small groups" if "the p-value" in (row["note"] or "") else ""
+    return f"chi-square {statistic}, {p_value(row['p_value'])}{adjusted}"
 
 
 def estimate(row: Row | None, decimals: int = 2) -> str:

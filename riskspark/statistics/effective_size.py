@@ -22,12 +22,14 @@ def effective_clusters(sizes: Any) -> Floats:
 def cluster_df(design: SamplingDesign, sizes: Any) -> Floats:
     """Return the degrees of freedom of each group's variance, from a sparse array [cluster, group] of sizes.
 
-    For clusters of one size they are the group's clusters less its strata (Korn & Graubard 1998). Unequal
+    For clusters of one size they are the group's clusters less its strata. Unequal
     clusters count as their effective number.
     """
     is_present = sparse.csr_array(sizes > 0, dtype=np.float64)
     units = np.arange(design.units)
-    clusters_by_stratum = sparse.csr_array((np.ones(design.units), (design.stratum_of_unit, units))) @ is_present
+    clusters_by_stratum = (
+        sparse.csr_array((np.ones(design.units), (design.stratum_of_unit, units))) @ is_present
+    )
     clusters = is_present.sum(axis=0)
     # A group's only cluster in a stratum still varies about the stratum's mean, so it costs no degree of freedom.
     strata = np.maximum((clusters_by_stratum > 1).sum(axis=0), 1)

@@ -181,7 +181,9 @@ def _warnings(results: ResultRows, columns: Sequence[str]) -> list[CheckWarning]
     groups: dict[str, set[str | None]] = defaultdict(set)
     for table in ("metrics", "calibration", "coefficients"):
         for row in results.rows[table]:
-            is_part = table == "metrics" and any(row.get(column) is not None for column in _PARTS_OF_A_POPULATION)
+            is_part = table == "metrics" and any(
+                row.get(column) is not None for column in _PARTS_OF_A_POPULATION
+            )
             is_aside = row.get("cause") == "competing" or row.get("fit") == "calibration_joint"
             reason, *_ = (row.get("note") or "").split(";")
             if reason in _LACKS and not (is_part or is_aside):
@@ -198,7 +200,7 @@ def _warnings(results: ResultRows, columns: Sequence[str]) -> list[CheckWarning]
         template = (
             "The cohort has too few {lacking} for some approximate intervals to cover, such as that of the AUC. "
             "They are left out, and each row's note says why. Exact Poisson intervals stay. "
-            "Choose a later horizon in `horizons`, or validate on a larger sample."
+            "Validate on a larger sample, or give `horizons` one by which there are more cases."
         )
         warnings.append(FEW_CASES_CHECK.warning(template, lacking=lacking(whole)))
     for column in columns:

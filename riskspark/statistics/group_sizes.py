@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from riskspark.core.arrays import DISEASE, Floats, over
 from riskspark.core.statistic import Statistic
@@ -15,7 +16,6 @@ from riskspark.statistics.effective_size import cluster_df, effective_number
 from riskspark.statistics.events import GroupName
 from riskspark.statistics.groups import Grouping
 from riskspark.statistics.sampling import SamplingDesign
-from scipy import sparse
 
 
 class GroupSize(NamedTuple):
@@ -59,7 +59,9 @@ class FindGroupSizes(Statistic[Batch, list[_SizeSums], GroupSizes]):
             group = grouping.codes(batch)
             of_clusters = 0
             if self.design.clustered:
-                of_clusters = sparse.csr_array((batch.weight, (unit, group)), (self.design.units, len(grouping)))
+                of_clusters = sparse.csr_array(
+                    (batch.weight, (unit, group)), (self.design.units, len(grouping))
+                )
             sums.append(_SizeSums(sum_by(group[is_case], len(grouping), powers), of_clusters))
         return sums
 

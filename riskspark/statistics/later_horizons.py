@@ -20,6 +20,7 @@ from riskspark.inputs.values import Labels
 from riskspark.statistics.analyses.cohort import ValidatedCohort
 from riskspark.statistics.analyses.running import run_at_horizons
 from riskspark.statistics.batch import Batch
+from riskspark.statistics.few_cases import with_sound_intervals
 from riskspark.statistics.first_pass import CohortSummary, SummariseCohort
 from riskspark.statistics.sampling import OneCluster
 
@@ -171,6 +172,7 @@ def measure_remainder(everyone: ValidatedCohort, remainder: Remainder) -> Comput
         events=[later.people_with_risk(outline) for outline in everyone.events],
     )
     (measured,) = yield from in_step(
-        [run_at_horizons(cohort)], lambda asked: Through(Several([asked[0]]), later.people_with_risk)
+        [with_sound_intervals(cohort, run_at_horizons(cohort))],
+        lambda asked: Through(Several([asked[0]]), later.people_with_risk),
     )
     return rows.include(measured)

@@ -77,11 +77,13 @@ def test_the_joint_wald_test_in_a_survey_is_that_of_r():
     assert row.estimate == pytest.approx(answer.estimate, rel=1e-6)
 
 
-def test_a_ratio_in_a_survey_has_the_poisson_interval_that_fits_the_standard_error_of_r():
+def test_a_ratio_in_a_survey_has_the_poisson_interval_that_fits_the_standard_error_of_r(monkeypatch):
+    # R's standard error makes no allowance for the few clusters and cases of this sample.
+    monkeypatch.setattr("riskspark.statistics.calibration.dispersion.LARGE_SAMPLE", 0)
     (answer,) = answers_of_r("model == 'year'")
     effective_events = (answer.estimate / answer.se) ** 2
 
-    (row,) = oe(results_of("survey"), "follow_up_year", group="3").itertuples()
+    (row,) = oe(results_of.__wrapped__("survey"), "follow_up_year", group="3").itertuples()
 
     assert row.oe == pytest.approx(answer.estimate)
     assert row.oe_lower == pytest.approx(

@@ -12,7 +12,9 @@ from riskspark.statistics.sampling import SamplingDesign, _StratifiedDesign, _Un
 from riskspark.statistics.settings import Sampling
 
 
-def people_in_sites(random, sizes, hazard=0.01, tau=0.0, clusters=0, cluster_sd=0.0, crossed=False, unequal=0.0):
+def people_in_sites(
+    random, sizes, hazard=0.01, tau=0.0, clusters=0, cluster_sd=0.0, crossed=False, unequal=0.0
+):
     """Each site's true O/E is exp(tau z). A cluster lies in one site, or if `crossed` in all of them."""
     site = np.repeat(np.arange(len(sizes)), sizes)
     true_ratio = np.exp(tau * random.normal(size=len(sizes)))
@@ -21,7 +23,9 @@ def people_in_sites(random, sizes, hazard=0.01, tau=0.0, clusters=0, cluster_sd=
     cluster = None
     if clusters:
         shares = np.exp(unequal * np.linspace(-1.7, 1.7, clusters))
-        cluster = random.choice(clusters, len(site), p=shares / shares.sum()) + (0 if crossed else clusters * site)
+        cluster = random.choice(clusters, len(site), p=shares / shares.sum()) + (
+            0 if crossed else clusters * site
+        )
         truth = truth * np.exp(cluster_sd * random.normal(size=cluster.max() + 1) - cluster_sd**2 / 2)[cluster]
     to_event = random.exponential(1 / truth)
     years = np.minimum(to_event, random.uniform(3, 7, len(site)))
@@ -70,7 +74,9 @@ def design_and_units(people):
     if people.weight is None:
         return SamplingDesign(weighted=False), np.zeros(len(people.site), dtype=np.int32)
     has_clusters = people.cluster is not None
-    keys, unit = np.unique(people.stratum * 10**6 + (people.cluster if has_clusters else 0), return_inverse=True)
+    keys, unit = np.unique(
+        people.stratum * 10**6 + (people.cluster if has_clusters else 0), return_inverse=True
+    )
     labels = [json.dumps([f"{key // 10**6:06}", f"{key % 10**6:06}"]) for key in keys.tolist()]
     q = np.ones(len(unit)) if people.design == "survey" else 1 - 1 / people.weight
     sizes = _UnitSizes(*(Counter(dict(zip(labels, np.bincount(unit, x), strict=True))) for x in (q > 1e-9, q)))
@@ -82,7 +88,9 @@ def totals(people):
     """Each site's O and E, and its dispersion if the people have weights."""
     sites = len(people.true_ratio)
     weight = np.ones(len(people.site)) if people.weight is None else people.weight
-    observed, expected = (np.bincount(people.site, weight * x, sites) for x in (people.observed, people.expected))
+    observed, expected = (
+        np.bincount(people.site, weight * x, sites) for x in (people.observed, people.expected)
+    )
     if people.weight is None:
         return observed, expected, None
     design, unit = design_and_units(people)

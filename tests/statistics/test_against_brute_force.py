@@ -45,6 +45,13 @@ def brute_force_estimates(group):
     return estimates
 
 
+@pytest.fixture
+def large_sample_intervals(monkeypatch):
+    """Keep the normal intervals, which a cohort that is small enough for brute force would lose."""
+    monkeypatch.setattr("riskspark.statistics.few_cases.judge_interval", lambda *_: None)
+
+
+@pytest.mark.usefixtures("large_sample_intervals")
 @pytest.mark.parametrize("design", DESIGNS)
 def test_every_metric_and_its_standard_error_overall_and_in_a_subgroup(design):
     results = validate(PEOPLE, given_risks("a", "b"), sampling=DESIGNS[design], group_by="site", **EVERYTHING)
@@ -60,6 +67,7 @@ def test_every_metric_and_its_standard_error_overall_and_in_a_subgroup(design):
                 assert row.upper == pytest.approx(value + Z * row.se)
 
 
+@pytest.mark.usefixtures("large_sample_intervals")
 @pytest.mark.parametrize("design", DESIGNS)
 def test_observed_curves_and_their_bands(design):
     results = validate(PEOPLE, flat(0.1, 0.05), sampling=DESIGNS[design], analyses="time_curves")

@@ -25,7 +25,7 @@ def test_every_limit_lies_in_the_range_of_its_measure(people):
 
 
 def test_the_lower_limit_of_a_brier_score_stops_at_zero():
-    people = cohort(follow_up=[1] + [6] * 19, event=[1] + [0] * 19, r=0.01)
+    people = cohort(follow_up=[1] * 5 + [6] * 15, event=[1] * 5 + [0] * 15, r=[0.01] + [0.99] * 4 + [0.01] * 15)
 
     brier = metric(validate(people, given_risks("r"), analyses="accuracy"), "brier")
 

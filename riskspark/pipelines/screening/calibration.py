@@ -1,7 +1,8 @@
 """O/E at one exam, overall and by decile of risk, as in the eFigure of Sprague et al. (2023).
 
 O is the weighted number of cases and E the weighted sum of the risks, each as a mean over the imputed sets.
-The interval is Wald's, (O ± 1.96 se) / E, and stops at 0.
+The interval is Wald's, (O ± 1.96 se) / E, and stops at 0. With few cases Wald's does not cover, and the
+interval is the exact Poisson one of the count that has the same variance.
 
 The deciles are cut by `statistics.groups.deciles`, so a risk that equals a cut is in the lower one. The sums
 are separate from a validate job's: its O is a Poisson count over follow-up, which it adds up in a pass after
@@ -23,7 +24,7 @@ from riskspark.kernels.sums import Tally, sum_by, total_by
 from riskspark.pipelines.screening.discrimination import RankedCases
 from riskspark.statistics.calibration.observed_expected import OE
 from riskspark.statistics.groups import Everyone, deciles
-from riskspark.statistics.inference import Z
+from riskspark.statistics.inference import Z, poisson_ratio
 from riskspark.statistics.pooling import Pooled
 
 WEIGHTED_EXAMS = define_metric(
@@ -40,6 +41,7 @@ WEIGHTED_EXAMS = define_metric(
 )
 
 DECILES = 10
+FEWEST_CASES_FOR_WALD = 10
 TALLY_ROWS = 1 << 17
 """The distinct risks that the tally keeps apart. With more, a cut falls between bins of nearly equal risks."""
 
@@ -129,11 +131,20 @@ def calibration_results(
         shared = {"method": method, "cause": "disease", "cells": (exams, cases, exams - cases)}
         counts = {"n": round(exams), "observed": observed, "expected": expected}
         ratio = _ratio(observed, expected, errors.variance[position])
+        if cases < FEWEST_CASES_FOR_WALD:
+            ratio = _ratio_of_few_cases(observed, expected, errors.variance[position], weighted)
         results.add("calibration", **group, **counts, **ratio, **shared, biased=False)
         if weighted:
             name = {"metric": WEIGHTED_EXAMS.name, "grouping": group["grouping"], "group": group["group"]}
             results.add("metrics", **name, estimate=float(totals.exams[position]), **shared)
     return results
+
+
+def _ratio_of_few_cases(observed: float, expected: float, variance: float, weighted: bool) -> Row:
+    """Return O/E with Poisson limits. A weighted sample without a case says nothing of its variance."""
+    if observed > 0 and variance > 0:
+        return poisson_ratio(observed, expected, variance / observed)
+    return poisson_ratio(observed, expected, np.nan if weighted else 1.0)
 
 
 def _ratio(observed: float, expected: float, variance: float) -> Row:

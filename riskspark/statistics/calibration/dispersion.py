@@ -111,7 +111,9 @@ class Dispersions(Statistic[Batch, _SumsByTable, list[list[Dispersion]]]):
             by_cause = []
             for observed, expected in zip(entries.observed, np.nan_to_num(entries.expected), strict=True):
                 of_cause = Entries(entries.person, entries.group, observed, expected)
-                by_cause.append(ResidualSums.of(self.design, batch.weight, unit, of_cause, len(totals.observed)))
+                by_cause.append(
+                    ResidualSums.of(self.design, batch.weight, unit, of_cause, len(totals.observed))
+                )
             by_table.append(by_cause)
         return by_table
 
@@ -145,11 +147,11 @@ def dispersion_of(residuals: Residuals) -> Dispersion:
 def _for_intervals(residuals: Residuals, factor: Floats, shows_variance: Mask) -> Floats:
     """Return each group's dispersion, raised where its own rests on too little.
 
-    A group whose heavily weighted people happened to stay well looks more precise than it is. So a small group's
-    dispersion is at least the usual one for its weights: its mean weight m = sum w² e / sum w e, times the ratio
-    of the variance to O m in all of the groups.
+    A group whose heavily weighted people happened to stay well looks more precise than it is. So a small
+    group's dispersion is at least the usual one for its weights: its mean weight m = sum w² e / sum w e, times
+    the ratio of the variance to O m in all of the groups.
 
-    With few clusters, the dispersion is also multiplied by (t / 1.96)² (Korn & Graubard 1998). Student's t has
+    With few clusters, the dispersion is also multiplied by (t / 1.96)². Student's t has
     the group's degrees of freedom, and up to `BORROWED_DF` more from the other groups.
     """
     own = np.where(shows_variance, factor, 0.0) * residuals.correction_for_own_ratio()

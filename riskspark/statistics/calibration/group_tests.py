@@ -7,9 +7,10 @@ variance well. Otherwise the p-value is that of the score test for a random effe
 
 V is the group's own estimate of the variance of D, which is O in a whole cohort. So D² - V is a sum of products
 of the residuals of two different people or clusters. Under the null hypothesis its mean is zero, however badly
-V is estimated, because V is subtracted and never divided by. φ is the dispersion of all groups together. A large
-group counts as it does in Q, and one with fewer than c effective events counts less. If R was estimated, D is
-first made orthogonal to E. T is referred to the chi-square, shifted and scaled, that has its first three moments.
+V is estimated, because V is subtracted and never divided by. φ is the dispersion of all groups together. A
+large group counts as it does in Q, and one with fewer than c effective events counts less. If R was estimated,
+D is first made orthogonal to E. T is referred to the chi-square, shifted and scaled, that has its first three
+moments.
 """
 
 import math
@@ -23,8 +24,8 @@ from scipy import sparse, special
 from riskspark.core.arrays import Floats, Mask, over
 from riskspark.core.result_rows import Row
 from riskspark.statistics.calibration.dispersion import Dispersion
-from riskspark.statistics.inference import NO_VARIANCE, chi_square
 from riskspark.statistics.effective_size import effective_clusters
+from riskspark.statistics.inference import NO_VARIANCE, chi_square
 
 HALF_WEIGHT_EVENTS = 10.0
 """This is c: a group that expects so many effective events has half the say of a large one."""
@@ -68,9 +69,9 @@ class Score(NamedTuple):
 
     def p_value(self) -> float:
         """Return the upper tail of the chi-square, on 8 / skewness² degrees of freedom, that has these moments."""
-        if self.variance < _LEAST_VARIANCE:
+        if self.variance < _LEAST_VARIANCE or not self.third_moment > 0:
             return 1.0
-        df = 8 * self.variance**3 / self.third_moment**2
+        df = 8 * (self.variance**1.5 / self.third_moment) ** 2
         standardised = self.statistic / math.sqrt(self.variance)
         return float(special.chdtrc(df, max(df + standardised * math.sqrt(2 * df), 0.0)))
 
@@ -199,7 +200,9 @@ def p_value_from_variances(null: Hypothesis, variances: Floats, variance_of_tota
     scatter = np.std(variances[has_events] / null.observed[has_events]) / dispersion
     bias = np.sum(2 * dispersion / null.fitted) if scatter > MOST_SCATTER else 0.0
     is_biased = bias > MOST_BIAS * math.sqrt(2 * k)
-    if not (are_correlated or is_biased) and _is_chi_square_in_cohort(replace(null, fitted=null.fitted / dispersion)):
+    if not (are_correlated or is_biased) and _is_chi_square_in_cohort(
+        replace(null, fitted=null.fitted / dispersion)
+    ):
         return None
 
     weighting = _Weighting(null, dispersion)
@@ -303,7 +306,9 @@ class SampleComparison:
         if not second > _ROUNDING * (weighting.a @ self.covariance.diagonal()) ** 2:
             return Score(0.0, 0.0, 0.0, 0.0)
         if self._of_clusters is None:
-            with_themselves = weighting.kept**2 @ self._residuals.fourth_power(self.null.ratio)[self.null.tested]
+            with_themselves = (
+                weighting.kept**2 @ self._residuals.fourth_power(self.null.ratio)[self.null.tested]
+            )
         else:
             with_themselves = np.sum(self._own_products(self._of_clusters) ** 2)
         shown = 2 * (second - with_themselves)
@@ -311,6 +316,8 @@ class SampleComparison:
         # What the groups' clusters have in common cancels when the groups are compared, and leaves less than φ.
         dispersion = self.dispersion * mean / (weighting.kept @ self.covariance.diagonal())
         of_poisson, third_of_poisson = weighting.poisson_moments(dispersion)
+        if not of_poisson > _LEAST_VARIANCE:
+            return Score(0.0, 0.0, 0.0, 0.0)
         say = (weighting.kept * self.null.fitted) ** 2
         variance = max(shown, of_poisson * (say @ self.share_between_clusters()) / say.sum())
         skewness = max(8 * third / (2 * second) ** 1.5, third_of_poisson / of_poisson**1.5)

@@ -4,8 +4,9 @@ The model is fitted by maximum likelihood, with adaptive Gauss-Hermite quadratur
 log(O/E) with weights O, the usual shortcut, is biased upwards when sites are small, and cannot take a site
 without cases.
 
-A weighted sample of large groups is fitted by its effective counts. In small groups those would be biased, since a
-group with a heavily weighted case has a high O and also a high dispersion. There the model is fitted by moments.
+A weighted sample of large groups is fitted by its effective counts. In small groups those would be biased,
+since a group with a heavily weighted case has a high O and also a high dispersion. There the model is fitted by
+moments.
 """
 
 import math
@@ -21,7 +22,12 @@ from riskspark.core.arrays import Floats
 from riskspark.core.metrics import MetricSpec, define_metric
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.statistics.calibration.dispersion import Dispersion
-from riskspark.statistics.calibration.group_tests import GroupTest, Hypothesis, SampleComparison, compare_in_cohort
+from riskspark.statistics.calibration.group_tests import (
+    GroupTest,
+    Hypothesis,
+    SampleComparison,
+    compare_in_cohort,
+)
 from riskspark.statistics.inference import LARGE_SAMPLE, LARGEST_EXPONENT, NO_VARIANCE, TAIL
 from riskspark.statistics.regression.newton import Likelihood
 
@@ -207,7 +213,8 @@ def random_effects_by_moments(sample: SampleComparison) -> RandomEffects:
 
     For log-normal ratios tau² = log(1 + v), and their median is their mean times exp(-tau² / 2). The mean is
     sum h O / sum h E, where h = 1 / (φ + v R E) weighs each group's O/E by the inverse of its variance. A small
-    group's E is an estimate that varies with its O/E, so h is kept nearly level up to `LARGE_SAMPLE` effective events.
+    group's E is an estimate that varies with its O/E, so h is kept nearly level up to `LARGE_SAMPLE` effective
+    events.
     """
     null = sample.null
     v = sample.squared_variation

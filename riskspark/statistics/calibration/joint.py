@@ -29,10 +29,15 @@ from riskspark.statistics.calibration.joint_design import (
     JointSums,
     SumByPattern,
 )
-from riskspark.statistics.calibration.joint_tests import TOO_MANY_TERMS, for_small_levels, for_small_sample, term_supports
-from riskspark.statistics.interval_limits import Needs, Support, judge_interval
+from riskspark.statistics.calibration.joint_tests import (
+    TOO_MANY_TERMS,
+    for_small_levels,
+    for_small_sample,
+    term_supports,
+)
 from riskspark.statistics.groups import Grouping
 from riskspark.statistics.inference import NO_CASES, chi_square, joint_wald_test, wald, why_not_estimated
+from riskspark.statistics.interval_limits import Needs, Support, judge_interval
 from riskspark.statistics.regression.newton import Fit, Likelihood, maximise
 from riskspark.statistics.regression.poisson import poisson_likelihood
 from riskspark.statistics.sampling import SamplingDesign, UnitSums
@@ -173,7 +178,9 @@ class _JointRegression:
         all_levels: list[int] = []
         for factor, levels in zip(self._design.factors, self._design.terms_by_factor(), strict=True):
             all_levels += levels
-            tests[factor.name] = for_small_levels(tests[factor.name], overall_ratio * self._sums.expected[levels])
+            tests[factor.name] = for_small_levels(
+                tests[factor.name], overall_ratio * self._sums.expected[levels]
+            )
         tests["all"] = for_small_levels(tests["all"], self._sums.expected[all_levels])
         return full, tests
 

@@ -63,8 +63,8 @@ def term_supports(
 ) -> list[Support]:
     """Return what each term of a weighted sample rests on. One that is no level rests on the whole sample.
 
-    The three arrays are each term's sums of w, 1 and w² over the cases. A cluster is in a level if it has a score
-    for the level's term.
+    The three arrays are each term's sums of w, 1 and w² over the cases. A cluster is in a level if it has a
+    score for the level's term.
     """
     efficiency = over(effective_number(observed, squared_weights), cases)
     df = np.full(len(cases), np.inf)
@@ -86,7 +86,7 @@ def for_small_sample(test: Row, supports: Sequence[Support], df_of_all: float) -
     W / q is referred to an F distribution, with one or both of these corrections:
 
     - The whole sample's clusters have d degrees of freedom. It is multiplied by (d - q + 1) / d, and its
-      denominator has d - q + 1 (Korn & Graubard 1990).
+      denominator has d - q + 1, as in Hotelling's T².
     - Levels show their own variances on only n degrees of freedom, as in Welch's analysis of variance. With
       L = sum 1 / n, it is divided by 1 + 2 L (q - 1) / (q (q + 2)), and its denominator has q (q + 2) / (3 L).
       It is also divided by the mean of 1 + 1 / n, since a sandwich variance is too low by that factor.

@@ -17,6 +17,9 @@ from riskspark.kernels.sums import total_by
 from riskspark.statistics.effective_size import cluster_df, effective_clusters, effective_number
 from riskspark.statistics.sampling import SamplingDesign, VarianceSums
 
+_LARGEST_RATIO = 1e60
+"""The fourth power of a much greater O/E would overflow."""
+
 
 class Entries(NamedTuple):
     """One cause's o and e. A person has an entry for each group that she passes through."""
@@ -43,7 +46,9 @@ class ResidualSums:
     """The unweighted sum of o."""
 
     @classmethod
-    def of(cls, design: SamplingDesign, weight: Floats, unit: Ints, entries: Entries, groups: int) -> "ResidualSums":
+    def of(
+        cls, design: SamplingDesign, weight: Floats, unit: Ints, entries: Entries, groups: int
+    ) -> "ResidualSums":
         """Add up the entries of a batch whose people have these weights and sampling units."""
         person, group, observed, expected = entries
         has_event = np.flatnonzero(observed)
@@ -131,7 +136,10 @@ class Residuals:
 
     def fourth_power(self, ratio: Floats | float) -> Floats:
         """Return each group's sum of (w (o - R e))⁴ over its people, by the binomial theorem."""
-        terms = [comb(4, j) * (-ratio) ** j * sums for j, sums in enumerate(self.sums.fourth_powers)]
+        ratio_within_range = np.minimum(ratio, _LARGEST_RATIO)
+        terms = [
+            comb(4, j) * (-ratio_within_range) ** j * sums for j, sums in enumerate(self.sums.fourth_powers)
+        ]
         return np.maximum(np.sum(terms, axis=0), 0.0)
 
     def of_clusters(self, ratio: float) -> Any:
@@ -153,7 +161,9 @@ class Residuals:
     @property
     def cluster_df_of_all(self) -> float:
         """Those of all the groups together, in a clustered sample."""
-        return float(cluster_df(self.design, sparse.csr_array(self.expected_of_clusters.sum(axis=1)[:, None]))[0])
+        return float(
+            cluster_df(self.design, sparse.csr_array(self.expected_of_clusters.sum(axis=1)[:, None]))[0]
+        )
 
     def correction_for_own_ratio(self) -> Floats:
         """Return the factors that undo the loss of variance from fitting each group's R to its few clusters.

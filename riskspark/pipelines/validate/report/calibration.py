@@ -197,7 +197,8 @@ def _random_effects(run: FinishedRun, model: str, column: str) -> list[Part]:
     prediction = run.metric("pooled_oe_prediction", model, grouping=column)
     if prediction and prediction["estimate"] is not None:
         sentence += f"; in a new {column} it would be {words.ratio(prediction, run.inverted)}"
-    return [Text(f"{sentence}.")]
+    test = run.metric("heterogeneity_chi_square", model, grouping=column)
+    return [Text(f"{sentence}. The test of heterogeneity gives {words.chi_square(test)}.")]
 
 
 def _by_subgroup(run: FinishedRun, model: str, column: str, horizon: str | None) -> list[Part]:

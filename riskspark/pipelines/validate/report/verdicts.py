@@ -7,6 +7,7 @@ from riskspark.core.metrics import DIFFERENCE
 from riskspark.core.result_rows import Row
 from riskspark.report import words
 from riskspark.report.finished import FinishedRun
+from riskspark.statistics.calibration.group_tests import ONE_CLUSTER_EACH
 
 Side = Literal["above", "below"]
 
@@ -170,6 +171,8 @@ def _subgroups(run: FinishedRun, model: str) -> Iterator[str]:
         test = run.metric("heterogeneity_chi_square", model, grouping=column)
         if test and test["p_value"] is not None and test["p_value"] < _SIGNIFICANCE_LEVEL:
             yield f"Its calibration differs by {column} ({words.p_value(test['p_value'])})."
+        elif test and test["note"] == ONE_CLUSTER_EACH:
+            yield f"Whether its calibration differs by {column} was not tested: no group has two clusters."
 
 
 def _first_with_interval(rows: list[Row]) -> Row | None:
