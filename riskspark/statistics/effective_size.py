@@ -31,7 +31,7 @@ def cluster_df(design: SamplingDesign, sizes: Any) -> Floats:
         sparse.csr_array((np.ones(design.units), (design.stratum_of_unit, units))) @ is_present
     )
     clusters = is_present.sum(axis=0)
-    # A group's only cluster in a stratum still varies about the stratum's mean, so it costs no degree of freedom.
+    # A group's only cluster in a stratum still varies about the stratum's mean, and so counts in full.
     strata = np.maximum((clusters_by_stratum > 1).sum(axis=0), 1)
     effective = effective_clusters(sizes)
     return np.maximum(np.minimum(effective - 1, effective * (1 - over(strata, clusters))), 0.0)

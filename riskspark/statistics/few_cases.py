@@ -39,17 +39,17 @@ FEW_CASES_CHECK = define_check(
     CheckSpec(
         name="few_cases",
         fires_when=(
-            "The whole cohort, or a group of a `group_by` column, has too little for an approximate interval to "
-            f"cover. An AUC or a C needs {Needs.RANKS:d} cases and as many non-cases, and a slope or a Brier score "
-            f"{Needs.MEAN:d}. Unequal weights need an effective {FEWEST_EFFECTIVE_CASES} cases, and clusters "
-            f"{FEWEST_CLUSTER_DF:.0f} degrees of freedom. A decile, a band of age, a year or a threshold loses its "
-            "interval by the same rule, with a note in its row and no warning."
+            "The whole cohort, or a group of a `group_by` column, has too little for an approximate interval "
+            f"to cover. An AUC or a C needs {Needs.RANKS:d} cases and as many non-cases, and a slope or a "
+            f"Brier score {Needs.MEAN:d}. Unequal weights need an effective {FEWEST_EFFECTIVE_CASES} cases, "
+            f"and clusters {FEWEST_CLUSTER_DF:.0f} degrees of freedom. A decile, a band of age, a year or a "
+            "threshold loses its interval by the same rule, with a note in its row and no warning."
         ),
         puts_in_doubt=(
-            "Those estimates are too uncertain to judge, and have no interval or p-value. Exact Poisson intervals "
-            "cover at any count, and stay."
+            "Those estimates are too uncertain to judge, and have no interval or p-value. Exact Poisson "
+            "intervals cover at any count, and stay."
         ),
-        remedy="Give `group_by` a column of broader groups, choose a later horizon, or validate on more people.",
+        remedy="Give `group_by` broader groups, choose a later horizon, or validate on more people.",
     )
 )
 
@@ -114,7 +114,7 @@ class _Judge:
         self._models = {str(at): names for at, names in models_by_horizon(cohort.job, cohort.models).items()}
 
     def metric(self, row: Row) -> None:
-        """Judge a row of `metrics`. One that has a `method` is from the tables of O/E, which judge their own."""
+        """Judge a row of `metrics`. One with a `method` is from the tables of O/E, which judge their own."""
         if row["metric"] in _TESTS_AT_A_HORIZON:
             self._test(row)
         elif row.get("lower") is not None and not row.get("method"):
@@ -131,7 +131,7 @@ class _Judge:
         judge_interval(row, self._support(row, name), needs, measure)
 
     def _test(self, row: Row) -> None:
-        """Take away a test of fit whose variances rest on too little, or refer it to F if they rest on few clusters."""
+        """Take away a test of fit whose variances rest on too little. With few clusters, refer it to F."""
         if row.get("estimate") is None:
             return
         support = self._support(row, row["metric"])
@@ -197,19 +197,24 @@ def _warnings(results: ResultRows, columns: Sequence[str]) -> list[CheckWarning]
     warnings = []
     whole, _ = WHOLE_COHORT
     if whole in groups:
-        template = (
-            "The cohort has too few {lacking} for some approximate intervals to cover, such as that of the AUC. "
-            "They are left out, and each row's note says why. Exact Poisson intervals stay. "
-            "Validate on a larger sample, or give `horizons` one by which there are more cases."
-        )
-        warnings.append(FEW_CASES_CHECK.warning(template, lacking=lacking(whole)))
+        warnings.append(warning_on_whole_cohort(lacking(whole)))
+    template = (
+        "In {groups:,} of the groups of {column} there are too few {lacking} for some approximate intervals "
+        "to cover. They are left out, and each row's note says why. Exact Poisson intervals stay. "
+        "Give `group_by` a column of broader groups."
+    )
     for column in columns:
         if column in groups:
-            template = (
-                "In {groups:,} of the groups of {column} there are too few {lacking} for some approximate intervals "
-                "to cover. They are left out, and each row's note says why. Exact Poisson intervals stay. "
-                "Give `group_by` a column of broader groups."
-            )
             fields = {"groups": len(groups[column]), "column": column, "lacking": lacking(column)}
             warnings.append(FEW_CASES_CHECK.warning(template, None, **fields))
     return warnings
+
+
+def warning_on_whole_cohort(lacking: str) -> CheckWarning:
+    """Return the warning that the whole cohort has too few of something, such as "cases"."""
+    template = (
+        "The cohort has too few {lacking} for some approximate intervals to cover, such as that of the AUC. "
+        "They are left out, and each row's note says why. Exact Poisson intervals stay. "
+        "More people, or a longer follow-up, would give them."
+    )
+    return FEW_CASES_CHECK.warning(template, lacking=lacking)

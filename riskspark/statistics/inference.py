@@ -33,7 +33,7 @@ LARGEST_EXPONENT = 700
 ROUNDING_ERROR = 1e-14
 """A standard error below this share of its estimate is only rounding."""
 LARGE_SAMPLE = 30
-"""With this many effective cases, and degrees of freedom among clusters, a sample's variance is taken as known."""
+"""With this many effective cases, and degrees of freedom among clusters, a variance is taken as known."""
 
 Interval = Callable[[float, float], Row]
 """A function from an estimate and its standard error to the columns that give them with an interval."""

@@ -26,7 +26,7 @@ from riskspark.statistics.inference import (
 
 FEWEST_CLUSTER_DF = 3.0
 FEWEST_EFFECTIVE_CASES = 10
-"""Where the cases' weights are unequal, every interval that depends on the cases needs this effective number."""
+"""Where the cases' weights are unequal, an interval that depends on them needs this effective number."""
 EQUAL_WEIGHTS = 0.8
 """The cases' weights are taken as equal while their effective number is at least this share of their number."""
 CASES_FOR_NORMAL_RANKS = 15
@@ -73,7 +73,7 @@ class Support:
         return None
 
     def df(self, needs: Needs) -> float:
-        """Return the degrees of freedom of an interval of this kind, or infinity where the normal one covers."""
+        """Return the degrees of freedom of an interval of this kind, or infinity if the normal one covers."""
         df = self.cluster_df if self.cluster_df < LARGE_SAMPLE else math.inf
         effective_cases = self.cases * self.efficiency
         if self._weights_matter(needs) and effective_cases < LARGE_SAMPLE:

@@ -25,7 +25,9 @@ from riskspark.kernels.pairs import positions
 from riskspark.kernels.sums import total_by
 from riskspark.statistics.discrimination.ranking import Ranking, RiskDistribution
 from riskspark.statistics.discrimination.roc import AUC
+from riskspark.statistics.few_cases import warning_on_whole_cohort
 from riskspark.statistics.inference import NEEDS_BOTH, probability
+from riskspark.statistics.interval_limits import Needs, Support, judge_interval
 from riskspark.statistics.outcomes import CASE, NON_CASE
 from riskspark.statistics.pooling import Pooled
 
@@ -171,11 +173,21 @@ def auc_results(aucs: Floats, variances: Floats, held_out_aucs: Floats, cases: i
     se = float(pooled.se[0])
     results.add("metrics", metric=AUC.name, **probability(apparent, se), **shared)
     if not len(held_out_aucs):
-        return results
+        return _with_sound_intervals(results, cases)
 
     is_usable = ~np.isnan(held_out_aucs)
     cross_validated = float(held_out_aucs[is_usable].mean()) if is_usable.any() else np.nan
     shared["note"] = None if is_usable.all() else "leaves out the folds that lack cases or non-cases"
     results.add("metrics", metric=CROSS_VALIDATED_AUC.name, **probability(cross_validated, se), **shared)
     results.add("metrics", metric=AUC_OPTIMISM.name, estimate=apparent - cross_validated, **shared)
+    return _with_sound_intervals(results, cases)
+
+
+def _with_sound_intervals(results: ResultRows, cases: int) -> ResultRows:
+    """Take away or widen the intervals of AUCs that rest on few cases."""
+    support = Support(cases)
+    for row in results.rows["metrics"]:
+        judge_interval(row, support, Needs.RANKS, AUC)
+    if support.why_no_interval(Needs.RANKS):
+        results.notes.append(warning_on_whole_cohort("cases"))
     return results

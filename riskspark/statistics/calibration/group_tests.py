@@ -68,7 +68,7 @@ class Score(NamedTuple):
     """The share of sum a D² that is due to true differences between the groups: I² with the weights a."""
 
     def p_value(self) -> float:
-        """Return the upper tail of the chi-square, on 8 / skewness² degrees of freedom, that has these moments."""
+        """Return the upper tail of the chi-square with these moments, on 8 / skewness² degrees of freedom."""
         if self.variance < _LEAST_VARIANCE or not self.third_moment > 0:
             return 1.0
         df = 8 * (self.variance**1.5 / self.third_moment) ** 2
@@ -142,7 +142,7 @@ class _Weighting:
 
 
 def _is_chi_square_in_cohort(null: Hypothesis) -> bool:
-    """Return whether Q's variance is near 2 df. It is greater by sum 1 / (R E), less k² / O if R was estimated."""
+    """Return whether Q's variance is near 2 df. It is more by sum 1 / (R E), less k² / O if R is estimated."""
     with np.errstate(all="ignore"):
         excess = np.sum(1 / null.fitted) - null.is_estimated * len(null.fitted) ** 2 / null.fitted.sum()
     return bool(excess <= MOST_EXCESS_VARIANCE * 2 * null.df)
@@ -227,14 +227,14 @@ class SampleComparison:
         if residuals.design.clustered:
             self._of_clusters = residuals.of_clusters(null.ratio)[:, null.tested]
         self.covariance = self._covariance()
-        # The variance among people is that of the events that they had. Clusters vary also by those that they lack.
+        # People vary by the events that they had. Clusters vary also by those that they lack.
         events = null.fitted if residuals.design.clustered else null.observed
         self.dispersion = float(over(self.covariance.trace(), events.sum()))
         """φ, the dispersion of all the groups together."""
         self._weighting = _Weighting(null, self.dispersion)
 
     def _covariance(self) -> Any:
-        """Return the covariance matrix of D. Clusters vary about zero, as the hypothesis says, whatever the strata."""
+        """Return the covariance matrix of D. Under the hypothesis, clusters vary about zero in any stratum."""
         null, residuals = self.null, self._residuals
         is_too_large = len(null.tested) > MOST_CORRELATED_GROUPS
         if self._of_clusters is not None:
@@ -257,7 +257,7 @@ class SampleComparison:
         return self.null.observed / self._own_dispersion, self.null.fitted / self._own_dispersion
 
     def test(self) -> GroupTest:
-        """Return Q of the effective counts where that is chi-square, or else the chi-square with T's p-value."""
+        """Return Q of the effective counts if that is chi-square, or else the chi-square with T's p-value."""
         null = self.null
         if self.is_chi_square():
             observed, fitted = self.effective_counts()
@@ -289,7 +289,7 @@ class SampleComparison:
         return by_cluster.power(2) @ weighting.a - (by_cluster @ (weighting.root * weighting.u)) ** 2
 
     def share_between_clusters(self) -> Floats:
-        """Return the share of each group's (R E)² that is from pairs of different clusters, or else of people."""
+        """Return the share of each group's (R E)² from pairs of different clusters, or else of people."""
         residuals = self._residuals
         if self._of_clusters is None:
             return 1 - over(1.0, residuals.effective_non_cases[self.null.tested])
@@ -333,5 +333,5 @@ class SampleComparison:
 
     @property
     def squared_variation(self) -> float:
-        """The moment estimate of the variance of the groups' true O/E, over R². T's mean is in proportion to it."""
+        """The moment estimate of the variance of the groups' true O/E, over R²."""
         return self._squared_variation(self.score.statistic)

@@ -66,8 +66,8 @@ HETEROGENEITY_CHI_SQUARE = define_metric(
         name="heterogeneity_chi_square",
         label="heterogeneity chi-square",
         definition=(
-            "Pearson's Q against one O/E for all k groups, on k - 1 degrees of freedom. Where the groups are too "
-            "small for Q to be a chi-square, the p-value is that of a score test, and the row's note says so."
+            "Pearson's Q against one O/E for all k groups, on k - 1 degrees of freedom. Where the groups are "
+            "too small for Q to be a chi-square, the p-value is that of a score test, and the note says so."
         ),
         lowest=0.0,
         reveals=_ALL_CASES,
@@ -213,8 +213,7 @@ def random_effects_by_moments(sample: SampleComparison) -> RandomEffects:
 
     For log-normal ratios tau² = log(1 + v), and their median is their mean times exp(-tau² / 2). The mean is
     sum h O / sum h E, where h = 1 / (φ + v R E) weighs each group's O/E by the inverse of its variance. A small
-    group's E is an estimate that varies with its O/E, so h is kept nearly level up to `LARGE_SAMPLE` effective
-    events.
+    group's E is itself an estimate, which would bias the mean through h. So v counts there as at most 1 / 30.
     """
     null = sample.null
     v = sample.squared_variation

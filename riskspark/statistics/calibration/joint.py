@@ -232,7 +232,7 @@ class _JointRegression:
         return results
 
     def _weaker_side(self, term: int, supports: Sequence[Support]) -> Support:
-        """Return what a term rests on: the lesser of its own level and the reference that it is compared with."""
+        """Return what a term rests on: the lesser of its own level and its reference."""
         sides = [supports[term]]
         for levels in self._design.terms_by_factor():
             if term in levels:

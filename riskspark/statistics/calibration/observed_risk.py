@@ -142,7 +142,7 @@ def _goodness_of_fit(spec: MetricSpec, groups: Sequence[Incidence], usual_design
 
 
 def _p_value_of_small_groups(groups: Sequence[Incidence], whole: Incidence) -> float | None:
-    """Return the p-value of the score test of `group_tests`, or None where the groups' tests hold their level."""
+    """Return the p-value of the score test of `group_tests`, or None where the three tests are sound."""
     groups = [group for group in groups if group.is_known and group.predicted > NO_RISK]
     if len(groups) < 2 or not whole.is_known:
         return None
