@@ -1,4 +1,4 @@
-"""Intervals that rest on too little are left out or widened, and `few_cases` fires where a user would miss them."""
+"""Intervals that rest on too little are left out or widened, and the check `few_cases` says so."""
 
 import numpy as np
 import pytest

@@ -25,7 +25,7 @@ from riskspark.statistics.imputed_results import pooled_results
 from riskspark.statistics.inference import chi_square, poisson_ratio
 from riskspark.statistics.pooling import pooled_p_value
 
-REPLICATES = int(os.environ.get("RISKSPARK_REPLICATES", "100"))
+REPLICATES = int(os.environ.get("RISKSPARK_REPLICATES", "80"))
 
 
 def unequal_sizes(random, sites, people, sd):

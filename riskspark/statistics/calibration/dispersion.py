@@ -154,11 +154,11 @@ def _for_intervals(residuals: Residuals, factor: Floats, shows_variance: Mask) -
     With few clusters, the dispersion is also multiplied by (t / 1.96)². Student's t has
     the group's degrees of freedom, and up to `BORROWED_DF` more from the other groups.
     """
-    own = np.where(shows_variance, factor, 0.0) * residuals.correction_for_own_ratio()
+    corrected = np.where(shows_variance, factor, 0.0) * residuals.correction_for_own_ratio()
     mean_weight = residuals.mean_weight
     observed = np.where(shows_variance, residuals.observed, 0.0)
-    usual = mean_weight * over(own @ observed, np.array(mean_weight @ observed))
-    raised = np.maximum(own, np.where(usual > 0, usual, factor))
+    usual = mean_weight * over(corrected @ observed, np.array(mean_weight @ observed))
+    raised = np.maximum(corrected, np.where(usual > 0, usual, factor))
 
     df = residuals.cluster_df
     if residuals.design.clustered:

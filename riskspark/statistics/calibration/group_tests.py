@@ -125,7 +125,9 @@ class _Weighting:
         root = sparse.diags_array(self.root)
         s = root @ covariance @ root
         su = s @ self.u
-        usu, us2u, us3u = self.u @ su, su @ su, su @ (s @ su)
+        usu = self.u @ su
+        us2u = su @ su
+        us3u = su @ (s @ su)
         first = s.trace() - usu
         second = (s * s).sum() - 2 * us2u + usu**2
         third = ((s @ s) * s).sum() - 3 * us3u + 3 * us2u * usu - usu**3

@@ -242,7 +242,7 @@ def heterogeneity(
 
 
 def _rows_by_metric(observed: Floats, expected: Floats, dispersion: Dispersion | None) -> dict[MetricSpec, Row]:
-    if dispersion is not None and np.isnan(dispersion.factor).any():
+    if dispersion is not None and not observed.any():
         return _not_estimated(NO_VARIANCE)
     expects_cases = expected > 0
     k = int(expects_cases.sum())

@@ -111,7 +111,7 @@ class Residuals:
         return effective_number(*self.sums.of_non_cases)
 
     def effective_events(self) -> Floats:
-        """Return each group's O^(4/3) / (sum z⁴)^(1/3) for the residuals z: its events, if they weigh the same."""
+        """Return each group's O^(4/3) / (sum z⁴)^(1/3) for the residuals z: its events, at equal weights."""
         ratio = over(self.observed, self.expected)
         return over(self.observed ** (4 / 3), np.cbrt(self.fourth_power(ratio)))
 
