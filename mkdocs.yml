@@ -58,6 +58,7 @@ nav:
       - methods/horizon-calibration.md
       - methods/discrimination.md
       - methods/decisions.md
+      - methods/small-groups.md
       - methods/fitting.md
       - methods/missing-data.md
       - methods/family-models.md

@@ -35,11 +35,13 @@ def test_a_site_with_few_cases_keeps_its_estimates_and_its_exact_interval():
     results = validated(sites([3, 12, 40]), group_by="site")
 
     for name in ("auc", "c_index", "competing_c_index"):
-        few, some, many = (metric(results, name, grouping="site", group=site) for site in ("s3", "s12", "s40"))
+        few, twelve, many = (
+            metric(results, name, grouping="site", group=site) for site in ("s3", "s12", "s40")
+        )
         assert np.isfinite([few.estimate, few.se]).all()
         assert np.isnan([few.lower, few.upper]).all()
         assert few.note == FEW_CASES
-        assert some.lower == pytest.approx(some.estimate - stats.t.ppf(0.975, 11) * some.se)
+        assert twelve.lower == pytest.approx(twelve.estimate - stats.t.ppf(0.975, 11) * twelve.se)
         assert many.lower == pytest.approx(many.estimate - stats.norm.ppf(0.975) * many.se)
     (exact,) = oe(results, "site", group="s3").itertuples()
     assert exact.oe_upper == pytest.approx(stats.gamma.ppf(0.975, 4) / exact.expected)

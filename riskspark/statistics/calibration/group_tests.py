@@ -214,7 +214,8 @@ def p_value_from_variances(null: Hypothesis, variances: Floats, variance_of_tota
     covariance = correlation * np.outer(null_se, null_se) + (1 - correlation) * np.diag(null_se**2)
     _, second, third = weighting.traces(covariance)
     third_moment = 8 * third + 4 * dispersion**4 * weighting.a**3 @ null.fitted**2
-    return Score(weighting.sum_of_squares() - weighting.a @ variances, 2 * second, third_moment, 0.0).p_value()
+    statistic = float(weighting.sum_of_squares() - weighting.a @ variances)
+    return Score(statistic, 2 * second, third_moment, share_beyond_chance=0.0).p_value()
 
 
 class SampleComparison:
