@@ -31,6 +31,7 @@ from riskspark.statistics.censoring_model.covariates import FindCovariates
 from riskspark.statistics.censoring_terms import CensoringTerms
 from riskspark.statistics.choices import choose_analyses, choose_methods
 from riskspark.statistics.events import Events
+from riskspark.statistics.few_cases import with_sound_intervals
 from riskspark.statistics.first_pass import CohortSummary, SummariseCohort, column_levels
 from riskspark.statistics.later_horizons import LaterHorizon, SummariseWithRemainders, measure_remainder
 from riskspark.statistics.settings import ValidationSettings
@@ -86,7 +87,7 @@ def validation(
     cohort, censoring_notes = yield from with_censoring_models(cohort)
     rows = ResultRows()
     rows.notes += [*summary.design.notes, *scope.notes, *censoring_notes]
-    computations = [run_analyses(cohort), check_censoring(outline, cohort)]
+    computations = [with_sound_intervals(cohort, run_analyses(cohort)), check_censoring(outline, cohort)]
     if _any_at_horizons(scope.analyses):
         computations += [measure_remainder(cohort, remainder) for remainder in remainders]
     rows.include((yield from gathered(*computations)))
