@@ -14,6 +14,7 @@ from riskspark import cli
 CASES = [
     "competing-c",
     "censored-at-the-horizon",
+    "censoring-by-site",
     "flchain-life-table",
     "mgus-fit",
     "mgus-two-models",

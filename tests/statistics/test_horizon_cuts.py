@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import cohort, given_risks, metric, validate
+from support import cohort, given_risks, metric, oe, validate
 
 MEASURES = ("auc", "brier", "observed_risk", "logistic_slope")
 DAY = 1 / 365.25
@@ -20,7 +20,11 @@ def cut_at(end, stay_until=None, people=600):
 
 
 def numbers(results, **where):
-    return [metric(results, name, **where)[column] for name in MEASURES for column in ("estimate", "se")]
+    ratio = oe(results, method="aalen_johansen", **where).oe.item()
+    return [
+        ratio,
+        *(metric(results, name, **where)[column] for name in MEASURES for column in ("estimate", "se")),
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +67,7 @@ def test_a_case_on_the_day_after_the_cut_stands_only_for_herself():
     results = validate(people, given_risks("r"))
 
     assert metric(results, "observed_risk").estimate == pytest.approx(0.1)
+    assert oe(results, method="complete_follow_up").n.item() == 10
     assert any("censored in the last days" in note for note in results.notes)
 
 

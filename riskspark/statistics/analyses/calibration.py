@@ -10,11 +10,19 @@ from riskspark.statistics.analyses.base import (
 )
 from riskspark.statistics.analyses.cohort import ValidatedCohort
 from riskspark.statistics.calibration.counts import CountCalibration
+from riskspark.statistics.calibration.observed_risk import CensoringByPopulation
 
 
 def _count_events(cohort: ValidatedCohort, deciles: DecilesByModel, _: None) -> Computation[ResultRows]:
+    by_population = CensoringByPopulation(cohort.summary.followed_from, cohort.censoring_models)
     counts = CountCalibration(
-        cohort.job, cohort.methods, cohort.summary.columns, cohort.censoring, cohort.events, cohort.design
+        cohort.job,
+        cohort.methods,
+        cohort.summary.columns,
+        cohort.censoring,
+        cohort.events,
+        cohort.design,
+        by_population,
     )
     return gathered(
         *(gathered(counts.of(model, deciles[model.name]), model=model.name) for model in cohort.models)

@@ -2,12 +2,13 @@
 
 from dataclasses import astuple, dataclass
 
-from riskspark.core.arrays import CENSORED, COMPETING, TIE
+from riskspark.core.arrays import CENSORED, COMPETING
 from riskspark.core.notes import Note, PeopleCount
 from riskspark.core.result_rows import ResultRows, Row
 from riskspark.core.statistic import Statistic
 from riskspark.inputs.cohort import ROUNDING
 from riskspark.statistics.batch import Batch
+from riskspark.statistics.calibration.expected import reached_horizon
 from riskspark.statistics.calibration.group_tests import AS_SCORE_TEST, BY_SCORE_TEST
 from riskspark.statistics.inference import TOO_LATE
 
@@ -100,13 +101,15 @@ class FindBiases(Statistic[Batch, BiasCounts, Biases]):
     """Count the people who break an assumption of some method."""
 
     model: str
+    cut: float
+    """The years from which a censored person counts as followed to the first horizon."""
 
     def summarise(self, batch: Batch) -> BiasCounts:
         """Count them in one batch."""
         hazards = batch.predictions[self.model].hazards
         return BiasCounts(
             competing_events=int((batch.event == COMPETING).sum()),
-            reached_horizon=int((batch.follow_up >= batch.horizon - TIE).sum()),
+            reached_horizon=int(reached_horizon(batch, self.cut).sum()),
             left_early=self._left_early(batch) if hazards else 0,
             with_competing_hazard=len(batch) if hazards and hazards.has_competing else 0,
             without_competing_hazard=len(batch) if hazards and not hazards.has_competing else 0,

@@ -136,16 +136,18 @@ class CompleteFollowUp(CountSums):
     model: str
     horizon: str
     groupings: Sequence[Grouping]
+    cut: float
+    """The years from which a censored person counts as followed to the horizon."""
 
     def summarise(self, batch: Batch) -> Sums:
         """Add up the people, person-years, O and E of each cause in each group."""
-        measures = np.vstack(complete_follow_up(batch, self.model))
+        measures = np.vstack(complete_follow_up(batch, self.model, self.cut))
         measures[len(CAUSES) :] *= batch.weight  # All but the numbers of people.
         return {by.name: sum_by(by.codes(batch), len(by), measures) for by in self.groupings}
 
     def contributions(self, batch: Batch) -> Iterator[Contributions]:
         """Yield each person's O and E, for each grouping."""
-        counts = complete_follow_up(batch, self.model)
+        counts = complete_follow_up(batch, self.model, self.cut)
         for by in self.groupings:
             yield Contributions(np.arange(len(batch)), by.codes(batch), counts.observed, counts.expected)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskspark.core.arrays import CAUSES
+from riskspark.core.arrays import CAUSES, TIE
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, once, together
 from riskspark.models.base import AnyModel, Model
@@ -17,9 +17,10 @@ from riskspark.statistics.calibration.follow_up_cut import FollowUpCut
 from riskspark.statistics.calibration.heterogeneity import heterogeneity
 from riskspark.statistics.calibration.joint import joint_calibration
 from riskspark.statistics.calibration.observed_expected import CountTable
-from riskspark.statistics.calibration.observed_risk import aalen_johansen_method
+from riskspark.statistics.calibration.observed_risk import CensoringByPopulation, aalen_johansen_method
 from riskspark.statistics.calibration.slope import calibration_slope, in_the_large
 from riskspark.statistics.censoring import Censoring
+from riskspark.statistics.events import WHOLE_COHORT
 from riskspark.statistics.groups import ByColumn, Deciles, Everyone, Grouping, risk_groups
 from riskspark.statistics.sampling import SamplingDesign
 from riskspark.statistics.settings import ValidationSettings
@@ -37,6 +38,7 @@ class CountCalibration:
     events: Sequence[Batch]
     """The people with an event, for the method `aalen_johansen`."""
     design: SamplingDesign
+    by_population: CensoringByPopulation
 
     def of(self, model: AnyModel, by_decile: Deciles) -> Computation[ResultRows]:
         """Compute one model's rows. A model that has only risks gets only the methods at a horizon."""
@@ -55,10 +57,18 @@ class CountCalibration:
             computations.append(self._complete_follow_up(name, groupings))
         if "aalen_johansen" in self.methods:
             computations.append(
-                aalen_johansen_method(name, horizon, groupings, self.events, self.design, self.job.size_limits)
+                aalen_johansen_method(
+                    name, horizon, groupings, self.events, self.design, self.job.size_limits, self.by_population
+                )
             )
-        biases, *results = yield from together(once(FindBiases(name)), *computations)
+        biases, *results = yield from together(once(FindBiases(name, self._cut)), *computations)
         return biases.label(ResultRows().include(*results))
+
+    @property
+    def _cut(self) -> float:
+        """The years from which a censored person of the cohort counts as followed to the first horizon."""
+        by_horizon = self.by_population.followed_from.get(WHOLE_COHORT, {})
+        return by_horizon.get(self.job.horizons[0], np.inf) * TIE
 
     def _groupings(self, model: str, by_decile: Deciles) -> list[Grouping]:
         groupings: list[Grouping] = [Everyone(), by_decile]
@@ -75,7 +85,9 @@ class CountCalibration:
         )
 
     def _complete_follow_up(self, model: str, groupings: list[Grouping]) -> Computation[ResultRows]:
-        tables = yield from CompleteFollowUp(model, str(self.job.horizons[0]), groupings).tables(self.design)
+        tables = yield from CompleteFollowUp(model, str(self.job.horizons[0]), groupings, self._cut).tables(
+            self.design
+        )
         return ResultRows().include(*(table.result_rows() for table in tables))
 
     def _from_hazards(self, model: str, groupings: list[Grouping]) -> Computation[ResultRows]:

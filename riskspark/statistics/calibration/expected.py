@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskspark.core.arrays import COMPETING, DISEASE, TIE, Floats, Ints
+from riskspark.core.arrays import CENSORED, COMPETING, DISEASE, TIE, Floats, Ints, Mask
 from riskspark.kernels.hazards import integrate
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.censoring import Censoring
@@ -71,13 +71,19 @@ class PersonCounts(NamedTuple):
     expected: Floats
 
 
-def complete_follow_up(batch: Batch, model: str) -> PersonCounts:
+def reached_horizon(batch: Batch, cut: float) -> Mask:
+    """Return who was followed to the first horizon, or censored at `cut` years or later: see `horizon_cuts`."""
+    is_cut = (batch.event == CENSORED) & (batch.follow_up >= cut - TIE)
+    return is_cut | (batch.follow_up >= batch.horizon - TIE)
+
+
+def complete_follow_up(batch: Batch, model: str, cut: float) -> PersonCounts:
     """Return each person's counts by the third method of section 4.5.
 
     It counts only those who had an event of the cause by the first horizon, or were followed to it. Each adds
     the risk over that horizon to E. An event exactly at the horizon counts.
     """
     observed = by_cause(batch.event) * (batch.follow_up <= batch.horizon + TIE)
-    counted = np.maximum(observed, batch.follow_up >= batch.horizon - TIE)
+    counted = np.maximum(observed, reached_horizon(batch, cut))
     years = np.minimum(batch.follow_up, batch.horizon)
     return PersonCounts(counted, counted * years, observed, counted * batch.predictions[model].risks)

@@ -1,11 +1,13 @@
 """The Aalen-Johansen risk at a horizon against the mean predicted risk. Pfeiffer & Gail 6.3.1 and 6.3.3.
 
 The estimator and its formula are `survival_curves.aalen_johansen`. An event at the horizon itself counts.
+With the job key `censoring`, the weighted mean of `censoring_model.risks` takes its place.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +21,12 @@ from riskspark.core.statistic import Computation, together
 from riskspark.statistics.batch import Batch
 from riskspark.statistics.calibration.group_tests import BY_SCORE_TEST, Hypothesis, p_value_from_variances
 from riskspark.statistics.calibration.incidence import NO_RISK, Incidence, incidence
+from riskspark.statistics.censoring_model.model import PopulationCensoring
+from riskspark.statistics.censoring_model.risks import reweighted
 from riskspark.statistics.estimates import as_point
-from riskspark.statistics.groups import Grouping
+from riskspark.statistics.events import WHOLE_COHORT, GroupName
+from riskspark.statistics.groups import ByColumn, Grouping
+from riskspark.statistics.horizon_cuts import FollowedFrom
 from riskspark.statistics.inference import NO_VARIANCE, TOO_LATE, chi_square
 from riskspark.statistics.outcomes import CASES_AND_NON_CASES
 from riskspark.statistics.population import Population
@@ -35,7 +41,10 @@ OBSERVED_RISK = define_metric(
     MetricSpec(
         name="observed_risk",
         label="observed risk",
-        definition="The Aalen-Johansen estimate of the absolute risk of the disease by the horizon.",
+        definition=(
+            "The Aalen-Johansen estimate of the absolute risk of the disease by the horizon. With `censoring`, "
+            "it is the share of cases, each weighted by one over her chance of staying uncensored."
+        ),
         lowest=0.0,
         highest=1.0,
         scale="log",
@@ -183,20 +192,25 @@ def horizon_calibration(
     `deciles` has each model's deciles of the whole cohort. Only the whole cohort gets rows for each decile.
     """
 
-    def measure(events: Sample, models: Sequence[str]) -> Computation[dict[Any, Incidence]]:
+    design = population.design
+    followed_from = population.followed_from(horizon)
+
+    def measure(grouping: Grouping | None, models: Sequence[str]) -> Computation[list[dict[Any, Incidence]]]:
         causes = {(model, horizon): DISEASE for model in models}
-        return incidence(
-            events, population.design, horizon, causes, population.limits, population.followed_from(horizon)
-        )
+
+        def in_group(_: int, events: Sample) -> Computation[dict[Any, Incidence]]:
+            return incidence(events, design, horizon, causes, population.limits, followed_from)
+
+        events = population.events
+        groups = in_groups(grouping, events, in_group) if grouping else together(in_group(0, events))
+        return reweighted(groups, population.censoring, grouping, horizon, causes, design)
 
     def by_decile(model: str) -> Computation[list[Incidence]]:
-        groups = yield from in_groups(
-            deciles[model], population.events, lambda _, events: measure(events, [model])
-        )
+        groups = yield from measure(deciles[model], [model])
         return [group[model, horizon] for group in groups]
 
-    overall, groups_by_model = yield from together(
-        measure(population.events, list(deciles)), together(*map(by_decile, deciles))
+    (overall,), groups_by_model = yield from together(
+        measure(None, list(deciles)), together(*map(by_decile, deciles))
     )
     rows = ResultRows()
     decile_rows = ResultRows()
@@ -237,6 +251,13 @@ def _observed_and_expected(group: Incidence) -> Row:
     return row | group.counts
 
 
+class CensoringByPopulation(NamedTuple):
+    """Who counts as followed to each horizon in each population, and its G(t | x) if the job has that key."""
+
+    followed_from: Mapping[GroupName, FollowedFrom]
+    models: Mapping[GroupName, PopulationCensoring]
+
+
 def aalen_johansen_method(
     model: str,
     horizon: Horizon,
@@ -244,20 +265,37 @@ def aalen_johansen_method(
     events: Sequence[Batch],
     design: SamplingDesign,
     limits: Limits,
+    censoring: CensoringByPopulation,
 ) -> Computation[ResultRows]:
     """Give O/E from risks alone: O is n times the Aalen-Johansen risk, and E the sum of the predicted risks.
 
     A cause that the model does not predict gets no rows.
     """
-    view = _BothCausesView(design, groupings, horizon, [model])
+    of_cohort = censoring.models.get(WHOLE_COHORT)
+    view = _BothCausesView(
+        design, groupings, horizon, [model], censoring=of_cohort.covariates if of_cohort else None
+    )
     all_events = view.of_all(events)
+    causes = {DISEASE: DISEASE, COMPETING: COMPETING}
 
-    def measure(_: int, group_events: Sample) -> Computation[dict[Any, Incidence]]:
-        return incidence(
-            group_events, design, horizon, {DISEASE: DISEASE, COMPETING: COMPETING}, limits, horizon.ticks
-        )
+    def unadjusted(population: GroupName, group_events: Sample) -> Computation[dict[Any, Incidence]]:
+        followed_from = censoring.followed_from[population][horizon]
+        return incidence(group_events, design, horizon, causes, limits, followed_from)
 
-    computations = [in_groups(grouping, all_events, measure) for grouping in groupings]
+    def in_subgroup(grouping: Grouping, group: int, group_events: Sample) -> Computation[dict[Any, Incidence]]:
+        name = (grouping.name, grouping.labels[group])
+        alone = together(unadjusted(name, group_events))
+        (by_cause,) = yield from reweighted(alone, censoring.models.get(name), None, horizon, causes, design)
+        return by_cause
+
+    def measure(grouping: Grouping) -> Computation[list[dict[Any, Incidence]]]:
+        """A subgroup is a population of its own. The groups of predicted risk are weighted as the cohort is."""
+        if isinstance(grouping, ByColumn):
+            return in_groups(grouping, all_events, partial(in_subgroup, grouping))
+        groups = in_groups(grouping, all_events, lambda _, its_events: unadjusted(WHOLE_COHORT, its_events))
+        return reweighted(groups, of_cohort, grouping, horizon, causes, design)
+
+    computations = map(measure, groupings)
     results = yield from viewed(view, together(*computations), limits.chunk_rows)
 
     rows = ResultRows()
