@@ -56,3 +56,18 @@ def test_risks_at_entry_get_a_warning_where_long_follow_up_blurs_them():
     assert metric(after_long, "pooled_c_index_difference").upper < 0
     assert "by about 0.02" in warning.message or "by about 0.03" in warning.message
     assert rows(after_short.warnings, check="ranked_by_age_at_entry").empty
+
+
+def test_a_band_with_few_cases_has_an_estimate_but_no_interval():
+    people = simulated(600, seed=1)
+    exit_age = (people.entry_age + people.follow_up)[people.event == 1]
+    cases_by_band = np.bincount(np.searchsorted([48, 76], exit_age))
+    assert (cases_by_band < 5).tolist() == [True, False, True]
+
+    results = by_age(people, TrueModel(), age_bands=[48, 76])
+
+    bands = rows(results.metrics, metric="age_specific_c_index")
+    assert bands.estimate.notna().all()
+    assert bands.lower.isna().tolist() == [True, False, True]
+    assert bands.note.notna().tolist() == [True, False, True]
+    assert metric(results, "pooled_c_index").lower > 0
