@@ -45,7 +45,7 @@ def test_someone_whose_hazards_start_inside_a_band_is_not_ranked_low_for_that():
 
 
 def test_risks_at_entry_get_a_warning_where_long_follow_up_blurs_them():
-    """In 250,000 simulated people, the pooled C of the risks at entry is 0.026 below that of the hazards."""
+    """The pooled C of the risks at entry is 0.026 below that of the hazards, in 250,000 simulated people."""
     models = [TrueModel(), *given_risks("given")]
 
     after_long = validate(simulated(12_000, 1, longest=25), models, analyses=["age_specific", "comparison"])
