@@ -223,8 +223,10 @@ class _CoxFitter:
         counts = in_fit[:, None].astype(np.float64)
         accrued = self.steps.by_exit_class(cox.steps * counts, cox.tied_corrections * counts)
         at_censoring = np.hstack([counts, cox.mean_covariates * counts])
-        own = self.steps.by_exit_class(np.zeros_like(at_censoring), at_censoring)
-        return ScoreTables(censored=own[:, 0], hazard=accrued[:, 0], mean=own[:, 1:], expected=accrued[:, 1:-1])
+        if_censored = self.steps.by_exit_class(np.zeros_like(at_censoring), at_censoring)
+        return ScoreTables(
+            censored=if_censored[:, 0], hazard=accrued[:, 0], mean=if_censored[:, 1:], expected=accrued[:, 1:-1]
+        )
 
 
 def _exits_by_stratum(horizon: Horizon, strata: int, sample: Sample) -> Floats:

@@ -111,8 +111,8 @@ class Unlikely:
 
 
 def _some_of(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return "; ".join(names[:_MOST_NAMED]) + (f"; and {more:,} more" if more > 0 else "")
+    not_named = len(names) - _MOST_NAMED
+    return "; ".join(names[:_MOST_NAMED]) + (f"; and {not_named:,} more" if not_named > 0 else "")
 
 
 def _sum_unlikely(model: CensoringModel, followed_from: Ints, sample: Sample) -> Unlikely:
@@ -133,6 +133,11 @@ class Positivity(NamedTuple):
 
     unlikely: Unlikely
     unfollowed: Unfollowed | None
+
+    @property
+    def fails(self) -> bool:
+        """Whether either sign is there."""
+        return self.unfollowed is not None or self.unlikely.fires
 
 
 def check_positivity(censoring: PopulationCensoring, horizon: Horizon) -> Computation[Positivity]:
@@ -166,7 +171,7 @@ def warnings_with_covariates(
         warnings.append(
             warning(template, people=PeopleCount(unlikely.rows), who=unlikely.description(covariates))
         )
-    subgroups = [name for name, found in by_subgroup.items() if found.unfollowed or found.unlikely.fires]
+    subgroups = [name for name, positivity in by_subgroup.items() if positivity.fails]
     if subgroups and not warnings:
         template = (
             "In some subgroups, there are people with next to no chance of staying uncensored to {horizon} "
