@@ -282,9 +282,9 @@ def without(column: pa.Array, codes: Iterable[object]) -> pa.Array:
     to_look_up = is_word | is_code if pa.types.is_string(_decoded(column).type) else is_word
     if to_look_up.any():
         vocabulary = Vocabulary(words)
-        found = labels(column.filter(to_look_up))
-        is_listed = [vocabulary.position(level) is not None for level in found.levels]
-        is_code[to_look_up] = np.array(is_listed)[found.codes]
+        candidates = labels(column.filter(to_look_up))
+        is_listed = [vocabulary.position(level) is not None for level in candidates.levels]
+        is_code[to_look_up] = np.array(is_listed)[candidates.codes]
     return column.take(pa.array(np.arange(len(column)), mask=is_code))
 
 

@@ -172,7 +172,8 @@ def censoring_sums(
     period = (batch.follow_up > end / 2).astype(np.int8) + (batch.follow_up > end)
     is_lost = (batch.event == CENSORED) & (period < HALVES)
     is_case = (batch.event == DISEASE) & (period < HALVES)
-    lost, cases = np.flatnonzero(is_lost), np.flatnonzero(is_case)
+    lost = np.flatnonzero(is_lost)
+    cases = np.flatnonzero(is_case)
 
     def exits(rows: Ints, values: Floats) -> Floats:
         return total_by(GROUPS * period[rows] + tenth[rows], values, HALVES * GROUPS).reshape(HALVES, GROUPS)
