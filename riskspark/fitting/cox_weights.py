@@ -191,13 +191,14 @@ class LaterStepsByBlock:
         sums[np.arange(len(cell)), blocks.block_of_run[own_run]] = shares @ self._rest_of_run.ravel()
 
         # A later run's sum is weighted from its own start, and fades over the time until then.
-        for first_run in np.unique(own_run):
-            rows = np.flatnonzero(own_run == first_run)
-            runs = np.arange(first_run + 1, self._end_run[first_run])
+        end_run = self._end_run[own_run]
+        for end_of_stratum in np.unique(end_run):
+            rows = np.flatnonzero(end_run == end_of_stratum)
+            runs = np.arange(own_run[rows].min() + 1, end_of_stratum)
             from_start = self._weights.shares(np.zeros_like(rows), 1, u[rows]) @ self._whole_run[runs].T
-            until_start = (
-                self._cumulative_hazard[blocks.run_edges[runs]] - self._cumulative_hazard[cell[rows], None]
-            )
-            faded = from_start * np.exp(-np.exp(u[rows, None]) * until_start)
-            sums[np.ix_(rows, blocks.block_of_run[runs])] = faded
+            at_start = self._cumulative_hazard[blocks.run_edges[runs]]
+            until_start = np.maximum(at_start - self._cumulative_hazard[cell[rows], None], 0)
+            is_later = runs > own_run[rows, None]
+            faded = is_later * from_start * np.exp(-np.exp(u[rows, None]) * until_start)
+            sums[np.ix_(rows, blocks.block_of_run[runs])] += faded
         return sums
