@@ -34,7 +34,8 @@
   table: metrics
   where: >-
     grouping == 'relatives' and metric in ['nri', 'nri_cases', 'nri_non_cases', 'continuous_nri',
-    'category_free_nri', 'idi']
+    'category_free_nri', 'idi', 'pooled_c_index', 'age_stratified_auc', 'pooled_c_index_difference',
+    'age_stratified_auc_difference']
   columns: [lower, upper, p_value]
 - &few_clusters
   why: >-
