@@ -88,6 +88,8 @@ def needs_compatible_draws(
     if not factors or variable.levels or variable.kind not in ("continuous", "ordinal"):
         return False
     observed = _observed(variable, sample)
+    if not len(observed):
+        return False
     score = _mid_rank_scores(observed, observed)
     alone = Variables(len(observed), {variable.name: observed}, {})
     columns = [observed]
@@ -142,6 +144,8 @@ class _Score:
     @classmethod
     def of(cls, variable: Variable, sample: Variables) -> "_Score":
         observed = _observed(variable, sample)
+        if not len(observed):  # All of its values are in the fold that is left out.
+            observed = np.zeros(1)
         knots = np.unique(observed[np.linspace(0, len(observed) - 1, _SCORE_KNOTS).astype(np.int64)])
         if _is_curved(observed, _mid_rank_scores(observed, observed)):
             return cls([variable.name], knots, _mid_rank_scores(knots, observed))

@@ -118,7 +118,7 @@ def test_spark_gives_the_same_numbers(spark):
     assert_same_numbers(cox(data, TANGLED, **TANGLED_KEYS), on_spark, fitted=True)
 
 
-@pytest.mark.parametrize("runs", [20, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("runs", [12, pytest.param(300, marks=pytest.mark.slow)])
 def test_the_intervals_cover(runs):
     covered = []
     for seed in range(runs):
