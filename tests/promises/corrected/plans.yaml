@@ -32,3 +32,12 @@
   table: scores
   where: model == 'by-likelihood-ratio'
   columns: [absolute_risk, pure_risk, cumulative_hazard, competing_absolute_risk]
+- why: A likelihood ratio in a cohort ignored follow-up. See tests/fitting/test_updating_assumptions.py.
+  jobs: [fit-cohort-models]
+  table: coefficients
+  where: model in ['joint', 'separate', 'independent', 'shrinkage']
+- why: A likelihood ratio in a cohort ignored follow-up. See tests/fitting/test_updating_assumptions.py.
+  jobs: [fit-cohort-models]
+  table: scores
+  where: model in ['joint', 'separate', 'independent', 'shrinkage']
+  columns: [absolute_risk, pure_risk, cumulative_hazard, competing_absolute_risk]
