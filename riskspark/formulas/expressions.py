@@ -233,6 +233,15 @@ class Expression:
             value = evaluator.value(self._tree)
         return np.add(value, 0.0, out=np.empty(variables.rows))  # adding zero turns -0.0 into 0.0
 
+    def only_equates(self, column: str) -> bool:
+        """Return whether a column's numbers occur only in tests such as `sex == 2`, in which they are codes."""
+        tests = 0
+        for node in ast.walk(self._tree):
+            match node:
+                case ast.Compare(left=ast.Name(id=name), ops=[ast.Eq() | ast.NotEq()], comparators=[right]):
+                    tests += name == column and isinstance(constant(right), int | float)
+        return tests == self.numbers.count(column)
+
     @property
     def words(self) -> list[tuple[str, str]]:
         """Each column that it compares with a word, together with that word."""

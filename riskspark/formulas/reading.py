@@ -11,6 +11,7 @@ from riskspark.formulas.variables import FLAGS, Variables, coded, is_blank
 from riskspark.inputs import values
 from riskspark.inputs.people import MISSING, People
 from riskspark.inputs.spelling import Vocabulary
+from riskspark.inputs.value_labels import labels_in
 from riskspark.inputs.values import Labels
 
 LARGEST_VALUE = 1e30
@@ -39,7 +40,8 @@ def read_variables(
     for factor in factors:
         for name in factor.numbers:
             if name not in numbers:
-                numbers[name] = _read_number(people, name, missing)
+                by_code = all(other.expression.only_equates(name) for other in factors)
+                numbers[name] = _read_number(people, name, missing, by_code)
         for name in factor.labels:
             labels[name] = _read_labels(people, name, factor.levels, missing)
             if factor.kind == "C":
@@ -53,10 +55,17 @@ def read_variables(
     return variables
 
 
-def _read_number(people: People, name: str, allow_missing: bool) -> Floats:
-    """Read a numeric column, and record whether it holds numbers or words: one of only words is a category."""
-    column = people.raw_column(name)
-    numbers, is_word = values.numbers(column)
+def _read_number(people: People, name: str, allow_missing: bool, by_code: bool) -> Floats:
+    """Read a numeric column, and record whether it holds numbers or words: one of only words is a category.
+
+    With `by_code`, labelled values are read as their codes, unless the labels are flags such as yes and no.
+    """
+    column = people.labelled_column(name)
+    labels = labels_in(column)
+    if by_code and labels and FLAGS.keys().isdisjoint(map(values.spelling, labels.codes_of_label)):
+        numbers, is_word = values.labels_as_numbers(column, labels.numeric_codes)
+    else:
+        numbers, is_word = values.numbers(column)
     if not np.isnan(numbers).all():
         people.rejections.seen.add(("numbers", name))
     if is_word.any():
@@ -71,9 +80,9 @@ def _read_number(people: People, name: str, allow_missing: bool) -> Floats:
 
 
 def _read_labels(people: People, name: str, levels: list[str] | None, allow_missing: bool) -> Labels:
-    labels = values.labels(people.raw_column(name))
+    labels = values.labels(people.labelled_column(name))
     if levels:
-        people.category(name, levels, missing=0 if allow_missing else None)  # for the rows that it rejects
+        people.category(name, levels, missing=0 if allow_missing else None, by_code=True)  # to reject rows
     elif not allow_missing:
         people.reject(is_blank(labels), name, MISSING)
     return labels

@@ -78,7 +78,7 @@ class _Averaged(ModelBase, BuiltOnAnother):
         incomplete = np.isnan(encoded).any(axis=0) & people.rejections.accepted
         people.note(incomplete, "Missing predictors were imputed for scoring")
 
-        columns = {name: people.raw_column(name) for name in self._predictors}
+        columns = {name: people.labelled_column(name) for name in self._predictors}
         sets: list[People] = []
         if incomplete.any():
             entry_age = people.entry_age[incomplete]

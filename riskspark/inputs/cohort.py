@@ -13,9 +13,11 @@ import pyarrow as pa
 from riskspark.core.arrays import CENSORED, COMPETING, DISEASE, UNKNOWN_CAUSE, Floats, Ints, Mask
 from riskspark.core.errors import JobError, listing
 from riskspark.inputs import values
+from riskspark.inputs.event_labels import agree_with_standard_codes, outcomes_of_labels
 from riskspark.inputs.people import MISSING, People, Rejections, look_up
 from riskspark.inputs.settings import Events
 from riskspark.inputs.spelling import ExactText, level_key
+from riskspark.inputs.value_labels import labels_in, with_words_for_missing, without_labels
 
 ID_ROUTES = (("person_id",), ("ID",))
 ENTRY_ROUTES = (("entry_age",), ("T1",), ("entry_date", "birth_date"))
@@ -109,6 +111,12 @@ def read_events(people: People, column: pa.Array, codes: EventCodes, are_stated:
     meanings: list[tuple[object, int]] = list(codes.items())
     if codes == event_codes(STANDARD_EVENTS):
         meanings += [("no", CENSORED), ("yes", DISEASE)]
+    if value_labels := labels_in(column):
+        if are_stated:
+            meanings += outcomes_of_labels(value_labels, codes).items()
+            column = with_words_for_missing(column, codes, by_code=True)
+        elif not agree_with_standard_codes(value_labels):
+            column = without_labels(column)
     labels = values.labels(column)
     event = look_up(labels, meanings, -1).astype(np.int8)
     if are_stated:

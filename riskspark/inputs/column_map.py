@@ -17,7 +17,8 @@ from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.notes import Note
 from riskspark.inputs.header import Header, loosely
 from riskspark.inputs.settings import PER_UNIT, Input, TableSource
-from riskspark.inputs.values import as_exact, spelling, with_numbers, without
+from riskspark.inputs.value_labels import ValueLabels, with_labels
+from riskspark.inputs.values import as_exact, is_exact, spelling, with_numbers, without
 
 Route = tuple[str, ...]
 """Columns that together give one quantity, such as (birth_date, entry_date) for the entry age."""
@@ -55,6 +56,8 @@ class ColumnMap:
         self.chosen: dict[str, None] = {}
         """Our names of the columns that the job reads, as a set that keeps its order."""
         self.notes: list[Note] = list(header.notes)
+        self.has_failed_cells = header.has_failed_cells
+        """Whether the table is a sheet in which some formula failed or was never calculated."""
         self._check_mapped_columns_exist()
         self._check_constants_are_not_columns()
 
@@ -247,15 +250,18 @@ class ColumnMap:
         named = {}
         for ours in self.chosen:
             column = self._without_missing_codes(ours, by_position, rows)
+            if not is_exact(column):
+                column = with_labels(column, self.value_labels(ours))
             column = _in_standard_unit(column, self.units.get(ours, "years"))
             named[ours] = as_exact(column) if ours in self.exact_values else column
         return named
 
     def _without_missing_codes(self, ours: str, by_position: Mapping[int, pa.Array], rows: int) -> pa.Array:
         column = self._column(ours, by_position, rows)
-        if ours not in self.missing:
+        missing_values = self._missing_values(ours)
+        if not missing_values:
             return column
-        return without(as_exact(column) if ours in self.exact_values else column, self._missing_values(ours))
+        return without(as_exact(column) if ours in self.exact_values else column, missing_values)
 
     def _column(self, ours: str, by_position: Mapping[int, pa.Array], rows: int) -> pa.Array:
         if ours in self._constants:
@@ -267,8 +273,19 @@ class ColumnMap:
 
     def _missing_values(self, ours: str) -> list[object]:
         """Return a column's missing codes as they are read, which for a labelled code is as its label."""
-        labels = self._header.labels.get(self.theirs(ours), {})
-        return [labels.get(spelling(code), code) for code in self.missing[ours]]
+        codes: list[object] = list(self.missing.get(ours, ()))
+        labels = self.value_labels(ours)
+        if labels is None:
+            return codes
+        if ours in ("father_id", "mother_id", "twin_id"):  # 0 is nobody, whatever its label
+            codes.append(0)
+        label_of_code = {spelling(code): label for code, label in labels.label_of_code.items()}
+        return [label_of_code.get(spelling(code), code) for code in codes]
+
+    def value_labels(self, ours: str) -> ValueLabels | None:
+        """Return the labels that are read in place of a column's codes, if it has any."""
+        labels = self._header.labels.get(self.theirs(ours)) if self._matching(ours) else None
+        return labels and labels.without_missing_labels(self.missing.get(ours, ()))
 
 
 def _in_standard_unit(column: pa.Array, unit: str) -> pa.Array:

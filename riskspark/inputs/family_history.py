@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from riskspark.core.arrays import DAYS_PER_YEAR, Floats, Ints, Mask
 from riskspark.inputs import values
+from riskspark.inputs.failed_cells import reject_failed_cells
 from riskspark.inputs.medical_history import (
     CancerHistory,
     GeneticRecord,
@@ -99,6 +100,7 @@ def _from_table(women: People, joined: PedigreeRows) -> FamilyHistory:
     rows = People(joined.columns, Rejections(len(woman)), women.entry_age[woman])
     reason = "not as many fields as the header: quote any value that has a comma"
     rows.reject(joined.ragged, "person_id", reason)
+    reject_failed_cells(joined.columns, rows.rejections)
     ids = _read_ids(joined)
     rows.reject(ids.person == NOBODY, "person_id", "missing: give every relative an id")
     born = _read_birth(rows)

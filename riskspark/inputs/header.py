@@ -10,6 +10,7 @@ import pyarrow as pa
 from riskspark.core.errors import listing
 from riskspark.core.notes import Note
 from riskspark.inputs.notation import Notation
+from riskspark.inputs.value_labels import ValueLabels
 
 HEADER_SAMPLE_ROWS = 60
 """The header and the delimiter are worked out from this many records at the start of a table."""
@@ -29,8 +30,10 @@ class Header(list[str]):
         super().__init__(names)
         self.notation = notation or Notation()
         self.notes = list(notes)
-        self.labels: Mapping[str, Mapping[str, str]] = {}
+        self.labels: Mapping[str, ValueLabels] = {}
         """By column, the labels that are read in place of its codes."""
+        self.has_failed_cells = False
+        """Whether the table is a sheet in which some formula failed or was never calculated."""
         self.first_rows: Callable[[tuple[int, ...]], list[pa.Array]] | None = None
         """On the driver, it reads the start of the columns at some positions, which are in increasing order."""
 

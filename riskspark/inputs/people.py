@@ -15,6 +15,7 @@ from riskspark.core.row_counts import NOT_ELIGIBLE
 from riskspark.core.signs import Signs, Spelling
 from riskspark.inputs import values
 from riskspark.inputs.spelling import Vocabulary, level_key
+from riskspark.inputs.value_labels import labels_in, with_words_for_missing, without_labels
 
 _YES = ("yes", "y", "true", "ja", "oui", "si", "sí", "sì", "sim", "wahr", "vrai", "verdadero", "vero")
 _NO = ("no", "n", "false", "nein", "nee", "nej", "non", "não", "falsch", "faux", "falso")
@@ -199,6 +200,13 @@ class People:
 
         name: A name that the model declares in its `columns`, or an optional one that the input has.
         """
+        return without_labels(self.labelled_column(name))
+
+    def labelled_column(self, name: str) -> pa.Array:
+        """Return a column like `raw_column`, in a type that knows the codes of Stata's or SPSS's labels.
+
+        name: A name that the model declares in its `columns`, or an optional one that the input has.
+        """
         if name not in self._columns:
             raise JobError(f"A model reads the column {name!r} without declaring it: add it to its `columns`.")
         return self._columns[name]
@@ -248,8 +256,8 @@ class People:
         missing: The number for a blank or a word such as NA, which may be NaN. With None, the row is rejected.
         words: The numbers that texts stand for, as in {"never": 0}. These and `missing` may be out of range.
         """
-        raw = self.raw_column(column)
-        numbers, unreadable = values.numbers(raw)
+        raw = with_words_for_missing(self.labelled_column(column), words or ())
+        numbers, unreadable = _numbers_other_than(raw, words or ())
         empty = np.isnan(numbers) & ~unreadable
         out_of_range = (numbers < low) | (numbers > high)
 
@@ -272,7 +280,12 @@ class People:
         return numbers
 
     def category(
-        self, column: str, levels: Collection[object] | Mapping[object, int], *, missing: int | None = None
+        self,
+        column: str,
+        levels: Collection[object] | Mapping[object, int],
+        *,
+        missing: int | None = None,
+        by_code: bool = False,
     ) -> Ints:
         """Return a column as codes from 0 up. A value that is not among the levels rejects its row, and is 0.
 
@@ -281,6 +294,8 @@ class People:
         column: The model's name for the column.
         levels: The accepted values, each coded by its position; or a mapping from each value to its code.
         missing: The code for a blank, or a word such as NA that is no level. With None, the row is rejected.
+        by_code: Whether a labelled value of Stata or SPSS may match a level by its code. That is for levels
+            that the user lists: a code such as 2 may mean one thing to the file and another to a model.
         """
         level_spellings = set(map(values.spelling, levels))
         meanings: list[tuple[object, float]] = [
@@ -290,7 +305,8 @@ class People:
             meanings += levels.items()
         else:
             meanings += [(level, code) for code, level in enumerate(levels)]
-        labels = values.labels(self.raw_column(column))
+        raw = self.labelled_column(column)
+        labels = values.labels(raw if by_code else without_labels(with_words_for_missing(raw, levels)))
         codes = look_up(labels, meanings, otherwise=_UNKNOWN_LEVEL).astype(np.int64)
 
         mend = f"write one of {listing(levels)}"
@@ -300,6 +316,16 @@ class People:
         else:
             codes[codes == _BLANK_LEVEL] = missing
         return np.maximum(codes, 0)
+
+
+def _numbers_other_than(column: pa.Array, words: Iterable[str]) -> values.Parsed:
+    """Return a column as numbers. A label that is one of a model's words stays a word, whatever its code."""
+    labels = labels_in(column)
+    if labels is None:
+        return values.numbers(column)
+    vocabulary = Vocabulary(words)
+    numbers = {label: number for label, number in labels.numbers.items() if vocabulary.position(label) is None}
+    return values.labels_as_numbers(column, numbers)
 
 
 def _range_in_words(low: float, high: float) -> str:
@@ -320,10 +346,15 @@ def look_up(labels: values.Labels, meanings: Iterable[tuple[object, float]], oth
         if earlier is not meaning and earlier != meaning:  # NaN is unequal even to itself
             raise JobError(f"The value {word!r} is listed twice, as letter case does not count: keep one.")
     by_spelling = {values.spelling(word): meaning for word, meaning in listed}
+    listed_words = Vocabulary(word for word, _ in listed)
     listed += [pair for pair in _other_words_for_yes_and_no(by_spelling).items() if pair[0] not in by_spelling]
 
     vocabulary = Vocabulary(word for word, _ in listed)
-    positions = [vocabulary.position(level or "") for level in labels.levels]
+    positions = []
+    for level in labels.levels:
+        position = vocabulary.position_of_text(level or "")
+        # A label's code may match a listed word, but not the 1 and 0 that stand for yes and no.
+        positions.append(listed_words.position(level or "") if position is None else position)
     by_level = [otherwise if position is None else listed[position][1] for position in positions]
     return np.array(by_level, dtype=np.float64).take(labels.codes)
 

@@ -12,13 +12,16 @@ from riskspark.core.errors import InputError, JobError, listing
 from riskspark.core.locations import is_uri, located
 from riskspark.core.settings import Location
 from riskspark.inputs import values
+from riskspark.inputs.failed_cells import reject_failed_cells
 from riskspark.inputs.files import PACKAGED, check_options, find_files
 from riskspark.inputs.frames import pandas_column
 from riskspark.inputs.header import Header, looks_like_data
 from riskspark.inputs.notation import Notation
 from riskspark.inputs.packaged import read_packaged
+from riskspark.inputs.people import Rejections
 from riskspark.inputs.settings import Reading
 from riskspark.inputs.text_files import csv_records, dialect_of
+from riskspark.inputs.value_labels import with_labels
 
 _MEGABYTE = 1 << 20
 MOST_MEGABYTES = 512
@@ -80,6 +83,12 @@ def load_columns(entry: object, folder: Path, key: str, wanted: Collection[str] 
         name: header.notation.standard(arrays[position], name, position, read)
         for name, position in positions.items()
     }
+    for name, position in positions.items():
+        columns[name] = with_labels(columns[name], header.labels.get(header[position]))
+    if header.has_failed_cells:
+        rejections = Rejections(len(arrays[0]))
+        reject_failed_cells({name: columns[name] for name in columns if positions[name] in read}, rejections)
+        rejections.refuse(source, columns)
     return SmallTable(source, columns)
 
 

@@ -28,6 +28,18 @@ class ExactText(TextCode):
     """A value of a column under `exact_values`. It matches only the same characters."""
 
 
+class LabelText(str):
+    """A value that is read as its label in a file of Stata or SPSS. A job may give its `code` instead."""
+
+    code: str
+
+    def __new__(cls, label: str, code: str = "") -> Self:
+        """Make the value of a label and its code."""
+        text = super().__new__(cls, label)
+        text.code = code
+        return text
+
+
 def spelling(value: object) -> str:
     """Return the loosest form in which values are compared, in which leading zeros do not count either."""
     return _spelling(str(value))
@@ -64,14 +76,24 @@ def kept_apart(levels: Sequence[str]) -> list[str]:
     return list(levels)
 
 
+def spellings_of(values: Iterable[object]) -> set[str]:
+    """Return the spellings by which a job may name these values, which include a labelled one's code."""
+    listed = list(values)
+    codes = [value.code for value in listed if isinstance(value, LabelText)]
+    return set(map(spelling, listed + codes))
+
+
 class Vocabulary:
     """Some known words, such as a model's levels, among which a column's values are looked up."""
 
     def __init__(self, words: Iterable[object]) -> None:
+        self._by_code: dict[str, int] = {}
         self._by_text: dict[str, int] = {}
         self._by_key: dict[str, int] = {}
         self._by_spelling: dict[str, list[int]] = defaultdict(list)
         for position, word in enumerate(words):
+            if isinstance(word, LabelText):
+                self._by_code.setdefault(spelling(word.code), position)
             self._by_text.setdefault(str(word).strip(), position)
             is_new_level = self._by_key.setdefault(level_key(word), position) == position
             if is_new_level and not isinstance(word, TextCode):
@@ -79,6 +101,18 @@ class Vocabulary:
 
     def position(self, value: object) -> int | None:
         """Return the position of the word that a value stands for, or None if there is none.
+
+        A label matches its code, if nothing matches its text. Two labels never match by their codes.
+        """
+        position = self.position_of_text(value)
+        if position is not None:
+            return position
+        if isinstance(value, LabelText):
+            return self.position_of_text(value.code)
+        return self._by_code.get(spelling(value))
+
+    def position_of_text(self, value: object) -> int | None:
+        """Return the position of the word that is spelt like a value, or None if there is none.
 
         A value that is no word's level still matches the one word, if there is just one, that it differs from
         by leading zeros alone. A file's 01 is then the level 1 of a model, or of a table that pandas has read.

@@ -63,10 +63,11 @@ class Strata:
     def read(self, people: People, reason: str) -> Ints:
         """Return each person's stratum, and reject for this `reason` those whose combination is not known."""
         codes = [
-            people.category(name, levels) for name, levels in zip(self.columns, self._levels(), strict=True)
+            people.category(name, levels, by_code=True)
+            for name, levels in zip(self.columns, self._levels(), strict=True)
         ]
         for name, levels in zip(self.columns, self._levels(), strict=True):
-            people.rejections.count_spellings(name, labels_of(people.raw_column(name)), levels)
+            people.rejections.count_spellings(name, labels_of(people.labelled_column(name)), levels)
         stratum = self._stratum_of(codes, len(people))
         if self.columns:
             people.reject(stratum == NO_STRATUM, self.columns[-1], reason)

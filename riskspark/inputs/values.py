@@ -6,7 +6,7 @@ Both engines hand over CSV fields as text and parse them here, so they cannot di
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
@@ -20,6 +20,7 @@ import pyarrow.compute as pc
 from riskspark.core.arrays import DAYS_PER_YEAR, Floats, Ints, Mask
 from riskspark.inputs.spelling import NUMBER, ExactText, TextCode, Vocabulary, level_key
 from riskspark.inputs.spelling import spelling as spelling
+from riskspark.inputs.value_labels import labels_in
 from riskspark.kernels.random import hashed
 
 MISSING_WORDS = ("", "na", "n/a", "nan", "-nan", "+nan", "null", ".", "#n/a", "#null!", "<na>", "\\n")
@@ -112,7 +113,7 @@ def is_exact(column: pa.Array) -> bool:
 
 
 def _decoded(column: pa.Array) -> pa.Array:
-    if is_exact(column):
+    if is_exact(column) or labels_in(column):
         return column.storage
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
@@ -190,6 +191,8 @@ def labels(column: pa.Array) -> Labels:
     levels = [(text or "").strip() or None for text in texts(encoded.dictionary).to_pylist()]
     if is_exact(column):
         levels = [level if spelling(level or "") in MISSING_WORDS else ExactText(level) for level in levels]
+    if value_labels := labels_in(column):
+        levels = list(map(value_labels.level, levels))
     return Labels(encoded.indices.to_numpy().astype(np.int32), levels)
 
 
@@ -242,6 +245,8 @@ def range_labels(cuts: Sequence[str]) -> list[str]:
 
 def numbers(column: pa.Array) -> Parsed:
     """Return the values as numbers. A word or an infinity is unreadable, and a duration is read in years."""
+    if value_labels := labels_in(column):
+        return labels_as_numbers(column, value_labels.numbers)
     column = _decoded(column)
     kind = column.type
     if pa.types.is_duration(kind):
@@ -254,6 +259,15 @@ def numbers(column: pa.Array) -> Parsed:
         values, unreadable = _parse_numbers(texts(column))
     values[unreadable] = np.nan
     return Parsed(values, unreadable)
+
+
+def labels_as_numbers(column: pa.Array, number_of_label: Mapping[str, float]) -> Parsed:
+    """Return a column of text as numbers, with the number that each of some labels stands for."""
+    written = labels(column)
+    stated = np.array([number_of_label.get(level or "", np.nan) for level in written.levels])[written.codes]
+    values, unreadable = numbers(texts(column))
+    is_stated = unreadable & ~np.isnan(stated)
+    return Parsed(np.where(is_stated, stated, values), unreadable & ~is_stated)
 
 
 def _parse_numbers(text: pa.Array) -> tuple[Floats, Mask]:

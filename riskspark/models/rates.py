@@ -75,7 +75,7 @@ class Rates(Model):
         log_relative = np.zeros(len(people))
         for column, coefficient in self._coefficients.items():
             if isinstance(coefficient, dict):
-                category = people.category(column, list(coefficient))
+                category = people.category(column, list(coefficient), by_code=True)
                 log_relative += np.array(list(coefficient.values()))[category]
             else:
                 log_relative += coefficient * people.number(column, words=FLAGS)

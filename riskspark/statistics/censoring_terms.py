@@ -61,7 +61,7 @@ class CensoringTerms:
         variables = read_variables([self.formula], people, {"entry_age": people.entry_age})
         labels = dict(variables.labels)
         for name in self.strata:
-            labels[name] = values.labels(people.raw_column(name))
+            labels[name] = values.labels(people.labelled_column(name))
             people.reject(is_blank(labels[name]), name, "missing: name the stratum of censoring")
         return Variables(len(people), variables.numbers, labels)
 

@@ -79,7 +79,7 @@ def _note_far_values(name: str, layer: Saved, development: Development, people: 
         if variable == "entry_age":
             numbers = layer.age_at_entry(people)
         elif people.has(variable):
-            numbers, _ = values.numbers(people.raw_column(variable))
+            numbers, _ = values.numbers(people.labelled_column(variable))
         else:
             continue
         is_far = value_range.is_far_outside(numbers)
@@ -148,7 +148,7 @@ def _note_thin_follow_up(
 
 def _copy_of(people: People, columns: Sequence[str], rows: Mask) -> People:
     """Return some rows and columns of a batch, which can be read again without rejecting anyone."""
-    chosen = {name: people.raw_column(name).filter(rows) for name in columns}
+    chosen = {name: people.labelled_column(name).filter(rows) for name in columns}
     part = People(chosen, Rejections(int(rows.sum())), people.entry_age[rows])
     if people.years_since_entry is not None:
         part.years_since_entry = people.years_since_entry[rows]

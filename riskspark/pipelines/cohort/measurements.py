@@ -18,10 +18,12 @@ from riskspark.engine.base import Related, Table
 from riskspark.inputs import values
 from riskspark.inputs.cohort import ID_ROUTES, STANDARD_COLUMNS, Times, date_in_days
 from riskspark.inputs.column_map import ColumnMap, unpacked
+from riskspark.inputs.failed_cells import failed_cells
 from riskspark.inputs.header import Header, loosely
 from riskspark.inputs.people import People, Rejections
 from riskspark.inputs.settings import TableSource
 from riskspark.inputs.spelling import level_key
+from riskspark.inputs.value_labels import ValueLabels, labels_in, with_labels
 
 _TIME_COLUMNS = ("time", "age", "date")
 """The ways to say when a measurement was made. `time` is in years since entry."""
@@ -86,6 +88,10 @@ class Measurements:
         """Return how the measurements join the cohort, which is by person."""
         return Related(table, self._column_map.positions, self._column_map.position(self._id), id_in_cohort)
 
+    def value_labels(self, name: str) -> ValueLabels | None:
+        """Return the labels that are read in place of a measured column's codes, if it has any."""
+        return self._column_map.value_labels(name)
+
     def latest(self, lists: pa.Array, people: People, years_to_landmark: Floats) -> dict[str, pa.Array]:
         """Return each column's last value at or before the landmark. The cohort's own is as of entry."""
         columns, person, ragged = unpacked(self._column_map, lists)
@@ -93,6 +99,9 @@ class Measurements:
 
         reason = "a measurement has not as many fields as the header: quote any value with a comma"
         self._reject(people, rows, ragged, self._time_column, reason)
+        if self._column_map.has_failed_cells:
+            for name, has_failed, reason in failed_cells(columns):
+                self._reject(people, rows, has_failed, name, reason)
         age = people.entry_age[person] + rows.years_since_entry
         is_possible = (age >= 0) & (age <= OLDEST_AGE)
         reason = f"a measurement has no usable {self._time_column}: fill it in, or set measurements.units"
@@ -182,8 +191,9 @@ def at_landmark(
     if measured:
         measurements, lists = measured
         for name, latest in measurements.latest(lists, people, years).items():
+            labels = labels_in(columns[name]) or measurements.value_labels(name)
             is_exact = values.is_exact(columns[name]) or name in measurements.exact_values
-            columns[name] = values.as_exact(latest) if is_exact else latest
+            columns[name] = values.as_exact(latest) if is_exact else with_labels(latest, labels)
     if "entry_date" in columns:  # A family's history is read as of that day.
         columns["entry_date"] = _moved_dates(columns["entry_date"], years, rejections.accepted)
 

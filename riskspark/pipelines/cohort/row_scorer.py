@@ -14,6 +14,7 @@ from riskspark.engine.base import InputRows, ProcessedBatch, Related, Table
 from riskspark.inputs import values
 from riskspark.inputs.cohort import ID_ROUTES, Times, read_ids
 from riskspark.inputs.column_map import ColumnMap
+from riskspark.inputs.failed_cells import reject_failed_cells
 from riskspark.inputs.header import Header, loosely
 from riskspark.inputs.people import PedigreeRows, People, Rejections
 from riskspark.models.base import AnyModel
@@ -151,6 +152,8 @@ class RowScorer:
         needs = self.needs
         columns = self._column_map.named(rows.columns, len(rows.positions))
         rejections = start_rejections(rows)
+        if self._column_map.has_failed_cells:
+            reject_failed_cells(columns, rejections)
         ids = read_ids(columns[self.id_column], self.id_column, rejections)
         rejections.add(rows.repeated, self.id_column, self._repeated_id_reason())
         times = self.scorer.times_reader.read(columns, rejections)

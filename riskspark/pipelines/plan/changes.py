@@ -10,6 +10,7 @@ from riskspark.core.arrays import Floats
 from riskspark.core.settings import Value
 from riskspark.formulas.variables import FLAGS, coded
 from riskspark.inputs import values
+from riskspark.inputs.value_labels import labels_in, with_labels
 from riskspark.pipelines.plan.settings import Change
 
 SpecialCodes = Mapping[str, Sequence[float]]
@@ -29,6 +30,8 @@ def changed_columns(
             continue
         if isinstance(change, Change):
             changed[name] = _with_numbers_changed(columns[name], change, special_codes.get(name, ()))
+        elif labels := labels_in(columns[name]):
+            changed[name] = with_labels(pa.repeat(labels.as_read(change), len(columns[name])), labels)
         else:
             changed[name] = pa.repeat(change, len(columns[name]))
     return changed
@@ -41,6 +44,8 @@ def _with_numbers_changed(column: pa.Array, change: Change, special_codes: Seque
         new = np.clip(old * change.times + change.add, change.at_least, change.at_most)
         return np.where(np.isin(old, special_codes), old, new)
 
+    if labels_in(column):  # A label that describes a number becomes that number.
+        column = values.with_numbers(column, lambda numbers: numbers)
     has_words = values.numbers(column).unreadable.any()
     if has_words:
         meant_numbers = pa.array(coded(values.labels(column), _WORDS_FOR_NUMBERS), from_pandas=True)

@@ -10,7 +10,7 @@ from riskspark.core.notes import Note
 from riskspark.core.settings import Value
 from riskspark.formulas.reading import columns_of
 from riskspark.formulas.variables import number_in
-from riskspark.inputs.values import spelling
+from riskspark.inputs.spelling import spelling, spellings_of
 from riskspark.pipelines.screening.cumulative import CHANGING_COLUMNS
 from riskspark.pipelines.screening.distribution import ExamGroups
 from riskspark.pipelines.screening.first_pass import FirstPass
@@ -82,7 +82,7 @@ def _check_projected(column: str, projected: Sequence[Value], first_pass: FirstP
     """Refuse to project under a level that no exam has, and note each number that is out of their range."""
     profile = first_pass.profile
     levels = profile.levels.get(column, set())
-    known_spellings = set(map(spelling, levels))
+    known_spellings = spellings_of(levels)
     unknown = [value for value in projected if spelling(value) not in known_spellings]
     if levels and unknown:
         advice = " Give intervals in years, as 1, 2 and 3." if column == "interval" else ""

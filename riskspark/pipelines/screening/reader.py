@@ -19,6 +19,7 @@ from riskspark.imputation.sample import Units
 from riskspark.inputs import values
 from riskspark.inputs.cohort import read_ids
 from riskspark.inputs.column_map import unpacked
+from riskspark.inputs.failed_cells import failed_cells, reject_failed_cells
 from riskspark.inputs.people import People, Rejections
 from riskspark.kernels.random import mixed
 from riskspark.output.tables import SCHEMAS
@@ -99,6 +100,8 @@ class ExamReader:
         size = len(rows.positions)
         rejections = start_rejections(rows)
         columns = self.chosen.of_exams.named(rows.columns, size)
+        if self.chosen.of_exams.has_failed_cells:
+            reject_failed_cells(columns, rejections)
         ids = {name: pa.nulls(size, pa.string()) for name in ID_COLUMNS}
         for name in filter(self._has, ID_COLUMNS):
             ids[name] = read_ids(columns[name], name, rejections)
@@ -149,6 +152,11 @@ class ExamReader:
                 self.chosen.of_dated_tables.items(), rows.relatives, strict=True
             )
         }
+        for key, table in dated_tables.items():
+            if self.chosen.of_dated_tables[key].has_failed_cells:
+                for name, has_failed, reason in failed_cells(table.columns):
+                    shown = values.texts(table.columns[name]).filter(has_failed)
+                    people.rejections.add_related(table.owner[has_failed], f"{key}.{name}", reason, shown)
         derived = derive_rounds(self._records, self._end_of_follow_up, people, columns, woman, dated_tables)
         return {name: pa.array(column, from_pandas=True) for name, column in derived.items()}
 

@@ -17,7 +17,7 @@ from riskspark.inputs import values
 from riskspark.inputs.cohort import date_in_days
 from riskspark.inputs.column_map import RelatedRows
 from riskspark.inputs.people import People
-from riskspark.inputs.spelling import TextCode
+from riskspark.inputs.spelling import TextCode, spellings_of
 from riskspark.pipelines.cohort.merged_values import DIAGNOSIS_TYPE
 from riskspark.pipelines.screening.record_checks import (
     DAYS_OF_ROUNDING,
@@ -259,7 +259,7 @@ def _first_diagnoses(keys: Records, people: People, diagnoses: RelatedRows) -> _
         codes = [TextCode(code) if isinstance(code, str) else str(code) for code in keys.types]
         is_counted = coded(types, dict.fromkeys(codes, 1), otherwise=0) == 1
         people.rejections.count_spellings(DIAGNOSIS_TYPE, types, codes)
-        people.rejections.seen.update(map(type_was_seen, types[is_counted].present()))
+        people.rejections.seen.update(map(type_was_seen, spellings_of(types[is_counted].present())))
     if is_counted.any():
         people.rejections.seen.add(ANY_DIAGNOSIS_COUNTS)
 
