@@ -30,6 +30,7 @@ nav:
       - Use family history: guides/family-models.md
       - Write your own model: guides/own-model.md
       - Check calibration: guides/calibration.md
+      - Act on a warning: guides/warnings.md
       - Compare models: guides/comparing.md
       - Use sampling weights: guides/sampling.md
       - Predict at landmarks: guides/landmarks.md
