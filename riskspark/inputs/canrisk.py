@@ -1,12 +1,13 @@
 """Reads CanRisk and BOADICEA 4 pedigree files, as a `pedigrees` table and a cohort of their targets.
 
-A file has one or more blocks. A block has a first line that names the format, a header of the target's risk
-factors as `##name=value`, a line of column names, and a line for each relative. Values stay text here: they
-are checked later, as those of any other input are.
+A file has a first line that names the format, a line of column names, and a line for each relative. Above each
+family may stand a header of its target's risk factors, as `##name=value`. Values stay text here: they are
+checked later, as those of any other input are.
 """
 
 import math
 import re
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,14 +17,13 @@ import pandas as pd
 
 from riskspark.core.errors import InputError, listing
 from riskspark.core.notes import Note
-from riskspark.inputs.encodings import decoded
+from riskspark.inputs.canrisk_lines import FIRST_LINE, Block, read_blocks, split_fields
 from riskspark.inputs.relatives import TESTED
 from riskspark.inputs.values import MISSING_WORDS
 
 POLYGENIC_SD = math.sqrt(4.83 - 0.06 * 55)
 """BOADICEA's polygenic standard deviation at age 55 (Pfeiffer & Gail 9.3.2)."""
 
-_FIRST_LINE = re.compile(r"##CanRisk|BOADICEA import pedigree file", re.IGNORECASE)
 _BYTES_TO_RECOGNISE = 400
 _BOADICEA_4_NAMES = {"1stbrca": "bc1", "2ndbrca": "bc2", "ovca": "oc"}
 _NEEDED_COLUMNS = (
@@ -43,6 +43,8 @@ _NEEDED_COLUMNS = (
 _OTHER_CANCERS = ("bc2", "pro", "pan", "proca", "panca")
 _TEST_RESULTS = {"0:0": None, "S:N": "negative", "T:N": "true_negative", "S:P": "positive", "T:P": "positive"}
 """CanRisk writes a test as its kind, S for a search or T for a known variant, and then its result."""
+_NO_TEST_AS_A_TIME = r"00?:00?(:00)?|12:00(:00)? AM"
+"""What a spreadsheet makes of 0:0, which it takes for midnight."""
 _RENAMED_FACTORS = {
     "menarche": "age_menarche",
     "first_live_birth": "age_first_birth",
@@ -72,6 +74,8 @@ class CanRisk:
     targets: list[_TextRow] = field(default_factory=list)
     """The women who are marked for assessment, with their risk factors."""
     has_risk_factors: bool = False
+    has_target_without_header: bool = False
+    """Whether a target follows another family's header and has none of her own."""
     unused: set[str] = field(default_factory=set)
     """What the files hold that no model uses."""
 
@@ -95,6 +99,12 @@ class CanRisk:
         if self.unused:
             template = "Of the CanRisk input, these are not used: {unused}."
             notes.append(Note("canrisk_unused", template, unused=listing(sorted(self.unused))))
+        if self.has_target_without_header and as_cohort:
+            template = (
+                "A CanRisk header is of the first family below it. The targets of later families that have no "
+                "header of their own were scored without risk factors."
+            )
+            notes.append(Note("canrisk_family_without_header", template))
         if self.has_risk_factors and not as_cohort:
             template = "The risk factors in the CanRisk headers were not used: the cohort's columns were."
             notes.append(Note("canrisk_headers_unused", template))
@@ -110,7 +120,7 @@ def is_canrisk(location: str) -> bool:
         return False
     # With all but plain ASCII dropped, the first line is the same in any encoding.
     plain = re.sub(rb"[^ -~\t\n]", b"", start).decode()
-    return _FIRST_LINE.match(plain.lstrip()) is not None
+    return FIRST_LINE.match(plain.lstrip()) is not None
 
 
 def read_canrisk(location: str) -> CanRisk:
@@ -135,40 +145,57 @@ def _files(path: Path) -> list[Path]:
 
 
 def _read_file(path: Path, family_prefix: str, records: CanRisk) -> None:
-    """Add the relatives and the targets of one file to `records`."""
-    try:
-        lines = decoded(path.read_bytes(), path).splitlines()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    """Add the relatives and the targets of one file to `records`.
 
-    risk_factors: _TextRow = {}
-    risk_factors_are_taken = False
-    columns: list[str] = []
-    for number, line in enumerate(map(str.strip, lines), start=1):
-        where = f"{path}, line {number}"
-        names = line.lstrip("#").lower().split()
-        if _FIRST_LINE.match(line):
-            risk_factors = {}
-            risk_factors_are_taken = False
-        elif "famid" in names and "individ" in names:
-            columns = _checked_columns(names, where)
-        elif line.startswith("##"):
-            risk_factors |= _read_header_line(line, where, records.unused)
-        elif line:
-            fields = _split_fields(line, columns, where)
-            family = family_prefix + fields["famid"]
+    Files that were joined end to end may use one FamID for several families. If a later block repeats a
+    relative's id too, its family is another one, and is named as in `FamID#2`.
+    """
+    ids_seen: dict[str, set[str]] = defaultdict(set)
+    repeats: Counter[str] = Counter()
+    for block in read_blocks(path):
+        relatives = _relatives_of(block)
+        repeats.update({row["famid"] for row in relatives if row["individ"] in ids_seen[row["famid"]]})
+        families = []
+        for fields in relatives:
+            famid = fields["famid"]
+            ids_seen[famid].add(fields["individ"])
+            family = family_prefix + famid + (f"#{repeats[famid] + 1}" if repeats[famid] else "")
+            families.append(family)
             records.relatives.append(_as_relative(fields) | {"family_in_file": family})
             records.unused |= _unused_findings(fields)
-            if fields["target"] != "1":
-                continue
-            if risk_factors_are_taken:
-                raise InputError(
-                    f"{where}: a second target under one header of risk factors: give each her own."
-                )
-            if risk_factors:
-                risk_factors_are_taken = True
-                records.has_risk_factors = True
-            records.targets.append(_as_target(fields, family) | risk_factors)
+        _add_targets(block, relatives, families, records)
+
+
+def _relatives_of(block: Block) -> list[dict[str, str]]:
+    """Return each relative's fields by column."""
+    if block.columns is None:
+        raise InputError(f"{block.relatives[0].where} has no line of columns above it, as in ##FamID Name ...")
+    names = _checked_columns(block.columns.names, block.columns.where)
+    return [dict(zip(names, split_fields(line, block.columns), strict=True)) for line in block.relatives]
+
+
+def _add_targets(block: Block, relatives: list[dict[str, str]], families: list[str], records: CanRisk) -> None:
+    """Add a block's targets to `records`. As in CanRisk, its risk factors are those of the first alone."""
+    risk_factors: _TextRow = {}
+    for text, where in block.header:
+        risk_factors |= _read_header_line(text, where, records.unused)
+
+    family_with_header = None
+    for line, fields, family in zip(block.relatives, relatives, families, strict=True):
+        if fields["target"] != "1":
+            continue
+        target = _as_target(fields, family)
+        if family == family_with_header:
+            raise InputError(
+                f"{line.where}: a second target under one header of risk factors: give each her own."
+            )
+        if family_with_header is not None:
+            records.has_target_without_header = True
+        elif risk_factors:
+            family_with_header = family
+            records.has_risk_factors = True
+            target |= risk_factors
+        records.targets.append(target)
 
 
 def _checked_columns(names: list[str], where: str) -> list[str]:
@@ -183,14 +210,6 @@ def _checked_columns(names: list[str], where: str) -> list[str]:
     if lacking:
         raise InputError(f"{where}: the columns lack {listing(lacking)}.")
     return columns
-
-
-def _split_fields(line: str, columns: list[str], where: str) -> dict[str, str]:
-    """Return a relative's fields by column. Tabs separate them, or spaces in a line that has no tabs."""
-    fields = line.split("\t") if "\t" in line else line.split()
-    if len(fields) != len(columns):
-        raise InputError(f"{where} has {len(fields)} fields, and the line of columns before it {len(columns)}.")
-    return dict(zip(columns, map(str.strip, fields), strict=True))
 
 
 def _read_header_line(line: str, where: str, unused: set[str]) -> _TextRow:
@@ -230,7 +249,7 @@ def _risk_factor(name: str, value: str) -> _TextRow | None:
 def _polygenic_relative_risk(value: str) -> float:
     """Turn `alpha=..., zscore=...` into exp(sd z - sd^2 / 2), where sd is alpha times `POLYGENIC_SD`."""
     numbers = {}
-    for part in value.split(","):
+    for part in re.split("[,;\t]+", value):  # A spreadsheet may have put the two in cells of their own.
         name, _, number = part.partition("=")
         numbers[name.strip().lower()] = float(number)
     sd = numbers["alpha"] * POLYGENIC_SD
@@ -253,7 +272,9 @@ def _as_relative(fields: Mapping[str, str]) -> _TextRow:
         "ovarian_cancer_age": _age_at_diagnosis(fields["oc"]),
     }
     for gene in TESTED:
-        test = fields.get(gene) or f"{fields[gene + 't']}:{fields[gene + 'r']}"
+        test = fields[gene] if gene in fields else f"{fields[gene + 't']}:{fields[gene + 'r']}"
+        if re.fullmatch(_NO_TEST_AS_A_TIME, test):
+            test = "0:0"
         row[f"{gene}_test"] = _TEST_RESULTS.get(test.upper(), test)
     return row
 
