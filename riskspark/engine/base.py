@@ -16,7 +16,9 @@ import pyarrow as pa
 from riskspark.core.arrays import Ints, Mask
 from riskspark.core.limits import Limits
 from riskspark.core.statistic import Statistic
+from riskspark.inputs.column_map import ColumnMap
 from riskspark.inputs.header import Header
+from riskspark.inputs.joins import JoinCounts, JoinKey
 from riskspark.inputs.settings import Input
 
 WRITE_ATTEMPTS = 5
@@ -89,7 +91,7 @@ class InputRows:
 
 @dataclass(frozen=True)
 class Related:
-    """A second table, whose rows go to each scanned row that has the same key, compared as trimmed text."""
+    """A second table, whose rows go to each scanned row that has the same key. See `inputs/keys.py`."""
 
     table: "Table"
     columns: list[int]
@@ -98,6 +100,13 @@ class Related:
     """The position of the key in the related table."""
     own_key: int
     """The position of the key in the table that is scanned."""
+    named: JoinKey
+
+    @classmethod
+    def by(cls, table: "Table", column_map: ColumnMap, key_column: str, own_key: int) -> Self:
+        """Return the join of a table, whose columns have been chosen, by the column that has our name."""
+        named = JoinKey(column_map.key, key_column, is_exact=key_column in column_map.exact_values)
+        return cls(table, column_map.positions, column_map.key_position(key_column), own_key, named)
 
 
 @dataclass(frozen=True)
@@ -123,8 +132,8 @@ class Stage(ABC):
 
     passes = 1
     """How many times the cohort has gone through Python."""
-    unmatched: Sequence[int] = ()
-    """How many rows of each related table went to no row."""
+    joins: Sequence[JoinCounts] = ()
+    """What the join of each related table left out."""
 
     @abstractmethod
     def aggregate(self, statistic: Statistic[Any, S, Any]) -> S:
@@ -174,8 +183,7 @@ class Table(ABC):
 
         Args:
             columns: the positions of the columns to read.
-            key: the position of the column that identifies a row. Keys are compared without their leading and
-                trailing spaces.
+            key: the position of the column that identifies a row. `inputs/keys.py` says when two are one.
             work: what to do with each batch.
             statistic: a statistic of the processed batches, which shares this pass.
             related: the tables whose rows go with these.

@@ -12,7 +12,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskspark.core.arrays import Ints
 from riskspark.core.errors import InputError, SetupError
 from riskspark.core.limits import Limits
 from riskspark.core.statistic import Statistic, merged
@@ -42,6 +41,7 @@ from riskspark.engine.local_reading import LocalSource, open_source
 from riskspark.engine.local_stage import LocalStage
 from riskspark.engine.local_store import LocalStore
 from riskspark.inputs import values
+from riskspark.inputs.joins import JoinCounts, count_join
 from riskspark.inputs.settings import Input
 
 
@@ -112,7 +112,7 @@ class LocalTable(Table):
         stage = LocalStage(schemas)
         summaries = (statistic.summarise(stage.keep(work(rows))) for rows in batches)
         summary = merged(statistic, summaries)
-        stage.unmatched = [joiner.count_unmatched() for joiner in joiners]
+        stage.joins = [joiner.counts() for joiner in joiners]
         return stage, summary
 
     def _repeated_keys(self, key: int) -> pa.Array:
@@ -121,14 +121,14 @@ class LocalTable(Table):
         To spare memory, a first reading holds only a hash of each key. If any hash repeats, a second reading
         compares the text of the few keys that have such a hash.
         """
-        hashes = (_hashes(batch.column(0)) for batch in self.source.read([key]))
+        hashes = (values.key_numbers(batch.column(0)) for batch in self.source.read([key]))
         repeated_hashes = pd.Index(repeated_numbers(np.concatenate([np.zeros(0, np.int64), *hashes])))
         suspects = []
         if len(repeated_hashes):
             for batch in self.source.read([key]):
                 keys = batch.column(0)
-                is_suspect = repeated_hashes.get_indexer(_hashes(keys)) >= 0
-                suspects.append(_trimmed(keys).filter(is_suspect))
+                is_suspect = repeated_hashes.get_indexer(values.key_numbers(keys)) >= 0
+                suspects.append(values.as_keys(keys).filter(is_suspect))
         tally = pc.value_counts(pa.chunked_array(suspects, pa.string()).cast(pa.large_string()))
         is_repeated = pc.greater(tally.field("counts"), 1)
         return tally.field("values").filter(is_repeated).cast(pa.string())
@@ -140,7 +140,7 @@ class LocalTable(Table):
             position = 0
             for *arrays, ragged in rebatched(part.read(columns), self._limits.batch_rows):
                 if len(repeated_keys):
-                    repeated = as_numpy(pc.is_in(_trimmed(arrays[columns.index(key)]), repeated_keys))
+                    repeated = as_numpy(pc.is_in(values.as_keys(arrays[columns.index(key)]), repeated_keys))
                 else:
                     repeated = np.zeros(len(ragged), dtype=bool)
                 positions = position + np.arange(len(ragged))
@@ -188,22 +188,27 @@ class _Joiner:
         in_key_order = table.take(np.argsort(key_codes, kind="stable")).combine_chunks()
         related_rows = in_key_order.to_batches()[0].to_struct_array()
 
-        # These four have one entry for each distinct key.
+        # These have one entry for each distinct key.
+        self._key_texts = encoded_keys.dictionary
         self._keys = pd.Index(encoded_keys.dictionary.to_pandas())
         self._list_lengths = np.bincount(key_codes)
         list_offsets = np.append(0, np.cumsum(self._list_lengths)).astype(np.int32)
         self._lists = pa.ListArray.from_arrays(list_offsets, related_rows)
         self._matched = np.zeros(len(self._list_lengths), dtype=bool)
 
+        self._bare_keys: list[pa.Array] = []
+        self._named = related.named
         self._scanned_key_column = scanned_columns.index(related.own_key)
         self._grouped = grouped
         self._batch_relatives = batch_relatives
 
     def join(self, rows: InputRows) -> Iterator[InputRows]:
         """Yield the rows with their lists, in smaller batches where the lists are long."""
-        keys = as_numpy(values.as_keys(rows.columns[self._scanned_key_column]))
-        list_of_row = np.where(keys == "", -1, self._keys.get_indexer(keys))
+        keys = values.as_keys(rows.columns[self._scanned_key_column])
+        is_blank = as_numpy(pc.equal(keys, ""))
+        list_of_row = np.where(is_blank, -1, self._keys.get_indexer(as_numpy(keys)))
         has_no_list = list_of_row < 0
+        self._bare_keys.append(keys.filter(has_no_list & ~is_blank))
         self._matched[list_of_row[~has_no_list]] = True
 
         if self._grouped:  # A cut might part the rows of one key.
@@ -216,14 +221,13 @@ class _Joiner:
             lists = self._lists.take(pa.array(list_of_row[cut], mask=has_no_list[cut]))
             yield replace(part, relatives=[*part.relatives, lists])
 
-    def count_unmatched(self) -> int:
-        """Return the number of related rows that have gone to no row."""
-        return int(self._list_lengths[~self._matched].sum())
-
-
-def _trimmed(keys: pa.Array) -> pa.Array:
-    return pc.utf8_trim(values.texts(keys), " ")
-
-
-def _hashes(keys: pa.Array) -> Ints:
-    return values.text_numbers(_trimmed(keys).fill_null(""))
+    def counts(self) -> JoinCounts:
+        """Return what the join has left out, once every row has been joined."""
+        is_orphan = ~self._matched & as_numpy(pc.not_equal(self._key_texts, ""))
+        return count_join(
+            self._named,
+            unmatched_rows=int(self._list_lengths[~self._matched].sum()),
+            shared=self._key_texts.filter(self._matched),
+            bare=pc.unique(pa.chunked_array(self._bare_keys, pa.string())),
+            orphans=self._key_texts.filter(is_orphan),
+        )

@@ -34,11 +34,12 @@ from riskspark.engine.base import (
     Table,
     Work,
 )
-from riskspark.engine.spark_keys import as_key, with_repeated
+from riskspark.engine.spark_keys import as_key, count_join, with_repeated
 from riskspark.engine.spark_names import quoted_name
 from riskspark.engine.spark_reading import open_source
 from riskspark.engine.spark_session import get_session, is_embedded, session_settings
 from riskspark.engine.spark_source import SelectedRows, SparkSource
+from riskspark.inputs.joins import JoinCounts
 from riskspark.inputs.settings import Input
 
 MERGING_TASKS = 8
@@ -128,11 +129,11 @@ class SparkTable(Table):
         limits = self._limits
         selected = self.source.select(columns)
         rows = self._with_repeated_flag(selected, key, grouped)
-        unmatched = []
+        joins = []
         for table in related:
             joined = _join_relatives(rows, selected.frame, table)
             rows = joined.rows
-            unmatched.append(joined.unmatched)
+            joins.append(joined.counts)
 
         partitions = selected.partitions
         if grouped:
@@ -154,7 +155,7 @@ class SparkTable(Table):
         )
         merge_on_executors = partitions > limits.summaries_on_driver
         stage = SparkStage(rows.mapInArrow(scanner, from_arrow_schema(scanner.schema)), merge_on_executors)
-        stage.unmatched = unmatched
+        stage.joins = joins
 
         # Related rows are wide, and so are the summaries that executors merge.
         has_wide_rows = bool(related) or grouped or merge_on_executors
@@ -246,8 +247,7 @@ class SparkStage(Stage):
 
 class _Joined(NamedTuple):
     rows: DataFrame
-    unmatched: int
-    """The number of related rows that went to no row."""
+    counts: JoinCounts
 
 
 def _join_relatives(rows: DataFrame, plain_rows: DataFrame, related: Related) -> _Joined:
@@ -261,12 +261,12 @@ def _join_relatives(rows: DataFrame, plain_rows: DataFrame, related: Related) ->
         F.struct(*selected.frame.drop("position").columns).alias("row"),
     )
     scanned_keys = plain_rows.select(as_key(plain_rows, related.own_key).alias("join_key"))
-    unmatched = relatives.select("join_key").join(scanned_keys, "join_key", "left_anti")
+    counts = count_join(related.named, scanned_keys, relatives.select("join_key"))
 
     as_list = F.collect_list("row").alias(f"relatives{len(rows.columns)}")
     lists = relatives.repartition("join_key").groupBy("join_key").agg(as_list)
     joined = rows.join(lists, as_key(rows, related.own_key) == F.col("join_key"), "left")
-    return _Joined(joined.drop("join_key"), unmatched.count())
+    return _Joined(joined.drop("join_key"), counts)
 
 
 @contextmanager

@@ -1,14 +1,14 @@
-"""A Spark table's keys, and which of them are repeated."""
+"""A Spark table's keys, which of them are repeated, and which a join leaves out."""
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from riskspark.core.limits import Limits
 from riskspark.engine import workers
-from riskspark.inputs.values import WHOLE_FLOAT
+from riskspark.inputs.joins import BARE, LONGEST_FORM, ORPHAN, SHARED, JoinCounts, JoinKey, KeyGroup, Lookalikes
+from riskspark.inputs.keys import EXACT_INTEGERS_BELOW, INSIGNIFICANT, PADDING, WITH_EXPONENT, ZERO_DECIMALS
 
-EXACT_INTEGERS_BELOW = 2.0**53
-"""A double holds every whole number below this exactly."""
+_ZEROS_OF_SCALE = r"^(-?[0-9]+\.[0-9]*[1-9])0+$"
 
 
 def as_key(frame: DataFrame, position: int) -> Column:
@@ -18,19 +18,69 @@ def as_key(frame: DataFrame, position: int) -> Column:
     """
     name = f"c{position}"
     value = F.col(name)
+    kind = dict(frame.dtypes)[name]
     text = value.cast("string")
-    if dict(frame.dtypes)[name] in ("double", "float"):
-        # Spark would write the double 12345678 as 1.2345678E7.
-        as_integer = F.when(F.abs(value) < EXACT_INTEGERS_BELOW, value).cast("long")
-        text = F.when(F.isnan(value), None).when(as_integer == value, as_integer.cast("string")).otherwise(text)
-    without_decimal_zeros = F.regexp_replace(F.trim(text), WHOLE_FLOAT, "$1")
-    return F.nullif(without_decimal_zeros, F.lit(""))
+    if kind in ("tinyint", "smallint", "int", "bigint"):
+        return text
+    if kind in ("double", "float"):  # Spark would write the double 12345678 as 1.2345678E7.
+        return F.when(~F.isnan(value), F.coalesce(_as_digits(value), text))
+    if kind.startswith("decimal"):
+        text = F.regexp_replace(text, _ZEROS_OF_SCALE, "$1")
+    text = F.trim(text)
+    number = F.when(text.rlike(WITH_EXPONENT), text).cast("double")
+    plain = F.coalesce(_as_digits(number), F.regexp_replace(text, ZERO_DECIMALS, "$1"))
+    may_change = text.contains(".") | text.contains("+") | text.startswith("0E-")  # far quicker than a pattern
+    return F.when(may_change, plain).when(text != "", text)
+
+
+def _as_digits(number: Column) -> Column:
+    """Return a whole number as its digits, and any other as null."""
+    integer = F.when(F.abs(number) < EXACT_INTEGERS_BELOW, number).cast("long")
+    return F.when(integer == number, integer.cast("string"))
+
+
+def count_join(key: JoinKey, of_input: DataFrame, of_table: DataFrame) -> JoinCounts:
+    """Return what a join leaves out, from each table's column `join_key`. See `inputs.joins.count_join`."""
+    sides = of_input.withColumn("related", F.lit(0)).union(of_table.withColumn("related", F.lit(1)))
+    by_key = sides.groupBy("join_key").agg(F.sum("related").alias("rows"), F.min("related").alias("least"))
+    text = F.col("join_key")
+    kind = F.when(F.col("rows") == 0, BARE).when(F.col("least") == 0, SHARED).otherwise(ORPHAN)
+    keys = by_key.select(text, "rows", F.when(text.isNotNull(), kind).alias("kind"))
+
+    length = F.least(F.length(text), F.lit(LONGEST_FORM))
+    by_form = keys.groupBy("kind", length.alias("length"), text.rlike(r"^[0-9]+\z").alias("is_digits"))
+    forms = by_form.agg(F.count("*").alias("keys"), F.min(text).alias("first"), F.sum("rows").alias("rows"))
+    counted = forms.collect()
+    groups = [KeyGroup(*row[:-1]) for row in counted if row.kind]
+    unmatched_rows = sum(row.rows for row in counted if row.kind != SHARED)
+    has_orphans = any(group.kind == ORPHAN for group in groups)
+    return JoinCounts(key, unmatched_rows, groups, _find_lookalikes(keys) if has_orphans else Lookalikes())
+
+
+def _find_lookalikes(keys: DataFrame) -> Lookalikes:
+    text = F.col("join_key")
+    kind = F.col("kind")
+    loose_key = F.regexp_replace(F.lower(F.btrim(text, F.lit(PADDING))), INSIGNIFICANT, "$1$2$3")
+    alike = keys.groupBy(loose_key.alias("loose_key")).agg(
+        F.count_if(kind != ORPHAN).alias("keys"),
+        F.count_if(kind == BARE).alias("bare_keys"),
+        F.min(F.when(kind != ORPHAN, F.struct(kind == SHARED, text))).alias("in_input"),
+        F.min(F.when(kind == ORPHAN, text)).alias("in_table"),
+    )
+    example = F.min(F.struct("in_input", "in_table"))
+    (totals,) = (
+        alike.dropna(subset=["in_input", "in_table"]).agg(F.sum("keys"), F.sum("bare_keys"), example).collect()
+    )
+    lookalikes, bare_lookalikes, first = totals
+    if not lookalikes:
+        return Lookalikes()
+    return Lookalikes(lookalikes, bare_lookalikes, first.in_input.join_key, first.in_table)
 
 
 def with_repeated(rows: DataFrame, key: int, row_count: int, limits: Limits) -> DataFrame:
-    """Add the column `repeated`: whether another row has the same key, but for leading and trailing spaces."""
+    """Add the column `repeated`: whether another row has the same key."""
     name = f"c{key}"
-    keys = F.trim(F.col(name)) if dict(rows.dtypes)[name] == "string" else F.col(name)
+    keys = as_key(rows, key) if dict(rows.dtypes)[name] == "string" else F.col(name)
     # Shuffling first spares Spark a partial count, which shrinks nothing when nearly every key is unique.
     key_counts = rows.select(keys.alias("key")).repartition("key").groupBy("key").count()
     repeated_keys = key_counts.where(F.col("count") > 1).select("key")

@@ -67,10 +67,15 @@ def read_ids(column: pa.Array, name: str, rejections: Rejections) -> pa.Array:
     ids = values.texts(column)
     rejections.add(values.blank(ids), name, "missing: give every row an id")
     if pa.types.is_floating(column.type):
-        exact_below = 2.0 ** _SIGNIFICANT_BITS[column.type.bit_width]
-        too_long = np.abs(values.numbers(column)[0]) >= exact_below
-        rejections.add(too_long, name, "too long for a float, so digits may be lost: store ids as text")
+        reason = "too long for a float, so digits may be lost: store ids as text"
+        rejections.add(is_too_long_for_float(column), name, reason)
     return ids
+
+
+def is_too_long_for_float(ids: pa.Array) -> Mask:
+    """Return which of a column of floats are so large that the next whole number has no float of its own."""
+    exact_below = 2.0 ** _SIGNIFICANT_BITS[ids.type.bit_width]
+    return np.asarray(np.abs(ids.to_numpy(zero_copy_only=False).astype(np.float64)) >= exact_below)
 
 
 def date_in_days(people: People, column: pa.Array, name: str) -> Floats:

@@ -16,6 +16,7 @@ from riskspark.core.arrays import Ints, Mask
 from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.notes import Note
 from riskspark.inputs.header import Header, loosely
+from riskspark.inputs.recoding import check_direction, recoded
 from riskspark.inputs.settings import PER_UNIT, Input, TableSource
 from riskspark.inputs.value_labels import ValueLabels, with_labels
 from riskspark.inputs.values import as_exact, is_exact, spelling, with_numbers, without
@@ -40,7 +41,8 @@ class ColumnMap:
         """`key` is where the job file describes this table. Another table supplies the `measured` columns."""
         settings = Input.of(source)
         self._header = header
-        self._key = key
+        self.key = key
+        """Where the job file describes this table."""
         self._noun = "input" if key == "input" else f"table of {key}"
         self._measured = measured
         self._mapped = settings.columns
@@ -49,6 +51,8 @@ class ColumnMap:
         self._matches: dict[str, list[str]] = {}
         self.missing = settings.missing
         """The codes for a missing value, by our name."""
+        self.values = settings.values
+        """The table's codes for each of our values, by our name."""
         self.units = settings.units
         """The stated units, by our name."""
         self.exact_values = settings.exact_values
@@ -72,7 +76,7 @@ class ColumnMap:
         else:
             hint = suggest(theirs, self._header)
         return InputError(
-            f"{self._key}.columns maps {ours} to {theirs!r}, which the {self._noun} does not have."
+            f"{self.key}.columns maps {ours} to {theirs!r}, which the {self._noun} does not have."
             f"{hint} {self._header.described()}"
         )
 
@@ -107,6 +111,13 @@ class ColumnMap:
     def position(self, ours: str) -> int:
         """Return the position of a column in the table."""
         return self._header.index(self.theirs(ours))
+
+    def key_position(self, ours: str) -> int:
+        """Return the position of a column by which an engine joins or groups rows, as they are written."""
+        for key, names in (("values", self.values), ("units", self.units)):
+            if ours in names:
+                raise JobError(f"{self.key}.{key} cannot change {ours}, as rows are matched by it: remove it.")
+        return self.position(ours)
 
     def is_exact(self, ours: str) -> bool:
         """Return False if a column was matched although its letter case or spacing differs from ours."""
@@ -166,11 +177,11 @@ class ColumnMap:
     def _lacking(self, needed_by: str, routes: Sequence[Route]) -> InputError:
         alternatives = ", or ".join(" with ".join(route) for route in routes)
         name = routes[0][0]
-        or_flag = f", or --column {name}=YOUR_COLUMN" if self._key == "input" else ""
+        or_flag = f", or --column {name}=YOUR_COLUMN" if self.key == "input" else ""
         return InputError(
             f"The {self._noun} lacks a column that {needed_by} needs: {alternatives}."
             f"{suggest(name, self._header)} "
-            f"Name yours with {self._key}.columns: {{{name}: YOUR_COLUMN}}{or_flag}. "
+            f"Name yours with {self.key}.columns: {{{name}: YOUR_COLUMN}}{or_flag}. "
             f"{self._header.described()}"
         )
 
@@ -187,13 +198,15 @@ class ColumnMap:
         """
         for key, names in (
             ("missing", self.missing),
+            ("values", self.values),
             ("units", self.units),
             ("exact_values", self.exact_values),
         ):
             for name in names:
                 if name not in self.chosen:
                     hint = self._meant_by(name)
-                    raise JobError(f"{self._key}.{key} names {name!r}, which nothing reads.{hint}")
+                    raise JobError(f"{self.key}.{key} names {name!r}, which nothing reads.{hint}")
+        self._check_direction_of_values()
 
         known = self._asked_for | set(standard)
         for name in (*self._mapped, *self._constants):
@@ -204,6 +217,12 @@ class ColumnMap:
                 raise JobError(f"input.columns or input.constants sets {name!r}, which nothing reads.{hint}")
             template = "The job sets the column {column}, which nothing in it reads."
             self.notes.append(Note("mapped_column_unused", template, column=name))
+
+    def _check_direction_of_values(self) -> None:
+        names = [name for name in self.values if self._matching(name)]
+        if names and self._header.first_rows:
+            for name, column in self.first_rows(names, recode=False).items():
+                self.notes += check_direction(column, self.values[name], f"{self.key}.values.{name}")
 
     def _meant_by(self, name: str) -> str:
         for ours, theirs in self._mapped.items():
@@ -234,27 +253,35 @@ class ColumnMap:
 
     # A batch of rows.
 
-    def first_rows(self, names: Sequence[str]) -> dict[str, pa.Array]:
+    def first_rows(self, names: Sequence[str], recode: bool = True) -> dict[str, pa.Array]:
         """Return, on the driver, the start of some of the table's own columns. They need not be chosen."""
         assert self._header.first_rows
         positions = tuple(sorted(set(map(self.position, names))))
         by_position = dict(zip(positions, self._header.first_rows(positions), strict=True))
-        return {ours: self._without_missing_codes(ours, by_position, 0) for ours in names}
+        read = self._with_our_values if recode else self._without_missing_codes
+        return {ours: read(ours, by_position, 0) for ours in names}
 
     def named(self, columns: Sequence[pa.Array], rows: int) -> dict[str, pa.Array]:
         """Return a batch of the columns at `positions` under our names, with the constants filled in.
 
-        Numbers and dates get the standard spelling, missing codes become null, and units are converted.
+        Numbers and dates get the standard spelling, missing codes become null, other codes become our values,
+        and units are converted.
         """
         by_position = dict(zip(self.positions, columns, strict=True))
         named = {}
         for ours in self.chosen:
-            column = self._without_missing_codes(ours, by_position, rows)
+            column = self._with_our_values(ours, by_position, rows)
             if not is_exact(column):
                 column = with_labels(column, self.value_labels(ours))
             column = _in_standard_unit(column, self.units.get(ours, "years"))
             named[ours] = as_exact(column) if ours in self.exact_values else column
         return named
+
+    def _with_our_values(self, ours: str, by_position: Mapping[int, pa.Array], rows: int) -> pa.Array:
+        column = self._without_missing_codes(ours, by_position, rows)
+        if ours not in self.values:
+            return column
+        return recoded(as_exact(column) if ours in self.exact_values else column, self.values[ours])
 
     def _without_missing_codes(self, ours: str, by_position: Mapping[int, pa.Array], rows: int) -> pa.Array:
         column = self._column(ours, by_position, rows)

@@ -17,6 +17,8 @@ from riskspark.inputs.medical_history import (
     read_diagnosis,
     read_genetic_record,
 )
+from riskspark.inputs.pedigree_ids import read_ids
+from riskspark.inputs.pedigree_sex import note_doubtful_sex_codes, read_sex
 from riskspark.inputs.people import PedigreeRows, People, Rejections
 from riskspark.inputs.relatives import (
     ASKED_ABOUT,
@@ -24,7 +26,6 @@ from riskspark.inputs.relatives import (
     COUNT_COLUMNS,
     FEMALE,
     HISTORY_COLUMNS,
-    MALE,
     NOBODY,
     OVARIAN,
     POSITIVE,
@@ -36,17 +37,6 @@ from riskspark.inputs.relatives import (
     reject_families,
 )
 
-_SEXES: dict[object, int] = {
-    "female": FEMALE,
-    "male": MALE,
-    "unknown": UNKNOWN,
-    "f": FEMALE,
-    "m": MALE,
-    2: FEMALE,
-    1: MALE,
-    0: UNKNOWN,
-}
-_WORDS_FOR_NOBODY = (*values.MISSING_WORDS, "unknown", "none", "no", "false", "?", "-", "-1", "-9")
 _FIRST_YEAR_OF_DAYS = 1970
 _UNKNOWN_COUNT = 99
 """BCRAT's code for an unknown number of affected relatives."""
@@ -62,18 +52,6 @@ class FamilyHistory(NamedTuple):
     relatives: Relatives
     id_texts: pa.Array | None
     """The id in the `pedigrees` table that each code stands for, or None if the job has no such table."""
-
-
-class _Ids(NamedTuple):
-    """The id columns of the `pedigrees` table, as codes that agree between them and sort as the texts do."""
-
-    person: Ints
-    father: Ints
-    mother: Ints
-    twin: Ints
-    of_women: Ints
-    """Each woman's own id in her family."""
-    texts: pa.Array
 
 
 def read_family_history(women: People) -> FamilyHistory:
@@ -101,15 +79,15 @@ def _from_table(women: People, joined: PedigreeRows) -> FamilyHistory:
     reason = "not as many fields as the header: quote any value that has a comma"
     rows.reject(joined.ragged, "person_id", reason)
     reject_failed_cells(joined.columns, rows.rejections)
-    ids = _read_ids(joined)
-    rows.reject(ids.person == NOBODY, "person_id", "missing: give every relative an id")
+    ids = read_ids(joined, rows)
     born = _read_birth(rows)
-    sex = rows.category("sex", _SEXES, missing=UNKNOWN)
+    sex = read_sex(rows)
     genetics = read_genetic_record(rows)
     cancers = read_cancer_history(rows, "", born)
     _reject_for_relatives(women, woman, rows.rejections, joined.columns)
 
     is_her = (ids.person == ids.of_women[woman]) & (ids.person != NOBODY)
+    note_doubtful_sex_codes(women, joined, is_her)
     absent = np.setdiff1d(woman, woman[is_her])
     reason = "she is not in her family: give her row there the same id, or give it as pedigree_id"
     reject_families(women, absent, "person_id", reason, values.texts(joined.own_ids).take(absent))
@@ -128,32 +106,6 @@ def _from_table(women: People, joined: PedigreeRows) -> FamilyHistory:
         **cancers._asdict(),
     )
     return FamilyHistory(relatives, ids.texts)
-
-
-def _read_ids(joined: PedigreeRows) -> _Ids:
-    """Turn the ids into codes. A blank, and a word such as `unknown`, becomes `NOBODY`."""
-    blank = pa.nulls(len(joined.woman))
-    columns = [joined.columns.get(name, blank) for name in ("person_id", "father_id", "mother_id", "twin_id")]
-    columns.append(joined.own_ids)
-    every_id = pa.concat_arrays([values.texts(column) for column in columns]).fill_null("")
-
-    # Each distinct spelling is looked at once. Several, such as 2 and 2.0, may be one id.
-    spellings = pc.dictionary_encode(every_id)
-    keys = values.as_keys(spellings.dictionary)
-    texts = pc.unique(keys).sort()
-    is_nobody = pc.is_in(pc.utf8_lower(keys), pa.array(_WORDS_FOR_NOBODY)).to_numpy(zero_copy_only=False)
-    code_of_spelling = np.where(is_nobody, NOBODY, pc.index_in(keys, texts).to_numpy()).astype(np.int64)
-    codes = code_of_spelling[spellings.indices.to_numpy()]
-    column_ends = np.cumsum([len(column) for column in columns])
-    person, father, mother, twin, of_women = np.split(codes, column_ends[:-1])
-
-    # Most files write 0 for no parent, but some count their ids from it.
-    zero = pc.index(texts, "0").as_py()
-    zero_is_nobody = ~np.isin(joined.woman, joined.woman[person == zero])
-    father[(father == zero) & zero_is_nobody] = NOBODY
-    mother[(mother == zero) & zero_is_nobody] = NOBODY
-    twin[twin == zero] = NOBODY
-    return _Ids(person, father, mother, twin, of_women, texts)
 
 
 def _read_birth(rows: People) -> Floats:

@@ -13,6 +13,9 @@ from riskspark.inputs.relatives import BREAST, FEMALE, MALE, NOBODY, OVARIAN, YE
 MOST_RELATIVES = 2000
 """A woman with more people than this in her family is rejected."""
 
+_IF_A_CODE = "if that is a code for an unknown parent, list it under pedigrees.missing"
+_SEX_CODES = "; 1 is male and 2 female, unless pedigrees.values says otherwise"
+
 
 @dataclass(frozen=True)
 class Kinship:
@@ -79,16 +82,21 @@ def link_relatives(women: People, history: FamilyHistory) -> Kinship:
     is_mother = np.isin(row, mother_row)
     is_male = relatives.sex == MALE
     is_female = relatives.sex == FEMALE
-    families.reject(is_mother & is_male, "sex", "a mother is male: check her sex, and mother_id")
-    families.reject(is_father & is_female, "sex", "a father is female: check his sex, and father_id")
+    families.reject(is_mother & is_male, "sex", f"a mother is male: check her sex, and mother_id{_SEX_CODES}")
+    families.reject(
+        is_father & is_female, "sex", f"a father is female: check his sex, and father_id{_SEX_CODES}"
+    )
     mothers = mother_key[relatives.mother != NOBODY]
     father_is_a_mother = (relatives.father != NOBODY) & np.isin(father_key, mothers)
-    reason = "this person's father is also someone's mother: check both ids"
+    reason = f"this person's father is also someone's mother: check both ids; {_IF_A_CODE}"
     families.reject(father_is_a_mother, "father_id", reason)
-    families.reject(relatives.is_her & (is_male | is_father), "sex", "a man: the model is for women")
+    families.reject(
+        relatives.is_her & (is_male | is_father), "sex", f"a man: the model is for women{_SEX_CODES}"
+    )
     relatives.sex[is_father] = MALE
     relatives.sex[is_mother | relatives.is_her] = FEMALE
 
+    _check_unlisted_parents(families, father_row, mother_row)
     _check_cancers(families)
 
     twin_row = np.where(relatives.twin == NOBODY, row, _find(twin_key, twin_key))
@@ -99,6 +107,19 @@ def link_relatives(women: People, history: FamilyHistory) -> Kinship:
     reason = "their own ancestor: check the parents' ids"
     families.reject(_in_a_cycle(father_row, mother_row), "person_id", reason)
     return Kinship(father_row, mother_row, twin_row)
+
+
+def _check_unlisted_parents(families: _Families, father_row: Ints, mother_row: Ints) -> None:
+    """Reject a parent without a row who is also the other parent's parent, as a code such as 999 would be."""
+    relatives = families.relatives
+    for column, parent, own_row, other_row in (
+        ("father_id", relatives.father, father_row, mother_row),
+        ("mother_id", relatives.mother, mother_row, father_row),
+    ):
+        is_unlisted = (parent != NOBODY) & (own_row == NOBODY)
+        is_also_grandparent = (other_row != NOBODY) & (parent[other_row] == parent)
+        reason = f"this parent has no row, and is a grandparent too: give the row, or {_IF_A_CODE}"
+        families.reject(is_unlisted & is_also_grandparent, column, reason)
 
 
 def _check_cancers(families: _Families) -> None:

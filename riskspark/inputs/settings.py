@@ -1,7 +1,9 @@
 """The job-file keys that say where a table is and how it is written."""
 
 import codecs
+from collections import Counter
 from datetime import date
+from itertools import chain
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -9,9 +11,19 @@ from pydantic import Field, field_validator, model_validator
 from riskspark.core.arrays import DAYS_PER_YEAR
 from riskspark.core.errors import listing
 from riskspark.core.settings import Listed, Location, Settings, Value
+from riskspark.inputs.spelling import level_key
 
-PER_UNIT = {"years": 1.0, "months": 12.0, "weeks": DAYS_PER_YEAR / 7, "days": DAYS_PER_YEAR, "percent": 100.0}
-"""What a value in each unit is divided by, to give years or a probability."""
+Unit = Literal["years", "months", "weeks", "days", "percent", "per_1000", "per_100000"]
+PER_UNIT = {
+    "years": 1.0,
+    "months": 12.0,
+    "weeks": DAYS_PER_YEAR / 7,
+    "days": DAYS_PER_YEAR,
+    "percent": 100.0,
+    "per_1000": 1e3,
+    "per_100000": 1e5,
+}
+"""What a value in each unit is divided by, to give years, a probability or a rate per person."""
 
 
 class Events(Settings):
@@ -73,16 +85,10 @@ class Reading(Settings):
         return str(value) if isinstance(value, int) else value
 
 
-class TableSource(Reading):
-    """Where a table is, and what its columns are called."""
+class Meanings(Settings):
+    """What a table's columns and codes stand for. Every table of a job takes these keys."""
 
-    path: Location | None = None
-    """The file, folder or URI that holds the table. A relative path starts from the job file's folder."""
-    table: str | None = None
-    """The table's name in a catalog, such as `main.registry.cohort`, in place of `path`. It needs Spark."""
-    format: Literal["csv", "parquet", "delta", "canrisk", "excel", "sas", "stata", "spss"] | None = None
-    """The format of what is at `path`. It is needed only if the file's ending does not give it."""
-    units: dict[str, Literal["years", "months", "weeks", "days", "percent"]] = Field(default_factory=dict)
+    units: dict[str, Unit] = Field(default_factory=dict)
     """The unit of each column that is not in years or is not a probability, under riskspark's name for the
     column, as in `{follow_up: months}`."""
     columns: dict[str, str | None] = Field(default_factory=dict)
@@ -91,6 +97,33 @@ class TableSource(Reading):
     exact_values: Listed[str] = Field(default_factory=list)
     """The columns, under riskspark's names, whose values match only if every character does, as Read codes
     need. In any other, letter case does not count."""
+    missing: dict[str, Listed[Value]] = Field(default_factory=dict)
+    """The codes that stand for a missing value, under riskspark's name for the column, as in
+    `{bmi: -99, smoker: [9, refused]}`."""
+    values: dict[str, dict[Value, Listed[Value]]] = Field(default_factory=dict)
+    """The table's codes for each of riskspark's values, under riskspark's name for the column, as in
+    `{sex: {female: 1, male: 2, unknown: [3, 9]}}`. A code that is not listed is read as it stands."""
+
+    @model_validator(mode="after")
+    def _one_meaning_for_each_code(self) -> Self:
+        for column, codes_by_value in self.values.items():
+            codes = [*chain(*codes_by_value.values()), *self.missing.get(column, ())]
+            key_of = str if column in self.exact_values else level_key
+            for code, times in Counter(map(key_of, codes)).items():
+                if times > 1:
+                    raise ValueError(f"the code {code!r} of {column} is listed twice, in values or missing")
+        return self
+
+
+class TableSource(Meanings, Reading):
+    """Where a table is, and what its columns are called."""
+
+    path: Location | None = None
+    """The file, folder or URI that holds the table. A relative path starts from the job file's folder."""
+    table: str | None = None
+    """The table's name in a catalog, such as `main.registry.cohort`, in place of `path`. It needs Spark."""
+    format: Literal["csv", "parquet", "delta", "canrisk", "excel", "sas", "stata", "spss"] | None = None
+    """The format of what is at `path`. It is needed only if the file's ending does not give it."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -106,9 +139,6 @@ class Input(TableSource):
 
     constants: dict[str, Value] = Field(default_factory=dict)
     """One value for everyone in each column that the input lacks, as in `{race: white}`."""
-    missing: dict[str, Listed[Value]] = Field(default_factory=dict)
-    """The codes that stand for a missing value, under riskspark's name for the column, as in
-    `{bmi: -99, smoker: [9, refused]}`."""
     events: Events | None = None
     """The values of the `event` column for each outcome. Without it, 0 is censored, 1 is the disease and 2 is
     a competing event."""

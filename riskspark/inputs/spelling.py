@@ -1,8 +1,8 @@
 """When two texts are one value of a category.
 
 Letter case does not count, nor whether words are joined by a space, a hyphen or an underscore, nor how a number
-is written: 1.0 is 1. A leading zero does count, as 0389 and 389 are two codes of disease. In a column under
-`exact_values`, every character counts.
+is written: 1.0 is 1, and 1e+05 is 100000. A leading zero does count, as 0389 and 389 are two codes of disease.
+In a column under `exact_values`, every character counts.
 """
 
 import re
@@ -10,6 +10,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Self
+
+from riskspark.inputs.keys import EXACT_INTEGERS_BELOW, WITH_EXPONENT
 
 NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 _WHOLE_NUMBER = r"[+-]?[0-9]+(\.0*)?"
@@ -51,7 +53,9 @@ def _spelling(text: str) -> str:
     if re.fullmatch(_WHOLE_NUMBER, text):
         return str(int(text.partition(".")[0]))
     if re.match(NUMBER, text):
-        return repr(float(text))
+        number = float(text)
+        is_whole = number.is_integer() and abs(number) < EXACT_INTEGERS_BELOW
+        return str(int(number)) if is_whole and re.match(WITH_EXPONENT, text, re.IGNORECASE) else repr(number)
     return re.sub(_SEPARATOR_BETWEEN_LETTERS, "_", text)
 
 

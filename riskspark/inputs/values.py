@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from riskspark.core.arrays import DAYS_PER_YEAR, Floats, Ints, Mask
+from riskspark.inputs.keys import EXACT_INTEGERS_BELOW, decimals_as_text, plain_keys
 from riskspark.inputs.spelling import NUMBER, ExactText, TextCode, Vocabulary, level_key
 from riskspark.inputs.spelling import spelling as spelling
 from riskspark.inputs.value_labels import labels_in
@@ -29,7 +30,6 @@ WHOLE_FLOAT = r"^([0-9]+)\.0$"
 """A whole number that is written as a float, as pandas writes a column of them that has a blank."""
 NOT_A_DATE = "not a date: write year-month-day, as in 2015-03-28; for 28/03/2015, set date_order to dmy or mdy"
 
-_EXACT_INTEGERS_BELOW = 2.0**53
 _TRIAL_ROWS = 1000
 
 _TIME_OF_DAY = r"([ t:]\d\d?:\d\d[\d:.]* ?([ap]m|z|utc|[+-][\d:]+)?)?"
@@ -130,10 +130,12 @@ def _mask(flags: pa.Array) -> Mask:
 
 
 def texts(column: pa.Array) -> pa.Array:
-    """Return the values as text, untrimmed. A whole float reads as an integer, and NaN as null."""
+    """Return the values as text, untrimmed. A whole float or decimal reads as an integer, and NaN as null."""
     column = _decoded(column)
     if pa.types.is_floating(column.type):
         return _floats_as_text(column)
+    if pa.types.is_decimal(column.type):
+        return decimals_as_text(column)
     if pa.types.is_timestamp(column.type):  # the same text whatever unit and zone an engine reads it in
         seconds = column.cast(pa.timestamp("s", column.type.tz), safe=False).cast(pa.timestamp("s"))
         return seconds.cast(pa.string())
@@ -145,7 +147,7 @@ def texts(column: pa.Array) -> pa.Array:
 
 def _floats_as_text(column: pa.Array) -> pa.Array:
     values = _floats(column)
-    is_whole = (values == np.rint(values)) & (np.abs(values) < _EXACT_INTEGERS_BELOW)
+    is_whole = (values == np.rint(values)) & (np.abs(values) < EXACT_INTEGERS_BELOW)
     integers = pa.array(np.where(is_whole, values, 0).astype(np.int64), mask=~is_whole)
     others = pc.if_else(pa.array(is_whole | np.isnan(values)), None, column)
     return pc.coalesce(integers.cast(pa.string()), others.cast(pa.string()))
@@ -163,9 +165,9 @@ def absent(text: pa.Array) -> Mask:
 
 
 def as_keys(column: pa.Array) -> pa.Array:
-    """Return ids in the form in which they are matched: as trimmed text, with 2.0 as 2."""
-    trimmed = pc.utf8_trim(texts(column).fill_null(""), " ")
-    return pc.replace_substring_regex(trimmed, WHOLE_FLOAT, r"\1")
+    """Return ids in the form in which they are matched, which `keys.py` describes. A null becomes a blank."""
+    text = texts(column).fill_null("")
+    return text if pa.types.is_integer(column.type) else plain_keys(text)
 
 
 def key_numbers(column: pa.Array) -> Ints:

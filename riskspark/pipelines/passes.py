@@ -27,12 +27,14 @@ from riskspark.core.row_warnings import RowWarning
 from riskspark.core.statistic import Computation, Several, Statistic, merged, once
 from riskspark.engine.base import InputRows, ProcessedBatch, Related, Stage, Table
 from riskspark.inputs.cohort import IN_MONTHS, RAREST_AGE
+from riskspark.inputs.joins import JoinCounts
 from riskspark.output.tables import PERSON_SCHEMAS
 from riskspark.pipelines.cohort.event_checks import event_warnings
 from riskspark.pipelines.cohort.ignored_sets import ignored_set_warnings
 from riskspark.pipelines.cohort.late_entry import late_entry_notes, late_entry_problem
 from riskspark.pipelines.cohort.merged_values import merged_value_warnings
 from riskspark.pipelines.cohort.weights import weight_warnings
+from riskspark.pipelines.lost_rows import join_problem, join_warnings
 from riskspark.report.summary import rejection_lines
 
 progress = logging.getLogger("riskspark")
@@ -91,8 +93,8 @@ class PassResult(NamedTuple):
 
     summary: Any
     """The statistic's merged summary, which is not yet finished."""
-    unmatched: Sequence[int] = ()
-    """How many rows of each related table joined no row of the input."""
+    joins: Sequence[JoinCounts] = ()
+    """What the join of each related table left out."""
 
 
 Steps = Generator[Pass, PassResult, R]
@@ -146,7 +148,7 @@ class Passes:
         self._after_reading: Callable[[RowCounts], None] | None = None
         self._must_read = False
         self._has_read = False
-        self._unmatched: Sequence[int] = ()
+        self._joins: Sequence[JoinCounts] = ()
 
     def read_with(self, reader: RowReader, after_reading: Callable[[RowCounts], None] | None = None) -> None:
         """Have the next pass read the input with this reader.
@@ -184,7 +186,8 @@ class Passes:
 
     def row_notes(self) -> list[Note]:
         """Return the notes on the rows that the latest reading met."""
-        notes = list(self._reader.unmatched_notes(self._unmatched)) if self._reader else []
+        unmatched_rows = [join.unmatched_rows for join in self._joins]
+        notes = list(self._reader.unmatched_notes(unmatched_rows)) if self._reader else []
         for remark, rows in sorted(self.row_counts.remarks.items()):
             if isinstance(remark, RowWarning):
                 notes += remark.warnings(rows, self.row_counts.accepted)
@@ -205,6 +208,10 @@ class Passes:
         late_entry = late_entry_problem(counts.signs)
         if late_entry:
             return late_entry
+        for join in self._joins:
+            lost_rows = join_problem(join, self._max_rejected)
+            if lost_rows:
+                return lost_rows
         bad = counts.rejected - counts.set_aside
         eligible = counts.rows - counts.set_aside
         if bad and bad / eligible > self._max_rejected:
@@ -230,7 +237,7 @@ class Passes:
             return result.summary
         result = yield Pass(_WithRowCounts(statistic), activity, self._reader)
         self.row_counts, summary = result.summary
-        self._unmatched = result.unmatched
+        self._joins = result.joins
         self._must_read = False
         if self._after_reading:
             self._after_reading(self.row_counts)
@@ -244,6 +251,9 @@ class Passes:
         fired_before = {warning.code for warning in self.warnings}
         fired = [*event_warnings(signs), *weight_warnings(signs), *merged_value_warnings(signs)]
         fired += ignored_set_warnings(signs)
+        for join in self._joins:
+            if not join_problem(join, self._max_rejected):  # A problem has the same words.
+                fired += join_warnings(join)
         self.warnings += [warning for warning in fired if warning.code not in fired_before]
 
     def _refuse_bad_input(self) -> None:
@@ -314,4 +324,4 @@ class Scanner:
         self._stages.append(stage)
         if summary is None:
             raise InputError(f"{table.name} has no rows.")
-        return PassResult(summary, stage.unmatched)
+        return PassResult(summary, stage.joins)

@@ -110,7 +110,7 @@ def sharing_passes(jobs: Sequence[Steps[R]]) -> Steps[list[R]]:
             reader = _SeveralReaders([readers[job] for job in range(len(jobs))])
             result = yield Pass(_ForEachJob(statistics, attrgetter("passing")), activity, reader)
         for job in served:
-            advance(job, PassResult(result.summary[job], result.unmatched))
+            advance(job, PassResult(result.summary[job], result.joins))
     return [results[job] for job in range(len(jobs))]
 
 

@@ -21,7 +21,7 @@ from riskspark.formulas.formula import Formula, Predictor
 from riskspark.formulas.time_scale import TimeScale, check_variables
 from riskspark.inputs import values
 from riskspark.inputs.encodings import decoded
-from riskspark.inputs.small_tables import names_a_file
+from riskspark.inputs.small_tables import names_a_table
 from riskspark.models.fitted.age_bands import reference_warnings
 from riskspark.models.fitted.coefficient_table import read_coefficient_table
 from riskspark.models.fitted.proportional import CauseSpecific
@@ -131,7 +131,7 @@ def read_coefficients(
     """
     if isinstance(coefficients, str | Path) and str(coefficients).endswith(".json"):
         coefficients = _read_json(located(str(coefficients), folder))
-    if isinstance(coefficients, Mapping) and not names_a_file(coefficients):
+    if isinstance(coefficients, Mapping) and not names_a_table(coefficients):
         by_term = coefficients
     else:
         rows = read_coefficient_table(coefficients, folder, variables)

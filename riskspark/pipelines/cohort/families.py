@@ -7,7 +7,7 @@ import pyarrow as pa
 from riskspark.core.errors import JobError, listing, suggest
 from riskspark.core.notes import Note
 from riskspark.engine.base import Related, Table
-from riskspark.inputs.column_map import ColumnMap, unpacked
+from riskspark.inputs.column_map import ColumnMap, RelatedRows, unpacked
 from riskspark.inputs.header import Header
 from riskspark.inputs.people import PedigreeRows
 from riskspark.inputs.relatives import OPTIONAL, REQUIRED
@@ -38,7 +38,7 @@ class Families:
         self._id_in_family = id_column
         if cohort.has("pedigree_id"):
             (self._id_in_family,) = cohort.choose("a family tree", ("pedigree_id",))
-        self._family_in_cohort = cohort.position("family_id")
+        self._family_in_cohort = cohort.key_position("family_id")
 
         self._column_map.check_unused(OPTIONAL)
         self.notes = list(self._column_map.notes)
@@ -50,9 +50,16 @@ class Families:
 
     def related(self, table: Table) -> Related:
         """Return how the pedigrees join the cohort, which is by family."""
-        family = self._column_map.position("family_id")
-        return Related(table, self._column_map.positions, family, self._family_in_cohort)
+        return Related.by(table, self._column_map, "family_id", self._family_in_cohort)
 
     def joined(self, columns: Mapping[str, pa.Array], relatives: pa.Array) -> PedigreeRows:
         """Return a batch's relatives, from the list that the engine has given each woman."""
-        return PedigreeRows(*unpacked(self._column_map, relatives), columns[self._id_in_family])
+        rows = unpacked(self._column_map, relatives)
+        # The engine joins by the ids as they are written, so also by a code that `missing` lists.
+        is_named = rows.columns["family_id"].is_valid().to_numpy(zero_copy_only=False)
+        names_a_family = columns["family_id"].is_valid().to_numpy(zero_copy_only=False)
+        is_kept = is_named & names_a_family[rows.owner]
+        if not is_kept.all():
+            kept_columns = {name: column.filter(is_kept) for name, column in rows.columns.items()}
+            rows = RelatedRows(kept_columns, rows.owner[is_kept], rows.ragged[is_kept])
+        return PedigreeRows(*rows, columns[self._id_in_family])

@@ -5,6 +5,7 @@ The method is that of Pfeiffer & Gail (2017), section 10.4.3.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +25,8 @@ from riskspark.inputs.people import People, Rejections
 from riskspark.inputs.settings import TableSource
 from riskspark.inputs.spelling import level_key
 from riskspark.inputs.value_labels import ValueLabels, labels_in, with_labels
+
+T = TypeVar("T")
 
 _TIME_COLUMNS = ("time", "age", "date")
 """The ways to say when a measurement was made. `time` is in years since entry."""
@@ -68,9 +71,9 @@ class Measurements:
                 f"Nothing reads a column of the measurements ({listing(self.offered)}): "
                 "name yours with measurements.columns."
             )
-        column_map.missing = {name: codes for name, codes in cohort.missing.items() if name in self._used}
-        cohort_units = {name: unit for name, unit in cohort.units.items() if name in self._used}
-        column_map.units = cohort_units | column_map.units
+        column_map.missing = self._of_used(cohort.missing) | column_map.missing
+        column_map.values = self._of_used(cohort.values) | column_map.values
+        column_map.units = self._of_used(cohort.units) | column_map.units
         for name in self._used:
             column_map.choose("a landmark", (name,))
         self._has_entry_values = not all(map(cohort.lacks, self._used))
@@ -84,9 +87,13 @@ class Measurements:
             notes.append(Note("measurement_columns_unused", template, columns=listing(unused)))
         return notes
 
+    def _of_used(self, by_column: Mapping[str, T]) -> dict[str, T]:
+        """Return what one of the cohort's keys says of the measured columns, which is the default here."""
+        return {name: entry for name, entry in by_column.items() if name in self._used}
+
     def related(self, table: Table, id_in_cohort: int) -> Related:
         """Return how the measurements join the cohort, which is by person."""
-        return Related(table, self._column_map.positions, self._column_map.position(self._id), id_in_cohort)
+        return Related.by(table, self._column_map, self._id, id_in_cohort)
 
     def value_labels(self, name: str) -> ValueLabels | None:
         """Return the labels that are read in place of a measured column's codes, if it has any."""

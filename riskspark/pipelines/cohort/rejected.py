@@ -16,6 +16,7 @@ from riskspark.inputs.cohort import count_outcomes
 from riskspark.inputs.column_map import ColumnMap
 from riskspark.inputs.people import Rejections
 from riskspark.output.tables import SCHEMAS
+from riskspark.pipelines.cohort.rounded_ids import note_rounded_ids
 
 SCORED_WITH_ANOTHER_ROW = "it is scored with the person's first row"
 """The reason that takes a sound start-stop row out of scoring. Such a row is not rejected."""
@@ -45,6 +46,7 @@ def account_for(
 
     `rows_of_each` is the number of exams that each row stands for, in a screening job.
     """
+    note_rounded_ids(columns, rejections)
     tables = [SCHEMAS["rejected"].empty_table()]
     counts: Counter[RejectionKey] = Counter()
     examples: dict[RejectionKey, str] = {}

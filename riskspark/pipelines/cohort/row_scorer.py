@@ -111,7 +111,7 @@ class RowScorer:
         self._column_of_sets = None if allows_for_matching else ColumnOfSets.choose(self._column_map, needs)
 
         self.columns = self._column_map.positions
-        self.key = self._column_map.position(
+        self.key = self._column_map.key_position(
             study.matched_set if study and study.matched_set else self.id_column
         )
         self.grouped = bool(study and study.grouped)

@@ -61,7 +61,7 @@ class ExamReader:
         self.notes = chosen.notes
         self.columns = chosen.of_exams.positions
         id_columns = [column for column in ID_COLUMNS if column in chosen.available]
-        self.key = chosen.of_exams.position(id_columns[0]) if id_columns else self.columns[0]
+        self.key = chosen.of_exams.key_position(id_columns[0]) if id_columns else self.columns[0]
         self.grouped = id_columns != ["exam_id"]
         """Whether rows may share the key. Without any id, rows that are alike must come in one batch."""
 
@@ -77,7 +77,7 @@ class ExamReader:
     def related(self, tables: Mapping[str, Table]) -> list[Related]:
         """Return how the diagnoses and the deaths join the exams, which is by woman."""
         return [
-            Related(tables[key], column_map.positions, column_map.position("person_id"), self.key)
+            Related.by(tables[key], column_map, "person_id", self.key)
             for key, column_map in self.chosen.of_dated_tables.items()
         ]
 
