@@ -11,7 +11,18 @@ import pyarrow.compute as pc
 from riskspark.core.arrays import Floats
 from riskspark.inputs import values
 
-Unit = Literal["day", "second", "millisecond", "leap millisecond", "week", "month", "quarter", "half", "span"]
+Unit = Literal[
+    "day",
+    "second",
+    "second of a date",
+    "millisecond",
+    "leap millisecond",
+    "week",
+    "month",
+    "quarter",
+    "half",
+    "span",
+]
 """What is counted from the package's origin. A span is a length of time in seconds, and has no origin."""
 
 PERIODS = ("week", "month", "quarter", "half")
@@ -27,7 +38,11 @@ _FORMATS: dict[str, dict[Unit, str]] = {
         "quarter": r"%-?tq.*",
         "half": r"%-?th.*",
     },
-    "spss": {"second": r"[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR", "span": r"[DM]?TIME"},
+    "spss": {
+        "second of a date": r"[AEJS]?DATE|MOYR|QYR|WKYR",
+        "second": r"DATETIME|YMDHMS",
+        "span": r"[DM]?TIME",
+    },
     "sas": {
         "second": (
             r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|([BE]|IS)8601(D[NTXZ]|LX)"
@@ -88,7 +103,7 @@ def as_times(column: pa.Array, package: str, unit: Unit) -> pa.Array:
     is_beyond = (days < _FIRST_DAY) | (days > _LAST_DAY)
     is_no_date = is_missing | is_beyond
 
-    if unit == "day" or unit in PERIODS:
+    if unit in ("day", "second of a date", *PERIODS):
         times = pa.array(np.where(is_no_date, 0, days).astype(np.int32), pa.date32(), mask=is_no_date)
     else:
         milliseconds = np.rint(np.where(is_no_date, 0, seconds) * 1000).astype(np.int64)
@@ -97,7 +112,7 @@ def as_times(column: pa.Array, package: str, unit: Unit) -> pa.Array:
 
 
 def _seconds_since_1970(counts: Floats, package: str, unit: Unit, is_single: bool) -> Floats:
-    seconds_in_unit = {"day": _SECONDS_PER_DAY, "second": 1}.get(unit, 0.001)
+    seconds_in_unit = {"day": _SECONDS_PER_DAY, "second": 1, "second of a date": 1}.get(unit, 0.001)
     seconds = counts * seconds_in_unit + values.day_number(_ORIGINS[package]) * _SECONDS_PER_DAY
     if unit == "leap millisecond":
         midnights = np.sort(_AFTER_LEAP_SECONDS).astype(np.int64)

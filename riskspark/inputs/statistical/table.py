@@ -61,9 +61,7 @@ class StatisticalTable:
         self._assumed_code_page = False
         try:
             check_whole(path)
-        except InputError:
-            raise
-        except (OSError, ValueError, struct.error) as error:
+        except (OSError, ValueError, IndexError, struct.error) as error:
             raise self._unreadable(error) from None
         with path.open("rb") as file:
             start = file.read(80)
@@ -252,8 +250,10 @@ class StatisticalTable:
                 self._path, f"it holds less than its header states, or is no file of {self._package}"
             )
         is_bad_text = isinstance(error, UnicodeError) or any(sign in said for sign in _SIGNS_OF_BAD_TEXT)
-        kind = _BadTextError if is_bad_text else InputError
-        return kind(f"Cannot read {self._path} as a file of {self._package}: {error!s:.200}")
+        message = f"Cannot read {self._path} as a file of {self._package}: {error!s:.200}."
+        if is_bad_text:
+            return _BadTextError(message)
+        return InputError(f"{message} It may be cut short, or be of another format.")
 
 
 def _as_array(cells: pd.Series, arrow_type: pa.DataType) -> pa.Array:

@@ -36,18 +36,19 @@ def read_sheet(path: Path, sheet_name: str | None) -> Sheet:
             sheet, notes = _chosen_sheet(book, path, sheet_name)
             rows = sheet.to_python(skip_empty_area=False)
             sheet_number = book.sheet_names.index(sheet.name)
-        markup = xls.read_markup(records, sheet_number) if records else _markup_in_archive(path, sheet.name)
-    except InputError:
-        raise
     except EOFError:
         raise InputError(f"{path} is cut short: the end of the workbook is missing. Copy it again.") from None
     except (CalamineError, *_DAMAGE) as error:
         raise InputError(f"Cannot read {path} as a workbook: {error}") from None
 
+    try:
+        markup = xls.read_markup(records, sheet_number) if records else _markup_in_archive(path, sheet.name)
+    except _DAMAGE:  # Some program has laid the file out in a way that calamine forgives.
+        markup = None
     if markup is None:
         template = (
             "In {file}, merged cells and errors are read as blanks, and hidden rows are read: "
-            "save it as .xlsx to have them checked."
+            "save it from a spreadsheet as .xlsx to have them checked."
         )
         notes.append(Note("workbook_markup_unread", template, file=str(path)))
     return Sheet(rows, markup or Markup(), notes)

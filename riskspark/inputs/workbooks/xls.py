@@ -1,5 +1,6 @@
 """The markup of a sheet of an .xls file: a stream of BIFF records (MS-XLS) in a compound file (MS-CFB)."""
 
+import re
 from collections.abc import Iterator
 from struct import unpack_from
 
@@ -29,6 +30,12 @@ _RESULT_IS_ERROR = 2
 _RESULT_IS_EMPTY = 3
 _EMPTY_TEXT_TOKEN = b"\x17\x00"
 _SHARED_FORMULA_TOKEN = b"\x01"
+_SUMMARY_TOKENS = re.compile(
+    rb"(?:\x1e..)?"  # the number that SUBTOTAL takes
+    rb"[\x25\x45\x65]....(.).\1."  # a range within one column
+    rb"(?:\x19\x10..|[\x22\x42\x62].(?:[\x00\x04-\x07\x0c\xa9\xe3]\x00|\x58\x01))",  # SUM, AVERAGE and the like
+    re.DOTALL,
+)
 _ERRORS = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!", 42: "#N/A"}
 
 
@@ -57,10 +64,10 @@ def workbook_stream(content: bytes) -> bytes:
             continue
         start, size = unpack_from("<2I", directory, entry + 116)
         if size >= _SMALL_STREAMS_BELOW:
-            return stream(start)[:size]
+            return _joined(sectors, sector_bytes, _chain(start, following), size)
         small_sectors = stream(unpack_from("<I", directory, 116)[0])
         chain = _chain(start, _numbers(stream(small_table_start)))
-        return _joined(small_sectors, _SMALL_SECTOR_BYTES, chain)[:size]
+        return _joined(small_sectors, _SMALL_SECTOR_BYTES, chain, size)
     return b""
 
 
@@ -76,11 +83,12 @@ def _chain(start: int, following: list[int]) -> list[int]:
     return chain
 
 
-def _joined(sectors: bytes, sector_bytes: int, numbers: list[int]) -> bytes:
+def _joined(sectors: bytes, sector_bytes: int, numbers: list[int], size: int | None = None) -> bytes:
+    """Return the content of some sectors, or its first `size` bytes. A file's last sector need not be full."""
     joined = b"".join(sectors[number * sector_bytes : (number + 1) * sector_bytes] for number in numbers)
-    if len(joined) < len(numbers) * sector_bytes:
+    if len(joined) < (size or len(numbers) * sector_bytes):
         raise EOFError
-    return joined
+    return joined[:size]
 
 
 def read_markup(stream: bytes, sheet_number: int) -> Markup:
@@ -117,7 +125,7 @@ def _records(stream: bytes, offset: int) -> Iterator[tuple[int, bytes]]:
 
 
 def _add_formulas(markup: Markup, formulas: dict[Cell, bytes]) -> None:
-    """Record the formulas whose result is an error, is provisional or is absent.
+    """Record the formulas that sum up a column, and those whose result is an error, provisional or absent.
 
     A program that cannot calculate saves empty text for each result. A true result may be empty too, so it is
     taken for absent only if every formula of the sheet has it, and this one cannot be seen to return "".
@@ -126,6 +134,9 @@ def _add_formulas(markup: Markup, formulas: dict[Cell, bytes]) -> None:
     all_are_empty = list(kinds_of_result.values()).count(_RESULT_IS_EMPTY) == len(formulas)
     for cell, body in formulas.items():
         tokens = body[22:]
+        summary = _SUMMARY_TOKENS.fullmatch(tokens)
+        if summary and ord(summary[1]) == cell[1]:
+            markup.summaries.add(cell)
         may_return_empty = _EMPTY_TEXT_TOKEN in tokens or tokens.startswith(_SHARED_FORMULA_TOKEN)
         if kinds_of_result.get(cell) == _RESULT_IS_ERROR:
             markup.errors[cell] = _ERRORS.get(body[8], "#VALUE!")
