@@ -49,6 +49,10 @@ def results(exams):
     return riskspark.screening(exams, model_of(exams), intervals=6, folds=3, imputation={"sets": 10})
 
 
+def test_the_apparent_auc_says_that_its_imputations_saw_the_outcomes(results):
+    assert "imputed from the outcomes" in metric(results, "auc").note
+
+
 def test_the_score_of_an_exam_with_a_blank_is_the_same_for_cases_as_for_others(exams, results):
     scores = results.scores.set_index(results.scores.person_id.astype(int)).absolute_risk[exams.person_id]
     of_blanks = scores[exams.x0.isna().to_numpy()].groupby(exams.outcome)

@@ -159,6 +159,9 @@ def auc_not_estimated(cases: int) -> ResultRows:
     return results
 
 
+_IMPUTED_FROM_OUTCOMES = "it is raised by values that were imputed from the outcomes: use auc_cross_validated"
+
+
 def auc_results(aucs: Floats, variances: Floats, held_out_aucs: Floats, cases: int) -> ResultRows:
     """Return the rows of the apparent AUC and, if there are folds, of the cross-validated one and the optimism.
 
@@ -171,7 +174,8 @@ def auc_results(aucs: Floats, variances: Floats, held_out_aucs: Floats, cases: i
     pooled = Pooled.of_scalar(aucs, variances)
     apparent = float(pooled.estimate[0])
     se = float(pooled.se[0])
-    results.add("metrics", metric=AUC.name, **probability(apparent, se), **shared)
+    caveat = _IMPUTED_FROM_OUTCOMES if len(aucs) > 1 else None
+    results.add("metrics", metric=AUC.name, **probability(apparent, se), **shared, note=caveat)
     if not len(held_out_aucs):
         return _with_sound_intervals(results, cases)
 

@@ -13,3 +13,8 @@
   jobs: *jobs
   table: scores
   columns: [absolute_risk]
+- why: The apparent AUC did not say that its imputed values had seen the outcomes.
+  jobs: *jobs
+  table: metrics
+  where: metric == "auc"
+  columns: [note]
