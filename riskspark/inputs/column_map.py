@@ -16,14 +16,18 @@ from riskspark.core.arrays import Ints, Mask
 from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.notes import Note
 from riskspark.inputs.header import Header, loosely
+from riskspark.inputs.notation import names_dates
 from riskspark.inputs.recoding import check_direction, recoded
 from riskspark.inputs.settings import PER_UNIT, Input, TableSource
+from riskspark.inputs.time_zones import Choice
 from riskspark.inputs.value_labels import ValueLabels, with_labels
-from riskspark.inputs.values import as_exact, is_exact, spelling, with_numbers, without
+from riskspark.inputs.values import as_exact, is_exact, numbers, spelling, with_numbers, without
 
 Route = tuple[str, ...]
 """Columns that together give one quantity, such as (birth_date, entry_date) for the entry age."""
 
+_DECIMALS_OF_DURATION = 10
+"""A duration of whole days comes back from years as that whole number, and so matches a code for missing."""
 _NEAR_MISS_SIMILARITY = 0.75
 """From this similarity on, by difflib's ratio, an unread column looks like a misspelt optional one."""
 
@@ -47,6 +51,8 @@ class ColumnMap:
         self._measured = measured
         self._mapped = settings.columns
         self._constants = settings.constants
+        self._time_zone = settings.time_zone
+        self._clocks: dict[str, Choice] = {}
         self._asked_for: set[str] = set()
         self._matches: dict[str, list[str]] = {}
         self.missing = settings.missing
@@ -164,8 +170,21 @@ class ColumnMap:
         for name in best:
             if len(self._matching(name)) > 1:
                 raise InputError(f"The {self._noun} has two columns named {self.theirs(name)!r}: rename one.")
+            if name not in self.chosen and names_dates(name) and self._matching(name):
+                self._choose_clock(name)
             self.chosen[name] = None
         return best
+
+    def _choose_clock(self, ours: str) -> None:
+        """Settle the time zone in which a column's timestamps have their dates."""
+        header = self._header
+        choice = header.instants.choose(
+            self.position(ours), self.theirs(ours), self._time_zone, header.first_rows
+        )
+        if choice:
+            self._clocks[ours] = choice
+        if choice and choice.note:
+            self.notes.append(choice.note)
 
     def _has_all(self, route: Route) -> bool:
         self._asked_for.update(route)
@@ -296,7 +315,17 @@ class ColumnMap:
         if self.lacks(ours):  # the measurements fill it in
             return pa.repeat(pa.scalar(None, pa.string()), rows)
         position = self.position(ours)
-        return self._header.notation.standard(by_position[position], ours, position, read=by_position)
+        column = self._with_times_read(ours, by_position[position])
+        return self._header.notation.standard(column, ours, position, read=by_position)
+
+    def _with_times_read(self, ours: str, column: pa.Array) -> pa.Array:
+        """Return instants as local times, and a duration as a number in any unit that the job states for it."""
+        if ours in self._clocks:
+            return self._clocks[ours].in_local_time(column)
+        if pa.types.is_duration(column.type) and ours in self.units:
+            in_unit = numbers(column).values * PER_UNIT[self.units[ours]]
+            return pa.array(np.round(in_unit, _DECIMALS_OF_DURATION), from_pandas=True)
+        return column
 
     def _missing_values(self, ours: str) -> list[object]:
         """Return a column's missing codes as they are read, which for a labelled code is as its label."""

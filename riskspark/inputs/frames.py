@@ -1,7 +1,21 @@
 """Converting the columns of a pandas DataFrame to Arrow."""
 
+from datetime import datetime
+
 import pandas as pd
 import pyarrow as pa
+
+from riskspark.inputs.time_zones import UTC, Choice, Instants, NamedZone, standard_zone
+
+
+def instants_in(frame: pd.DataFrame) -> Instants:
+    """Return which columns hold timestamps in UTC. `pandas_column` gives those of other zones in local time."""
+    zones = {}
+    for position, dtype in enumerate(frame.dtypes):
+        zone = getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)
+        if zone is not None and standard_zone(str(zone)) == UTC:
+            zones[position] = UTC
+    return Instants(zones)
 
 
 def pandas_column(frame: pd.DataFrame, position: int) -> pa.Array:
@@ -17,11 +31,21 @@ def pandas_column(frame: pd.DataFrame, position: int) -> pa.Array:
         array = array.combine_chunks()
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
+    if pa.types.is_timestamp(array.type) and array.type.tz:
+        return _local_times(column, array)
     if isinstance(array.type, pa.BaseExtensionType):  # intervals and periods
         return _as_text(column)
     if pa.types.is_null(array.type):
         return array.cast(pa.string())
     return array
+
+
+def _local_times(column: pd.Series, instants: pa.Array) -> pa.Array:
+    """Return the local times of objects, categories or Arrow's timestamps. Each may have its own zone."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return Choice(NamedZone(standard_zone(instants.type.tz) or UTC)).in_local_time(instants)
+    times = [value.replace(tzinfo=None) if isinstance(value, datetime) else None for value in column]
+    return pa.array(times, from_pandas=True)
 
 
 def _as_text(column: pd.Series) -> pa.Array:

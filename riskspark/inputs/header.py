@@ -10,6 +10,7 @@ import pyarrow as pa
 from riskspark.core.errors import listing
 from riskspark.core.notes import Note
 from riskspark.inputs.notation import Notation
+from riskspark.inputs.time_zones import UTC, Instants
 from riskspark.inputs.value_labels import ValueLabels
 
 HEADER_SAMPLE_ROWS = 60
@@ -30,6 +31,8 @@ class Header(list[str]):
         super().__init__(names)
         self.notation = notation or Notation()
         self.notes = list(notes)
+        self.instants = Instants(dict.fromkeys(self.notation.utc_columns, UTC))
+        """The columns whose dates depend on a time zone."""
         self.labels: Mapping[str, ValueLabels] = {}
         """By column, the labels that are read in place of its codes."""
         self.has_failed_cells = False

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from riskspark.core.errors import InputError
 from riskspark.inputs.settings import Reading
+from riskspark.inputs.time_zones import UTC_TEXT
 
 _MARKS = (".", ",")
 _DECIMAL = {mark: rf"^\s*[+-]?[0-9]*[{mark}][0-9]+([eE][+-]?[0-9]+)?\s*$" for mark in _MARKS}
@@ -24,6 +25,11 @@ _THOUSANDS = rf"^\s*[+-]?[1-9][0-9]{{0,2}}({_THOUSANDS_MARK}[0-9]{{3}})+"
 """The start of a number such as 1.234.567,8 or 1 234,5, up to its decimal comma."""
 _YEAR_LAST = re.compile(r"^\s*([0-9]{1,2})[./-]([0-9]{1,2})[./-]([0-9]{4})(\s.*)?$")
 _YEAR_FIRST = {"dmy": r"\3-\2-\1", "mdy": r"\3-\1-\2"}
+
+
+def names_dates(name: str) -> bool:
+    """Return whether one of our names is that of a column of dates."""
+    return name.endswith(("date", "capture_end"))
 
 
 def could_be_thousands(text: str) -> bool:
@@ -50,6 +56,8 @@ class Notation:
     """The order that a day above 12 has proved, by column."""
     code_page_of: str | None = None
     """The file's name, if it is neither UTF-8 nor of a stated encoding, and so was read as Latin-1."""
+    utc_columns: frozenset[int] = frozenset()
+    """The columns that have instants in UTC, such as 2014-12-31T23:00:00Z."""
 
     @classmethod
     def of(cls, options: Reading, columns: Sequence[Collection[str]] = (), delimiter: str = ",") -> "Notation":
@@ -65,18 +73,20 @@ class Notation:
             order = None if options.date_order else _proved_date_order(texts)
             if order:
                 date_orders[position] = order
-        return cls(decimal, frozenset(proved_marks), options.date_order, date_orders)
+        utc_columns = frozenset(position for position, texts in enumerate(columns) if _has_utc(texts))
+        return cls(decimal, frozenset(proved_marks), options.date_order, date_orders, utc_columns=utc_columns)
 
     def together_with(self, others: Sequence["Notation"], folder: object) -> "Notation":
         """Return the notation of a table in several parts, any of which may prove what the others do not."""
         proved_marks = self.proved_marks
         date_orders = dict(self.date_orders)
+        utc_columns = self.utc_columns.union(*(other.utc_columns for other in others))
         for other in others:
             proved_marks |= other.proved_marks
             for position, order in other.date_orders.items():
                 if date_orders.setdefault(position, order) != order:
                     raise InputError(f"The parts in {folder} differ in how they write dates: save them alike.")
-        return replace(self, proved_marks=proved_marks, date_orders=date_orders)
+        return replace(self, proved_marks=proved_marks, date_orders=date_orders, utc_columns=utc_columns)
 
     def standard(self, column: pa.Array, name: str, position: int, read: Collection[int]) -> pa.Array:
         """Return a column with decimal points in its numbers, or with the year first in its dates.
@@ -94,7 +104,7 @@ class Notation:
             return column
 
         order = self.date_order or self.date_orders.get(position)
-        if order and name.endswith(("date", "capture_end")):
+        if order and names_dates(name):
             return pc.replace_substring_regex(column, _YEAR_LAST.pattern, _YEAR_FIRST[order])
 
         if self.decimal:
@@ -148,6 +158,10 @@ def _proves_decimal_mark(texts: Collection[str], mark: str) -> bool:
     decimal = re.compile(_DECIMAL[mark])
     doubtful = re.compile(_DECIMAL_OR_THOUSANDS[mark])
     return any(decimal.match(text) and not doubtful.match(text) for text in texts)
+
+
+def _has_utc(texts: Collection[str]) -> bool:
+    return any(re.match(UTC_TEXT, text) for text in texts if ":" in text)
 
 
 def _proved_date_order(texts: Collection[str]) -> str | None:

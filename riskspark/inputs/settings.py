@@ -12,6 +12,7 @@ from riskspark.core.arrays import DAYS_PER_YEAR
 from riskspark.core.errors import listing
 from riskspark.core.settings import Listed, Location, Settings, Value
 from riskspark.inputs.spelling import level_key
+from riskspark.inputs.time_zones import standard_zone
 
 Unit = Literal["years", "months", "weeks", "days", "percent", "per_1000", "per_100000"]
 PER_UNIT = {
@@ -57,6 +58,9 @@ class Reading(Settings):
     date_order: Literal["dmy", "mdy"] | None = None
     """Whether the day or the month comes first in a date such as 03/04/2015. Without it, a day above 12 in the
     same column must show the order."""
+    time_zone: str | None = None
+    """The zone, such as `Europe/Copenhagen` or `+01:00`, in which to take the dates of timestamps that are in
+    UTC or name no zone. Without it, they are read as local midnights if the first rows all are."""
     sheet: str | None = None
     """The name of the workbook's sheet to read. It is needed only if several sheets have data."""
     value_labels: bool = True
@@ -72,6 +76,13 @@ class Reading(Settings):
         except LookupError:
             raise ValueError(f"there is no encoding {encoding!r}: write one such as utf-8 or cp1252") from None
         return codecs.lookup(encoding).name.removesuffix("-sig")
+
+    @field_validator("time_zone")
+    @classmethod
+    def _standard_name_of_zone(cls, zone: str | None) -> str | None:
+        if zone is not None and standard_zone(zone) is None:
+            raise ValueError(f"there is no time zone {zone!r}: write one such as Europe/Copenhagen or '+01:00'")
+        return zone and standard_zone(zone)
 
     @field_validator("delimiter", mode="before")
     @classmethod
@@ -144,6 +155,9 @@ class Input(TableSource):
     a competing event."""
     end_of_follow_up: date | None = None
     """The date at which everyone who is still followed is censored. A cohort then needs `entry_date`."""
+    keep_zero_follow_up: bool = False
+    """Whether to keep those whose exit is on the day of entry, as if it came a moment later. An event on that
+    day may be a case that was there already, so such rows are otherwise rejected."""
     max_rejected: float = Field(default=0.01, ge=0, le=1)
     """The largest share of the eligible rows that may be rejected. With more, the job fails."""
 

@@ -31,7 +31,8 @@ def test_a_function_has_the_keys_of_its_kind_and_no_others(kind):
 
     assert keys - keywords <= {"job", "input"}
     assert keywords - keys - set(Input.model_fields) == NOT_KEYS
-    assert set(Input.model_fields) - keywords <= {"path", "table", "events", *Reading.model_fields}
+    refused = {"keep_zero_follow_up"} if kind == "screening" else set()
+    assert set(Input.model_fields) - keywords <= {"path", "table", "events", *Reading.model_fields, *refused}
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from riskspark.engine.udf import struct_udf
+from riskspark.engine.udf import header_of, struct_udf
 from riskspark.inputs.column_map import ColumnMap
-from riskspark.inputs.header import Header
 from riskspark.inputs.people import Rejections
 from riskspark.models.catalogue import build_models
 from riskspark.output.tables import SCHEMAS, table_of
@@ -25,7 +24,7 @@ def risks_as_column(request: Request) -> Any:
     """Return a Spark column with the scores of the request's one model at its one horizon."""
     settings = request.settings
     assert isinstance(settings, CohortSettings)
-    column_map = ColumnMap(Header(request.data.columns), settings.input)
+    column_map = ColumnMap(header_of(request.data), settings.input)
     models = build_models(Inputs(request).model_entries(settings.models), request.folder)
     scorer = Scorer(settings.cohort_needs(), models, column_map)
     return struct_udf(request.data, column_map.positions, partial(_risks, scorer), SCHEMA)

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
-from riskspark.core.arrays import CENSORED, OLDEST_AGE, TIE, Floats
-from riskspark.core.errors import InputError
+from riskspark.core.arrays import CENSORED, MOMENT, OLDEST_AGE, TIE, Floats, Ints
+from riskspark.core.errors import InputError, JobError
 from riskspark.core.notes import Note
-from riskspark.inputs import values
+from riskspark.inputs import single_precision, values
 from riskspark.inputs.cohort import (
     ENTRY_ROUTES,
     EXIT_ROUTES,
+    ID_ROUTES,
     IN_MONTHS,
     RAREST_AGE,
     ROUNDING,
@@ -24,6 +25,7 @@ from riskspark.inputs.cohort import (
 )
 from riskspark.inputs.column_map import ColumnMap, Route
 from riskspark.inputs.people import People, Rejections
+from riskspark.pipelines.cohort.consecutive_rows import join_by_years, keep_rows_without_time, place_by_dates
 from riskspark.pipelines.cohort.late_entry import UnreadStart
 from riskspark.pipelines.cohort.needs import CohortNeeds
 from riskspark.pipelines.cohort.weights import WeightColumn
@@ -31,6 +33,8 @@ from riskspark.pipelines.cohort.weights import WeightColumn
 _START_STOP = ("stop", "start")
 _NCI_EXIT = ("T2",)
 """In NCI's layout T2 is the age to project to, so any other column says better when follow-up ended."""
+_BETWEEN_DATES = ("exit_date", "entry_date")
+_OR_KEEP = "; to keep an exit on the day of entry, set input.keep_zero_follow_up: true"
 _NOTES_IF_UNREAD = {
     "competing": "The column {columns} was not used. If it marks competing events, code them as 2 in `event`.",
     "count": "The column {columns} was not used: a row is one person. If it is more, give each her own row.",
@@ -52,6 +56,12 @@ class TimesReader:
         self._sampling = needs.sampling
         self._landmark = needs.landmark
         self._unread_start: UnreadStart | None = None
+        self._has_several_rows = needs.start_stop and self.exit is not None
+        self._keeps_zero = needs.source.keep_zero_follow_up
+        if self._keeps_zero and self.exit is None:
+            raise JobError(
+                "This job reads no follow-up, so it cannot use input.keep_zero_follow_up: remove it."
+            )
 
         self._end = needs.source.end_of_follow_up
         if self._end:
@@ -102,22 +112,20 @@ class TimesReader:
         people = People(columns, rejections, np.empty(len(rejections.accepted)))
         dates = {name: date_in_days(people, columns[name], name) for name in self._date_columns()}
 
-        times = Times(_read_route(self.entry, people, dates))
+        times = Times(self._read_route(self.entry, people, dates))
         people.reject(
             (times.entry_age < 0) | (times.entry_age > OLDEST_AGE),
             self.entry[0],
             f"the entry age is not 0 to {OLDEST_AGE:g}: give ages in years, or set input.units",
         )
         if self.exit:
-            times.follow_up = _read_follow_up(self.exit, people, dates, times.entry_age)
+            times.follow_up = self._read_follow_up(self.exit, people, dates, times.entry_age)
         if self._event_codes is not None:
             times.event = read_events(people, columns["event"], self._event_codes, self._codes_are_stated)
         if self._unread_start:
             self._unread_start.count(columns, times, rejections.signs)
         if self.exit:
-            self._end_follow_up(people, times, self.exit[0], dates)
-        if self.exit == _START_STOP:
-            _begin_at_start(people, times)
+            self._place_follow_up(people, times, self.exit, dates)
         if self._weight and self.weighted:
             times.weight = self._weight.read(people)
         cluster = self._sampling.cluster if self._sampling else None
@@ -132,11 +140,78 @@ class TimesReader:
             names.append("entry_date")
         return [name for name in dict.fromkeys(names) if name.endswith("_date")]
 
-    def _end_follow_up(self, people: People, times: Times, column: str, dates: Dates) -> None:
-        """Cut follow-up at the study's end, check its length, and set the potential follow-up."""
+    def _read_route(self, route: Route, people: People, dates: Dates) -> Floats:
+        """Return a column of years, or the years from the route's second date to its first."""
+        if route[0] in dates:
+            later, earlier = route
+            return values.years_between(dates[earlier], dates[later])
+        years = people.number(route[0])
+        if self.exit is None:  # No times are compared, so none need tie.
+            return years
+        return single_precision.as_meant(years, people.raw_column(route[0]))
+
+    def _read_follow_up(self, route: Route, people: People, dates: Dates, entry_age: Floats) -> Floats:
+        """Return the years from entry to exit."""
+        column = route[0]
+        follow_up = self._read_route(route, people, dates)
+        counts_from_entry = column in ("follow_up", "stop") or route == _BETWEEN_DATES
+        if not counts_from_entry:
+            follow_up = follow_up - entry_age
+        if column not in (*dates, "stop"):
+            written = people.raw_column(column)
+            follow_up = single_precision.follow_up_as_meant(
+                follow_up, entry_age, written, not counts_from_entry
+            )
+        people.reject(follow_up < -TIE, column, "exit is before entry: check both")
+        if not self._has_several_rows:
+            self._reject_if_zero(people, follow_up, column, "exit must be after entry")
+        return follow_up
+
+    def _reject_if_zero(self, people: People, years: Floats, column: str, rule: str) -> None:
+        """Reject the rows with negative years, and those with none unless the job keeps them."""
+        people.reject(years < -TIE, column, f"no follow-up: {rule}")
+        if not self._keeps_zero:
+            people.reject(years <= TIE, column, f"no follow-up: {rule}{_OR_KEEP}")
+
+    def _place_follow_up(self, people: People, times: Times, route: Route, dates: Dates) -> None:
+        """Give each row the span of time in which it is at risk."""
+        person = _person_of_rows(people) if self._has_several_rows else None
+        first_day = dates.get("entry_date")
+        start: Floats | float = 0.0
+        if person is not None and route[0] == "exit_date" and "entry_date" in (*self.entry, *route):
+            first_day, start = place_by_dates(people, person, times, dates["entry_date"], dates["exit_date"])
+
         if self._end:
+            assert first_day is not None
             end = np.full(len(people), float(values.day_number(self._end)))
-            _censor_at(people, times, column, values.years_between(dates["entry_date"], end))
+            years_to_end = values.years_between(first_day, end) - start
+            self._reject_if_zero(people, years_to_end, "entry_date", "entry must be before end_of_follow_up")
+            _censor_at(people, times, route[0], years_to_end)
+        self._check_length(people, times, route[0])
+        if route == _START_STOP:
+            _begin_at_start(people, times)
+        if person is not None:
+            self._join_rows(people, person, times, route)
+        if self._keeps_zero:
+            _give_a_moment(people, times)
+
+    def _join_rows(self, people: People, person: Ints, times: Times, route: Route) -> None:
+        """Make a person's start-stop rows meet where they are meant to, and reject those that have no time."""
+        assert times.follow_up is not None
+        rule = "exit must be after entry"
+        if route == _START_STOP:
+            rule = "stop must be after start, and in the same unit"
+        people.reject(times.follow_up < -TIE, route[0], f"no follow-up: {rule}")
+
+        has_dates = route != _START_STOP and ("entry_date" in self.entry) != (route[0] == "exit_date")
+        if route != _BETWEEN_DATES:
+            join_by_years(people, person, times, has_lengths=route == ("follow_up",), has_dates=has_dates)
+        if self._keeps_zero:
+            keep_rows_without_time(people, person, times)
+        self._reject_if_zero(people, times.follow_up, route[0], rule)
+
+    def _check_length(self, people: People, times: Times, column: str) -> None:
+        """Check the length of follow-up, and set the potential follow-up."""
         assert times.follow_up is not None
         exit_age = times.entry_age + times.follow_up
         people.reject(
@@ -184,30 +259,15 @@ def _has_only_start_stop(column_map: ColumnMap) -> bool:
     return present == [_START_STOP]
 
 
-def _read_route(route: Route, people: People, dates: Dates) -> Floats:
-    """Return a column of years, or the years from the route's second date to its first."""
-    if len(route) == 1:
-        return people.number(route[0])
-    later, earlier = route
-    return values.years_between(dates[earlier], dates[later])
-
-
-def _read_follow_up(route: Route, people: People, dates: Dates, entry_age: Floats) -> Floats:
-    """Return the years from entry to exit."""
-    column = route[0]
-    follow_up = people.number("stop") if route == _START_STOP else _read_route(route, people, dates)
-    counts_from_entry = column in ("follow_up", "stop") or route[-1] == "entry_date"
-    if not counts_from_entry:
-        follow_up = follow_up - entry_age
-    people.reject(follow_up < -TIE, column, "exit is before entry: check both")
-    people.reject(follow_up <= TIE, column, "no follow-up: exit must be after entry")
-    return follow_up
+def _person_of_rows(people: People) -> Ints:
+    """Return a number for each row's person."""
+    id_column = next(name for (name,) in ID_ROUTES if people.has(name))
+    return values.key_numbers(people.raw_column(id_column))
 
 
 def _censor_at(people: People, times: Times, column: str, years_to_end: Floats) -> None:
     """Censor everyone who was followed past the study's end."""
     assert times.follow_up is not None
-    people.reject(years_to_end <= TIE, "entry_date", "no follow-up: entry must be before end_of_follow_up")
     past_end = times.follow_up > years_to_end + TIE
     people.note(past_end, "Follow-up was cut at end_of_follow_up")
     if times.event is not None:
@@ -223,9 +283,16 @@ def _censor_at(people: People, times: Times, column: str, years_to_end: Floats) 
 def _begin_at_start(people: People, times: Times) -> None:
     """Make each start-stop row's entry age and follow-up those of its own span."""
     assert times.follow_up is not None
-    times.start = people.number("start", low=0)
+    times.start = single_precision.as_meant(people.number("start", low=0), people.raw_column("start"))
     times.entry_age = times.entry_age + times.start
     times.follow_up = times.follow_up - times.start
-    people.reject(
-        times.follow_up <= TIE, "stop", "no follow-up: stop must be after start, and in the same unit"
-    )
+
+
+def _give_a_moment(people: People, times: Times) -> None:
+    """Give those who leave on the day of entry a moment at risk, which is before any other exit."""
+    assert times.follow_up is not None
+    has_no_time = np.abs(times.follow_up) <= TIE
+    people.note(has_no_time, "An exit on the day of entry was kept, as if it came a moment later")
+    times.follow_up = np.where(has_no_time, MOMENT, times.follow_up)
+    if times.potential_follow_up is not None:
+        times.potential_follow_up = np.maximum(times.potential_follow_up, MOMENT)

@@ -103,6 +103,8 @@ class ScreeningSettings(JobSettings):
             raise ValueError(f"the horizons of a screening job are in years, not {listing(not_in_years)}")
         if self.input.events:
             raise ValueError("a screening job reads outcome and competing as 0 or 1: remove input.events")
+        if self.input.keep_zero_follow_up:
+            raise ValueError("a screening job has exams and no follow-up: remove input.keep_zero_follow_up")
         if not self.diagnoses and (self.deaths or self.records or self.input.end_of_follow_up):
             raise ValueError("deaths, records and input.end_of_follow_up are for dated exams: add `diagnoses`")
         if self.diagnoses and self.draws_single_exams:
