@@ -15,7 +15,9 @@ import pyarrow.compute as pc
 from riskspark.core.arrays import Ints
 from riskspark.inputs.keys import loose_keys
 
-SHARED, BARE, ORPHAN = "shared", "bare", "orphan"
+SHARED = "shared"
+BARE = "bare"
+ORPHAN = "orphan"
 LONGEST_FORM = 64
 """Keys of this many characters or more count as of one length."""
 

@@ -26,9 +26,14 @@ INSIGNIFICANT = r"(?:^0+|([a-z])[ _-]*0*|([ _/-])0+)([0-9])"
 def plain_keys(text: pa.Array) -> pa.Array:
     """Return the key of each text, which must not be null."""
     keys = pc.utf8_trim(text, " ")
-    if not (has_any_of(keys, b".+") or pc.any(pc.starts_with(keys, "0E-")).as_py()):
+    # Each pattern is tried only where a much quicker test finds that it could match.
+    if has_any_of(keys, b".") and any(pc.any(pc.ends_with(keys, end)).as_py() for end in (".0", "00")):
+        keys = pc.replace_substring_regex(keys, ZERO_DECIMALS, r"\1")
+    may_be_from_java = has_any_of(keys, b"E") and (
+        has_any_of(keys, b".") or pc.any(pc.starts_with(keys, "0E-")).as_py()
+    )
+    if not (has_any_of(keys, b"+") or may_be_from_java):
         return keys
-    keys = pc.replace_substring_regex(keys, ZERO_DECIMALS, r"\1")
     has_exponent = pc.match_substring_regex(keys, WITH_EXPONENT)
     if not pc.any(has_exponent).as_py():
         return keys
@@ -38,7 +43,7 @@ def plain_keys(text: pa.Array) -> pa.Array:
 
 
 def has_any_of(text: pa.Array, characters: bytes) -> bool:
-    """Say whether any text has one of these characters. It is far quicker than a pattern, and spares one."""
+    """Say whether any text has one of these characters."""
     _, offsets, content = text.buffers()
     if not len(text) or content is None:
         return False

@@ -37,10 +37,10 @@ def check_direction(first_rows: pa.Array, codes_by_value: CodesByValue, where: s
     codes = list(chain(*codes_by_value.values()))
     if _found_among(codes, present):
         return []
-    found = _found_among(list(codes_by_value), present)
-    if not found:
+    values_present = _found_among(list(codes_by_value), present)
+    if not values_present:
         return []
-    value = found[0]
+    value = values_present[0]
     template = (
         "The first rows have none of the codes under {where}, but they have {value}. "
         "If that is your code for {code}, write {{{code}: {value}}}: our value comes first."
@@ -48,7 +48,7 @@ def check_direction(first_rows: pa.Array, codes_by_value: CodesByValue, where: s
     note = Note(
         "values_perhaps_reversed", template, where=where, value=value, code=_first_code(codes_by_value, value)
     )
-    if sum(map(_is_number, found)) > 1 and not any(map(_is_number, codes)):
+    if sum(map(_is_number, values_present)) > 1 and not any(map(_is_number, codes)):
         raise JobError(str(note))
     return [note]
 

@@ -73,7 +73,8 @@ def test_a_file_gives_the_same_risk_however_it_was_saved(form, risks):
 
 
 def test_each_family_has_the_header_above_it_and_no_other(risks):
-    second, third = relatives("B", onset=35), relatives("C")
+    second = relatives("B", onset=35)
+    third = relatives("C")
     alone = risks(PLAIN) | risks(text_of(*OTHER_HEADER, COLUMNS, *second)) | risks(text_of(COLUMNS, *third))
 
     assert risks(text_of(*HEADER, COLUMNS, *relatives(), *OTHER_HEADER, *second, *third)) == alone

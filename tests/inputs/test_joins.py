@@ -10,7 +10,8 @@ from support import cohort, one, pandas, score
 import riskspark
 from riskspark import RiskSparkError
 
-AS_IF_NO_FAMILY, WITH_HER_MOTHER = 0.01568055, 0.03853262
+AS_IF_NO_FAMILY = 0.01568055
+WITH_HER_MOTHER = 0.03853262
 RATES = {"site": ["a", "b"], "start_age": [0, 0], "end_age": [130, 130], "hazard": [0.01, 0.03]}
 
 
