@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv as pacsv
-import pyarrow.dataset as ds
 from deltalake import DeltaTable
 from deltalake.exceptions import DeltaError
 
@@ -28,6 +27,8 @@ from riskspark.inputs.frames import pandas_column
 from riskspark.inputs.header import Header
 from riskspark.inputs.notation import Notation
 from riskspark.inputs.packaged import read_packaged
+from riskspark.inputs.parquet_parts import ParquetParts, in_type, stored_batches
+from riskspark.inputs.partitions import Partitions
 from riskspark.inputs.settings import Input
 from riskspark.inputs.text_files import csv_records, dialect_of
 
@@ -140,8 +141,40 @@ def _open_packaged(path: str, files: Files, source: Input) -> LocalSource:
 
 def _open_csv(path: str, files: Files, source: Input, batch_rows: int) -> LocalSource:
     dialect = dialect_of(files.parts, source)
-    parts = [Part(str(file), partial(_csv_batches, file, dialect, batch_rows)) for file in files.parts]
-    return LocalSource(path, dialect.header, files.identity(), parts)
+
+    def read(file: Path, columns: list[int]) -> Iterator[pa.RecordBatch]:
+        fields = dialect.fields_in(file)
+        return _csv_batches(file, dialect, batch_rows, [fields[position] for position in columns])
+
+    return _source_of_parts(path, files, dialect.header, read)
+
+
+_ReadFile = Callable[[Path, list[int]], Iterator[pa.RecordBatch]]
+
+
+def _source_of_parts(path: str, files: Files, stored: Header, read: _ReadFile) -> LocalSource:
+    """Return the source of files that have the columns `stored`, and after them those of their folders."""
+    partitions = files.partitions(path, stored)
+    header = Header([*stored, *partitions.names], stored.notation, stored.notes)
+    if partitions.names:
+        read = partial(_with_partitions, read, len(stored), partitions)
+    return LocalSource(
+        path, header, files.identity(), [Part(str(file), partial(read, file)) for file in files.parts]
+    )
+
+
+def _with_partitions(
+    read: _ReadFile, stored_columns: int, partitions: Partitions, file: Path, columns: list[int]
+) -> Iterator[pa.RecordBatch]:
+    """Stream columns of which some may be in the file, and some in the names of its folders."""
+    in_file = [position for position in columns if position < stored_columns]
+    for batch in read(file, in_file or [0]):
+        *arrays, ragged = batch.columns
+        by_position = dict(zip(in_file, arrays, strict=False))
+        for position in set(columns) - set(in_file):
+            value = partitions.value(file.as_posix(), partitions.names[position - stored_columns])
+            by_position[position] = pa.repeat(pa.scalar(value, pa.string()), len(batch))
+        yield _batch_of([by_position[position] for position in columns], ragged)
 
 
 def _csv_batches(path: Path, dialect: Dialect, batch_rows: int, columns: list[int]) -> Iterator[pa.RecordBatch]:
@@ -189,17 +222,23 @@ def _has_a_blank_row(batch: pa.RecordBatch) -> bool:
 
 
 def _open_parquet(path: str, files: Files, source: Input, batch_rows: int) -> LocalSource:
-    partitioning = {"partitioning": "hive", "partition_base_dir": path} if files.partitioned else {}
-    dataset = ds.dataset([str(file) for file in files.parts], format="parquet", **partitioning)
-    header = Header(dataset.schema.names, Notation.of(source))
+    assert files.parquet
+    header = Header(files.parquet.names, Notation.of(source))
+    return _source_of_parts(path, files, header, partial(_parquet_batches, files.parquet, batch_rows))
 
-    def read(fragment: ds.Fragment, columns: list[int]) -> Iterator[pa.RecordBatch]:
-        names = [header[position] for position in columns]
-        for batch in fragment.to_batches(dataset.schema, names, batch_size=batch_rows, batch_readahead=2):
-            yield _batch_of(batch.columns)
 
-    parts = [Part(fragment.path, partial(read, fragment)) for fragment in dataset.get_fragments()]
-    return LocalSource(path, header, files.identity(), parts)
+def _parquet_batches(
+    table: ParquetParts, batch_rows: int, file: Path, positions: list[int]
+) -> Iterator[pa.RecordBatch]:
+    part = str(file)
+    columns = [table.column(table.names[position]) for position in positions]
+    fields = [column.stored[part] for column in columns if part in column.stored]
+    for batch in stored_batches(part, fields, batch_rows):
+        arrays = iter(batch.columns)
+        yield _batch_of(
+            in_type(next(arrays), column.type) if part in column.stored else pa.nulls(len(batch), column.type)
+            for column in columns
+        )
 
 
 def _open_delta(path: str, source: Input) -> LocalSource:
@@ -212,8 +251,11 @@ def _open_delta(path: str, source: Input) -> LocalSource:
 
     def read(columns: list[int]) -> Iterator[pa.RecordBatch]:
         names = [header[position] for position in columns]
-        for batch in delta_batches(table, names, None):
-            yield _batch_of(batch.columns)
+        try:
+            for batch in delta_batches(table, names, None):
+                yield _batch_of(batch.columns)
+        except (DeltaError, pa.ArrowException, OSError) as error:
+            raise InputError(f"Cannot read {path} as a Delta table: {error}") from None
 
     identity = {"format": "delta", "version": table.version()}
     return LocalSource(path, header, identity, [Part(path, read, ordered=False)])

@@ -1,18 +1,49 @@
-"""A trial write to a folder or a URI as Spark sees it, which may not be as the driver's Python does.
+"""Files as Spark sees them, which may not be as the driver's Python does: a trial write, and reading a footer.
 
-The DataFrame API can write a file but cannot remove one, so the trial uses Hadoop's file system in the JVM. A
-session that does not reach its JVM, such as one of Spark Connect, makes no trial.
+The DataFrame API cannot remove a file or read a piece of one, so these use Hadoop's file system in the JVM. A
+session that does not reach its JVM, such as one of Spark Connect, does without them.
 """
 
-from collections.abc import Iterable
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
 from pyspark.sql import SparkSession
 
 from riskspark.engine.folders import probe_name
 
 JavaObject = Any
+
+
+class OpenedFile(NamedTuple):
+    """A file whose bytes the driver can read through Spark's JVM."""
+
+    size: int
+    read: Callable[[int, int], bytes]
+    """It returns the bytes from an offset on, and is given that offset and their number."""
+
+
+@contextmanager
+def opened_by_hadoop(spark: SparkSession, file: str) -> Iterator[OpenedFile | None]:
+    """Open a file, or give None if the session lets only its own readers do that."""
+    stream = None
+    with suppress(Exception):
+        path = spark._jvm.org.apache.hadoop.fs.Path(file)  # type: ignore[union-attr]  # noqa: SLF001
+        file_system = path.getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())  # noqa: SLF001
+        size = file_system.getFileStatus(path).getLen()
+        stream = file_system.open(path)
+    if stream is None:
+        yield None
+        return
+
+    def read(offset: int, count: int) -> bytes:
+        stream.seek(offset)
+        return bytes(stream.readNBytes(count))
+
+    try:
+        yield OpenedFile(size, read)
+    finally:
+        stream.close()
 
 
 def write_and_remove_file(spark: SparkSession, location: str, tables: Iterable[str]) -> None:

@@ -12,14 +12,14 @@ def literal_path(path: str | Path) -> str:
 def quoted_name(name: str) -> str:
     """Put each part of a dotted catalog name in backticks, so that it cannot be read as SQL."""
     parts = []
-    for in_backticks, bare in re.findall(r"`((?:[^`]|``)+)`|([^.]+)", name):
-        parts.append(f"`{in_backticks}`" if in_backticks else _in_backticks(bare))
+    for quoted, bare in re.findall(r"`((?:[^`]|``)+)`|([^.]+)", name):
+        parts.append(f"`{quoted}`" if quoted else in_backticks(bare))
     return ".".join(parts)
 
 
 def delta_table_at(path: str) -> str:
     """Return what SQL calls the Delta table at a path."""
-    return f"delta.{_in_backticks(path)}"
+    return f"delta.{in_backticks(path)}"
 
 
 def sql_text(text: str) -> str:
@@ -27,5 +27,6 @@ def sql_text(text: str) -> str:
     return "'" + re.sub(r"(['\\])", r"\\\1", text) + "'"
 
 
-def _in_backticks(text: str) -> str:
+def in_backticks(text: str) -> str:
+    """Return one name, which may have dots, as SQL takes it literally."""
     return "`" + text.replace("`", "``") + "`"

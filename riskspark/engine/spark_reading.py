@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from riskspark.core.errors import InputError
 from riskspark.core.locations import format_of, is_uri
 from riskspark.engine.base import Frame
 from riskspark.engine.spark_csv import SparkCsv, dialect_at
-from riskspark.engine.spark_names import delta_table_at, literal_path, quoted_name
+from riskspark.engine.spark_names import delta_table_at, quoted_name
+from riskspark.engine.spark_parquet import parts_at, read_parquet
+from riskspark.engine.spark_parts import files_at, partitions_at, with_partitions
 from riskspark.engine.spark_session import delta_needed
 from riskspark.engine.spark_source import SparkSource
 from riskspark.inputs.dialect import Dialect
@@ -25,11 +28,18 @@ from riskspark.inputs.frames import pandas_column
 from riskspark.inputs.header import Header
 from riskspark.inputs.notation import Notation
 from riskspark.inputs.packaged import Packaged, read_packaged
+from riskspark.inputs.parquet_parts import ParquetParts, unreadable_type
+from riskspark.inputs.partitions import Partitions
 from riskspark.inputs.settings import Input
 from riskspark.inputs.text_files import dialect_of
 
 GetSession = Callable[[], SparkSession]
 """It starts Spark when it is first called, so a wrong path or header fails before that wait."""
+
+_READABLE_TYPES = (
+    *(T.NumericType, T.BooleanType, T.StringType, T.BinaryType),
+    *(T.DateType, T.TimestampType, T.TimestampNTZType, T.DayTimeIntervalType),
+)
 
 
 def open_source(session: GetSession, source: Input, data: Frame) -> SparkSource:
@@ -74,7 +84,9 @@ def _open_path(session: GetSession, path: str, source: Input) -> SparkSource:
         raise InputError(f"Spark skips files whose names start with '.' or '_': rename {path}.")
     if files.format == "csv":
         return _open_csv_files(session, path, files, source)
-    return _open_parquet_files(session(), path, files)
+    assert files.parquet
+    partitions = files.partitions(path, files.parquet.names)
+    return _source_of_parquet(session, path, files.parquet, partitions, files.identity())
 
 
 def _open_uri(session: GetSession, uri: str, source: Input) -> SparkSource:
@@ -88,11 +100,12 @@ def _open_uri(session: GetSession, uri: str, source: Input) -> SparkSource:
     if file_format == "delta":
         return _open_delta(session(), uri)
     identity = {"format": file_format}
+    files = files_at(session(), uri, file_format)
     if file_format == "parquet":
-        frame = session().read.parquet(uri)
-        width = len(frame.columns)
-        return SparkSource(uri, Header(frame.columns), lambda _: _with_file_and_block(frame, width), identity)
-    return _source_of_csv(session, uri, [uri], dialect_at(session(), uri, source), identity)
+        table = parts_at(session(), files)
+        return _source_of_parquet(session, uri, table, partitions_at(uri, files, table.names), identity)
+    dialect = dialect_at(session(), uri, files, source)
+    return _source_of_csv(session, uri, files, dialect, partitions_at(uri, files, dialect.header), identity)
 
 
 def _open_pandas(session: GetSession, data: pd.DataFrame) -> SparkSource:
@@ -131,29 +144,50 @@ def _open_csv_files(session: GetSession, path: str, files: Files, source: Input)
     misnamed = [part for part in files.parts if part.suffix.lower() == ".gz" and part.suffix != ".gz"]
     if misnamed:
         raise InputError(f"Spark knows gzip by the ending .gz, in small letters: rename {misnamed[0]}.")
-    paths = [literal_path(part) for part in files.parts]
-    return _source_of_csv(session, path, paths, dialect_of(files.parts, source), files.identity())
+    dialect = dialect_of(files.parts, source)
+    partitions = files.partitions(path, dialect.header)
+    return _source_of_csv(session, path, list(map(str, files.parts)), dialect, partitions, files.identity())
 
 
-def _open_parquet_files(spark: SparkSession, path: str, files: Files) -> SparkSource:
-    stored_schema = files.schema
-    assert stored_schema is not None
-    options = {"basePath": path} if files.partitioned else {}
-    frame = spark.read.options(**options).parquet(*[literal_path(part) for part in files.parts])
-    rows = _with_file_and_block(frame, len(frame.columns))
+def _source_of_parquet(
+    session: GetSession, name: str, table: ParquetParts, partitions: Partitions, identity: dict[str, Any]
+) -> SparkSource:
+    header = Header([*table.names, *partitions.names])
 
-    # pandas writes timestamps in nanoseconds, which Spark reads only as integers.
-    timestamps = {field.name for field in stored_schema if pa.types.is_timestamp(field.type)}
-    for position, (name, spark_type) in enumerate(frame.dtypes):
-        if name in timestamps and spark_type == "bigint":
-            rows = rows.withColumn(f"c{position}", F.timestamp_micros(F.expr(f"c{position} div 1000")))
-    return SparkSource(path, Header(frame.columns), lambda _: rows, files.identity())
+    def frame(columns: list[int]) -> DataFrame:
+        stored = {f"c{position}": header[position] for position in columns if position < len(table.names)}
+        in_folders = {f"c{position}": header[position] for position in columns if position >= len(table.names)}
+        return with_partitions(read_parquet(session(), table, stored), table.parts, partitions, in_folders)
+
+    return SparkSource(name, header, frame, identity)
 
 
-def _source_of_frame(name: str, frame: DataFrame, identity: dict[str, Any]) -> SparkSource:
+def _source_of_frame(name: str, whole: DataFrame, identity: dict[str, Any]) -> SparkSource:
     """Return the source of a DataFrame, whose rows have no order."""
-    names = _positional_names(len(frame.columns))
-    return SparkSource(name, Header(frame.columns), lambda _: frame.toDF(*names), identity)
+    fields = whole.schema.fields
+    renamed = whole.toDF(*[f"c{position}" for position in range(len(fields))])
+
+    def frame(columns: list[int]) -> DataFrame:
+        return renamed.select(*[_readable(F.col(f"c{at}"), fields[at], name).alias(f"c{at}") for at in columns])
+
+    return SparkSource(name, Header(whole.columns), frame, identity)
+
+
+def _readable(column: Column, field: T.StructField, source: str) -> Column:
+    """Return a column in a type that the workers can read, or refuse it."""
+    if isinstance(field.dataType, T.NullType | T.CharType | T.VarcharType):
+        return column.cast("string")
+    if not _is_readable(field.dataType):
+        raise unreadable_type(source, field.name, field.dataType.simpleString())
+    return column
+
+
+def _is_readable(kind: T.DataType) -> bool:
+    if isinstance(kind, T.ArrayType):
+        return _is_readable(kind.elementType)
+    if isinstance(kind, T.StructType):
+        return all(_is_readable(field.dataType) for field in kind.fields)
+    return isinstance(kind, _READABLE_TYPES)
 
 
 def _source_on_driver(session: GetSession, name: str, whole: Packaged, identity: dict[str, Any]) -> SparkSource:
@@ -169,27 +203,25 @@ def _source_on_driver(session: GetSession, name: str, whole: Packaged, identity:
 
 
 def _source_of_csv(
-    session: GetSession, name: str, paths: list[str], dialect: Dialect, identity: dict[str, Any]
+    session: GetSession,
+    name: str,
+    files: list[str],
+    dialect: Dialect,
+    partitions: Partitions,
+    identity: dict[str, Any],
 ) -> SparkSource:
     csv = SparkCsv(dialect, name)
+    stored = dialect.header
+    header = Header([*stored, *partitions.names], stored.notation, stored.notes)
 
     def frame(columns: list[int]) -> DataFrame:
-        records = _with_file_and_block(csv.read(session(), paths), len(dialect.header))
-        return csv.cleaned(records, columns)
+        in_files = [position for position in columns if position < len(stored)]
+        in_folders = {f"c{position}": header[position] for position in columns if position >= len(stored)}
+        return with_partitions(csv.cleaned(csv.read(session(), files), in_files), files, partitions, in_folders)
 
-    is_compressed = any(path.endswith(".gz") for path in paths)
+    is_compressed = any(file.endswith(".gz") for file in files)
     splits = not (csv.multiline or is_compressed)
-    return SparkSource(name, dialect.header, frame, identity, csv.leading_records, splits)
-
-
-def _positional_names(columns: int) -> list[str]:
-    return [f"c{position}" for position in range(columns)]
-
-
-def _with_file_and_block(frame: DataFrame, data_columns: int) -> DataFrame:
-    """Name the first columns by position, and add each row's file and the offset of its block in the file."""
-    located = frame.select("*", "_metadata.file_path", "_metadata.file_block_start")
-    return located.toDF(*_positional_names(data_columns), *frame.columns[data_columns:], "file", "block")
+    return SparkSource(name, header, frame, identity, csv.leading_records, splits)
 
 
 def _in_a_type_of_spark(column: pa.Array) -> pa.Array:

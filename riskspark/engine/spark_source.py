@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from riskspark.engine.base import Origins
@@ -98,6 +98,12 @@ class SparkSource:
             "position": F.monotonically_increasing_id(),
         }
         return frame.withColumns({name: value for name, value in defaults.items() if name not in frame.columns})
+
+
+def file_and_block(rows: DataFrame) -> list[Column]:
+    """Return each row's `file`, and the offset there of its `block`, for rows that come straight from files."""
+    metadata = rows.metadataColumn("_metadata")
+    return [metadata["file_path"].alias("file"), metadata["file_block_start"].alias("block")]
 
 
 def _count_blocks(frame: DataFrame) -> list[_Block]:

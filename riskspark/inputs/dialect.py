@@ -3,10 +3,12 @@
 import csv
 import io
 import re
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from riskspark.core.errors import InputError, listing
 from riskspark.core.notes import Note
 from riskspark.inputs.encodings import SAMPLE_BYTES, UNKNOWN_CODE_PAGE, without_mark
 from riskspark.inputs.header import (
@@ -39,6 +41,12 @@ class Dialect:
     """All the lines that come before the data."""
     multiline: bool = False
     """Whether a quoted field may hold a line break."""
+    field_orders: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    """For each part whose columns are in another order, the position there of each column of the header."""
+
+    def fields_in(self, part: object) -> Sequence[int]:
+        """Return the position in a part of each column of the header."""
+        return self.field_orders.get(str(part), range(len(self.header)))
 
     @property
     def codec(self) -> str:
@@ -82,6 +90,52 @@ def infer_dialect(start: bytes, name: str, options: Reading, encoding: str | Non
 
     header = Header(names, notation, notes)
     return Dialect(encoding or UNKNOWN_CODE_PAGE, delimiter, header, title_records + 1, header_line)
+
+
+def shared_dialect(dialects: Mapping[str, Dialect], folder: object) -> Dialect:
+    """Return the dialect of a table in parts, given each part's own. Only their order of columns may differ."""
+    first_part, first = next(iter(dialects.items()))
+    field_orders = {}
+    notations = []
+    for part, dialect in dialects.items():
+        _require_same_start(part, dialect, first_part, first)
+        notation = dialect.header.notation
+        if dialect.header != first.header:
+            field_orders[part] = [dialect.header.index(name) for name in first.header]
+            notation = _in_order(notation, field_orders[part])
+        notations.append(notation)
+    first.header.notation = notations[0].together_with(notations[1:], folder)
+    multiline = any(dialect.multiline for dialect in dialects.values())
+    return replace(first, multiline=multiline, field_orders=field_orders)
+
+
+def _require_same_start(part: str, dialect: Dialect, first_part: str, first: Dialect) -> None:
+    differing = set(dialect.header) ^ set(first.header)
+    has_repeated_names = len(set(first.header)) < max(len(first.header), len(dialect.header))
+    has_same_columns = dialect.header == first.header or not (differing or has_repeated_names)
+    is_laid_out_alike = (
+        dialect.delimiter == first.delimiter
+        and dialect.lines_before == first.lines_before
+        and dialect.records_before == first.records_before
+    )
+    if has_same_columns and is_laid_out_alike:
+        return
+    # A first line that shares few names with the other may be a person's record, which an error must not print.
+    shares_most_names = 0 < len(differing) < len(first.header)
+    lacking = sorted(differing & set(first.header))
+    if shares_most_names and not lacking:
+        lacking = sorted(differing)
+    detail = f", as only one has {listing(lacking)}" if shares_most_names else ""
+    raise InputError(f"{part} does not have the same header as {first_part}{detail}: give every part the same.")
+
+
+def _in_order(notation: Notation, fields: Sequence[int]) -> Notation:
+    """Return a part's notation with each column known by its position in the table, and not in the part."""
+    return replace(
+        notation,
+        proved_marks=frozenset((fields.index(position), mark) for position, mark in notation.proved_marks),
+        date_orders={fields.index(position): order for position, order in notation.date_orders.items()},
+    )
 
 
 def _without_unfinished_line(text: str) -> str:

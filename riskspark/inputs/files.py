@@ -1,16 +1,16 @@
 """What a local path holds, worked out once on the driver for both engines."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-
-from riskspark.core.errors import InputError, JobError, listing, suggest
+from riskspark.core.errors import InputError, JobError, suggest
 from riskspark.core.locations import format_of
+from riskspark.inputs.parquet_parts import ParquetParts, schema_on_disk
+from riskspark.inputs.partitions import Partitions
 from riskspark.inputs.settings import Reading
 
 PACKAGED = ("excel", "sas", "stata", "spss")
@@ -36,10 +36,12 @@ class Files:
     format: str
     parts: list[Path] = field(default_factory=list)
     """The data files, in order. A Delta table has none here, as its log names them."""
-    partitioned: bool = False
-    """Whether folders such as `site=north` hold the values of some columns."""
-    schema: pa.Schema | None = None
-    """The schema on which all Parquet parts agree."""
+    parquet: ParquetParts | None = None
+    """The columns of the parts, if they are Parquet."""
+
+    def partitions(self, path: str, stored: Sequence[str]) -> Partitions:
+        """Return what folders such as `site=north`, below the table's `path`, add to the `stored` columns."""
+        return Partitions.of(Path(path).as_posix(), [part.as_posix() for part in self.parts], stored)
 
     def identity(self) -> dict[str, Any]:
         """Return what a run records of the files, to tell later whether they have changed."""
@@ -72,9 +74,9 @@ def find_files(path: Path, stated: str | None) -> Files:
     file_format = stated or _shared_format(path, parts)
     if file_format in PACKAGED and len(parts) > 1:
         raise InputError(f"{path} holds several {file_format} files: give one, or save them as CSV or Parquet.")
-    partitioned = path.is_dir() and any("=" in str(part.parent.relative_to(path)) for part in parts)
-    schema = _parquet_schema(path, parts) if file_format == "parquet" else None
-    return Files(file_format, parts, partitioned, schema)
+    if file_format == "parquet":
+        return Files(file_format, parts, ParquetParts({str(part): schema_on_disk(part) for part in parts}))
+    return Files(file_format, parts)
 
 
 def no_such_file(path: Path) -> str:
@@ -98,12 +100,17 @@ def _data_files(folder: Path) -> list[Path]:
     """Return the files under a folder, less those that Spark too would skip, such as _SUCCESS."""
     parts = []
     for path in folder.rglob("*"):
-        is_hidden = any(name.startswith((".", "_")) for name in path.relative_to(folder).parts)
-        if path.is_file() and not is_hidden:
+        if path.is_file() and not _is_hidden(path.relative_to(folder)):
             parts.append(path)
     if not parts:
         raise InputError(f"The folder {folder} holds no data files.")
     return sorted(parts)
+
+
+def _is_hidden(file: Path) -> bool:
+    """Say whether a file, or a folder above it, is skipped. A partition such as `_year=2020` is not."""
+    folders = [name for name in file.parent.parts if not (name.startswith("_") and "=" in name)]
+    return any(name.startswith((".", "_")) for name in (*folders, file.name))
 
 
 def _shared_format(path: Path, parts: list[Path]) -> str:
@@ -115,27 +122,3 @@ def _shared_format(path: Path, parts: list[Path]) -> str:
             "Unzip an archive; for another file ending, set input.format."
         )
     return first
-
-
-def _parquet_schema(path: Path, parts: list[Path]) -> pa.Schema:
-    """Return the schema of the parts. They must agree: a column that one lacked would be read as blanks."""
-    try:
-        first, *others = (pq.read_schema(part) for part in parts)
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"Cannot read {path} as Parquet: {error}") from None
-
-    first_columns = set(map(_name_and_type, first))
-    for part, schema in zip(parts[1:], others, strict=True):
-        differing = first_columns ^ set(map(_name_and_type, schema))
-        if differing:
-            raise InputError(
-                f"{part} and {parts[0]} differ in their columns: {listing(sorted(differing))}. "
-                "Give every part the same."
-            )
-    return first
-
-
-def _name_and_type(column: pa.Field) -> str:
-    """Describe a column, without the details of its type in which writers differ harmlessly."""
-    plain_type = str(column.type).removeprefix("large_").partition("<")[0]
-    return f"{column.name} ({plain_type})"

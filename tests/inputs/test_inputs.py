@@ -148,14 +148,6 @@ def test_a_file_that_cannot_be_read_names_the_cause(tmp_path, engine, content, k
         score(tmp_path / "cohort.csv", engine=engine, **keys)
 
 
-def test_parts_with_their_columns_in_another_order_are_refused(tmp_path):
-    (tmp_path / "a.csv").write_text("person_id,entry_age\n1,50\n")
-    (tmp_path / "b.csv.gz").write_bytes(gzip.compress(b"entry_age,person_id\n50,2\n"))
-
-    with pytest.raises(RiskSparkError, match="same header"):
-        score(tmp_path, engine="local")
-
-
 def test_parquet_parts_that_differ_are_refused(tmp_path, engine):
     cohort(x=[1]).to_parquet(tmp_path / "a.parquet")
     cohort(y=[1]).to_parquet(tmp_path / "b.parquet")
