@@ -12,7 +12,7 @@ from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.limits import Limits
 from riskspark.formulas.formula import Formula, factors_of
 from riskspark.formulas.variables import Variables, coded, number_in
-from riskspark.inputs.spelling import Vocabulary
+from riskspark.inputs.spelling import LabelText, Vocabulary
 from riskspark.inputs.values import Labels, distinct
 
 FEW_VALUES = 10
@@ -165,8 +165,14 @@ class Profile:
         if len(levels or values) <= 2:
             kind = "binary"
         if levels and name in self.values:
-            values = list(map(number_in, levels))
+            values = list(map(_number_or_code, levels))
         return Variable(name, kind, levels, values, self.missing[name])
+
+
+def _number_or_code(level: str) -> float:
+    """Return the number that a formula reads for a level, which for most labels is their code."""
+    number = number_in(level)
+    return number_in(level.code) if np.isnan(number) and isinstance(level, LabelText) else number
 
 
 def _default_kind(levels: Sequence[str], values: Sequence[float]) -> str:

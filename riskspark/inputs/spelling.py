@@ -41,6 +41,9 @@ class LabelText(str):
         text.code = code
         return text
 
+    def __str__(self) -> Self:
+        return self
+
 
 def spelling(value: object) -> str:
     """Return the loosest form in which values are compared, in which leading zeros do not count either."""

@@ -92,6 +92,17 @@ def test_a_formula_may_use_the_codes(smokers, formula):
     np.testing.assert_allclose(sorted(of_labels.estimate), sorted(of_codes.estimate))
 
 
+def test_a_category_whose_levels_are_listed_by_code_is_imputed(tmp_path, smokers):
+    people = smokers[0].assign(smoking=smokers[0].smoking.mask(smokers[0].index < 10))
+    path = save(tmp_path, people, {"smoking": SMOKING})
+    fit = {"type": "cox", "formula": "C(smoking, levels=[3, 1, 2]) + I(smoking == 2):drinks"}
+    keys = {"imputation": {"variables": {"smoking": [1, 2, 3]}}, "folds": 0, "engine": "local"}
+
+    of_codes, of_labels = (riskspark.fit(data, fit, **keys).coefficients for data in (people, path))
+
+    np.testing.assert_allclose(of_labels.estimate, of_codes.estimate)
+
+
 def test_a_wholly_labelled_column_stays_a_category(smokers):
     fitted = riskspark.fit(smokers[1], {"type": "cox", "formula": "smoking"}, folds=0, engine="local")
 

@@ -184,7 +184,13 @@ def test_a_total_or_a_footnote_is_left_out_with_a_note(tmp_path, ending, foot, c
 
 @pytest.mark.parametrize("ending", ENDINGS)
 def test_subtotals_and_totals_in_any_language_are_known_by_their_formulas(tmp_path, ending):
-    rows = [NAMES, *RECORDS, [None, "=AVERAGE(B2:B3)"], ["c", 70, "east", 3], ["Yhteensä", "=SUM(B2:B5)"]]
+    rows = [
+        NAMES,
+        *RECORDS,
+        [None, "=AVERAGE(B2:B3)"],
+        ["c", 70, "east", 3],
+        ["Yhteensä", "=SUM(B2:B5)", "all", 6],
+    ]
 
     columns, notes = read(Sheet(rows).save(tmp_path, ending))
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 Cell = tuple[int, int]
 """A row and a column."""
 
-SUMMARY_FUNCTIONS = r"(?:SUM|SUBTOTAL|AVERAGE|MEDIAN|COUNTA?|MIN|MAX|STDEV[.A-Z]*)"
 _SUMMARY = re.compile(
-    rf"{SUMMARY_FUNCTIONS}\((?:\d+[,;])?([A-Z]+)\d+:\1\d+\)"  # SUM(B2:B9)
+    # SUM(B2:B9) and the like
+    r"(?:SUM|SUBTOTAL|AVERAGE|MEDIAN|COUNTA?|MIN|MAX|STDEV[.A-Z]*)\((?:\d+[,;])?([A-Z]+)\d+:\1\d+\)"
     r"|SUBTOTAL\(\d+,\w*\[[^@]+\]\)"  # SUBTOTAL(109,[age]), in the total row of an Excel table
 )
 
@@ -35,7 +35,17 @@ class Markup:
     provisional: set[Cell] = field(default_factory=set)
     """The formulas with a result that the file asks to have calculated again when it is opened."""
     summaries: set[Cell] = field(default_factory=set)
-    """The formulas that sum up their own column."""
+    """The formulas that give a sum, a mean or the like of their own column."""
+    sums: set[Cell] = field(default_factory=set)
+    """Those of the summaries that are a SUM or a SUBTOTAL, with which nobody fills in a missing value."""
+
+    def add_if_summary(self, cell: Cell, formula: str) -> None:
+        """Record a formula, which is in Excel's notation, if it summarises its own column."""
+        match = _SUMMARY.fullmatch(formula.upper().replace("$", "").replace(" ", "").lstrip("="))
+        if match and (match[1] is None or column_number(match[1]) == cell[1]):
+            self.summaries.add(cell)
+            if match[0].startswith(("SUM", "SUBTOTAL")):
+                self.sums.add(cell)
 
 
 def column_number(letters: str) -> int:
@@ -44,11 +54,3 @@ def column_number(letters: str) -> int:
     for letter in letters:
         number = 26 * number + ord(letter) - ord("A") + 1
     return number - 1
-
-
-def summarises(formula: str, column: int) -> bool:
-    """Return whether a formula, in Excel's notation, is a sum, a mean or the like of cells in this column."""
-    match = _SUMMARY.fullmatch(formula.upper().replace("$", "").replace(" ", "").lstrip("="))
-    if not match:
-        return False
-    return match[1] is None or column_number(match[1]) == column

@@ -5,7 +5,7 @@ from itertools import product
 from xml.parsers import expat
 from zipfile import ZipFile
 
-from riskspark.inputs.workbooks.markup import Cell, Markup, Merge, summarises
+from riskspark.inputs.workbooks.markup import Cell, Markup, Merge
 
 CONTENT = "content.xml"
 
@@ -69,8 +69,7 @@ class _SheetReader:
         formula = attributes.get("table:formula")
         if formula is None:
             return
-        if summarises(re.sub(r"^\w+:|[\[\].]", "", formula), column):  # of:=SUM([.B2:.B9])
-            self.markup.summaries.add((row, column))
+        self.markup.add_if_summary((row, column), re.sub(r"^\w+:|[\[\].]", "", formula))  # of:=SUM([.B2:.B9])
         cells = list(product(self._rows, range(column, self._next_column)))
         self._formula_cells = cells
         if "office:value-type" not in attributes or attributes.get("office:value") == "0":

@@ -1,7 +1,7 @@
 """The rows below a sheet's header that are no records: totals and footnotes.
 
-One sign is never enough, since "Total" may be a stratum of a table of rates, and a person's missing value may
-have been filled in with =AVERAGE().
+A label or a mean is not enough by itself, since "Total" may be a stratum of a table of rates, and a person's
+missing value may have been filled in with =AVERAGE().
 """
 
 import math
@@ -44,6 +44,7 @@ def find_summary_rows(rows: Mapping[int, list[Any]], named: list[int], markup: M
 
     labelled = _labelled_as_totals(body, named)
     with_formula = {row for row, _ in markup.summaries if row in body}
+    with_sum = {row for row, _ in markup.sums}
     last_row = next(reversed(body))
     candidates = labelled.keys() | with_formula
     records = _Records([cells for row, cells in body.items() if row not in candidates], named)
@@ -57,7 +58,7 @@ def find_summary_rows(rows: Mapping[int, list[Any]], named: list[int], markup: M
         else:
             has_no_id = cells[named[0]] == "" or (row, named[0]) in markup.summaries
             is_total = row in with_formula and (has_no_id or records.are_fuller_than(cells))
-        if is_total:
+        if is_total or row in with_sum:
             totals.append(row)
     is_doubtful = labelled.keys() - set(totals) == {last_row}
     return SummaryRows(totals, footnotes, [last_row] if is_doubtful else [])

@@ -33,7 +33,8 @@ _SHARED_FORMULA_TOKEN = b"\x01"
 _SUMMARY_TOKENS = re.compile(
     rb"(?:\x1e..)?"  # the number that SUBTOTAL takes
     rb"[\x25\x45\x65]....(.).\1."  # a range within one column
-    rb"(?:\x19\x10..|[\x22\x42\x62].(?:[\x00\x04-\x07\x0c\xa9\xe3]\x00|\x58\x01))",  # SUM, AVERAGE and the like
+    rb"(?:(\x19\x10..|[\x22\x42\x62].(?:\x04\x00|\x58\x01))"  # SUM or SUBTOTAL
+    rb"|[\x22\x42\x62].[\x00\x05-\x07\x0c\xa9\xe3]\x00)",  # COUNT, AVERAGE, MIN, MAX, STDEV, COUNTA or MEDIAN
     re.DOTALL,
 )
 _ERRORS = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!", 42: "#N/A"}
@@ -137,6 +138,8 @@ def _add_formulas(markup: Markup, formulas: dict[Cell, bytes]) -> None:
         summary = _SUMMARY_TOKENS.fullmatch(tokens)
         if summary and ord(summary[1]) == cell[1]:
             markup.summaries.add(cell)
+            if summary[2]:
+                markup.sums.add(cell)
         may_return_empty = _EMPTY_TEXT_TOKEN in tokens or tokens.startswith(_SHARED_FORMULA_TOKEN)
         if kinds_of_result.get(cell) == _RESULT_IS_ERROR:
             markup.errors[cell] = _ERRORS.get(body[8], "#VALUE!")

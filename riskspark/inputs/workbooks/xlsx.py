@@ -10,7 +10,7 @@ from functools import cache
 from xml.etree import ElementTree
 from zipfile import ZipFile
 
-from riskspark.inputs.workbooks.markup import Cell, Markup, Merge, column_number, summarises
+from riskspark.inputs.workbooks.markup import Cell, Markup, Merge, column_number
 
 WORKBOOK = "xl/workbook.xml"
 _RELATIONSHIPS = "xl/_rels/workbook.xml.rels"
@@ -76,8 +76,8 @@ def _markup_of(xml: bytes, recalculates: bool) -> Markup:
             continue
         tag = xml[xml.rfind(b"<c", 0, formula.start()) : formula.start()]
         cell = _position(tag)
-        if may_summarise and summarises(text.decode(), cell[1]):
-            markup.summaries.add(cell)
+        if may_summarise:
+            markup.add_if_summary(cell, text.decode())
         is_empty_text = _HAS_TEXT_RESULT.search(tag) and not recalculates  # as =IF(A1>0,A1,"") may be
         if not (result or inline_result or is_empty_text):
             markup.without_result.add(cell)
