@@ -40,7 +40,7 @@ def read_variables(
     for factor in factors:
         for name in factor.numbers:
             if name not in numbers:
-                by_code = all(other.expression.only_equates(name) for other in factors)
+                by_code = all(other.expression.only_equates(name) for other in factors if name in other.numbers)
                 numbers[name] = _read_number(people, name, missing, by_code)
         for name in factor.labels:
             labels[name] = _read_labels(people, name, factor.levels, missing)

@@ -14,11 +14,13 @@ from riskspark.core.locations import is_uri, located
 from riskspark.core.settings import Location
 from riskspark.inputs import values
 from riskspark.inputs.column_map import ColumnMap
+from riskspark.inputs.failed_cells import reject_failed_cells
 from riskspark.inputs.files import PACKAGED, check_options, find_files
 from riskspark.inputs.frames import pandas_column
 from riskspark.inputs.header import Header, looks_like_data
 from riskspark.inputs.notation import Notation
 from riskspark.inputs.packaged import read_packaged
+from riskspark.inputs.people import Rejections
 from riskspark.inputs.settings import Meanings, Reading, TableSource
 from riskspark.inputs.text_files import csv_records, dialect_of
 
@@ -99,6 +101,10 @@ def load_columns(entry: object, folder: Path, key: str, wanted: Collection[str] 
     column_map.check_unused(wanted)
     read = column_map.positions
     columns = column_map.named([arrays[position] for position in read], len(arrays[0]))
+    if wanted and header.has_failed_cells:
+        rejections = Rejections(len(arrays[0]))
+        reject_failed_cells(columns, rejections)
+        rejections.refuse(source, columns)
     for name, position in positions.items():
         if name not in columns:
             columns[name] = header.notation.standard(arrays[position], name, position, read)
