@@ -22,6 +22,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from riskspark.core.arrays import Ints, Mask
+from riskspark.core.errors import InputError
 from riskspark.core.notes import Note
 
 UTC = "UTC"
@@ -97,9 +98,8 @@ class Midnights(NamedTuple):
     def local(self, instants: Ints) -> Ints:
         """Return the local time of each instant. A midnight in UTC keeps its date."""
         local = np.where(instants % _DAY == 0, instants, instants + self.offset)
-        to_midnight = -local % _DAY
-        is_summer_midnight = (to_midnight <= _MOST_SUMMER_TIME) & (to_midnight % (_HOUR // 2) == 0)
-        return np.where(is_summer_midnight, local + to_midnight, local)
+        is_summer_midnight = -local % _DAY == _HOUR
+        return np.where(is_summer_midnight, local + _HOUR, local)
 
 
 Clock = NamedZone | Midnights
@@ -150,20 +150,23 @@ class Instants:
         if first_rows is None:
             return Choice(default)
 
-        unnamed = tuple(
-            other for other in sorted(self.zones) if standard_zone(self.zones[other]) in (UTC, None)
-        )
-        samples = dict(zip(unnamed, map(_real_instants, first_rows(unnamed)), strict=True))
-        return _inferred_clock(name, samples[position], samples.values(), default)
+        unnamed = tuple(sorted(at for at, zone in self.zones.items() if standard_zone(zone) in (UTC, None)))
+        try:
+            columns = dict(zip(unnamed, first_rows(unnamed), strict=True))
+        except InputError:  # A column that the job does not need may be one that cannot be read.
+            columns = {position: first_rows((position,))[0]}
+        samples = {at: _real_instants(column) for at, column in columns.items()}
+        return _inferred_clock(name, samples[position], list(samples.values()), default)
 
 
-def _inferred_clock(name: str, sample: Ints, all_samples: Iterable[Ints], default: NamedZone) -> Choice:
+def _inferred_clock(name: str, sample: Ints, all_samples: list[Ints], default: NamedZone) -> Choice:
     """Choose a column's clock from its first instants, and from those of all the table's columns."""
     evidence = _not_midnight_in_utc([sample])
     if len(sample) and not len(evidence):
         return Choice(Midnights(0))
     if len(evidence) < _FEW_INSTANTS:
-        evidence = _not_midnight_in_utc(all_samples)
+        full_of_dates = [other for other in all_samples if _may_be_many_local_midnights(other)]
+        evidence = _not_midnight_in_utc([sample, *(full_of_dates or all_samples)])
     if default.starts_a_day(sample if len(sample) else evidence):
         return Choice(default)
 
@@ -217,12 +220,20 @@ def _not_midnight_in_utc(samples: Iterable[Ints]) -> Ints:
     return instants[instants % _DAY != 0]
 
 
+def _has_few_times_of_day(instants: Ints) -> bool:
+    return len(np.unique(instants % _DAY)) <= _MOST_TIMES_OF_MIDNIGHT
+
+
+def _may_be_many_local_midnights(instants: Ints) -> bool:
+    return len(_not_midnight_in_utc([instants])) > _FEW_INSTANTS and _has_few_times_of_day(instants)
+
+
 def _offset_of_midnights(instants: Ints) -> int | None:
     """Return the largest offset from UTC of the zones in which every instant is a midnight.
 
     It is None if there is no such zone, or if there are some on both sides of the date line, as for noon.
     """
-    if len(instants) < 2 or len(np.unique(instants % _DAY)) > _MOST_TIMES_OF_MIDNIGHT:
+    if len(instants) < 2 or not _has_few_times_of_day(instants):
         return None
     trial = instants[:: len(instants) // _FEW_INSTANTS + 1]
     offsets = []
