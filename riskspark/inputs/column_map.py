@@ -17,7 +17,7 @@ from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.notes import Note
 from riskspark.inputs.header import Header, loosely
 from riskspark.inputs.notation import names_dates
-from riskspark.inputs.recoding import check_direction, recoded
+from riskspark.inputs.recoding import CodesByValue, as_read, check_direction, labels_left, recoded
 from riskspark.inputs.settings import PER_UNIT, Input, TableSource
 from riskspark.inputs.time_zones import Choice
 from riskspark.inputs.value_labels import ValueLabels, with_labels
@@ -241,7 +241,7 @@ class ColumnMap:
         names = [name for name in self.values if self._matching(name)]
         if names and self._header.first_rows:
             for name, column in self.first_rows(names, recode=False).items():
-                self.notes += check_direction(column, self.values[name], f"{self.key}.values.{name}")
+                self.notes += check_direction(column, self._codes_by_value(name), f"{self.key}.values.{name}")
 
     def _meant_by(self, name: str) -> str:
         for ours, theirs in self._mapped.items():
@@ -291,7 +291,7 @@ class ColumnMap:
         for ours in self.chosen:
             column = self._with_our_values(ours, by_position, rows)
             if not is_exact(column):
-                column = with_labels(column, self.value_labels(ours))
+                column = with_labels(column, labels_left(self.value_labels(ours), self.values.get(ours, {})))
             column = _in_standard_unit(column, self.units.get(ours, "years"))
             named[ours] = as_exact(column) if ours in self.exact_values else column
         return named
@@ -300,7 +300,10 @@ class ColumnMap:
         column = self._without_missing_codes(ours, by_position, rows)
         if ours not in self.values:
             return column
-        return recoded(as_exact(column) if ours in self.exact_values else column, self.values[ours])
+        return recoded(as_exact(column) if ours in self.exact_values else column, self._codes_by_value(ours))
+
+    def _codes_by_value(self, ours: str) -> CodesByValue:
+        return as_read(self.values[ours], self.value_labels(ours))
 
     def _without_missing_codes(self, ours: str, by_position: Mapping[int, pa.Array], rows: int) -> pa.Array:
         column = self._column(ours, by_position, rows)

@@ -2,14 +2,17 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from riskspark.core.errors import JobError
 from riskspark.core.notes import Note
 from riskspark.inputs import values
 from riskspark.inputs.spelling import NUMBER, TextCode, Vocabulary
+from riskspark.inputs.value_labels import ValueLabels
 
 CodesByValue = Mapping[str | bool | int | float, Sequence[object]]
 """The table's codes for each of our values, as in {"female": [1], "unknown": [3, 9]}."""
@@ -23,8 +26,24 @@ def recoded(column: pa.Array, codes_by_value: CodesByValue) -> pa.Array:
     levels = []
     for level in written.levels:
         position = None if level is None else vocabulary.position(level)
-        levels.append(level if position is None else meanings[position])
-    return pa.array(levels, pa.string()).take(written.codes)
+        levels.append(None if position is None else meanings[position])
+    return pc.coalesce(pa.array(levels, pa.string()).take(written.codes), values.texts(column))
+
+
+def as_read(codes_by_value: CodesByValue, labels: ValueLabels | None) -> CodesByValue:
+    """Return a mapping with its label in place of each code that a file of Stata or SPSS has labelled."""
+    if labels is None:
+        return codes_by_value
+    return {value: list(map(labels.as_read, codes)) for value, codes in codes_by_value.items()}
+
+
+def labels_left(labels: ValueLabels | None, codes_by_value: CodesByValue) -> ValueLabels | None:
+    """Return a column's labels without those that the mapping replaces, which no longer say anything of it."""
+    if labels is None or not codes_by_value:
+        return labels
+    mapped = _vocabulary(list(chain(*as_read(codes_by_value, labels).values())))
+    kept = {code: label for code, label in labels.label_of_code.items() if mapped.position(label) is None}
+    return replace(labels, label_of_code=kept)
 
 
 def check_direction(first_rows: pa.Array, codes_by_value: CodesByValue, where: str) -> list[Note]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from support import cohort, family, oe, one, score, validate, woman
 
@@ -27,6 +28,18 @@ def test_the_cohort_s_codes_become_a_model_s_values():
         "missing",
         "not a known value",
     ]
+
+
+@pytest.mark.parametrize("sexes", [{"female": 1, "male": 2}, {"female": "Frau", "male": "mann"}])
+def test_a_labelled_value_is_mapped_by_its_code_or_by_its_label(sexes, tmp_path):
+    people = cohort(sex=[1, 2], follow_up=[1, 2], event=[1, 2])
+    labels = {"sex": {1: "Frau", 2: "Mann"}, "event": {1: "gesund", 2: "krank"}}
+    pyreadstat.write_sav(people, tmp_path / "people.sav", variable_value_labels=labels)
+
+    values = {"sex": sexes, "event": {0: 1, 1: 2}}
+    overall = one(oe(validate(tmp_path / "people.sav", BY_SEX, values=values, engine="local")))
+
+    assert (overall.observed, overall.expected) == (1, pytest.approx(0.01 + 2 * 0.03))
 
 
 def test_codes_may_be_swapped_and_a_word_may_stand_for_a_number_in_a_unit():
