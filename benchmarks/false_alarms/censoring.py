@@ -17,6 +17,8 @@ def validated(
     age_limit: float = np.inf,
     new_site_ends: float = np.inf,
     most_end: float = np.inf,
+    slope_in_age: float = 0.05,
+    outlier: float | None = None,
 ) -> riskspark.Results:
     """Validate the true model where the old, and the people of one of five sites, drop out more often."""
     random = np.random.default_rng(seed)
@@ -25,7 +27,7 @@ def validated(
     hazard = 0.02 * np.exp(0.05 * (age - 60) + 0.5 * (site == 0) + random.normal(0, 0.4, people))
     drop_out = np.full(people, 0.1)
     if censoring and "formula" in censoring:
-        drop_out *= np.exp(0.05 * (age - 60))
+        drop_out *= np.exp(slope_in_age * (age - 60))
     if censoring and "strata" in censoring:
         drop_out *= 1 + (site == 0)
     ends = [
@@ -46,6 +48,9 @@ def validated(
             "risk": -np.expm1(-5 * hazard),
         }
     )
+    if outlier:
+        cohort["marker"] = age
+        cohort.loc[(cohort.follow_up > 5).idxmax(), "marker"] = outlier
     return riskspark.validate(cohort, MODEL, censoring=censoring, analyses="accuracy", engine="local")
 
 
@@ -56,8 +61,11 @@ SOUND = {
     "independent drop-out": partial(validated, censoring=None),
     "drop-out by age, declared": partial(validated, censoring=BY_AGE),
     "drop-out by site, declared": partial(validated, censoring=BY_SITE),
+    "steep drop-out by age, declared": partial(validated, censoring=BY_AGE, slope_in_age=0.1),
+    "drop-out by age and site, declared": partial(validated, censoring=BY_AGE | BY_SITE),
 }
 FAULTY = {
+    "few_stay_uncensored: an outlier": partial(validated, censoring={"formula": "marker"}, outlier=130),
     "few_stay_uncensored: an age limit": partial(validated, censoring=BY_AGE, age_limit=75.01),
     "few_stay_uncensored: a late site": partial(validated, censoring=BY_SITE, new_site_ends=3),
     "few_stay_uncensored: a cut at 4.9 years": partial(validated, censoring=None, most_end=4.9),

@@ -59,7 +59,8 @@ CENSORING_DEPENDS_ON_RISK = define_check(
         ),
         remedy=(
             "Name what censoring depends on, as in `censoring: {strata: [site]}` or "
-            "`censoring: {formula: entry_age}`."
+            "`censoring: {formula: entry_age}`. A category, such as sites that opened at different times, "
+            "is safer under `strata` than in a formula."
         ),
     )
 )
@@ -112,7 +113,7 @@ def check_censoring(outline: CensoringOutline, cohort: ValidatedCohort) -> Compu
             continue
         change = change_in_results(sums, end_of_losses(horizon))
         if change.matters:
-            warnings[model] = _warning(model, horizon, sums, change, is_declared=bool(cohort.job.censoring))
+            warnings[model] = _warning(model, horizon, sums, change, _advice(cohort, horizon))
     results.notes += warnings.values()
     return results
 
@@ -194,25 +195,40 @@ def _auc(cases: Floats, non_cases: Floats) -> float:
     return float(over(cases @ non_cases_below, np.asarray(cases.sum() * non_cases.sum())))
 
 
-def _warning(
-    model: str, horizon: Horizon, sums: CensoringSums, change: Change, is_declared: bool
-) -> CheckWarning:
+def _advice(cohort: ValidatedCohort, horizon: Horizon) -> str:
+    """Return the mend, which depends on what the job has declared already."""
+    keys = cohort.job.censoring
+    if not keys:
+        return "Name what censoring depends on, as in censoring: {strata: [site]} or {formula: entry_age}."
+    if not keys.formula:
+        return "`censoring` does not explain it: add the other columns that censoring depends on."
+
+    declared = cohort.censoring_models.get(WHOLE_COHORT)
+    if declared and horizon in declared.too_heavy_at:
+        return "A few very large weights may be the cause: mend what few_stay_uncensored says first."
+    categories = declared.covariates.formula.labels if declared else []
+    not_in_strata = [name for name in categories if name not in keys.strata]
+    strata = ", ".join([*keys.strata, *(not_in_strata or ["site"])])
+    return (
+        "The formula of `censoring` does not explain it. A formula takes the hazards of censoring to be "
+        "proportional, and those of sites that opened at different times are not: give a category under "
+        f"`strata`, as in censoring: {{strata: [{strata}]}}. Otherwise look for extreme values in the "
+        "formula's columns, try spline() of a number, or add the other columns that censoring depends on."
+    )
+
+
+def _warning(model: str, horizon: Horizon, sums: CensoringSums, change: Change, advice: str) -> CheckWarning:
     template = (
         "Censoring before {horizon} years depends on predicted risk, and is heaviest in the {fifth} fifth. "
         "Allowing for that would move the AUC by about {auc:+.2f}, and the observed risk by about "
         "{risk:+.0%} of itself. The Brier score, net benefit and any other number that is weighted for "
-        "censoring are in doubt too. "
+        "censoring are in doubt too. {advice}"
     )
-    if is_declared:
-        template += "`censoring` does not explain it: add the other columns that censoring depends on."
-    else:
-        template += (
-            "Name what censoring depends on, as in censoring: {{strata: [site]}} or {{formula: entry_age}}."
-        )
     ratio = over(in_fifths(sums.observed).sum(axis=0), in_fifths(sums.expected).sum(axis=0))
     return CENSORING_DEPENDS_ON_RISK.warning(
         template,
         model=model,
+        advice=advice,
         horizon=str(horizon),
         fifth=_NAMES_OF_FIFTHS[int(np.argmax(ratio))],
         auc=round(change.auc, 2) + 0.0,

@@ -123,7 +123,7 @@ class DeclaredCurves:
         return Exposure(
             by_halfway=self.model.cumulative_hazard(sample, last_tick // 2),
             by_end=self.model.cumulative_hazard(sample, last_tick),
-            uncensored=self.model.survival_before(sample, np.minimum(sample.time, last_tick + 1)),
+            uncensored=self.model.capped_survival_before(sample, np.minimum(sample.time, last_tick + 1)),
         )
 
 

@@ -18,9 +18,10 @@ from riskspark.statistics.censoring_model.positivity import (
     check_positivity,
     warnings_with_covariates,
 )
+from riskspark.statistics.censoring_model.traits import ViewWithTraits
 from riskspark.statistics.events import WHOLE_COHORT, GroupName
 from riskspark.statistics.groups import Everyone, Grouping
-from riskspark.statistics.samples import View, in_each_group, viewed
+from riskspark.statistics.samples import in_each_group, viewed
 
 FEWEST_STEPS = 1 << 13
 """The groups of a column share twice the limit on censoring times, but each may keep this many apart."""
@@ -65,9 +66,11 @@ def with_censoring_models(cohort: ValidatedCohort) -> Computation[tuple[Validate
     def in_group(grouping: Grouping) -> Computation[tuple[PopulationCensoring, list[Positivity]]]:
         most_steps = _most_steps(cohort, covariates, grouping)
         censoring = yield from fit_censoring(covariates, horizons, cohort.design, most_steps)
-        return censoring, (yield from together(*(check_positivity(censoring, horizon) for horizon in horizons)))
+        signs = yield from together(*(check_positivity(censoring, horizon) for horizon in horizons))
+        too_heavy_at = [at for at, each in zip(horizons, signs, strict=True) if each.weights.are_too_heavy]
+        return replace(censoring, too_heavy_at=frozenset(too_heavy_at)), signs
 
-    view = View(cohort.design, groupings, cohort.first_horizon, models=[], censoring=covariates)
+    view = ViewWithTraits(cohort.design, groupings, cohort.first_horizon, models=[], censoring=covariates)
     everywhere = together(*(in_each_group(by, [in_group(by) for _ in by.labels]) for by in groupings))
     by_grouping = yield from viewed(view, everywhere, cohort.limits.chunk_rows)
 

@@ -31,6 +31,7 @@ from riskspark.statistics.censoring_model.model import (
     PopulationCensoring,
     ScoreTables,
     StepDerivatives,
+    least_chances,
     relative_hazard,
 )
 from riskspark.statistics.censoring_model.steps import CensoringSteps, FindSteps, StepCounts, count_at_steps
@@ -194,9 +195,8 @@ class _CoxFitter:
         cox = self._over_steps(best.at_risk, best.censored, is_cox_step)
         censored_outright = counts.censored * ~is_cox_step
         with np.errstate(divide="ignore"):
-            product_limit_steps = -np.log(
-                np.where(censored_outright > 0, over(counts.staying, counts.at_risk), 1)
-            )
+            kaplan_meier_steps = -np.log(np.where(counts.censored > 0, over(counts.staying, counts.at_risk), 1))
+        product_limit_steps = np.where(is_cox_step, 0.0, kaplan_meier_steps)
         model = CensoringModel(
             steps=self.steps,
             coefficients=best.coefficients,
@@ -205,6 +205,7 @@ class _CoxFitter:
             cox_hazard=self.steps.so_far(cox.steps[:, 0]),
             scores=self._score_tables(cox, solution.in_fit),
             shares_censored=self.steps.so_far(over(censored_outright, counts.at_risk)),
+            least_chance=least_chances(np.exp(-self.steps.so_far(kaplan_meier_steps)), counts.rows),
         )
         # k_j = log Y_j - log(Y_j - c_j), and a_j is c_j times the mean of 1 / S0 over Efron's turns.
         derivatives = StepDerivatives(

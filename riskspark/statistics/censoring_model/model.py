@@ -7,6 +7,8 @@ With r = exp(beta' (x - centre)), and sums over the steps j of the person's stra
 A product-limit step has k_j = -log(1 - c_j / Y_j), where c_j of the weight Y_j at risk is censored. Without a
 formula every step is one, which gives each stratum's Kaplan-Meier curve. A Cox step a_j is Breslow's step of
 the baseline hazard, with Efron's rule for ties.
+
+One extreme x can make 1 / G outweigh the whole population, so the weights are capped: see `least_chances`.
 """
 
 from collections.abc import Mapping
@@ -25,6 +27,25 @@ from riskspark.statistics.sampling import Terms, VarianceSums
 
 _LARGEST_LINEAR_PREDICTOR = 300.0
 """The exponential of a larger one would overflow when it is squared."""
+LOWEST_CAP = 20
+"""However small the population, a weight may be this many times the Kaplan-Meier weight."""
+
+
+def least_chances(kaplan_meier: Floats, rows: int) -> Floats:
+    """Return the least G that a weight 1 / G is made from, given the Kaplan-Meier curve K of censoring.
+
+    About m = rows K people stay uncensored. A weight is at most sqrt(m) / K, which is 1 / sqrt(m) of all the
+    weight. So one person moves a mean by about its standard error at most, and the cap grows without limit.
+    """
+    return kaplan_meier / np.maximum(np.sqrt(rows * kaplan_meier), LOWEST_CAP)
+
+
+class CappedWeights(NamedTuple):
+    """Weights 1 / G under the cap."""
+
+    value: Floats
+    in_hazard: Floats
+    """The derivative in -log G. It is the weight itself, or 0 at the cap, which is taken as known."""
 
 
 def relative_hazard(coefficients: Floats, centre: Floats, terms: Floats) -> Floats:
@@ -59,6 +80,8 @@ class CensoringModel:
     scores: ScoreTables
     shares_censored: Floats
     """The sum of c_j / Y_j over the product-limit steps, up to and including each step."""
+    least_chance: Floats
+    """The value of `least_chances` just after each step."""
 
     def stratum(self, sample: Sample) -> Ints:
         """Return each person's stratum."""
@@ -80,6 +103,18 @@ class CensoringModel:
         """Return each person's G(t- | x), for a time in ticks. G(t | x) is that of one tick later."""
         step = self.steps.last_before(self.stratum(sample), time)
         return self.survival_after(step, self.relative_hazard(sample))
+
+    def capped_survival_before(self, sample: Sample, time: Ints | int) -> Floats:
+        """Return each person's G(t- | x) as her weight uses it, which is no less than the cap allows."""
+        step = self.steps.last_before(self.stratum(sample), time)
+        return np.maximum(self.survival_after(step, self.relative_hazard(sample)), self.least_chance[step])
+
+    def weights_after(self, step: Ints, relative: Floats) -> CappedWeights:
+        """Return the weights just after these steps, for people with these r."""
+        chance = self.survival_after(step, relative)
+        least_chance = self.least_chance[step]
+        weight = 1 / np.maximum(chance, least_chance)
+        return CappedWeights(weight, in_hazard=weight * (chance >= least_chance))
 
     def cumulative_hazard(self, sample: Sample, time: int) -> Floats:
         """Return each person's expected number of censorings by her exit or by a time, whichever is first.
@@ -175,6 +210,8 @@ class PopulationCensoring:
     of_all_follow_up: FittedCensoring
     at: Mapping[Horizon, HorizonCensoring]
     """Each horizon has the model of all follow-up, unless the terms clearly act otherwise before it."""
+    too_heavy_at: frozenset[Horizon] = frozenset()
+    """The horizons at which `few_stay_uncensored` found a few very large weights."""
 
     @property
     def through_time(self) -> FittedCensoring:

@@ -36,9 +36,9 @@ class WeightedSurvivors(Survivors):
         )
 
     def chance_of_being_known(self, sample: Sample) -> Floats:
-        """Return each person's G just before her outcome became known."""
+        """Return each person's G just before her outcome became known, under the cap on the weights."""
         followed_from = self.by_stratum[self.model.stratum(sample)]
-        return self.model.survival_before(sample, np.minimum(sample.time, followed_from))
+        return self.model.capped_survival_before(sample, np.minimum(sample.time, followed_from))
 
     def __call__(self, sample: Sample) -> Sample:
         """Return the survivors, with the weights w / G."""

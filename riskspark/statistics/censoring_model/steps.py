@@ -130,8 +130,10 @@ class FindSteps(Statistic[Sample, _Times, CensoringSteps]):
 
 @dataclass(frozen=True)
 class StepCounts:
-    """Sums over the people at each step, of which all but `censored_rows` are weighted."""
+    """Sums over the people at each step, of which all but the rows are weighted."""
 
+    rows: int
+    """The rows of the whole population."""
     at_risk: Floats
     staying: Floats
     """Those at risk who are not censored. It is added up apart, so it is exactly zero when nobody stays."""
@@ -159,6 +161,7 @@ def count_at_steps(steps: CensoringSteps) -> Computation[StepCounts]:
     at_risk = steps.from_here_on(with_event + censored)
     next_is_same_stratum = np.append(np.diff(steps.stratum) == 0, False)
     return StepCounts(
+        rows=round(rows.sum()),
         at_risk=at_risk,
         staying=with_event + np.append(at_risk[1:], 0.0) * next_is_same_stratum,
         censored=np.ascontiguousarray(censored),

@@ -2,7 +2,8 @@
 
 A person's outcome is known if she has an event, or reaches the horizon. She then has the weight
 v = 1 / G(t- | x), where t is her exit or the time at which she counts as followed to the horizon, whichever
-comes first. The others have v = 0. Her influence on the total of w v f, its derivative in her w, is
+comes first, up to the model's cap. The others have v = 0. Her influence on the total of w v f, its derivative
+in her w, is
 
     v f + z' c,
 
@@ -87,22 +88,22 @@ class _SumTerms:
         known = sample[known_rows]
         step = last_step[known_rows]
         relative = model.relative_hazard(known)
-        v = 1 / model.survival_after(step, relative)
+        v, v_in_hazard = model.weights_after(step, relative)
         f = self.weighted_terms(known)
-        wv = known.weight * v
+        in_hazard = known.weight * v_in_hazard
         terms = sparse.hstack([in_columns(v, known_rows, len(sample)).T @ f, self.plain_terms(sample)], "csr")
 
         # Later steps weight nobody, so those who reach the horizon all have the influence of one exit class.
         influence_terms = model.influence_terms(sample, exit_class=2 * (last_step + is_lost) + is_lost)
         a, _ = self.design.coefficients(sample.weight, sample.unit)
-        in_coefficients = model.centred_terms(known) * (wv * relative * model.cox_hazard[step])
+        in_coefficients = model.centred_terms(known) * (in_hazard * relative * model.cox_hazard[step])
         return _Sums(
             total=terms.T @ sample.weight,
             people=np.bincount(f.indices, minlength=f.shape[1]).astype(np.float64),
             variance_sums=self.design.variance_sums(sample.weight, sample.unit, terms),
             with_influence_terms=influence_terms.T @ (sparse.diags_array(a) @ terms),
-            by_last_step=in_columns(wv, step, len(steps)).T @ f,
-            by_last_step_times_r=in_columns(wv * relative, step, len(steps)).T @ f,
+            by_last_step=in_columns(in_hazard, step, len(steps)).T @ f,
+            by_last_step_times_r=in_columns(in_hazard * relative, step, len(steps)).T @ f,
             in_coefficients=(f.T @ in_coefficients.T).T,
         )
 

@@ -1,7 +1,7 @@
 """Values of a variable with which nobody was followed to the horizon, whatever the model of censoring says.
 
 An age limit is far from proportional hazards. A Cox model then gives the oldest a fair chance of staying,
-though they have none. The variables are the age at entry and the formula's terms.
+though they have none. The variables are the age at entry and the formula's traits.
 """
 
 from dataclasses import dataclass
@@ -12,8 +12,9 @@ import numpy as np
 
 from riskspark.core.arrays import CENSORED, Floats, Ints, Mask
 from riskspark.core.statistic import Computation, Statistic, Total
-from riskspark.statistics.censoring_model.covariates import STRATUM, TERMS
+from riskspark.statistics.censoring_model.covariates import STRATUM
 from riskspark.statistics.censoring_model.model import CensoringModel
+from riskspark.statistics.censoring_model.traits import TRAITS
 from riskspark.statistics.risk_sets import MOST_UNKNOWN_SHARE
 from riskspark.statistics.samples import Sample
 
@@ -25,7 +26,7 @@ class Unfollowed(NamedTuple):
     """People who lie beyond everyone who was followed, in one variable."""
 
     variable: int
-    """It is 0 for the age at entry, and then counts the terms."""
+    """It is 0 for the age at entry, and then counts the traits."""
     is_above: bool
     limit: float
     rows: int
@@ -33,7 +34,7 @@ class Unfollowed(NamedTuple):
 
 def _variables_both_ways(sample: Sample) -> Floats:
     """Return each variable and then minus each, so that a maximum finds both ends of its range."""
-    variables = np.vstack([sample.entry_age, sample.values[TERMS]])
+    variables = np.vstack([sample.entry_age, sample.values[TRAITS]])
     return np.vstack([variables, -variables])
 
 

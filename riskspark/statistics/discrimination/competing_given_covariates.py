@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskspark.core.arrays import CENSORED, Floats, Ints
+from riskspark.core.arrays import CENSORED, Floats, Ints, Mask
 from riskspark.core.result_rows import ResultRows
 from riskspark.core.statistic import Computation, Total, once, together
 from riskspark.kernels.sums import ordering, total_by
@@ -46,6 +46,8 @@ class _Layer(NamedTuple):
     """The last step of its G at each case's time."""
     per_stayer: Floats
     """1 / G at each case's time, or 0 where nobody of the layer is left."""
+    is_below_cap: Mask
+    """Whether that weight moves with the fit of G."""
 
 
 @dataclass(frozen=True)
@@ -91,10 +93,12 @@ class _Pairing:
                 part = 1 - np.abs(positions[is_near] - node)
                 relative = float(np.exp(node / _LAYERS_PER_UNIT))
                 is_outlasted = self.cases.time < time[rows[-1]]
-                per_stayer = np.zeros(len(step))
-                per_stayer[is_outlasted] = 1 / model.survival_after(step[is_outlasted], np.array(relative))
+                weights = model.weights_after(step[is_outlasted], np.array(relative))
+                per_stayer, in_hazard = np.zeros((2, len(step)))
+                per_stayer[is_outlasted] = weights.value
+                in_hazard[is_outlasted] = weights.in_hazard
                 layer_people = people[rows].weighted(sample.weight[rows] * part)
-                yield _Layer(rows, part, layer_people, relative, step, per_stayer)
+                yield _Layer(rows, part, layer_people, relative, step, per_stayer, in_hazard > 0)
 
     def sums(self, sample: Sample) -> StayerSums:
         """Add up the pairs in which a person of this sample outlasts a case."""
@@ -107,15 +111,14 @@ class _Pairing:
         for layer in self._layers(sample):
             pairs = layer.people.after(cases) * layer.per_stayer
             of_cases += pairs
-            by_step = np.stack(
-                [total_by(layer.step, count * cases.weight, len(model.steps)) for count in pairs]
-            )
+            case_weight = cases.weight * layer.is_below_cap
+            by_step = np.stack([total_by(layer.step, count * case_weight, len(model.steps)) for count in pairs])
             by_last_step += by_step
             by_last_step_times_r += by_step * layer.relative
             if len(terms):
                 # The derivative of 1 / G in the coefficients is r x / G times the baseline hazard so far.
                 hazard = layer.relative * model.cox_hazard[layer.step]
-                comparable, discordant = cases.weighted(cases.weight * layer.per_stayer * hazard).before(
+                comparable, discordant = cases.weighted(case_weight * layer.per_stayer * hazard).before(
                     layer.people
                 )
                 weighted_terms = terms[:, layer.rows] * layer.people.weight
@@ -180,10 +183,12 @@ def _estimate(
     stratum = model.stratum(events)
     step = model.steps.last_before(stratum, np.minimum(events.time, followed_from[stratum]))
     in_log_weight = paired.events.weight * pairs.slope
-    times_r = in_log_weight * model.relative_hazard(events)
+    is_below_cap = model.weights_after(step, model.relative_hazard(events)).in_hazard > 0
+    in_hazard = in_log_weight * is_below_cap
+    times_r = in_hazard * model.relative_hazard(events)
     of_stayers = partial(surplus_of_case, concordance=pairs.concordance)
     through_weights = fitted.influence(
-        total_by(step, in_log_weight, len(model.steps)) + of_stayers(sums.by_last_step) / pairs.total,
+        total_by(step, in_hazard, len(model.steps)) + of_stayers(sums.by_last_step) / pairs.total,
         total_by(step, times_r, len(model.steps)) + of_stayers(sums.by_last_step_times_r) / pairs.total,
         model.centred_terms(events) @ (times_r * model.cox_hazard[step])
         + of_stayers(sums.in_coefficients) / pairs.total,

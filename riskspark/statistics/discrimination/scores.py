@@ -79,6 +79,12 @@ def _brier(means: Means, model: str) -> Estimate:
     return mean_squared_error
 
 
+def _brier_per_person(means: Means, model: str) -> Estimate:
+    """Divide by the number of people. Weights from a Cox model may add up to more, so the score stops at 1."""
+    brier = _brier(means, model) * means.sum_of_weights
+    return brier.with_value(1.0) if brier.value > 1 else brier
+
+
 def _scaled_brier(means: Means, model: str) -> Estimate:
     brier_of_observed_risk = means.cases * means.non_cases
     return 1 - _brier(means, model) / brier_of_observed_risk
@@ -101,7 +107,7 @@ def proper_scores(outcomes: AtHorizon) -> Computation[ResultRows]:
     """
     models = outcomes.models
     means = yield from outcomes.means(partial(_score_blocks, models, outcomes.horizon))
-    means.add_metric(BRIER, {model: _brier(means, model) * means.sum_of_weights for model in models})
+    means.add_metric(BRIER, {model: _brier_per_person(means, model) for model in models})
     means.add_metric(
         SCALED_BRIER, {model: _scaled_brier(means, model) for model in models}, why_missing=NEEDS_BOTH
     )
