@@ -14,7 +14,7 @@ def validated(
     people: int,
     seed: int,
     censoring: dict[str, str] | None,
-    age_limit: float = np.inf,
+    age_limit: float = 110,
     new_site_ends: float = np.inf,
     most_end: float = np.inf,
     slope_in_age: float = 0.05,

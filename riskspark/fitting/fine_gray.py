@@ -12,7 +12,8 @@ from riskspark.core.refusals import refuse_pairs
 from riskspark.core.statistic import Computation, Total, once, ready, together
 from riskspark.fitting.baselines import CauseFit, late_start_notes, step_baseline_notes
 from riskspark.fitting.censoring_cells import CensoringCells, has_terms, small_strata_notes, summarise_censoring
-from riskspark.fitting.cox_weighted_likelihood import CensoringFit, CoxWeightedLikelihood
+from riskspark.fitting.censoring_outliers import check_censoring_outliers
+from riskspark.fitting.cox_weighted_likelihood import CensoringFit, CoxWeightedInfluence, CoxWeightedLikelihood
 from riskspark.fitting.cox_weights import CensoringPredictor, CoxWeights, PredictorRange
 from riskspark.fitting.data_summary import DataSummary
 from riskspark.fitting.fitter import WHOLE, FitContext, FitterSetup, study_of
@@ -197,8 +198,10 @@ class FineGrayFitter(ProportionalHazardsFitter):
         return replace(fit, risk_sets=cells.pooled) if isinstance(cells, CensoringCells) else fit
 
     def _check_assumptions(self, disease: CauseFit, context: FitContext) -> Computation[list[Note]]:
-        """Check the weights, unless they are from a Cox model."""
+        """Check the weights, or the Cox model that they are from."""
         influence, counts = disease.solution.influence, disease.solution.counts
+        if isinstance(influence, CoxWeightedInfluence):
+            return check_censoring_outliers(influence.censoring.influence)
         if influence is None or influence.through_weights is None:
             return ready([])
         return check_weights(influence, counts, self._weights(influence.risk_sets, counts, context))

@@ -51,7 +51,9 @@ CENSORING_DEPENDS_ON_RISK = define_check(
             f"{SMALLEST_CHANGE_IN_AUC:g}, or the observed risk by {SMALLEST_CHANGE_IN_RISK:.0%} of itself. "
             "In a Fine-Gray fit, the groups are five of its linear predictor, or of one of its first 30 "
             "columns. Their log-rank tests must have p below 0.005 together, and weights by group must move "
-            "by 0.03 the log hazard ratio between people two standard deviations apart."
+            "by 0.03 the log hazard ratio between people two standard deviations apart. With a "
+            "formula of `censoring`, such a fit fires it if one person moves a coefficient of that formula by "
+            "3 standard errors, and by 0.05 per standard deviation of its term."
         ),
         puts_in_doubt=(
             "Every number that is weighted for censoring may be biased: the observed risk, the AUC, the Brier "

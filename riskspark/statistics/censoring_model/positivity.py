@@ -32,6 +32,8 @@ from riskspark.statistics.risk_sets import MOST_UNKNOWN_SHARE
 from riskspark.statistics.samples import Sample
 
 LEAST_SHARE_FOLLOWED = 0.01
+_GAP_IN_STANDARD_ERRORS = 2
+"""The standard error of the weights' total, as a share, is taken to be 1 / sqrt(rows)."""
 _SPREAD_OF_AGE = 1.0
 """An age is written as if its standard deviation were this, which gives it one decimal."""
 
@@ -47,8 +49,8 @@ FEW_STAY_UNCENSORED = define_check(
             f"{MOST_SHARE_CUT:.0%} of the weight of the cases or of the non-cases. It fires if weights "
             f"above {1 / NEARLY_ZERO:g}, effectively of fewer than {ENOUGH_FOLLOWED} people, make up half of "
             f"either sum of squares, with a root that is {MOST_SHARE_HELD:.0%} of that weight. And it "
-            f"fires if the weights miss the number of people by {MOST_GAP_IN_TOTAL:.0%}. Each subgroup is "
-            "checked too."
+            f"fires if the weights miss the number of people by {MOST_GAP_IN_TOTAL:.0%}, and by "
+            f"{_GAP_IN_STANDARD_ERRORS} times its root. Each subgroup is checked too."
         ),
         puts_in_doubt=(
             "The observed risk may be too low, and the AUC, the scores and the decisions at that horizon rest "
@@ -125,7 +127,10 @@ class Positivity(NamedTuple):
     def fails(self) -> bool:
         """Whether any sign is there."""
         some_have_no_chance = self.unfollowed is not None or self.unlikely.fires
-        return some_have_no_chance or self.weights.are_too_heavy or abs(self.gap_in_total) > MOST_GAP_IN_TOTAL
+        gap = abs(self.gap_in_total)
+        gap_is_beyond_chance = gap**2 * self.unlikely.everyone.rows > _GAP_IN_STANDARD_ERRORS**2
+        misses_total = gap > MOST_GAP_IN_TOTAL and gap_is_beyond_chance
+        return some_have_no_chance or self.weights.are_too_heavy or misses_total
 
 
 def check_positivity(censoring: PopulationCensoring, horizon: Horizon) -> Computation[Positivity]:
