@@ -38,7 +38,7 @@ from riskspark.engine.spark_keys import as_key, count_join, with_repeated
 from riskspark.engine.spark_names import quoted_name
 from riskspark.engine.spark_reading import open_source
 from riskspark.engine.spark_session import get_session, is_embedded, session_settings
-from riskspark.engine.spark_source import SelectedRows, SparkSource
+from riskspark.engine.spark_source import SelectedRows, SparkSource, unreadable_file
 from riskspark.inputs.joins import JoinCounts
 from riskspark.inputs.settings import Input
 
@@ -127,7 +127,8 @@ class SparkTable(Table):
     ) -> tuple[Stage, S | None]:
         """Make the first pass on the executors, and cache its rows as the stage. See `Table.scan`."""
         limits = self._limits
-        selected = self.source.select(columns)
+        with _explaining_failures():
+            selected = self.source.select(columns)
         rows = self._with_repeated_flag(selected, key, grouped)
         joins = []
         for table in related:
@@ -253,7 +254,8 @@ class _Joined(NamedTuple):
 def _join_relatives(rows: DataFrame, plain_rows: DataFrame, related: Related) -> _Joined:
     """Add a last column with each row's list of related rows. `plain_rows` are the rows before any join."""
     assert isinstance(related.table, SparkTable)
-    selected = related.table.source.select(related.columns)
+    with _explaining_failures():
+        selected = related.table.source.select(related.columns)
     if not selected.rows:
         raise InputError(f"{related.table.name} has no rows.")
     relatives = selected.frame.select(
@@ -271,7 +273,7 @@ def _join_relatives(rows: DataFrame, plain_rows: DataFrame, related: Related) ->
 
 @contextmanager
 def _explaining_failures() -> Iterator[None]:
-    """Turn the two commonest failures of a Spark job into errors that say the mend."""
+    """Turn the commonest failures of a Spark job into errors that say the mend."""
     try:
         yield
     except Exception as error:
@@ -280,6 +282,9 @@ def _explaining_failures() -> Iterator[None]:
                 "Spark's JVM stopped, most often for want of memory. Give it more with "
                 "RISKSPARK_DRIVER_MEMORY=4g, and keep its log with RISKSPARK_SPARK_LOG=spark.log"
             ) from error
+        unreadable = unreadable_file(error)
+        if unreadable:
+            raise unreadable from None
         failed_imports = [line.strip() for line in str(error).splitlines() if "No module named" in line]
         if failed_imports and isinstance(error, PySparkException):
             raise SetupError(

@@ -13,8 +13,8 @@ from pyspark.sql import functions as F
 
 from riskspark.core.errors import InputError
 from riskspark.engine.spark_names import literal_path
-from riskspark.engine.spark_source import file_and_block
-from riskspark.inputs.cut_short import ROW_COUNT, TOO_FEW_FIELDS, broken_gzip, cut_warnings, open_quote_at_end
+from riskspark.engine.spark_source import file_and_block, unreadable_file
+from riskspark.inputs.cut_short import ROW_COUNT, TOO_FEW_FIELDS, cut_warnings, open_quote_at_end
 from riskspark.inputs.dialect import Dialect, infer_dialect, shared_dialect
 from riskspark.inputs.encodings import SAMPLE_BYTES, UNKNOWN_CODE_PAGE, known_encoding
 from riskspark.inputs.settings import Reading
@@ -126,9 +126,9 @@ def dialect_at(spark: SparkSession, uri: str, files: Sequence[str], options: Rea
             signs_of_cut |= dict.fromkeys(survey.ending_short, TOO_FEW_FIELDS)
             remaining = survey.others
     except Exception as error:
-        unfinished = re.search(r"(?s)reading file (\S+\.gz)\..*EOFException", str(error))
-        if unfinished:
-            raise broken_gzip(unquote(unfinished[1])) from None
+        unreadable = unreadable_file(error)
+        if unreadable:
+            raise unreadable from None
         raise
     if not dialects:
         raise InputError(f"{uri} is empty: it needs a header and rows.")
@@ -159,8 +159,10 @@ def _survey(spark: SparkSession, uri: str, files: list[str], options: Reading) -
     sample = b"\n".join([*first_lines, b""])[:SAMPLE_BYTES]
     encoding = known_encoding(sample, uri, options.encoding)
     dialect = infer_dialect(sample, uri, options, encoding or "utf-8")
-    if dialect is None:
-        return None
+    if dialect is None:  # That file has only blank lines.
+        sampled = {_same_spelling(unquote(row.file)) for row in first_rows[:1]}
+        others = [file for file in files if _same_spelling(file) not in sampled]
+        return _survey(spark, uri, others, options) if 0 < len(others) < len(files) else None
     if dialect.encoding.startswith(("utf-16", "utf-32")):
         return _Survey(dialect, files, [], [])
 

@@ -10,7 +10,9 @@ from urllib.parse import unquote
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from riskspark.core.errors import InputError
 from riskspark.engine.base import Origins
+from riskspark.inputs.cut_short import broken_gzip
 from riskspark.inputs.header import Header
 
 
@@ -104,6 +106,21 @@ def file_and_block(rows: DataFrame) -> list[Column]:
     """Return each row's `file`, and the offset there of its `block`, for rows that come straight from files."""
     metadata = rows.metadataColumn("_metadata")
     return [metadata["file_path"].alias("file"), metadata["file_block_start"].alias("block")]
+
+
+def unreadable_file(error: Exception) -> InputError | None:
+    """Return our error for a Spark job that failed on a file's bytes, and None for any other failure."""
+    message = str(error)
+    failure = re.search(r"\[(FAILED_READ_FILE[\w.]*)\] Encountered error while reading file (\S+)\.", message)
+    if not failure:
+        return None
+    file = _as_path(failure[2])
+    if file.endswith(".gz") and "EOFException" in message:
+        return broken_gzip(file)
+    causes = re.findall(r"Caused by: (.{1,300})", message) or [failure[1]]
+    return InputError(
+        f"Cannot read {file}: {causes[-1]}. If it is damaged or cut short, copy or export it again."
+    )
 
 
 def _count_blocks(frame: DataFrame) -> list[_Block]:

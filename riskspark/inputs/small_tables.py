@@ -209,5 +209,9 @@ def _from_text_file(path: Path, options: Reading) -> _RawTable:
     records = list(csv_records(path, dialect))
     for row, record in enumerate(records, start=1):
         if len(record) != len(dialect.header):
-            raise InputError(f"{path}: row {row} has {len(record)} fields, the header {len(dialect.header)}.")
+            ends_short = row == len(records) and len(record) < len(dialect.header)
+            hint = " The file may be cut short: copy it again." if ends_short else ""
+            raise InputError(
+                f"{path}: row {row} has {len(record)} fields, the header {len(dialect.header)}.{hint}"
+            )
     return _RawTable(str(path), dialect.header, [pa.array(column) for column in zip(*records, strict=True)])
