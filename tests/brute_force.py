@@ -85,6 +85,15 @@ def wolbers_pairs(time, event, weight, horizon, stratum=None):
     return (case / own)[:, None] * (outlasts / np.where(outlasts, after, 1) + has_competed / own)
 
 
+def auc_within_folds(people, risk, fold, horizon):
+    """Return the AUC of the pairs of a case and a non-case who are in one fold."""
+    time = people.follow_up.to_numpy()
+    event = people.event.to_numpy()
+    case = (event == 1) & (time <= horizon)
+    pairs = case[:, None] & ~case & (fold[:, None] == fold)
+    return share_concordant(pairs, risk, ipcw(time, event, np.ones(len(people)), horizon))
+
+
 def logistic(columns, offset, case, share):
     beta = np.zeros(columns.shape[1], dtype=share.dtype)
     for _ in range(NEWTON_STEPS):

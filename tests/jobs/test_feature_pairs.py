@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import yaml
+from brute_force import auc_within_folds
 from scipy.special import expit
 from scipy.stats import mannwhitneyu
 from support import assert_same_numbers, cohort, estimates, fit, flat, metric, reasons, rows, score
@@ -302,7 +303,9 @@ def test_start_stop_rows_are_validated_as_one_row_each_that_is_censored_at_a_gap
 
     scores = results.scores.sort_values("person_id", key=pd.to_numeric)
     np.testing.assert_allclose(scores.absolute_risk, people.risk, rtol=1e-7)
-    for name in ("auc", "brier", "logistic_slope"):
+    auc_by_hand = auc_within_folds(people, people.risk.to_numpy(), fold_of(people), horizon=5)
+    assert metric(results, "auc", horizon="5").estimate == pytest.approx(auc_by_hand, rel=1e-6)
+    for name in ("brier", "logistic_slope"):
         ours = metric(results, name, horizon="5")
         theirs = metric(by_hand, name, horizon="5")
         assert [ours.estimate, ours.se] == pytest.approx([theirs.estimate, theirs.se], rel=1e-6)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from brute_force import auc_within_folds
 from fitting.example_models import BY_NAME, DATA, MODELS
 from scipy.stats import norm
 from support import (
@@ -37,6 +38,9 @@ def risks(results):
     return pandas(results.scores).set_index(["model", "person_id"]).absolute_risk.sort_index()
 
 
+FOLD = (FOLDS * uniform(9, "fold", key_numbers(pa.array(DATA.person_id)))).astype(int)
+
+
 @pytest.fixture(scope="module")
 def cross_validated():
     models = [*WITHOUT_SPLINES, FIXTURE_MODEL]
@@ -46,9 +50,8 @@ def cross_validated():
 @pytest.fixture(scope="module")
 def refitted():
     """The rows of each fold, with the models that a job of their own fitted to the other rows."""
-    fold = (FOLDS * uniform(9, "fold", key_numbers(pa.array(DATA.person_id)))).astype(int)
     return [
-        (DATA[fold == left_out], fit(DATA[fold != left_out], WITHOUT_SPLINES).models)
+        (DATA[left_out == FOLD], fit(DATA[left_out != FOLD], WITHOUT_SPLINES).models)
         for left_out in range(FOLDS)
     ]
 
@@ -64,12 +67,12 @@ def test_cross_validated_risks_are_those_of_refitting_by_hand(cross_validated, r
 
 
 def test_the_cross_validated_auc_is_that_of_those_risks(cross_validated, risks_by_hand):
-    with_risks = DATA.assign(risk=risks_by_hand["since"][DATA.person_id.astype(str)].to_numpy())
+    risk = risks_by_hand["since"][DATA.person_id.astype(str)].to_numpy()
 
-    direct = validate(with_risks, {"type": "precomputed", "risk": {5: "risk"}}, analyses="discrimination")
+    by_hand = auc_within_folds(DATA, risk, FOLD, horizon=5)
 
     auc = metric(cross_validated, "auc", "since").estimate
-    assert auc == pytest.approx(metric(direct, "auc").estimate, rel=1e-9)
+    assert auc == pytest.approx(by_hand, rel=1e-9)
 
 
 def test_the_cross_validated_expected_cases_add_over_the_folds(cross_validated, refitted):

@@ -208,8 +208,8 @@ def test_pair_counts_beyond_32_bits_are_exact():
 
 
 def estimates_that_do_not_count_rows(results):
-    """Leave out the tests, and the curves whose knots or grid depend on the number of rows."""
-    is_test = results.metrics.df.notna() | results.metrics.metric.str.startswith("joint")
+    """Leave out the tests and what chance gives, and the curves whose knots or grid depend on the rows."""
+    is_test = results.metrics.df.notna() | results.metrics.metric.str.contains("^joint|_by_chance")
     counts_rows = results.curves.curve.str.contains("smooth|net_benefit")
     columns = [
         results.metrics.estimate[~is_test],
