@@ -71,7 +71,7 @@ def cox_hazards(time, is_censored, stratum, x, weight):
 
 
 @cache
-def by_definition(terms):
+def by_definition(terms, cap=np.inf):
     """Return some measures of PEOPLE's model a, each with its derivative in every person's weight."""
     time, event, risk = PEOPLE[["follow_up", "event", "a"]].to_numpy().T
     x = (PEOPLE[list(terms)] - PEOPLE[list(terms)].mean()).to_numpy(float)
@@ -80,7 +80,8 @@ def by_definition(terms):
     def measures(weight):
         hazards, times = cox_hazards(time, event == 0, PEOPLE.site.to_numpy(), x, weight)
         accrued = (hazards * ((times < time[:, None]) & (times <= 5))).sum(axis=1)
-        v = weight * ((event > 0) | (time > 5)) * np.exp(accrued) / weight.sum()
+        inverse = np.where(np.exp(accrued.real) > cap, cap, np.exp(accrued))
+        v = weight * ((event > 0) | (time > 5)) * inverse / weight.sum()
         share = v / v.sum()
         lowest = risk == risk.min()
         return {
@@ -125,6 +126,22 @@ def test_estimates_equal_their_definitions_and_errors_their_derivatives(design, 
             reported = one(table, metric=name, grouping="overall")[["estimate", "se"]].tolist()
         standard_error = np.sqrt(brute.variance(derivatives, PEOPLE, design))
         assert reported == pytest.approx([value, standard_error], rel=10**-digits, abs=1e-12), name
+
+
+@pytest.mark.usefixtures("large_sample_intervals")
+def test_a_capped_weight_does_not_move_with_the_fit(monkeypatch):
+    cap = 1.2
+    monkeypatch.setattr(
+        "riskspark.statistics.censoring_model.fit.least_chances", lambda curve, _: np.full(len(curve), 1 / cap)
+    )
+
+    results = validate(PEOPLE, given_risks("a"), censoring=BY_BOTH)
+
+    for name in ("auc", "brier", "observed_risk"):
+        value, derivatives = by_definition(("entry_age", "rr"), cap)[name]
+        reported = one(results.metrics, metric=name, grouping="overall")[["estimate", "se"]].tolist()
+        assert reported == pytest.approx([value, np.sqrt(brute.variance(derivatives, PEOPLE, None))], rel=1e-5)
+    assert "were capped" in one(results.warnings, check="few_stay_uncensored").message
 
 
 @pytest.mark.parametrize(("censoring", "terms"), [(BY_SITE, []), (BY_BOTH, ["entry_age", "rr"])])

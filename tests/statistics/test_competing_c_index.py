@@ -115,7 +115,11 @@ def test_each_stratum_of_censoring_has_its_own_weights(design, set_limits):
         assert row.se**2 == pytest.approx(brute.variance(derivatives, PEOPLE, design), rel=1e-8)
 
 
-def test_a_cox_model_of_censoring_gives_each_pair_its_weight():
+@pytest.mark.parametrize("cap", [np.inf, 1.2])
+def test_a_cox_model_of_censoring_gives_each_pair_its_weight(monkeypatch, cap):
+    if cap < np.inf:
+        least_chances = "riskspark.statistics.censoring_model.fit.least_chances"
+        monkeypatch.setattr(least_chances, lambda curve, _: np.full(len(curve), 1 / cap))
     people = PEOPLE.assign(follow_up=PEOPLE.follow_up + PEOPLE.person_id / 1000)
     time, event, x = (people[name].to_numpy() for name in ("follow_up", "event", "rr"))
     censored = event == 0
@@ -128,6 +132,7 @@ def test_a_cox_model_of_censoring_gives_each_pair_its_weight():
             beta += weight[censored] @ (x[censored] - s1 / s0) / (weight[censored] @ (s2 / s0 - (s1 / s0) ** 2))
         hazard = (time[censored] < time[:, None]) @ (weight[censored] / s0)
         inverse = np.exp(np.outer(hazard, np.exp(beta * x)))  # 1 / G as [whose time, whose covariate]
+        inverse = np.where(inverse.real > cap, cap, inverse)
         of_own_exit = np.diag(inverse)
         partners = np.where(time > time[:, None], inverse, (event == 2) * of_own_exit)
         pairs = (((event == 1) & (time <= 5)) * of_own_exit)[:, None] * partners
