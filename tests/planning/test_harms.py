@@ -27,9 +27,16 @@ def test_death_competes_with_a_harm_however_large_the_rate_times_the_years(rate)
 
     harm = absolute_risk(rate, 0.06, 20)
     assert strokes(results) == pytest.approx(harm)
-    net_benefit = 0.5 * absolute_risk(0.01, 0.06, 20) - 0.5 * harm
+    net_benefit = 0.5 * absolute_risk(0.01, 0.06, 20) - (absolute_risk(1.5 * rate, 0.06, 20) - harm)
     assert value(results, "mean_net_benefit", method="treat_all") == pytest.approx(net_benefit)
     assert results.warnings.empty
+
+
+def test_the_relative_risk_multiplies_a_rate_so_that_death_still_competes_among_the_treated():
+    results = plan(cohort(entry_age=[75.0]), flat(0.01, 0.06), treatments=drug(rate=0.15), horizons=10)
+
+    assert 1.5 * strokes(results) > 0.94
+    assert strokes(results, "treat_all") == pytest.approx(absolute_risk(0.225, 0.06, 10))  # 0.744
 
 
 def test_a_rate_is_a_model_with_that_rate_and_each_persons_own_mortality():

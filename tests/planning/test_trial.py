@@ -120,3 +120,15 @@ def test_a_trial_that_rests_on_few_rows_gets_a_warning_whatever_their_weight():
     assert "Too few rows" in warnings_on(16, weight=1000.0, size=5000)
     assert "Too few rows" in warnings_on(16)
     assert not warnings_on(200)
+
+
+def test_the_warning_of_too_few_eligible_says_each_thing_once():
+    people = cohort(r=np.linspace(0.01, 0.2, 200))
+    trial = {"hazard_ratio": 0.6, "size": 5000, "thresholds": [0.19, 0.195]}
+
+    (message,) = plan(people, given_risks("r"), trial=trial).warnings.message
+
+    sentences = message.split(". ")
+    assert len(set(sentences)) == len(sentences)
+    assert "at any risk, and at a risk of 0.19 or more, and at a risk of 0.195 or more" in sentences[0]
+    assert message.count("Too few rows") == 1

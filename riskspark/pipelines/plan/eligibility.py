@@ -1,6 +1,7 @@
 """The sums over the people who may enter a trial, and the check that there are enough of them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -97,40 +98,56 @@ def sums_from_each_threshold(by_band: Floats) -> list[EligibleSums]:
 
 @dataclass(frozen=True)
 class TrialSupport:
-    """The people behind one threshold's trial.
+    """The people behind one threshold's trial."""
 
-    The warnings hold no count of people, since the counts at two thresholds could give a small one away.
-    """
-
-    model: str
     threshold: float
     eligible: EligibleSums
     everyone: EligibleSums
+    se_of_eligible: float
+    stated_size: int
+    """It is 0 if the job states none."""
+    needed_size: float
 
     @property
-    def _entry(self) -> str:
-        return f"at a risk of {self.threshold:g} or more" if self.threshold else "at any risk"
+    def lacks_people(self) -> bool:
+        """Whether the stated size is beyond the eligible people."""
+        return self.stated_size > MOST_EXCESS * (self.eligible.people + SAMPLING_ERRORS * self.se_of_eligible)
 
-    def check_size(self, size: int, se: float) -> list[CheckWarning]:
-        """Warn if a stated size is beyond the eligible people, whose number has this standard error."""
-        if size <= MOST_EXCESS * (self.eligible.people + SAMPLING_ERRORS * se):
-            return []
+    @property
+    def lacks_precision(self) -> bool:
+        """Whether the trial is planned from fewer rows than it needs, which tell too little of their kind."""
+        knows_risk = self.eligible.error_of_mean_risk <= MOST_ERROR_OF_RISK
+        knows_share = self.eligible.error_of_share(self.everyone) <= MOST_ERROR_OF_SHARE
+        return max(self.stated_size, self.needed_size) > self.eligible.rows and not (knows_risk and knows_share)
+
+
+def eligibility_warnings(model: str, trials: Sequence[TrialSupport]) -> list[CheckWarning]:
+    """Warn once of the trials that lack people, and once of those that lack precision.
+
+    The warnings hold no count of people, since the counts at two thresholds could give a small one away.
+    """
+    warnings = []
+    lack_people = [trial for trial in trials if trial.lacks_people]
+    if lack_people:
         template = (
-            "The trial's size of {size:,} is more than the people who are eligible {entry} by {model}: see "
+            "The trial's size of {size:,} is more than the people who are eligible {entry}: see "
             "trial_eligible. Its power and expected cases are for people whom the input does not have. Lower "
             "trial.size or trial.thresholds, or give a `weight` if each row stands for several people."
         )
-        return [TOO_FEW_ELIGIBLE.warning(template, model=self.model, size=size, entry=self._entry)]
-
-    def check_precision(self, size: float) -> list[CheckWarning]:
-        """Warn if a trial of this size is planned from fewer rows, which tell too little of their kind."""
-        knows_risk = self.eligible.error_of_mean_risk <= MOST_ERROR_OF_RISK
-        knows_share = self.eligible.error_of_share(self.everyone) <= MOST_ERROR_OF_SHARE
-        if size <= self.eligible.rows or (knows_risk and knows_share):
-            return []
+        size = trials[0].stated_size
+        warnings.append(TOO_FEW_ELIGIBLE.warning(template, model=model, size=size, entry=_entry(lack_people)))
+    lack_precision = [trial for trial in trials if trial.lacks_precision]
+    if lack_precision:
         template = (
-            "Too few rows are eligible {entry} by {model} to tell how common such people are, or what their "
-            "mean risk is. That trial's sample size, people to assess and power are uncertain. Lower "
-            "trial.thresholds, or give more people."
+            "Too few rows are eligible {entry} to tell how common such people are, or what their mean risk "
+            "is. The sample size, people to assess and power there are uncertain. Lower trial.thresholds, or "
+            "give more people."
         )
-        return [TOO_FEW_ELIGIBLE.warning(template, model=self.model, entry=self._entry)]
+        warnings.append(TOO_FEW_ELIGIBLE.warning(template, model=model, entry=_entry(lack_precision)))
+    return warnings
+
+
+def _entry(trials: Sequence[TrialSupport]) -> str:
+    """Name the thresholds of some trials."""
+    names = [f"at a risk of {each.threshold:g} or more" if each.threshold else "at any risk" for each in trials]
+    return ", and ".join(names)

@@ -26,6 +26,8 @@ class Outlook:
     """The risk under each scenario."""
     other_outcomes: dict[str, Floats]
     """For each treatment, the chance of each of its other outcomes without it, as [outcome, person]."""
+    other_outcomes_if_treated: dict[str, Floats]
+    """The same chances with the treatment."""
     risk_in_treated_arm: Floats | None
     """The risk in the treated arm of the trial, if the job has one."""
     allows_for_death: bool

@@ -49,19 +49,28 @@ class _OutcomeSource(NamedTuple):
     rate: float | None
     risk: float | None
     model_name: str
+    relative_risk: float
 
-    def chance(self, scored: Scored, model: str, horizon: Horizon) -> Floats:
-        """Return each person's chance of the outcome without the treatment. `model` is that of the disease."""
+    def chances(self, scored: Scored, model: str, horizon: Horizon) -> list[Floats]:
+        """Return each person's chance of the outcome without the treatment, and with it.
+
+        The relative risk multiplies a rate, with which death then competes, or else the chance itself.
+        `model` is that of the disease.
+        """
         if self.rate is not None:
-            return risk_from_rate(self.rate, scored.scores[model, horizon], scored.hazards.get(model))
+            rates = (self.rate, self.relative_risk * self.rate)
+            scores = scored.scores[model, horizon]
+            return [risk_from_rate(rate, scores, scored.hazards.get(model)) for rate in rates]
         if self.risk is not None:
-            return np.full(len(scored.times.entry_age), self.risk)
-        return scored.scores[self.model_name, horizon]["absolute_risk"]
+            untreated = np.full(len(scored.times.entry_age), self.risk)
+        else:
+            untreated = scored.scores[self.model_name, horizon]["absolute_risk"]
+        return [untreated, np.minimum(self.relative_risk * untreated, 1)]
 
 
 def _outcome_sources(name: str, treatment: Treatment) -> list[_OutcomeSource]:
     return [
-        _OutcomeSource(keys.rate, keys.risk, outcome_model_name(name, outcome))
+        _OutcomeSource(keys.rate, keys.risk, outcome_model_name(name, outcome), keys.relative_risk)
         for outcome, keys in treatment.outcomes.items()
     ]
 
@@ -197,11 +206,14 @@ class PlanReader(RowScorer):
             scenario_risks[scenario] = under_scenario.scores[model, horizon]["absolute_risk"]
             has_risk &= ~np.isnan(scenario_risks[scenario])
 
-        other_outcomes = {}
+        untreated = {}
+        treated = {}
         for treatment, sources in self._sources.items():
-            chances = [source.chance(scored, model, horizon) for source in sources]
-            other_outcomes[treatment] = np.array(chances).reshape(len(sources), len(risk))
-            has_risk &= ~np.isnan(other_outcomes[treatment]).any(axis=0)
+            chances = np.array([source.chances(scored, model, horizon) for source in sources])
+            untreated[treatment], treated[treatment] = chances.reshape(len(sources), 2, len(risk)).swapaxes(
+                0, 1
+            )
+            has_risk &= ~np.isnan(untreated[treatment]).any(axis=0)
 
         years = np.where(has_risk, scores["end_age"] - entry_age, 0.0)
         in_treated_arm = None
@@ -210,7 +222,9 @@ class PlanReader(RowScorer):
                 risk, scored.hazards.get(model), entry_age, years, self._hazard_ratio
             )
         allows_for_death = "competing_absolute_risk" in scores
-        return Outlook(has_risk, years, risk, scenario_risks, other_outcomes, in_treated_arm, allows_for_death)
+        return Outlook(
+            has_risk, years, risk, scenario_risks, untreated, treated, in_treated_arm, allows_for_death
+        )
 
     def _score_parts(
         self, model: str, horizon: Horizon, outlook: Outlook, scored: Scored, by_scenario: Mapping[str, Scored]

@@ -44,7 +44,8 @@ class OtherOutcome(Settings):
     """An outcome that a treatment also changes. Its chance without treatment is a `rate`, `risk` or `model`."""
 
     relative_risk: float = Field(ge=0)
-    """The factor by which the treatment multiplies this outcome's chance. It is above 1 for a harm."""
+    """The factor by which the treatment multiplies this outcome's `rate`, or else its chance. It is above 1
+    for a harm."""
     weight: float = Field(default=1.0, ge=0)
     """How much one such event counts in the net benefit."""
     rate: float | None = None

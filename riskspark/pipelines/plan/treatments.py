@@ -1,7 +1,10 @@
 """A treatment's benefit against its harms, over several outcomes (Pfeiffer & Gail 2017, 6.40).
 
-A person's chance of outcome k is P0[k] without the treatment and P1[k] = RR[k] P0[k] with it. If c[k] is the
-weight of that outcome, her net benefit is the sum over k of c[k] (P0[k] - P1[k]). Outcome 0 is the disease.
+A person's chance of outcome k is P0[k] without the treatment and P1[k] with it. If c[k] is the weight of
+that outcome, her net benefit is the sum over k of c[k] (P0[k] - P1[k]). Outcome 0 is the disease.
+
+The book has P1[k] = RR[k] P0[k], which suits small chances. For an outcome that is given by a rate, RR[k]
+multiplies the rate, so that P1[k] allows for death however large it is.
 """
 
 from collections.abc import Sequence
@@ -102,20 +105,20 @@ class Effect(NamedTuple):
 
 @dataclass(frozen=True)
 class Balance:
-    """A treatment's outcomes, with the relative risk RR and the weight c of each. The disease is the first."""
+    """A treatment's outcomes, with the weight c of each. The disease is the first."""
 
     name: str
     outcomes: Sequence[str]
-    relative_risks: Floats
+    relative_risk: float
+    """That of the disease, RR[0]."""
     weights: Floats
 
     @classmethod
     def of(cls, name: str, treatment: Treatment) -> Self:
         """Return the balance that a treatment's keys describe."""
         others = treatment.outcomes.values()
-        relative_risks = [treatment.relative_risk, *(outcome.relative_risk for outcome in others)]
         weights = [treatment.weight, *(outcome.weight for outcome in others)]
-        return cls(name, [DISEASE_TERM, *treatment.outcomes], np.array(relative_risks), np.array(weights))
+        return cls(name, [DISEASE_TERM, *treatment.outcomes], treatment.relative_risk, np.array(weights))
 
     def effect(self, outlook: Outlook) -> Effect:
         """Return each person's chances, her net benefit and her threshold.
@@ -124,15 +127,14 @@ class Balance:
         c[0] (1 - RR[0]) P0[0] - harm, which is positive where P0[0] is above harm / (c[0] (1 - RR[0])).
         """
         c = self.weights
-        rr = self.relative_risks
         p0 = np.vstack([outlook.risk, outlook.other_outcomes[self.name]])
-        p1 = np.minimum(p0 * rr[:, None], 1)
+        p1 = np.vstack([self.relative_risk * outlook.risk, outlook.other_outcomes_if_treated[self.name]])
 
         gains = c[:, None] * (p0 - p1)
         harm = np.zeros(len(outlook.risk))
         for gain in gains[1:]:
             harm -= gain
-        threshold = np.maximum(harm, 0) / (c[0] * (1 - rr[0]))
+        threshold = np.maximum(harm, 0) / (c[0] * (1 - self.relative_risk))
         return Effect(p0, p1, net_benefit=gains[0] - harm, benefit_threshold=threshold)
 
 

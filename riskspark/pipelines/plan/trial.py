@@ -21,6 +21,7 @@ from riskspark.pipelines.plan.arms import mean_course
 from riskspark.pipelines.plan.eligibility import (
     EligibleSums,
     TrialSupport,
+    eligibility_warnings,
     sums_between_thresholds,
     sums_from_each_threshold,
 )
@@ -185,14 +186,16 @@ def size_trial(
         _one_trial(Entry(model, horizon, trial, threshold), eligible, everyone, sample)
         for threshold, eligible in zip([0.0, *trial.thresholds], by_threshold, strict=True)
     ]
-    rows = yield from together(*trials)
-    return ResultRows().include(*rows, grouping="overall", group="all")
+    results = yield from together(*trials)
+    rows = ResultRows().include(*(rows for rows, _ in results), grouping="overall", group="all")
+    rows.notes += eligibility_warnings(model, [support for _, support in results if support])
+    return rows
 
 
 def _one_trial(
     entry: Entry, eligible: EligibleSums, everyone: EligibleSums, sample: PopulationSample | None
-) -> Computation[ResultRows]:
-    """Return the rows of one threshold. If no case is expected, they say only how many are eligible."""
+) -> Computation[tuple[ResultRows, TrialSupport | None]]:
+    """Return one threshold's rows and support. If no case is expected, they say only how many are eligible."""
     totals = np.array([[eligible.people], [eligible.cases_untreated], [eligible.cases_treated]])
     results = entry.ratios(np.array([everyone.people]), totals)
     variances = (yield SamplingVariances(entry, [Everyone()], results, sample)) if sample else None
@@ -202,13 +205,14 @@ def _one_trial(
         variance = None if variances is None else variances[position].item()
         columns[result.spec] = estimate_columns(result.spec, result.estimate.item(), Everyone(), variance)
     rows = ResultRows()
+    support = None
     if eligible.cases_untreated:
         design = _size_and_power(entry.trial, eligible, everyone)
         columns |= {spec: {"estimate": float(estimate)} for spec, estimate in design.items()}
         se = columns[ELIGIBLE].get("se") or 0.0
-        support = TrialSupport(entry.model, entry.threshold, eligible, everyone)
-        rows.notes += support.check_size(entry.trial.size or 0, se)
-        rows.notes += support.check_precision(max(entry.trial.size or 0, design.get(SAMPLE_SIZE, 0)))
+        support = TrialSupport(
+            entry.threshold, eligible, everyone, se, entry.trial.size or 0, design.get(SAMPLE_SIZE, 0)
+        )
     else:
         columns = {spec: columns[spec] for spec in (ELIGIBLE, ELIGIBLE_SHARE)}
 
@@ -218,7 +222,7 @@ def _one_trial(
     for spec in _ORDER_OF_ROWS:
         if spec in columns:
             rows.add("metrics", metric=spec.name, **about, **columns[spec])
-    return rows
+    return rows, support
 
 
 def _size_and_power(trial: Trial, eligible: EligibleSums, everyone: EligibleSums) -> dict[MetricSpec, float]:

@@ -1,11 +1,11 @@
-- why: An outcome that is given by its rate ignored death. See tests/planning/test_harms.py.
+- why: An outcome that is given by its rate ignored death, with or without treatment. See tests/planning/test_harms.py.
   jobs: [plan-prevention]
   table: metrics
   where: >-
     scenario == 'tamoxifen' and metric != 'people' and not (method == 'treat_none' and metric != 'expected_events')
     and not (term == 'disease' and method != 'treat_by_risk')
   columns: [estimate]
-- why: An outcome that is given by its rate ignored death. See tests/planning/test_harms.py.
+- why: An outcome that is given by its rate ignored death, with or without treatment. See tests/planning/test_harms.py.
   jobs: [plan-prevention]
   table: scores
   where: scenario == 'tamoxifen'
