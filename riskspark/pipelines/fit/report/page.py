@@ -1,16 +1,33 @@
 """The sections of a fit job's page."""
 
 from collections.abc import Iterable
+from functools import partial
 
 from riskspark.pipelines.fit.report import figures
 from riskspark.pipelines.fit.report.fitted_models import FittedModel, fitted_models, is_cross_validated
 from riskspark.pipelines.fit.report.listings import fit_listings
-from riskspark.pipelines.fit.report.proportionality import EXPLANATION, proportionality_listings
-from riskspark.pipelines.validate.report.page import analysis_sections, findings_section
+from riskspark.pipelines.fit.report.proportionality import (
+    EXPLANATION,
+    proportionality_findings,
+    proportionality_listings,
+)
+from riskspark.pipelines.validate.report.page import analysis_sections
+from riskspark.pipelines.validate.report.verdicts import findings
 from riskspark.report.finished import FinishedRun
 from riskspark.report.flow import cohort_flow
 from riskspark.report.missing_values import missing_values_section
-from riskspark.report.parts import COHORT, FINDINGS, Listing, Part, Sections, Text, image, listing_tables
+from riskspark.report.parts import (
+    COHORT,
+    FINDINGS,
+    Listing,
+    Part,
+    Sections,
+    Text,
+    for_each_model,
+    image,
+    listing_tables,
+    points,
+)
 
 
 def sections(run: FinishedRun) -> Sections:
@@ -24,9 +41,19 @@ def sections(run: FinishedRun) -> Sections:
         "Missing values": missing_values_section(run),
         "Fitted models": fits,
     }
+    model_findings = for_each_model(run.models, partial(_findings, run))
     if not is_cross_validated(run):
-        return fit_sections
-    return {FINDINGS: findings_section(run), **fit_sections, **analysis_sections(run)}
+        return {FINDINGS: model_findings, **fit_sections} if model_findings else fit_sections
+    return {FINDINGS: model_findings, **fit_sections, **analysis_sections(run)}
+
+
+def _findings(run: FinishedRun, model: str) -> list[Part]:
+    """Return what cross-validation found of a model, and which of its hazards are not proportional."""
+    sentences = findings(run, model) if is_cross_validated(run) else []
+    fitted = fitted_models(run).get(model)
+    if fitted:
+        sentences += proportionality_findings(run, fitted)
+    return points(sentences)
 
 
 def fitted_model_parts(run: FinishedRun, model: FittedModel, listings: Iterable[Listing]) -> list[Part]:

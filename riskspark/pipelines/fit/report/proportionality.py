@@ -52,6 +52,23 @@ def proportionality_listings(run: FinishedRun, model: FittedModel, every_term: b
         yield Listing("Proportional hazards: trends of the hazard ratios in time", header, rows)
 
 
+def proportionality_findings(run: FinishedRun, model: FittedModel) -> Iterator[str]:
+    """Yield a sentence for each cause whose hazards are not proportional."""
+    for cause, cause_name in model.cause_names.items():
+        tests = _by_term(run, PROPORTIONAL_HAZARDS_TEST.name, model.name, cause)
+        drifts = _by_term(run, PROPORTIONAL_HAZARDS_DRIFT.name, model.name, cause)
+        changing = [term for term, drift in drifts.items() if _changes(tests[term], drift["estimate"])]
+        if None not in changing:  # Of many terms, one may well pass the level by chance.
+            changing = [term for term in changing if tests[term]["p_value"] < LEVEL / (len(tests) - 1)]
+        if changing:
+            terms = [f"{term} ({words.p_value(tests[term]['p_value'])})" for term in changing if term]
+            which = ", ".join(terms) or f"its terms together ({words.p_value(tests[None]['p_value'])})"
+            yield (
+                f"Its hazards of {cause_name} are not proportional: the hazard ratio changes with time "
+                f"for {which}."
+            )
+
+
 def _by_term(run: FinishedRun, metric: str, model: str, cause: str) -> dict[str | None, Row]:
     return {row["term"]: row for row in run.rows("metrics", metric=metric, model=model, cause=cause)}
 

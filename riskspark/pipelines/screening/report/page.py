@@ -20,6 +20,7 @@ from riskspark.report.parts import (
     listing_tables,
     points,
 )
+from riskspark.report.warnings import doubt_of_findings
 from riskspark.statistics.discrimination.roc import AUC
 
 _DESIGNS = {
@@ -82,7 +83,9 @@ def _findings(run: FinishedRun, model: str) -> list[Part]:
     overall = run.overall_ratio(model)
     if overall and overall["oe"]:
         sentences.append(f"Over all exams, {run.ratio} is {words.ratio(overall, run.inverted)}.")
-    return points(sentences)
+    if not sentences:
+        return []
+    return points([*doubt_of_findings(run.rows("warnings"), model), *sentences])
 
 
 def _methods(run: FinishedRun) -> str:

@@ -12,10 +12,10 @@ from riskspark.report.parts import COHORT, FINDINGS, METHODS, Part, Sections, Te
 
 def sections(run: FinishedRun) -> Sections:
     """Return the page's sections, in order."""
-    return {FINDINGS: findings_section(run), COHORT: cohort_flow(run), **analysis_sections(run)}
+    return {FINDINGS: _findings_section(run), COHORT: cohort_flow(run), **analysis_sections(run)}
 
 
-def findings_section(run: FinishedRun) -> list[Part]:
+def _findings_section(run: FinishedRun) -> list[Part]:
     """Return each model's findings, in plain words."""
     return for_each_model(run.models, lambda model: points(findings(run, model)))
 

@@ -7,6 +7,7 @@ from riskspark.core.metrics import DIFFERENCE
 from riskspark.core.result_rows import Row
 from riskspark.report import words
 from riskspark.report.finished import FinishedRun
+from riskspark.report.warnings import doubt_of_findings
 from riskspark.statistics.calibration.group_tests import ONE_CLUSTER_EACH
 
 Side = Literal["above", "below"]
@@ -35,7 +36,9 @@ def findings(run: FinishedRun, model: str) -> list[str]:
         *_against_reference(run, model, "brier", quality="accuracy", better_side="below"),
         *_net_benefit(run, model),
     ]
-    return sentences or ["There is no headline finding: see the sections below, and the notes."]
+    if not sentences:
+        return ["There is no headline finding: see the sections below, and the notes."]
+    return [*doubt_of_findings(run.rows("warnings"), model), *sentences]
 
 
 def _side(row: Row, ideal: float, columns: tuple[str, str, str] = words.ESTIMATE_COLUMNS) -> Side | None:
