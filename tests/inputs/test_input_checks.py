@@ -216,3 +216,11 @@ def test_body_weight_in_a_reference_population_fires():
     assert fired(in_kilograms) == [BODY_WEIGHT]
     assert fired(rescaled) == []
     assert list(rescaled.scores.absolute_risk) == pytest.approx(list(in_kilograms.scores.absolute_risk))
+
+
+def test_rejected_rows_that_are_mostly_non_cases_fire():
+    assert fired(calibrate(lacking(people(), "follow_up", 0, 200))) == ["non_cases_rejected"]
+
+
+def test_a_loss_of_non_cases_that_is_certain_but_slight_does_not_fire():
+    assert fired(calibrate(lacking(people(20_000), "follow_up", 0, 200))) == []

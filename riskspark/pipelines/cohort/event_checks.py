@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from typing import NamedTuple, Self
 
 from scipy.special import betainc
 
@@ -12,9 +13,9 @@ from riskspark.core.signs import Signs
 
 LARGEST_P_VALUE = 0.001
 SMALLEST_LOSS = 0.02
-"""The share by which the rejections must lower the proportion of rows that have an event."""
+"""The share by which the rejections must change the proportion of rows that have an event."""
 SMALLEST_RATIO = 1.25
-"""How many times as common the event must be in the rejected rows as in the accepted ones."""
+"""How many times as common the event must be in the rejected rows as in the accepted ones, or the reverse."""
 FEWEST_UNCENSORED_ROWS = 10
 
 EVENTS_REJECTED = define_check(
@@ -28,6 +29,18 @@ EVENTS_REJECTED = define_check(
         ),
         puts_in_doubt="Observed counts and risks, O/E and a fitted baseline hazard may be too low.",
         remedy="Mend the rows in the table `rejected`. A fit can impute missing predictors, with `imputation`.",
+    )
+)
+NON_CASES_REJECTED = define_check(
+    CheckSpec(
+        name="non_cases_rejected",
+        fires_when=(
+            f"The disease is at least {SMALLEST_RATIO:g} times as common in the accepted rows as in the "
+            f"rejected ones, with a one-sided binomial p below {LARGEST_P_VALUE:g}, and leaving the latter out "
+            f"raises its proportion by {SMALLEST_LOSS:.0%} or more. Rows that are not eligible do not count."
+        ),
+        puts_in_doubt="Observed risks, O/E and a fitted baseline hazard may be too high.",
+        remedy=EVENTS_REJECTED.remedy,
     )
 )
 NOBODY_CENSORED = define_check(
@@ -54,6 +67,7 @@ EVENT_IS_A_CENSORING_FLAG = define_check(
     )
 )
 
+_MEND_FOR_REJECTED = "Mend the rows in `rejected`; a fit can impute missing predictors, with imputation: true."
 _WORDS_FOR_CENSORED = re.compile(r"cnsr|cens|censor(ed|ing)?|(is|right)censored|censor(ed)?flag|alive|survived")
 _WORDS_THAT_REVERSE_IT = {"no", "non", "not", "un", "event"}
 
@@ -65,6 +79,7 @@ def event_warnings(signs: Signs) -> list[CheckWarning]:
         *_nobody_censored(signs),
         *_events_rejected(signs, "the outcome of interest", (DISEASE, UNKNOWN_CAUSE)),
         *_events_rejected(signs, "a competing event", (COMPETING,)),
+        *_non_cases_rejected(signs),
     ]
 
 
@@ -97,30 +112,63 @@ def _nobody_censored(signs: Signs) -> list[CheckWarning]:
     return [NOBODY_CENSORED.warning(template, column=signs.names["event"])]
 
 
-def _events_rejected(signs: Signs, kind: str, outcomes: Collection[int]) -> list[CheckWarning]:
-    """Compare the rejected rows' share of the events of one kind with their share of the rows.
+class _EventSplit(NamedTuple):
+    """How the rows, and the events of one kind, fall between the rejected and the accepted."""
 
-    If rows are rejected whatever their outcome, each of the d events is lost with the chance q, the share of
-    rows that are rejected. The chance of losing k or more is the incomplete beta function I_q(k, d - k + 1).
-    This binomial tail is a little above the hypergeometric one, so the test is conservative.
-    """
-    rejected = signs.rejected_outcomes.total()
-    accepted = signs.accepted_outcomes.total()
-    lost = sum(signs.rejected_outcomes[outcome] for outcome in outcomes)
-    kept = sum(signs.accepted_outcomes[outcome] for outcome in outcomes)
-    if not (lost and accepted):
+    rejected: int
+    accepted: int
+    lost: int
+    kept: int
+
+    @classmethod
+    def of(cls, signs: Signs, outcomes: Collection[int]) -> Self:
+        lost = sum(signs.rejected_outcomes[outcome] for outcome in outcomes)
+        kept = sum(signs.accepted_outcomes[outcome] for outcome in outcomes)
+        return cls(signs.rejected_outcomes.total(), signs.accepted_outcomes.total(), lost, kept)
+
+    def mirrored(self) -> "_EventSplit":
+        """Return the split with the rejected and the accepted rows changing places."""
+        return _EventSplit(self.accepted, self.rejected, self.kept, self.lost)
+
+    @property
+    def has_excess_in_rejected(self) -> bool:
+        """Whether the rejected rows hold clearly more than their share of the events.
+
+        If rows are rejected whatever their outcome, each of the d events is lost with the chance q, the share
+        of rows that are rejected. The chance of losing k or more is the incomplete beta function
+        I_q(k, d - k + 1). This binomial tail is a little above the hypergeometric one, so it is conservative.
+        """
+        if not (self.lost and self.accepted):
+            return False
+        p_value = betainc(self.lost, self.kept + 1, self.rejected / (self.rejected + self.accepted))
+        is_commoner = self.lost / self.rejected >= SMALLEST_RATIO * self.kept / self.accepted
+        return bool(p_value < LARGEST_P_VALUE) and is_commoner
+
+    @property
+    def change(self) -> float:
+        """The relative change in the proportion of rows with an event, when the rejected are left out."""
+        proportion_in_all = (self.lost + self.kept) / (self.rejected + self.accepted)
+        return self.kept / self.accepted / proportion_in_all - 1
+
+
+def _non_cases_rejected(signs: Signs) -> list[CheckWarning]:
+    split = _EventSplit.of(signs, (DISEASE, UNKNOWN_CAUSE))
+    if not (split.mirrored().has_excess_in_rejected and split.change >= SMALLEST_LOSS):
         return []
+    message = (
+        "The rejected rows hold clearly less than their share of the cases. Unless that is because they were "
+        "at low risk or hardly followed, the observed risk, O/E and any fitted hazard are too high. "
+    )
+    return [NON_CASES_REJECTED.warning(message + _MEND_FOR_REJECTED)]
 
-    p_value = betainc(lost, kept + 1, rejected / (rejected + accepted))
-    proportion_in_all = (lost + kept) / (rejected + accepted)
-    loss = 1 - kept / accepted / proportion_in_all
-    is_commoner = lost / rejected >= SMALLEST_RATIO * kept / accepted
-    if p_value >= LARGEST_P_VALUE or loss < SMALLEST_LOSS or not is_commoner:
+
+def _events_rejected(signs: Signs, kind: str, outcomes: Collection[int]) -> list[CheckWarning]:
+    split = _EventSplit.of(signs, outcomes)
+    if not (split.has_excess_in_rejected and split.change <= -SMALLEST_LOSS):
         return []
     # A masked count must not be found by subtraction, so the message has no total and no share.
     template = (
         "The rejected rows hold more than their share of the events: {lost:,} of them have {kind}. "
         "Its observed count and risk, its O/E and any fitted hazard may therefore be too low. "
-        "Mend the rows in `rejected`; a fit can impute missing predictors, with imputation: true."
     )
-    return [EVENTS_REJECTED.warning(template, lost=PeopleCount(lost), kind=kind)]
+    return [EVENTS_REJECTED.warning(template + _MEND_FOR_REJECTED, lost=PeopleCount(split.lost), kind=kind)]
