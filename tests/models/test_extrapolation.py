@@ -177,3 +177,15 @@ def test_the_facts_and_the_warnings_are_the_same_on_any_engine_and_batches(engin
 
     assert in_batches.models["m"].development.ranges == whole.models["m"].development.ranges
     assert message(in_batches, THIN) == message(whole, THIN)
+
+
+def test_a_mild_distortion_needs_a_share_of_the_people_and_a_gross_one_does_not():
+    people = simulated().assign(x=0.0, bmi=25.0)
+    people.loc[:7, ["entry_age", "follow_up", "event"]] = [[30, 0.3, 1], *[[30, 15, 0]] * 7]
+
+    results = fit(people, {"type": "cox", "formula": "1"}, horizons=2)
+
+    assert results.scores.absolute_risk[:8].to_numpy() == pytest.approx(1 / 8, abs=0.01)
+    assert results.warnings.empty
+    young = score(people[:200], results.models["m"], horizons=2)
+    assert "For 8 of the scored people, the risk leans on events" in message(young, THIN)

@@ -1,6 +1,7 @@
 """The checks that a fitted model is asked for risks that its development data cannot support."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,23 @@ from riskspark.models.fitted.proportional import Proportional
 from riskspark.models.fitted.recalibrated import BuiltOnAnother, Recalibrated, Rescaled
 from riskspark.models.fitted.saved import Saved
 
-RATIO_THAT_MATTERS = 1.5
-DIFFERENCE_THAT_MATTERS = 0.01
+
+class Distortion(NamedTuple):
+    """A change in a risk by at least this factor, and by at least this difference."""
+
+    ratio: float
+    difference: float
+
+    def is_between(self, risk: Floats, other: Floats) -> Mask:
+        """Return whose two risks are so far apart."""
+        smaller = np.minimum(risk, other)
+        larger = np.maximum(risk, other)
+        return (larger >= self.ratio * smaller) & (larger - smaller >= self.difference)
+
+
+MILD = Distortion(ratio=1.5, difference=0.01)
+GROSS = Distortion(ratio=3.0, difference=0.3)
+"""One case among three people at risk adds a third to their mean risk, so it is gross."""
 THIN_PART_OF_HORIZON = 0.25
 SPANS_IN_A_MESSAGE = 4
 
@@ -29,9 +45,11 @@ THIN_RISK_SET = define_check(
         fires_when="A fitted model's follow-up is thin where very few people were at risk. Of n people in s "
         "strata that is sqrt(n) / (5 s) or fewer, but at least 3 on the scale of age, at least 10 on that of "
         "follow-up, and at most 20. The check fires if the events there change any scored risk by a factor of "
-        f"{RATIO_THAT_MATTERS:g}, and by {DIFFERENCE_THAT_MATTERS:g}. It also fires if follow-up is thin over "
-        f"{THIN_PART_OF_HORIZON:.0%} of the horizon for {SHARE_THAT_MATTERS:.0%} of the scored people, and for "
-        f"twice as many as could be so among those that it was fitted to (p < {SIGNIFICANCE:g}).",
+        f"{GROSS.ratio:g}, and by {GROSS.difference:g}. Two milder signs fire it only if "
+        f"{SHARE_THAT_MATTERS:.0%} of the scored people have them, and twice as many as could be so among "
+        f"those that it was fitted to (p < {SIGNIFICANCE:g}). One is a risk that those events change by a "
+        f"factor of {MILD.ratio:g}, and by {MILD.difference:g}. The other is thin follow-up over "
+        f"{THIN_PART_OF_HORIZON:.0%} of the horizon.",
         puts_in_doubt="Those people's risks, and their intervals, may be far too high or too low.",
         remedy="Choose nearer `horizons`, leave those ages out, or fit `piecewise` with wider `breaks`.",
     )
@@ -51,6 +69,14 @@ OUTSIDE_DEVELOPMENT_RANGE = define_check(
     )
 )
 
+_LEANS_ON_EVENTS = (
+    "For {rows:,} of the scored people, the risk leans on events that came when very few people were at risk "
+    "in the fit, as at {where}. Those risks may be far too high or too low. "
+)
+_RESTS_ON_LITTLE = (
+    "For {rows:,} of the scored people, much of the horizon lies where almost nobody was followed in the fit, "
+    "as at {where}. Their risks have little to rest on. "
+)
 _REMEDY_FOR_THIN = "Choose nearer `horizons`, leave those people out, or fit `piecewise` with wider `breaks`."
 
 
@@ -116,34 +142,29 @@ def _note_thin_follow_up(
         )
 
     rests_on_little = np.zeros(len(people), dtype=bool)
-    leans_on_events = np.zeros(len(people), dtype=bool)
+    is_distorted = np.zeros(len(people), dtype=bool)
+    is_gross = np.zeros(len(people), dtype=bool)
     for years in years_by_horizon:
         thin_years = thin.years_within(stratum, start, start + years)
         is_exposed = people.rejections.accepted & (thin_years > TIE)
         rests_on_little |= is_exposed & (thin_years >= THIN_PART_OF_HORIZON * years)
         if is_exposed.any() and isinstance(layer, Proportional):
             exposed = _copy_of(people, list(map(str, layer.columns)), is_exposed)
-            leans_on_events[is_exposed] |= _leans_on_events(layer, thin, exposed, years[is_exposed])
+            risks = _risks_with_and_without(layer, thin, exposed, years[is_exposed])
+            is_distorted[is_exposed] |= MILD.is_between(*risks)
+            is_gross[is_exposed] |= GROSS.is_between(*risks)
 
-    if leans_on_events.any():
-        warning = THIN_RISK_SET.warning(
-            "For {rows:,} of the scored people, the risk leans on events that came when very few people were "
-            "at risk in the fit, as at {where}. Those risks may be far too high or too low. "
-            + _REMEDY_FOR_THIN,
-            model=name,
-            rows=0,
-            where=_spans_in_words(thin, scale),
-        )
-        people.note(leans_on_events, RowWarning(warning, usual_share=None))
+    def sign(template: str) -> RowWarning:
+        where = _spans_in_words(thin, scale)
+        warning = THIN_RISK_SET.warning(template + _REMEDY_FOR_THIN, model=name, rows=0, where=where)
+        return RowWarning(warning, thin.share_of_people)
+
+    if is_distorted.any():
+        people.note(is_distorted, sign(_LEANS_ON_EVENTS))
+    if is_gross.any():
+        people.note(is_gross, sign(_LEANS_ON_EVENTS).grave())
     if rests_on_little.any():
-        warning = THIN_RISK_SET.warning(
-            "For {rows:,} of the scored people, much of the horizon lies where almost nobody was followed in "
-            "the fit, as at {where}. Their risks have little to rest on. " + _REMEDY_FOR_THIN,
-            model=name,
-            rows=0,
-            where=_spans_in_words(thin, scale),
-        )
-        people.note(rests_on_little, RowWarning(warning, thin.share_of_people))
+        people.note(rests_on_little, sign(_RESTS_ON_LITTLE))
 
 
 def _copy_of(people: People, columns: Sequence[str], rows: Mask) -> People:
@@ -155,12 +176,14 @@ def _copy_of(people: People, columns: Sequence[str], rows: Mask) -> People:
     return part
 
 
-def _leans_on_events(model: Proportional, thin: ThinFollowUp, people: People, years: Floats) -> Mask:
-    """Return whose risk would be much changed without the events of either cause in the thin spans."""
+def _risks_with_and_without(
+    model: Proportional, thin: ThinFollowUp, people: People, years: Floats
+) -> tuple[Floats, Floats]:
+    """Return the risks with and without the events of either cause in the thin spans; or zeros, if none."""
     grid = model.grid
     is_thin = thin.touches(len(model.strata), grid.starts, grid.ends)
     if not any(heights[is_thin].any() for heights in grid.heights):
-        return np.zeros(len(people), dtype=bool)
+        return np.zeros(len(people)), np.zeros(len(people))
     without_thin = grid._replace(heights=tuple(np.where(is_thin, 0.0, heights) for heights in grid.heights))
 
     with np.errstate(all="ignore"):
@@ -169,13 +192,16 @@ def _leans_on_events(model: Proportional, thin: ThinFollowUp, people: People, ye
     stop = factors.start + years
     _, (risk, *_) = project(grid, factors.stratum, relative, factors.start, stop)
     _, (risk_without, *_) = project(without_thin, factors.stratum, relative, factors.start, stop)
-    smaller = np.minimum(risk, risk_without)
-    larger = np.maximum(risk, risk_without)
-    return (larger >= RATIO_THAT_MATTERS * smaller) & (larger - smaller >= DIFFERENCE_THAT_MATTERS)
+    return risk, risk_without
 
 
 def _spans_in_words(thin: ThinFollowUp, scale: TimeScaleName) -> str:
     """Name the thin spans in whole years, so that no person's own times can be read from them."""
-    spans = sorted(set(zip(np.floor(thin.start).tolist(), np.ceil(thin.end).tolist(), strict=True)))
+    spans: list[list[float]] = []
+    for start, end in sorted(zip(np.floor(thin.start).tolist(), np.ceil(thin.end).tolist(), strict=True)):
+        if spans and start <= spans[-1][1]:
+            spans[-1][1] = max(spans[-1][1], end)
+        else:
+            spans.append([start, end])
     names = listing([f"{start:g} to {end:g}" for start, end in spans], SPANS_IN_A_MESSAGE)
     return f"the ages {names}" if scale == "age" else f"{names} years of follow-up"
