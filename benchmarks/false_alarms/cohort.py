@@ -107,6 +107,12 @@ def body_weight(people: int, seed: int) -> riskspark.Results:
     return validate(simulate(people, seed).eval("weight = bmi * height * height / 10000"))
 
 
+def late_entry(people: int, seed: int) -> riskspark.Results:
+    """People are seen only from the time in a column `tstart`, if they have had no event by then."""
+    tstart = np.random.default_rng([seed, 1]).uniform(0, 2, people)
+    return validate(simulate(people, seed).assign(tstart=tstart).query("tstart < follow_up"))
+
+
 SOUND = {
     "independent censoring": censored,
     "heavy censoring": partial(censored, loss=0.5),
@@ -130,5 +136,7 @@ FAULTY = {
     "censoring_depends_on_risk: case-cohort": partial(case_cohort, by_risk=0.5),
     "censoring_depends_on_risk: wrong key": partial(censored, by_risk=0.5, censoring={"formula": "height"}),
     "events_rejected": partial(rejected, of_cases=0.1, of_others=0.003),
+    "non_cases_rejected": partial(rejected, of_cases=0.0, of_others=0.2),
+    "late_entry_ignored": late_entry,
     "weight_is_not_a_sampling_weight": body_weight,
 }

@@ -1,10 +1,13 @@
 """What the first pass counts in order to see that a column does not mean what the job takes it for."""
 
 from collections import Counter
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import astuple, dataclass, field
+from operator import add
+from typing import Any, NamedTuple, TypeVar
 
 from riskspark.core.arrays import Floats
+
+Key = TypeVar("Key")
 
 
 class Spelling(NamedTuple):
@@ -13,6 +16,36 @@ class Spelling(NamedTuple):
     column: str
     level: str
     text: str
+
+
+class ModelVariable(NamedTuple):
+    """A column that a model's relative risks depend on."""
+
+    model: str
+    column: str
+    is_category: bool
+
+
+@dataclass
+class StartCounts:
+    """What the rows say of an unread column that may hold late entry."""
+
+    within: int = 0
+    outside: int = 0
+    """These two count the rows in which it is a time other than entry: within follow-up, or not."""
+    late: int = 0
+    """The rows in which it is within follow-up, and after any landmark."""
+    days_before: int = 0
+    """Their days from entry, or from the landmark, to that time."""
+    days_followed: int = 0
+    """The days of follow-up of all the rows, from the same origin."""
+
+    def __add__(self, other: "StartCounts") -> "StartCounts":
+        return StartCounts(*map(add, astuple(self), astuple(other)))
+
+
+def _added(left: dict[Key, Any], right: dict[Key, Any]) -> dict[Key, Any]:
+    return left | {key: left[key] + value if key in left else value for key, value in right.items()}
 
 
 @dataclass
@@ -26,11 +59,10 @@ class Signs:
     """These two count by outcome. A row that is not eligible, or has no readable outcome, is in neither."""
     weights: Counter[int] = field(default_factory=Counter)
     """By the whole part of a weight that the job does not name."""
-    late_starts: int = 0
-    """Rows in which an unread column `start` is within follow-up, and after any landmark."""
-    starts_within: int = 0
-    starts_outside: int = 0
-    """These two count the rows in which that column is a time other than entry: within follow-up, or not."""
+    starts: dict[str, StartCounts] = field(default_factory=dict)
+    """By each unread column whose name suggests late entry."""
+    age_sums: dict[tuple[ModelVariable, str], Floats] = field(default_factory=dict)
+    """By variable and level: the rows, and the sums of a, x, a a, a x and x x, where a is the entry age."""
     spellings: Counter[Spelling] = field(default_factory=Counter)
     """By level and spelling, in the columns whose values are matched loosely."""
     set_sums: dict[tuple[str, bool], Floats] = field(default_factory=dict)
@@ -46,12 +78,10 @@ class Signs:
             accepted_outcomes=self.accepted_outcomes + other.accepted_outcomes,
             rejected_outcomes=self.rejected_outcomes + other.rejected_outcomes,
             weights=self.weights + other.weights,
-            late_starts=self.late_starts + other.late_starts,
-            starts_within=self.starts_within + other.starts_within,
-            starts_outside=self.starts_outside + other.starts_outside,
+            starts=_added(self.starts, other.starts),
+            age_sums=_added(self.age_sums, other.age_sums),
             spellings=self.spellings + other.spellings,
-            set_sums=self.set_sums
-            | {key: sums + self.set_sums.get(key, 0) for key, sums in other.set_sums.items()},
+            set_sums=_added(self.set_sums, other.set_sums),
             dated_exams=self.dated_exams + other.dated_exams,
             names=self.names | other.names,
         )

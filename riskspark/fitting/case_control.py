@@ -104,6 +104,7 @@ class CaseControlFitter(Fitter):
         self._limits = setup.limits
 
         registry = Registry.read(keys, keys.by, setup.folder)
+        self.formulas_on_rates = self.formulas[:1]
         self._registry_baseline = RegistryBaseline(self, "case_control", keys, registry, setup, "cases")
         self.by = registry.strata
         source = self._registry_baseline.source

@@ -59,6 +59,7 @@ class CauseSpecificFitter(ProportionalHazardsFitter):
         if keys.rates is not None:
             refuse_entry_age(self.formulas[0])
             registry = Registry.read(keys, keys.by, setup.folder)
+            self.formulas_on_rates = self.formulas[:1]
             self._registry_baseline = RegistryBaseline(self, self.type_name, keys, registry, setup, "cohort")
             self.by = registry.strata
 

@@ -153,6 +153,8 @@ class Fitter(ABC):
     outcome: Outcome = "follow_up"
     """How much of each row's outcome it needs. A fit to a case-control study needs only the "event"."""
     formulas: Sequence[Formula] = ()
+    formulas_on_rates: Sequence[Formula] = ()
+    """The formulas whose relative risks it joins to rates by age, so that they must not hold age again."""
     label_columns: Sequence[str] = ()
     """The columns that stratify its own baseline."""
     by: Strata = Strata()

@@ -44,6 +44,7 @@ class LiteratureFitter(Fitter):
         self._limits = setup.limits
         self.formulas = [self._literature.formula]
         registry = self._literature.registry
+        self.formulas_on_rates = self.formulas[:1]
         self._registry_baseline = RegistryBaseline(self, "relative_risks", keys, registry, setup, "cohort")
         self.by = registry.strata
         self.outcome = "weight" if self._registry_baseline.source == "population" else "follow_up"

@@ -39,7 +39,7 @@ from riskspark.formulas.time_scale import TimeScaleName
 from riskspark.models.base import AnyModel, Model
 from riskspark.models.fitted.age_bands import AgeBands
 from riskspark.models.fitted.development import Development
-from riskspark.models.fitted.entry_age import relative_risk_has_entry_age
+from riskspark.models.fitted.entry_age import formulas_of_disease, relative_risk_has_entry_age
 from riskspark.models.fitted.recalibrated import Rescaled
 from riskspark.models.fitted.registry import Cuts, RateKeys, Registry, on_bands
 from riskspark.models.genetic.segregation import Segregation
@@ -147,6 +147,8 @@ class HazardRecalibrationFitter(Fitter):
                 f"The rates hold the effect of age, and the relative risks of {self.base.name} have entry_age "
                 "too: use method: scale."
             )
+        if keys.method == "attributable_risk":
+            self.formulas_on_rates = formulas_of_disease(self.base)
         self._keys = keys
         self._limits = setup.limits
         self._registry = None if keys.rates is None else Registry.read(keys, [], setup.folder)

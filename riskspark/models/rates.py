@@ -43,12 +43,18 @@ class Rates(Model):
     def __init__(self, keys: Keys, folder: Path) -> None:
         self._table = read_rate_table(keys.rates, keys.by, folder)
         self._by = keys.by
-        self._coefficients = keys.coefficients
+        self.coefficients = keys.coefficients
         self._relative_risk_column = keys.relative_risk
         self.columns = [*keys.by, *keys.coefficients]
         if keys.relative_risk:
             self.columns.append(keys.relative_risk)
         self.notes = self._notes_on_table()
+
+    @property
+    def changes_with_age(self) -> bool:
+        """Whether the disease's rate differs between ages, in any stratum."""
+        hazard = self._table.hazard
+        return bool(np.any(np.fmax.reduce(hazard, axis=1) > np.fmin.reduce(hazard, axis=1)))
 
     def describe(self) -> dict[str, Any]:
         """Return the keys and a digest of the rates, for the table `runs`."""
@@ -57,7 +63,7 @@ class Rates(Model):
             "rates": self._table.source,
             "sha256": self._table.digest(),
             "by": self._by,
-            "coefficients": self._coefficients,
+            "coefficients": self.coefficients,
             "relative_risk": self._relative_risk_column,
         }
 
@@ -73,7 +79,7 @@ class Rates(Model):
         """Return each person's relative risk, from the coefficients and the column."""
         # Terms are added one by one, as a matrix product may round a person by her place in the batch.
         log_relative = np.zeros(len(people))
-        for column, coefficient in self._coefficients.items():
+        for column, coefficient in self.coefficients.items():
             if isinstance(coefficient, dict):
                 category = people.category(column, list(coefficient), by_code=True)
                 log_relative += np.array(list(coefficient.values()))[category]
@@ -93,9 +99,7 @@ class Rates(Model):
         if self._table.unused:
             template = "it does not use these columns of its rates: {columns}"
             notes.append(Note("rates_unused_columns", template, columns=listing(self._table.unused)))
-        hazard = self._table.hazard
-        changes_with_age = np.any(np.fmax.reduce(hazard, axis=1) > np.fmin.reduce(hazard, axis=1))
-        if self._coefficients.get("entry_age") and changes_with_age:
+        if self.coefficients.get("entry_age") and self.changes_with_age:
             notes.append(
                 AGE_COUNTED_TWICE.warning(
                     "Its rates change with age, and it has a coefficient for entry_age too, so its risks may "

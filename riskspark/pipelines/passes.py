@@ -29,9 +29,10 @@ from riskspark.engine.base import InputRows, ProcessedBatch, Related, Stage, Tab
 from riskspark.inputs.cohort import IN_MONTHS, RAREST_AGE
 from riskspark.inputs.joins import JoinCounts
 from riskspark.output.tables import PERSON_SCHEMAS
+from riskspark.pipelines.cohort.age_copies import age_copy_warnings
 from riskspark.pipelines.cohort.event_checks import event_warnings
 from riskspark.pipelines.cohort.ignored_sets import ignored_set_warnings
-from riskspark.pipelines.cohort.late_entry import late_entry_notes, late_entry_problem
+from riskspark.pipelines.cohort.late_entry import late_entry_notes, late_entry_problem, late_entry_warnings
 from riskspark.pipelines.cohort.merged_values import merged_value_warnings
 from riskspark.pipelines.cohort.weights import weight_warnings
 from riskspark.pipelines.lost_rows import join_problem, join_warnings
@@ -190,7 +191,7 @@ class Passes:
         notes = list(self._reader.unmatched_notes(unmatched_rows)) if self._reader else []
         for remark, rows in sorted(self.row_counts.remarks.items()):
             if isinstance(remark, RowWarning):
-                notes += remark.warnings(rows, self.row_counts.accepted)
+                notes += remark.warnings(self.row_counts.remarks, self.row_counts.accepted)
                 continue
             notes.append(
                 Note(
@@ -250,7 +251,7 @@ class Passes:
         signs = self.row_counts.signs
         fired_before = {warning.code for warning in self.warnings}
         fired = [*event_warnings(signs), *weight_warnings(signs), *merged_value_warnings(signs)]
-        fired += ignored_set_warnings(signs)
+        fired += [*ignored_set_warnings(signs), *age_copy_warnings(signs), *late_entry_warnings(signs)]
         for join in self._joins:
             if not join_problem(join, self._max_rejected):  # A problem has the same words.
                 fired += join_warnings(join)

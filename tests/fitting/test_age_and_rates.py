@@ -118,3 +118,67 @@ def test_a_saved_model_of_the_first_release_that_counts_age_twice_is_warned_of()
     results = score(cohort(x=[0]), {"type": "saved", "definition": document})
 
     assert list(results.warnings["check"]) == ["age_counted_twice"]
+
+
+def with_age(kind, column):
+    """Return each model that joins relative risks to rates, with a column beside x."""
+    formula = f"x + {column}"
+    if kind == "relative_risks":
+        return published(True, formula=formula, coefficients={"x": 1, column: 0.01})
+    if kind == "recalibrated":
+        data = people(False, 2_000).eval(f"{column} = entry_age")
+        base = fit(data, {"type": "piecewise", "formula": formula}).models["m"]
+        return {"type": "recalibrated", "model": base, "method": "attributable_risk"}
+    return {"type": kind, "formula": formula, "rates": registry(True)}
+
+
+ON_RATES = ["relative_risks", "cox", "piecewise", "case_control", "recalibrated"]
+
+
+@pytest.mark.parametrize("kind", ON_RATES)
+def test_the_entry_age_is_refused_under_the_inputs_own_name(kind):
+    data = people(False, 100).rename(columns={"entry_age": "age"})
+
+    with pytest.raises(RiskSparkError, match="rates hold the effect of age, and age is the entry age"):
+        fit(data, with_age(kind, "age"), columns={"entry_age": "age"})
+
+
+@pytest.mark.parametrize("kind", ON_RATES)
+def test_a_copy_of_the_entry_age_is_warned_of(kind):
+    data = people(False, 2_000).eval("z = entry_age // 1")
+
+    assert "have z, which" in one(fit(data, with_age(kind, "z")).warnings, check="age_counted_twice").message
+
+
+@pytest.mark.parametrize(
+    ("z", "term", "fires"),
+    [
+        ("(entry_age - 60) / 10", "z", True),
+        ("2000 - entry_age", "spline(z)", True),
+        ("entry_age // 10", "C(z)", True),
+        ("entry_age // 60", "z", False),
+        ("entry_age + 15 * noise", "z", False),
+        ("noise > 0", "C(z)", False),
+    ],
+)
+def test_only_a_column_that_follows_age_closely_is_warned_of(z, term, fires, set_limits):
+    set_limits(batch_rows=700)
+    data = people(False, 2_000).assign(noise=np.random.default_rng(1).normal(size=2_000)).eval(f"z = {z}")
+
+    results = fit(
+        data, {"type": "piecewise", "breaks": [40, 80], "formula": f"x + {term}", "rates": registry(True)}
+    )
+
+    assert ("age_counted_twice" in set(results.warnings["check"])) == fires
+
+
+def test_age_under_another_name_is_warned_of_where_a_model_only_scores():
+    data = people(False, 200).eval("z = entry_age")
+    by_age = {"type": "rates", "rates": registry(True), "coefficients": {"z": 0.01}}
+    by_reference = with_age("relative_risks", "z") | {"reference": data[["x", "z"]]}
+
+    for model in (by_age, by_reference):
+        copied = score(data, model, horizons=1)
+        mapped = score(data[:1].drop(columns="entry_age"), model, horizons=1, columns={"entry_age": "z"})
+        assert list(copied.warnings["check"]) == list(mapped.warnings["check"]) == ["age_counted_twice"]
+    assert score(data, flat(coefficients={"z": 0.01})).warnings.empty

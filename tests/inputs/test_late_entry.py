@@ -96,3 +96,31 @@ def test_columns_that_may_change_the_outcome_are_noted():
     assert "start was not taken as late entry" in notes
     assert "competing was not used" in notes
     assert "count was not used" in notes
+
+
+@pytest.mark.parametrize("name", ["tstart", "start_time", "entry_time", "time1", "entry", "_t0", "StartAge"])
+def test_late_entry_under_another_name_is_warned_of_until_it_is_hidden(name):
+    data = entering_late().rename(columns={"start": name})
+
+    (warning,) = validate(data, analyses="calibration").warnings.itertuples()
+
+    assert warning.check == "late_entry_ignored"
+    assert f"in {len(data)} rows" in warning.message
+    assert f"input.columns: {{{name}: null}}" in warning.message
+    assert validate(data, analyses="calibration", columns={name: None}).warnings.empty
+
+
+@pytest.mark.parametrize("tstart", ["0", "entry_age", "2005", "3 * start", "start / 1000", "follow_up", "'a'"])
+def test_such_a_name_alone_is_not_warned_of(tstart):
+    data = entering_late().eval(f"tstart = {tstart}").drop(columns="start")
+
+    assert validate(data, analyses="calibration").warnings.empty
+
+
+def test_such_a_column_is_not_warned_of_if_the_job_reads_it_or_its_like():
+    data = entering_late().rename(columns={"start": "tstart"})
+    in_rows = data.rename(columns={"follow_up": "stop"})
+
+    assert list(fit(data, COX).warnings["check"]) == ["late_entry_ignored"]
+    assert fit(in_rows, COX, start_stop=True, columns={"start": "tstart"}).warnings.empty
+    assert fit(in_rows.eval("start = tstart"), COX, start_stop=True).warnings.empty

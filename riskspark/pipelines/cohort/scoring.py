@@ -35,6 +35,7 @@ from riskspark.models.fitted.recalibrated import BuiltOnAnother
 from riskspark.models.fitted.saved import Saved
 from riskspark.models.hazards import CohortHazards, Hazards, Scores, projected
 from riskspark.models.precomputed import Precomputed
+from riskspark.pipelines.cohort import age_copies
 from riskspark.pipelines.cohort.needs import CohortNeeds
 from riskspark.pipelines.cohort.times import TimesReader
 
@@ -94,6 +95,9 @@ class Scorer:
             self.notes += _near_miss_notes(model, column_map)
         for model in models:
             self.notes += _notes_on_model(model, needs)
+        self._variables_on_rates = [each for model in models for each in age_copies.variables_on_rates(model)]
+        ages = age_copies.mapped_to_entry_age(self._variables_on_rates, column_map)
+        self.notes += map(age_copies.counts_age_twice, ages)
 
     def only(self, models: Sequence[AnyModel]) -> "Scorer":
         """Return a scorer for some of these models, which reads the same columns."""
@@ -135,6 +139,7 @@ class Scorer:
                 else:
                     risks[model.name] = self._risks(model, people, reached)
 
+        age_copies.add_age_sums(self._variables_on_rates, columns, times.entry_age, rejections)
         kept = rejections.accepted
         kept_hazards = {name: model_hazards.hazards[kept] for name, model_hazards in hazards.items()}
         scored = Scored(times[kept], {}, kept_hazards, _take(numbers, kept))

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from riskspark.core.arrays import DISEASE, Floats, Ints
+from riskspark.core.errors import JobError
 from riskspark.fitting.fitter import Fitter
 from riskspark.formulas.formula import Formula
 from riskspark.formulas.reading import columns_of, read_variables
@@ -16,6 +17,7 @@ from riskspark.inputs.cohort import Times
 from riskspark.inputs.column_map import ColumnMap
 from riskspark.inputs.people import People, Rejections
 from riskspark.kernels.random import drawn_fold
+from riskspark.pipelines.cohort.age_copies import add_age_sums, mapped_to_entry_age, variables_of
 from riskspark.pipelines.cohort.needs import CohortNeeds
 from riskspark.pipelines.cohort.start_stop import check_rows_of_each_person, years_since_entry
 from riskspark.statistics.batch import Study
@@ -45,6 +47,9 @@ class StudyReader:
         self._needs = needs
         self._strata = [name for fitter in fitters for name in fitter.label_columns]
         self._strata_of_rates = {fitter.name: fitter.by for fitter in fitters}
+        self._variables_on_rates = [
+            variable for fitter in fitters for variable in variables_of(fitter.name, fitter.formulas_on_rates)
+        ]
 
         self._columns_by_user: dict[str, list[str]] = {}
         for fitter in fitters:
@@ -66,6 +71,12 @@ class StudyReader:
                 column_map.choose(needed_by, (column,))
         if self.matched_set:
             column_map.choose("matched_set", (self.matched_set,))
+        ages = mapped_to_entry_age(self._variables_on_rates, column_map)
+        if ages:
+            raise JobError(
+                f"models.{ages[0].model}: The rates hold the effect of age, and {ages[0].column} is the entry "
+                "age: take it out of the formula, or use attained_age."
+            )
 
     def folds(self, columns: Mapping[str, pa.Array], id_column: str) -> Ints:
         """Return each row's fold, which is drawn by the seed and the id alone. A cluster stays whole."""
@@ -87,6 +98,7 @@ class StudyReader:
             check_rows_of_each_person(people, group, times, columns, self._needs.sampling_columns)
         if self.matched_set:
             _check_matched_sets(people, group, times, columns, self.matched_set)
+        add_age_sums(self._variables_on_rates, columns, times.entry_age - start, rejections)
         return Study(variables, start, keys, self.folds(columns, id_column))
 
     def _read_variables(self, people: People, columns: Mapping[str, pa.Array], entry_age: Floats) -> Variables:

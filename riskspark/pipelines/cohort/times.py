@@ -26,7 +26,7 @@ from riskspark.inputs.cohort import (
 from riskspark.inputs.column_map import ColumnMap, Route
 from riskspark.inputs.people import People, Rejections
 from riskspark.pipelines.cohort.consecutive_rows import join_by_years, keep_rows_without_time, place_by_dates
-from riskspark.pipelines.cohort.late_entry import UnreadStart
+from riskspark.pipelines.cohort.late_entry import UnreadStarts, unread_starts
 from riskspark.pipelines.cohort.needs import CohortNeeds
 from riskspark.pipelines.cohort.weights import WeightColumn
 
@@ -55,7 +55,7 @@ class TimesReader:
         self.exit = _choose_exit(column_map, needs)
         self._sampling = needs.sampling
         self._landmark = needs.landmark
-        self._unread_start: UnreadStart | None = None
+        self._unread_start: UnreadStarts | None = None
         self._has_several_rows = needs.start_stop and self.exit is not None
         self._keeps_zero = needs.source.keep_zero_follow_up
         if self._keeps_zero and self.exit is None:
@@ -95,9 +95,9 @@ class TimesReader:
 
     def watch_unread_columns(self, column_map: ColumnMap) -> None:
         """Look at the columns that have a meaning for follow-up, once the job has chosen all that it reads."""
-        unread = [name for name in ("start", *_NOTES_IF_UNREAD) if column_map.is_unread(name)]
-        if self.exit and "start" in unread:
-            self._unread_start = UnreadStart(column_map, self.exit, self._landmark)
+        unread = [name for name in _NOTES_IF_UNREAD if column_map.is_unread(name)]
+        if self.exit and unread_starts(column_map):
+            self._unread_start = UnreadStarts(column_map, self.exit, self._landmark)
         for name, template in _NOTES_IF_UNREAD.items():
             if name in unread and self._event_codes is not None:
                 column_map.notes.append(Note("column_not_used", template, columns=column_map.theirs(name)))
