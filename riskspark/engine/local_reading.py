@@ -23,7 +23,7 @@ from riskspark.core.locations import format_of, is_uri
 from riskspark.inputs import values
 from riskspark.inputs.dialect import Dialect
 from riskspark.inputs.files import PACKAGED, Files, check_options, find_files
-from riskspark.inputs.frames import pandas_column
+from riskspark.inputs.frames import instants_in, pandas_column
 from riskspark.inputs.header import Header
 from riskspark.inputs.notation import Notation
 from riskspark.inputs.packaged import read_packaged
@@ -31,6 +31,7 @@ from riskspark.inputs.parquet_parts import ParquetParts, in_type, stored_batches
 from riskspark.inputs.partitions import Partitions
 from riskspark.inputs.settings import Input
 from riskspark.inputs.text_files import csv_records, dialect_of
+from riskspark.inputs.time_zones import UTC, Instants
 
 CSV_BLOCK_BYTES = 8 << 20
 """How much of a CSV file Arrow parses at a time."""
@@ -126,6 +127,7 @@ def _open_pandas(data: pd.DataFrame, source: Input) -> LocalSource:
 
     name = "pandas DataFrame"
     header = Header(map(str, data.columns), Notation.of(source))
+    header.instants = instants_in(data)
     return LocalSource(name, header, {}, [Part(name, read)])
 
 
@@ -156,6 +158,7 @@ def _source_of_parts(path: str, files: Files, stored: Header, read: _ReadFile) -
     """Return the source of files that have the columns `stored`, and after them those of their folders."""
     partitions = files.partitions(path, stored)
     header = Header([*stored, *partitions.names], stored.notation, stored.notes)
+    header.instants = stored.instants
     if partitions.names:
         read = partial(_with_partitions, read, len(stored), partitions)
     return LocalSource(
@@ -224,6 +227,7 @@ def _has_a_blank_row(batch: pa.RecordBatch) -> bool:
 def _open_parquet(path: str, files: Files, source: Input, batch_rows: int) -> LocalSource:
     assert files.parquet
     header = Header(files.parquet.names, Notation.of(source))
+    header.instants = files.parquet.instants()
     return _source_of_parts(path, files, header, partial(_parquet_batches, files.parquet, batch_rows))
 
 
@@ -248,6 +252,8 @@ def _open_delta(path: str, source: Input) -> LocalSource:
     except (DeltaError, OSError) as error:
         raise InputError(f"Cannot read {path} as a Delta table: {error}") from None
     header = Header(delta_columns(table), Notation.of(source))
+    types = [field.type.type for field in table.schema().fields]
+    header.instants = Instants({position: UTC for position, kind in enumerate(types) if kind == "timestamp"})
 
     def read(columns: list[int]) -> Iterator[pa.RecordBatch]:
         names = [header[position] for position in columns]

@@ -22,9 +22,10 @@ from riskspark.engine.spark_parquet import parts_at, read_parquet
 from riskspark.engine.spark_parts import files_at, partitions_at, with_partitions
 from riskspark.engine.spark_session import delta_needed
 from riskspark.engine.spark_source import SparkSource
+from riskspark.engine.spark_times import as_duration, instants_of
 from riskspark.inputs.dialect import Dialect
 from riskspark.inputs.files import PACKAGED, Files, check_options, find_files
-from riskspark.inputs.frames import pandas_column
+from riskspark.inputs.frames import instants_in, pandas_column
 from riskspark.inputs.header import Header
 from riskspark.inputs.notation import Notation
 from riskspark.inputs.packaged import Packaged, read_packaged
@@ -62,7 +63,7 @@ def _open(session: GetSession, source: Input, data: Frame) -> SparkSource:
     if isinstance(data, pd.DataFrame):
         return _open_pandas(session, data)
     if data is not None:
-        return _source_of_frame("Spark DataFrame", data, {})
+        return _source_of_frame("Spark DataFrame", data, {}, in_session_zone=True)
     if source.table:
         return _open_catalog_table(session(), source.table)
     assert source.path
@@ -112,7 +113,9 @@ def _open_pandas(session: GetSession, data: pd.DataFrame) -> SparkSource:
     def read(columns: list[int]) -> list[pa.Array]:
         return [pandas_column(data, position) for position in columns]
 
-    return _source_on_driver(session, "pandas DataFrame", Packaged(Header(map(str, data.columns)), read), {})
+    header = Header(map(str, data.columns))
+    header.instants = instants_in(data)
+    return _source_on_driver(session, "pandas DataFrame", Packaged(header, read), {})
 
 
 def _open_catalog_table(spark: SparkSession, table: str) -> SparkSource:
@@ -124,7 +127,7 @@ def _open_catalog_table(spark: SparkSession, table: str) -> SparkSource:
         version = _latest_version(spark, name)
         frame = spark.read.option("versionAsOf", version).table(name)
         identity = {"format": "delta", "version": version}
-    return _source_of_frame(table, frame, identity)
+    return _source_of_frame(table, frame, identity, in_session_zone=True)
 
 
 def _open_delta(spark: SparkSession, path: str) -> SparkSource:
@@ -153,6 +156,7 @@ def _source_of_parquet(
     session: GetSession, name: str, table: ParquetParts, partitions: Partitions, identity: dict[str, Any]
 ) -> SparkSource:
     header = Header([*table.names, *partitions.names])
+    header.instants = table.instants()
 
     def frame(columns: list[int]) -> DataFrame:
         stored = {f"c{position}": header[position] for position in columns if position < len(table.names)}
@@ -162,7 +166,9 @@ def _source_of_parquet(
     return SparkSource(name, header, frame, identity)
 
 
-def _source_of_frame(name: str, whole: DataFrame, identity: dict[str, Any]) -> SparkSource:
+def _source_of_frame(
+    name: str, whole: DataFrame, identity: dict[str, Any], in_session_zone: bool = False
+) -> SparkSource:
     """Return the source of a DataFrame, whose rows have no order."""
     fields = whole.schema.fields
     renamed = whole.toDF(*[f"c{position}" for position in range(len(fields))])
@@ -170,13 +176,17 @@ def _source_of_frame(name: str, whole: DataFrame, identity: dict[str, Any]) -> S
     def frame(columns: list[int]) -> DataFrame:
         return renamed.select(*[_readable(F.col(f"c{at}"), fields[at], name).alias(f"c{at}") for at in columns])
 
-    return SparkSource(name, Header(whole.columns), frame, identity)
+    header = Header(whole.columns)
+    header.instants = instants_of(whole, in_session_zone)
+    return SparkSource(name, header, frame, identity)
 
 
 def _readable(column: Column, field: T.StructField, source: str) -> Column:
     """Return a column in a type that the workers can read, or refuse it."""
     if isinstance(field.dataType, T.NullType | T.CharType | T.VarcharType):
         return column.cast("string")
+    if isinstance(field.dataType, T.YearMonthIntervalType | T.CalendarIntervalType):
+        return as_duration(column, field.dataType.simpleString())
     if not _is_readable(field.dataType):
         raise unreadable_type(source, field.name, field.dataType.simpleString())
     return column
@@ -228,6 +238,8 @@ def _in_a_type_of_spark(column: pa.Array) -> pa.Array:
     """Spark has no nanoseconds, unsigned integers or large strings. Text holds the last two exactly."""
     if pa.types.is_timestamp(column.type):
         return column.cast(pa.timestamp("us", column.type.tz or "UTC"), safe=False)
+    if pa.types.is_duration(column.type):
+        return column.cast(pa.duration("us"), safe=False)
     if pa.types.is_unsigned_integer(column.type) or pa.types.is_large_string(column.type):
         return column.cast(pa.string())
     return column

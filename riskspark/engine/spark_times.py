@@ -1,7 +1,5 @@
 """Spark's timestamps and intervals, in the forms in which the local engine reads them too."""
 
-from collections.abc import Collection
-
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -34,14 +32,6 @@ def as_duration(column: Column, spark_type: str) -> Column:
         whole_months = (12 * years.cast("long") + months) * _MICROSECONDS_PER_MONTH
         return _microseconds(whole_months) + F.make_dt_interval(*days_to_seconds)
     return column
-
-
-def with_durations(rows: DataFrame, names: Collection[str]) -> DataFrame:
-    """Apply `as_duration` to those of these columns that are intervals."""
-    intervals = {name: kind for name, kind in rows.dtypes if name in names and kind.startswith("interval")}
-    if not intervals:
-        return rows
-    return rows.withColumns({name: as_duration(F.col(name), kind) for name, kind in intervals.items()})
 
 
 def _microseconds(count: Column) -> Column:

@@ -16,6 +16,7 @@ from pyarrow.fs import LocalFileSystem
 
 from riskspark.core.errors import InputError, listing
 from riskspark.inputs import values
+from riskspark.inputs.time_zones import Instants
 
 _MARK = b"PAR1"
 """A Parquet file starts and ends with these bytes. Before the last ones stands the length of its footer."""
@@ -160,6 +161,13 @@ class ParquetParts:
             f"{part} and {first} differ in their columns: {listing(sorted(differing))}. "
             "Give every part the same."
         )
+
+    def instants(self) -> Instants:
+        """Return which columns hold instants, with the zone that the parts name for each."""
+        zones: dict[str, str] = {}
+        for schema in self._schemas.values():
+            zones |= {field.name: field.type.tz for field in schema if getattr(field.type, "tz", None)}
+        return Instants({position: zones[name] for position, name in enumerate(self.names) if name in zones})
 
     def column(self, name: str) -> ParquetColumn:
         """Return how a column is read. Only a column that a job reads can be refused for its type."""
