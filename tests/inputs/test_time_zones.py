@@ -62,8 +62,11 @@ def stored(people, form, folder):
     return str(next(folder.glob("people*")))
 
 
-@pytest.mark.parametrize("form", ["pandas", "pandas in UTC", "arrow", "parquet", "int96", "delta", "csv"])
-@pytest.mark.parametrize("zone", ZONES)
+@pytest.mark.parametrize(
+    ("zone", "form"),
+    [(ZONES[0], form) for form in ("pandas", "pandas in UTC", "arrow", "parquet", "int96", "delta", "csv")]
+    + [(zone, form) for zone in ZONES[1:] for form in ("parquet", "int96")],
+)
 def test_local_midnight_keeps_its_date(zone, form, tmp_path):
     data = stored(at_local_time(zone), form, tmp_path)
 

@@ -189,6 +189,26 @@ def test_rows_whose_ages_and_lengths_were_both_rounded_meet():
     assert not any("first gap" in note for note in results.notes)
 
 
+def test_a_short_row_comes_first_of_two_that_start_at_the_same_rounded_age():
+    whole, _ = quarterly_rows()
+    whole["entry_age"] = whole.entry_age.round(2)
+    rows = pd.concat([whole.assign(follow_up=whole.follow_up - 0.003), whole.assign(follow_up=0.003, event=0)])
+
+    assert coefficient(rows, start_stop=True) == pytest.approx(coefficient(whole), rel=1e-9)
+
+
+@pytest.mark.parametrize("in_years", [False, True])
+def test_rows_after_the_end_of_follow_up_are_left_out_and_are_no_fault(in_years):
+    whole, rows = yearly_rows()
+    if in_years:
+        first = rows.groupby("person_id").entry_date.transform("min")
+        stop = np.where(rows.is_last, (rows.exit_date - first).dt.days / 365.25, rows.year + 1)
+        rows = rows.assign(entry_date=first, start=rows.year, stop=stop)
+    end = {"end_of_follow_up": "2012-06-30"}
+
+    assert coefficient(rows, start_stop=True, **end) == pytest.approx(coefficient(whole, **end), rel=1e-9)
+
+
 def test_days_that_stop_one_before_the_next_start_meet():
     whole, rows = quarterly_rows()
     start = 100 * rows.groupby("person_id").cumcount()

@@ -80,12 +80,12 @@ def join_by_years(people: People, person: Ints, times: Times, has_lengths: bool,
     `has_lengths` says that a row gives its length, and not the time at which it stops. Its start and its length
     are then rounded apart. `has_dates` says that one end of it is a date, which makes an age a day uncertain.
     """
-    assert times.follow_up is not None
+    assert times.follow_up is not None and times.event is not None
     earlier, later = pairs = Pairs.of(person, times.entry_age, times.follow_up, people.rejections.accepted)
     length = times.follow_up[earlier]
     to_next = times.entry_age[later] - times.entry_age[earlier]
     gap = to_next - length
-    misses = (np.abs(gap) > TIE) & (to_next > TIE)
+    misses = np.abs(gap) > TIE
     if not misses.any():
         return
 
@@ -95,13 +95,17 @@ def join_by_years(people: People, person: Ints, times: Times, has_lengths: bool,
     if has_lengths or has_dates:
         tolerance += step_of_ages + np.minimum(step_of_length, np.maximum(step_of_ages, 0.01)) / 2
     is_day_before = misses & (np.abs(gap - _DAY) <= LARGEST_ERROR)
-    is_rounded = misses & ~is_day_before & (np.abs(gap) < tolerance)
+    # Two rows may start at the same rounded age. Their order is known if the longer one cannot be the first.
+    starts_together = to_next <= TIE
+    is_in_order = ~starts_together | (times.follow_up[later] >= tolerance) | (times.event[later] != CENSORED)
+    is_rounded = misses & ~is_day_before & is_in_order & (np.abs(gap) < tolerance)
     people.note(_marked(earlier, is_day_before, len(people)), _DAY_BEFORE)
     people.note(_marked(earlier, is_rounded & (np.abs(gap) > LARGEST_ERROR), len(people)), _ROUNDED)
 
     # The more exact of the two stands: the row's length, or the start of the next.
     is_length_exact = has_lengths & ((step_of_length < step_of_ages) | (length == np.rint(length)))
-    keeps_length = is_rounded & (is_length_exact | (np.abs(gap) <= LARGEST_ERROR)) & (times.start is None)
+    length_stands = is_length_exact | starts_together | (np.abs(gap) <= LARGEST_ERROR)
+    keeps_length = is_rounded & length_stands & (times.start is None)
     moves_stop = is_day_before | (is_rounded & ~keeps_length)
     times.follow_up = times.follow_up.copy()
     times.follow_up[earlier[moves_stop]] = to_next[moves_stop]

@@ -185,6 +185,8 @@ class TimesReader:
             assert first_day is not None
             end = np.full(len(people), float(values.day_number(self._end)))
             years_to_end = values.years_between(first_day, end) - start
+            if person is not None:
+                _set_aside_after_end(people, route, start, years_to_end)
             self._reject_if_zero(people, years_to_end, "entry_date", "entry must be before end_of_follow_up")
             _censor_at(people, times, route[0], years_to_end)
         self._check_length(people, times, route[0])
@@ -263,6 +265,14 @@ def _person_of_rows(people: People) -> Ints:
     """Return a number for each row's person."""
     id_column = next(name for (name,) in ID_ROUTES if people.has(name))
     return values.key_numbers(people.raw_column(id_column))
+
+
+def _set_aside_after_end(people: People, route: Route, start: Floats | float, years_to_end: Floats) -> None:
+    """Leave out a person's later start-stop rows that begin once the study has ended. They are no fault."""
+    if route == _START_STOP:
+        start = people.number("start", low=0)
+        years_to_end = years_to_end - start
+    people.set_aside((years_to_end <= TIE) & (start > TIE), "the row starts after end_of_follow_up")
 
 
 def _censor_at(people: People, times: Times, column: str, years_to_end: Floats) -> None:
