@@ -3,7 +3,7 @@
 import json
 import platform
 from datetime import UTC, datetime
-from importlib.metadata import version
+from importlib import import_module
 from typing import Any
 
 from riskspark import __version__
@@ -45,7 +45,7 @@ def run_record(request: Request, inputs: Inputs, outcome: JobOutcome, started_at
 
 
 def _versions(engine: Engine) -> dict[str, str]:
-    libraries = {name: version(name) for name in _LIBRARIES}
+    libraries = {name: import_module(name).__version__ for name in _LIBRARIES}
     return {"riskspark": __version__, "python": platform.python_version(), **engine.versions(), **libraries}
 
 
