@@ -1,6 +1,6 @@
 """Converting the columns of a pandas DataFrame to Arrow."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import pandas as pd
 import pyarrow as pa
@@ -13,9 +13,20 @@ def instants_in(frame: pd.DataFrame) -> Instants:
     zones = {}
     for position, dtype in enumerate(frame.dtypes):
         zone = getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)
-        if zone is not None and standard_zone(str(zone)) == UTC:
+        is_in_utc = zone is not None and standard_zone(str(zone)) == UTC
+        if is_in_utc or (dtype == "object" and _are_objects_in_utc(frame.iloc[:, position])):
             zones[position] = UTC
     return Instants(zones)
+
+
+def _are_objects_in_utc(column: pd.Series) -> bool:
+    """Say whether a column has datetimes, all in UTC. They are objects if one is in the year 9999."""
+    is_in_utc = (
+        isinstance(value, datetime) and value.utcoffset() == timedelta(0)
+        for value in column.to_numpy()
+        if value is not None and value is not pd.NaT and not isinstance(value, float)
+    )
+    return next(is_in_utc, False) and all(is_in_utc)
 
 
 def pandas_column(frame: pd.DataFrame, position: int) -> pa.Array:

@@ -80,7 +80,10 @@ def test_objects_with_their_own_offsets_keep_their_dates():
         datetime.fromisoformat(day).replace(tzinfo=zone) for day, zone in zip(ENTERED, offsets, strict=True)
     ]
 
+    in_utc = pd.Series([day.astimezone(UTC) for day in days], dtype=object)
+
     assert entry_days(PEOPLE.assign(entry_date=days))[0] == [0, 0, 0, 0]
+    assert entry_days(PEOPLE.assign(entry_date=in_utc))[0] == [0, 0, 0, 0]
 
 
 @pytest.mark.parametrize("form", ["pandas in UTC", "int96", "csv"])
