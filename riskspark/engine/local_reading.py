@@ -27,7 +27,7 @@ from riskspark.inputs.frames import instants_in, pandas_column
 from riskspark.inputs.header import Header
 from riskspark.inputs.notation import Notation
 from riskspark.inputs.packaged import read_packaged
-from riskspark.inputs.parquet_parts import ParquetParts, in_type, stored_batches
+from riskspark.inputs.parquet_parts import ParquetParts, in_type, stored_batches, unreadable_type
 from riskspark.inputs.partitions import Partitions
 from riskspark.inputs.settings import Input
 from riskspark.inputs.text_files import csv_records, dialect_of
@@ -257,6 +257,9 @@ def _open_delta(path: str, source: Input) -> LocalSource:
 
     def read(columns: list[int]) -> Iterator[pa.RecordBatch]:
         names = [header[position] for position in columns]
+        for field in table.schema().fields:
+            if field.name in names and '"variant"' in field.type.to_json():
+                raise unreadable_type(path, field.name, "variant")
         try:
             for batch in delta_batches(table, names, None):
                 yield _batch_of(batch.columns)

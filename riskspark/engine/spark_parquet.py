@@ -113,9 +113,11 @@ def _is_in_nanoseconds(kind: pa.DataType) -> bool:
 
 
 def _stored_value(field: pa.Field) -> Column:
-    """Return a column that `_read` has read. Spark has durations and nanoseconds only as counts of units."""
+    """Return a column that `_read` has read, which has UUIDs as bytes, and some times as counts."""
     name = in_backticks(field.name)
     kind = field.type
+    if kind == pa.uuid():
+        return F.regexp_replace(F.lower(F.hex(F.col(name))), "(.{8})(.{4})(.{4})(.{4})", "$1-$2-$3-$4-")
     if not (pa.types.is_duration(kind) or _is_in_nanoseconds(kind)):
         return F.col(name)
     microseconds = f"({name} {_MICROSECONDS[kind.unit]})"
@@ -139,6 +141,8 @@ def _in_common_type(field: pa.Field | None, common_type: T.DataType) -> Column:
 
 def _spark_type(field: pa.Field, part: str) -> T.DataType:
     """Return the type in which Spark holds a column, or refuse the column if Spark has none."""
+    if field.type == pa.uuid():
+        return T.BinaryType()
     kind = plain_type(field.type)
     if kind in _WIDER_THAN_UNSIGNED:
         return _WIDER_THAN_UNSIGNED[kind]

@@ -23,6 +23,7 @@ from riskspark.engine.spark_parts import files_at, partitions_at, with_partition
 from riskspark.engine.spark_session import delta_needed
 from riskspark.engine.spark_source import SparkSource
 from riskspark.engine.spark_times import as_duration, instants_of
+from riskspark.inputs import values
 from riskspark.inputs.dialect import Dialect
 from riskspark.inputs.files import PACKAGED, Files, check_options, find_files
 from riskspark.inputs.frames import instants_in, pandas_column
@@ -37,6 +38,7 @@ from riskspark.inputs.text_files import dialect_of
 GetSession = Callable[[], SparkSession]
 """It starts Spark when it is first called, so a wrong path or header fails before that wait."""
 
+_PLAIN_ARROW_TYPES = (pa.string(), pa.binary(), pa.bool_(), pa.float32(), pa.float64(), pa.date32())
 _READABLE_TYPES = (
     *(T.NumericType, T.BooleanType, T.StringType, T.BinaryType),
     *(T.DateType, T.TimestampType, T.TimestampNTZType, T.DayTimeIntervalType),
@@ -235,11 +237,11 @@ def _source_of_csv(
 
 
 def _in_a_type_of_spark(column: pa.Array) -> pa.Array:
-    """Spark has no nanoseconds, unsigned integers or large strings. Text holds the last two exactly."""
+    """Spark has no nanoseconds. A type that it lacks, such as an unsigned integer, goes as its exact text."""
     if pa.types.is_timestamp(column.type):
         return column.cast(pa.timestamp("us", column.type.tz or "UTC"), safe=False)
     if pa.types.is_duration(column.type):
         return column.cast(pa.duration("us"), safe=False)
-    if pa.types.is_unsigned_integer(column.type) or pa.types.is_large_string(column.type):
-        return column.cast(pa.string())
-    return column
+    kind = column.type
+    is_plain = kind in _PLAIN_ARROW_TYPES or pa.types.is_signed_integer(kind) or pa.types.is_decimal128(kind)
+    return column if is_plain else values.texts(column)

@@ -26,6 +26,9 @@ _EXACT_INTEGERS_BELOW = 2**53
 _MOST_DECIMAL_DIGITS = 38
 _INTEGER_AS_DECIMAL = pa.decimal128(20, 0)
 
+_EXTENSIONS_OF_TEXT = ("arrow.uuid", "arrow.json")
+"""Any other extension type, such as a period of pandas, is stored as numbers that mean something else."""
+
 _FORMAT = ds.ParquetFileFormat(coerce_int96_timestamp_unit="us")
 """In nanoseconds, Arrow's default for the timestamps that Spark writes, the year 9999 would wrap around."""
 
@@ -183,6 +186,8 @@ class ParquetParts:
             kind = schema.field(name).type
             if pa.types.is_interval(kind):
                 raise unreadable_type(part, name, "interval of years and months")
+            if isinstance(kind, pa.BaseExtensionType) and kind.extension_name not in _EXTENSIONS_OF_TEXT:
+                raise unreadable_type(part, name, kind.extension_name)
             if not pa.types.is_null(kind):
                 parts_by_type[kind].append(part)
 
@@ -218,6 +223,8 @@ def plain_type(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_dictionary(kind):
         return plain_type(kind.value_type)
     if pa.types.is_large_string(kind) or pa.types.is_string_view(kind):
+        return pa.string()
+    if isinstance(kind, pa.BaseExtensionType) and kind.extension_name in _EXTENSIONS_OF_TEXT:
         return pa.string()
     if pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind):
         return pa.binary()
@@ -262,6 +269,8 @@ def in_type(column: pa.Array, kind: pa.DataType) -> pa.Array:
         return column
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
+    if column.type == pa.uuid():
+        return pa.array([None if value is None else str(value) for value in column.to_pylist()], kind)
     if pa.types.is_floating(kind) and not pa.types.is_integer(column.type):
         column = column.cast(pa.string())  # The float32 61.4 means 61.4, and not 61.400001526.
     return column.cast(kind, safe=not pa.types.is_temporal(kind))

@@ -4,7 +4,9 @@ import gzip
 import io
 from datetime import date, datetime, timedelta
 from decimal import Decimal
+from uuid import UUID
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -101,6 +103,10 @@ READ = {
         parts_of(["a"], pa.array(["b"], pa.large_string()), pa.array(["c"]).dictionary_encode()),
         ["a", "b", "c"],
     ),
+    "a UUID beside its text": (
+        parts_of(ODD_COLUMNS["uuid"], [str(UUID(int=1))]),
+        [str(UUID(int=0)), str(UUID(int=1))],
+    ),
     "an unread column whose types clash": (
         {"a.parquet": parquet(id=[1], x=["a"], y=[1]), "b.parquet": parquet(id=[2], x=["b"], y=["one"])},
         ["a", "b"],
@@ -164,6 +170,13 @@ def test_each_order_of_columns_proves_the_notation_of_its_own_columns(tmp_path):
     assert scores.entry_age.tolist() == pytest.approx([50 + 30 / 365.25, 60], abs=0.002)
 
 
+def test_a_period_is_not_read_as_the_number_that_stores_it(tmp_path):
+    periods = pa.table(pd.DataFrame({"x": pd.period_range("2020", periods=1, freq="M")}))["x"]
+
+    with pytest.raises(InputError, match=r"The column x of .* has the type pandas\.period"):
+        x_by_id(saved(tmp_path, parts_of(periods)))
+
+
 def test_an_unread_column_of_an_odd_type_does_no_harm_in_delta_or_pandas(tmp_path):
     odd = {"pairs": ODD_COLUMNS["pairs"], "lists": [[1, 2]], "records": [{"a": 1}]}
     table = pa.table({"person_id": [1], "entry_age": [50], **odd})
@@ -184,7 +197,9 @@ def test_spark_reads_and_refuses_the_same_parts(spark, tmp_path):
         keys = saved(tmp_path / name.replace(" ", "-"), files)
         with pytest.raises(InputError, match=message):
             x_by_id(keys | {"path": f"file://{keys['path']}"}, "spark")
-    assert x_by_id(saved(tmp_path / "odd", READ["unread columns of odd types"][0]), "spark") == ["a"]
+    for name in ("unread columns of odd types", "a UUID beside its text"):
+        files, expected = READ[name]
+        assert x_by_id(saved(tmp_path / name, files), "spark") == expected, name
 
     twins = saved(tmp_path / "twins", {"a.parquet": parquet(id=[1], x=[1], X=[2])})
     with pytest.raises(InputError, match="'x' and 'X', which differ only by case"):
