@@ -30,11 +30,34 @@ INPUT_CASES = [
     "body-weight",
     "cases-rejected",
     "status-one-two",
-    "files/event-is-cnsr",
-    "files/codes-letter-case",
+    "files/canrisk-repeated-tabs",
+    "files/canrisk-two-families",
     "files/codes-leading-zeros",
+    "files/codes-letter-case",
+    "files/csv-partitioned-folder",
+    "files/decimal-codes",
+    "files/duration-with-units",
+    "files/event-at-time-zero",
+    "files/event-is-cnsr",
+    "files/excel-formula-saved-zero",
+    "files/excel-merged-cells",
+    "files/excel-total-row",
+    "files/family-id-lost-zero",
+    "files/five-years-in-days",
+    "files/float32-ages-at-horizon",
+    "files/labelled-event-codes",
+    "files/parquet-int96-still-alive",
+    "files/parquet-local-midnight",
+    "files/pedigree-sex-three",
+    "files/spline-many-zeros",
+    "files/spss-declared-missing",
+    "files/start-stop-anniversaries",
+    "files/stata-date-format",
+    "files/stata-float-date",
+    "files/tidy-table-of-ratios",
+    "files/unknown-parent-code",
 ]
-"""The engines share the code that these try, so only the slow tests run them on Spark."""
+"""Only the slow tests run these on Spark."""
 
 COMMAND_CASE = "bcrat-grid"
 """Also run by check-case itself, through the installed command, which starts a Spark of its own."""
@@ -84,9 +107,12 @@ def test_the_case_of_fine_gray_with_strata_of_censoring(shared, tmp_path, engine
 def test_a_case_of_misread_input_holds(shared, tmp_path, engine, name):
     case = shared / "cases" / name
 
-    run_case(case, engine, tmp_path)
-
-    assert faults_of_case(shared, case, tmp_path) == []
+    try:
+        run_case(case, engine, tmp_path)
+    except riskspark.RiskSparkError as error:
+        assert runpy.run_path(str(shared / "check-case"))["rightly_refused"](case, str(error)), error
+    else:
+        assert faults_of_case(shared, case, tmp_path) == []
 
 
 def test_a_case_holds_when_it_is_fitted_in_passes(shared, tmp_path, monkeypatch, engine):
