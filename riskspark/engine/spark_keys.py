@@ -41,20 +41,23 @@ def _as_digits(number: Column) -> Column:
 
 def count_join(key: JoinKey, of_input: DataFrame, of_table: DataFrame) -> JoinCounts:
     """Return what a join leaves out, from each table's column `join_key`. See `inputs.joins.count_join`."""
+    unmatched = of_table.join(of_input, "join_key", "left_anti")
+    ((unmatched_rows, orphan_rows),) = unmatched.agg(F.count("*"), F.count("join_key")).collect()
+    if not orphan_rows:
+        return JoinCounts(key, unmatched_rows, [], Lookalikes())
+
     sides = of_input.withColumn("related", F.lit(0)).union(of_table.withColumn("related", F.lit(1)))
-    by_key = sides.groupBy("join_key").agg(F.sum("related").alias("rows"), F.min("related").alias("least"))
+    by_key = (
+        sides.dropna().groupBy("join_key").agg(F.min("related").alias("least"), F.max("related").alias("most"))
+    )
     text = F.col("join_key")
-    kind = F.when(F.col("rows") == 0, BARE).when(F.col("least") == 0, SHARED).otherwise(ORPHAN)
-    keys = by_key.select(text, "rows", F.when(text.isNotNull(), kind).alias("kind"))
+    kind = F.when(F.col("most") == 0, BARE).when(F.col("least") == 0, SHARED).otherwise(ORPHAN)
+    keys = by_key.select(text, kind.alias("kind"))
 
     length = F.least(F.length(text), F.lit(LONGEST_FORM))
     by_form = keys.groupBy("kind", length.alias("length"), text.rlike(r"^[0-9]+\z").alias("is_digits"))
-    forms = by_form.agg(F.count("*").alias("keys"), F.min(text).alias("first"), F.sum("rows").alias("rows"))
-    counted = forms.collect()
-    groups = [KeyGroup(*row[:-1]) for row in counted if row.kind]
-    unmatched_rows = sum(row.rows for row in counted if row.kind != SHARED)
-    has_orphans = any(group.kind == ORPHAN for group in groups)
-    return JoinCounts(key, unmatched_rows, groups, _find_lookalikes(keys) if has_orphans else Lookalikes())
+    groups = [KeyGroup(*row) for row in by_form.agg(F.count("*"), F.min(text)).collect()]
+    return JoinCounts(key, unmatched_rows, groups, _find_lookalikes(keys))
 
 
 def _find_lookalikes(keys: DataFrame) -> Lookalikes:

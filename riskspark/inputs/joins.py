@@ -62,6 +62,7 @@ class JoinCounts:
     unmatched_rows: int
     """The related rows that went to no row, with those whose key is blank."""
     groups: Sequence[KeyGroup]
+    """Empty if there is no orphan, since no row can then have been lost."""
     lookalikes: Lookalikes
 
     def of(self, *kinds: str) -> list[KeyGroup]:
@@ -77,8 +78,10 @@ def count_join(
     key: JoinKey, unmatched_rows: int, shared: pa.Array, bare: pa.Array, orphans: pa.Array
 ) -> JoinCounts:
     """Return the counts of a join from its distinct keys of each kind, none of which is blank."""
+    if not len(orphans):
+        return JoinCounts(key, unmatched_rows, [], Lookalikes())
     groups = [*_groups(SHARED, shared), *_groups(BARE, bare), *_groups(ORPHAN, orphans)]
-    lookalikes = _find_lookalikes(shared, bare, orphans) if len(orphans) else Lookalikes()
+    lookalikes = _find_lookalikes(shared, bare, orphans)
     return JoinCounts(key, unmatched_rows, groups, lookalikes)
 
 
