@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 from support import ROOT, cohort, score
 
 from riskspark import RiskSparkError
@@ -34,6 +35,22 @@ def test_the_table_shows_whether_it_holds_ratios(table, absent):
 
     assert estimate == pytest.approx(BETA)
     assert se == pytest.approx(SE)
+
+
+@pytest.mark.parametrize("table", [LOGS, RATIOS], ids=["logs", "ratios"])
+def test_p_values_show_it_too(table):
+    with_p_values = table[["term", "estimate", "std.error"]].assign(**{"p.value": 2 * norm.sf(BETA / SE)})
+
+    assert read(with_p_values)[0] == pytest.approx(BETA)
+
+
+@pytest.mark.parametrize("limits", [("lower", "upper"), ("2.5 %", "97.5 %")])
+def test_limits_may_have_other_names(limits):
+    table = RATIOS[["term", "estimate", "conf.low", "conf.high"]].set_axis(
+        ["term", "estimate", *limits], axis=1
+    )
+
+    assert read(table)[0] == pytest.approx(BETA)
 
 
 def test_ratios_that_were_rounded_for_print_are_still_known_as_ratios():

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from riskspark.core.arrays import Floats
 from riskspark.core.errors import InputError, listing
@@ -21,10 +22,19 @@ _LOG_RATIOS = ("log_odds_ratio", "log_relative_risk", "log_hazard_ratio")
 _RATIOS = ("odds_ratio", "relative_risk", "hazard_ratio")
 _ESTIMATES = ("estimate", *_LOG_RATIOS, *_RATIOS)
 _STANDARD_ERRORS = ("se", "robust.se", "robust_se", "std.error", "std_error")
-_LOWER_LIMITS = ("conf.low", "conf_low", "ci_lower")
-_UPPER_LIMITS = ("conf.high", "conf_high", "ci_upper")
+_LOWER_LIMITS = ("conf.low", "conf_low", "ci_lower", "lower", "2.5 %", "lower .95")
+_UPPER_LIMITS = ("conf.high", "conf_high", "ci_upper", "upper", "97.5 %", "upper .95")
+_P_VALUES = ("p.value", "p_value")
 _NAMES_OF_TERMS = ("term", "variable", "level", "variable2", "level2")
-_KNOWN_COLUMNS = (*_ESTIMATES, *_STANDARD_ERRORS, *_LOWER_LIMITS, *_UPPER_LIMITS, *_NAMES_OF_TERMS, "statistic")
+_KNOWN_COLUMNS = (
+    *_ESTIMATES,
+    *_STANDARD_ERRORS,
+    *_LOWER_LIMITS,
+    *_UPPER_LIMITS,
+    *_P_VALUES,
+    *_NAMES_OF_TERMS,
+    "statistic",
+)
 
 _Z_OF_95_PERCENT = 1.959963984540054
 _CLEARLY_BETTER = 4.0
@@ -63,6 +73,8 @@ def read_coefficient_table(entry: object, folder: Path, variables: Collection[st
 
     alternatives = (_ESTIMATES, _STANDARD_ERRORS, ("statistic",), _LOWER_LIMITS, _UPPER_LIMITS)
     numbers = _Numbers(*(_numbers(table, names) for names in alternatives))
+    if "statistic" not in table.columns:
+        numbers = numbers._replace(statistic=ndtri(_numbers(table, _P_VALUES) / 2))
     _refuse_rows(table, np.isnan(numbers.estimate), estimate_column, "give a number, or 0 for no effect")
     if (numbers.estimate < numbers.lower).any() or (numbers.estimate > numbers.upper).any():
         # The limits are of something else, such as the ratio beside its logarithm, or a band of a variable.
@@ -119,7 +131,7 @@ def _misfits(numbers: _Numbers) -> Iterator[Floats]:
     The Wald statistic is the estimate over its standard error, and the estimate lies midway between its limits.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
-        yield np.abs(numbers.estimate - numbers.statistic * numbers.se)
+        yield np.abs(np.abs(numbers.estimate) - np.abs(numbers.statistic) * numbers.se)
         width = numbers.upper - numbers.lower
         yield np.abs(numbers.estimate - (numbers.lower + numbers.upper) / 2) / width
 
@@ -167,7 +179,7 @@ def _terms(table: SmallTable, variables: Collection[str]) -> list[str]:
     columns = {}
     for name in table.columns.keys() & set(_NAMES_OF_TERMS):
         columns[name] = [(text or "").strip() for text in values.texts(table.columns[name]).to_pylist()]
-    is_from_r = "std.error" in table.columns
+    is_from_r = not table.columns.keys().isdisjoint(("std.error", "conf.low", "p.value"))
     terms = []
     for fields in zip(*columns.values(), strict=True):
         row = dict(zip(columns, fields, strict=True))
