@@ -9,9 +9,11 @@ from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from riskspark.core.arrays import CENSORED, COMPETING, DISEASE, UNKNOWN_CAUSE, Floats, Ints, Mask
 from riskspark.core.errors import JobError, listing
+from riskspark.core.row_counts import NOT_ELIGIBLE
 from riskspark.inputs import values
 from riskspark.inputs.event_labels import agree_with_standard_codes, outcomes_of_labels
 from riskspark.inputs.people import MISSING, People, Rejections, look_up
@@ -39,6 +41,16 @@ ROUNDING = 0.01
 
 _SIGNIFICANT_BITS = {16: 11, 32: 24, 64: 53}
 """The bits of a whole number that a float of each width holds exactly."""
+
+
+def _as_labels(*words: str) -> pa.Array:
+    """Return the ways in which a spreadsheet's author may have typed these words."""
+    spellings = [spell(word) for word in words for spell in (str.lower, str.upper, str.title, str.capitalize)]
+    return pa.array([spelling + ending for spelling in spellings for ending in ("", ":", " ")])
+
+
+_SUMMARY = _as_labels("total", "totals", "subtotal", "grand total", "sum", "mean", "average", "median", "stdev")
+_SUMMARY_OR_NAME = pa.concat_arrays([_SUMMARY, _as_labels("min", "max", "sd")])
 
 EventCodes = dict[object, int]
 """The outcome that each value of the column `event` stands for."""
@@ -69,7 +81,20 @@ def read_ids(column: pa.Array, name: str, rejections: Rejections) -> pa.Array:
     if pa.types.is_floating(column.type):
         reason = "too long for a float, so digits may be lost: store ids as text"
         rejections.add(is_too_long_for_float(column), name, reason)
+    elif not pa.types.is_integer(column.type):
+        _set_summaries_aside(ids, rejections)
     return ids
+
+
+def _set_summaries_aside(ids: pa.Array, rejections: Rejections) -> None:
+    """Leave out a row such as a spreadsheet's total. Min and Max may be people's names, so they stay."""
+    if not pc.any(pc.is_in(ids, _SUMMARY_OR_NAME)).as_py():
+        return
+    is_either = pc.is_in(ids, _SUMMARY_OR_NAME).to_numpy(zero_copy_only=False)
+    is_summary = pc.is_in(ids, _SUMMARY).to_numpy(zero_copy_only=False)
+    reason = "its id is a word such as Total or Mean, so it is taken for a summary of the other rows"
+    rejections.add(is_summary, None, NOT_ELIGIBLE + reason)
+    rejections.remarks["An id of Min, Max or SD was taken for a person's, and not for a summary"] = is_either
 
 
 def is_too_long_for_float(ids: pa.Array) -> Mask:

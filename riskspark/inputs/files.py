@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from riskspark.core.errors import InputError, JobError, suggest
+from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.locations import format_of
 from riskspark.inputs.parquet_parts import ParquetParts, schema_on_disk
 from riskspark.inputs.partitions import Partitions
@@ -116,8 +116,10 @@ def _is_hidden(file: Path) -> bool:
 def _shared_format(path: Path, parts: list[Path]) -> str:
     first, *others = {format_of(part.name) for part in parts}
     if first is None or others:
+        one_of_each = {format_of(part.name): part.name for part in parts}
+        examples = f" It has {listing(one_of_each.values())}." if others else ""
         raise InputError(
-            f"Cannot tell what {path} holds. Give a CSV or Parquet file or a folder of one of those, "
+            f"Cannot tell what {path} holds.{examples} Give a CSV or Parquet file or a folder of one of those, "
             "a Delta table, or a file of Excel, SAS, Stata or SPSS. "
             "Unzip an archive; for another file ending, set input.format."
         )
