@@ -9,6 +9,17 @@ from riskspark.inputs.value_labels import ValueLabels
 _NO_EVENT = re.compile(r"alive|censor|\bno(ne|t)?\b|free\b|healthy", re.IGNORECASE)
 _DEATH = re.compile(r"\bdie[sd]|dead|death|deceased|competing", re.IGNORECASE)
 _OTHER_CAUSE = re.compile(r"other|competing|\bnon|without", re.IGNORECASE)
+_NOT_DEAD = re.compile(r"\bnot? (dead|death|die[sd]?|deceased)", re.IGNORECASE)
+_LEFT_THE_STUDY = re.compile(
+    r"\blos[st]|ltfu|migrat|withdr|drop|\bmoved|\bleft\b|transfer|refus|exclu|discontinu|\bend(ed)?\b|unknown|missing",
+    re.IGNORECASE,
+)
+_DISEASE = re.compile(
+    r"cancer|tumou?r|oma\b|leuka?emia|disease|diagnos|incident|\baffected|relapse|recurr|progress"
+    r"|stroke|infarct|fracture|diabet|dementia|\b(cvd|chd)\b",
+    re.IGNORECASE,
+)
+_ANY_EVENT = re.compile(r"\b(events?|cases?|yes|failure|failed|outcome)\b", re.IGNORECASE)
 
 
 def outcomes_of_labels(labels: ValueLabels, outcome_of_value: Mapping[object, int]) -> dict[str, int]:
@@ -26,10 +37,32 @@ def outcomes_of_labels(labels: ValueLabels, outcome_of_value: Mapping[object, in
 
 
 def agree_with_standard_codes(labels: ValueLabels) -> bool:
-    """Return whether the labels show that 0 is censored, 1 is the disease and any 2 is a competing death."""
+    """Return whether the labels show that 0 is censored, 1 is the disease and any 2 is a competing death.
+
+    A label must say so in words that are known here. One that merely says nothing else, such as "Transplant",
+    is not enough.
+    """
     censored, disease, competing = (labels.label_of_code.get(code, "") for code in "012")
-    if not _NO_EVENT.search(censored) or _NO_EVENT.search(disease) or _OTHER_CAUSE.search(disease):
+    if not _names_censoring(censored):
         return False
-    if not competing:
-        return True
-    return bool(_DEATH.search(competing) and (_OTHER_CAUSE.search(competing) or not _DEATH.search(disease)))
+    if disease and not _names_the_outcome(disease):
+        return False
+    return not competing or _names_a_competing_death(competing, disease)
+
+
+def _names_censoring(label: str) -> bool:
+    has_died = _DEATH.search(label) and not _NOT_DEAD.search(label)
+    return bool(_NO_EVENT.search(label)) and not has_died
+
+
+def _names_the_outcome(label: str) -> bool:
+    if any(words.search(label) for words in (_NO_EVENT, _OTHER_CAUSE, _LEFT_THE_STUDY)):
+        return False
+    return any(words.search(label) for words in (_DISEASE, _ANY_EVENT, _DEATH))
+
+
+def _names_a_competing_death(label: str, label_of_disease: str) -> bool:
+    if not _DEATH.search(label) or _LEFT_THE_STUDY.search(label):
+        return False
+    may_be_of_the_disease = _DISEASE.search(label) or _DEATH.search(label_of_disease)
+    return bool(_OTHER_CAUSE.search(label)) or not may_be_of_the_disease

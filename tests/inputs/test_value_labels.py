@@ -30,6 +30,9 @@ def followed(folder, event, labels, **keys):
         (OUTCOMES, {"censored": "alive", "disease": "died", "competing": "breast cancer"}, 3),
         (OUTCOMES, {"censored": "alive", "disease": 2, "competing": 1}, 3),
         (OUTCOMES, None, 2),
+        ({0: "No event", 1: "Event", 2: "Competing event"}, None, 2),
+        ({0: "Not dead", 1: "Died of melanoma", 2: "Died of other causes"}, None, 2),
+        ({0: "Alive", 1: "Emigrated", 2: "Dead"}, {"censored": [0, 1], "disease": 2}, 3),
         ({1: "Breast cancer"}, {"censored": 0, "disease": "Breast cancer", "competing": 2}, 2),
         ({0: "Alive", 1: "Cancer", 2: "Cancer"}, {"censored": 0, "disease": [1, 2]}, 5),
         ({0: "Yes", 1: "No"}, {"censored": [0, 2], "disease": 1}, 2),
@@ -47,7 +50,19 @@ def test_events_may_be_given_by_code_or_by_label(tmp_path, labels, events, cases
 
 @pytest.mark.parametrize(
     "labels",
-    [{0: "Alive", 1: "Died", 2: "Breast cancer"}, {1: "Alive", 2: "Dead"}, {0: "Relapse", 1: "Censored"}],
+    [
+        {0: "Alive", 1: "Died", 2: "Breast cancer"},
+        {1: "Alive", 2: "Dead"},
+        {0: "Relapse", 1: "Censored"},
+        {0: "Alive", 1: "Lost to follow-up", 2: "Dead"},
+        {0: "Alive", 1: "Lost to follow-up"},
+        {0: "Alive", 1: "Emigrated", 2: "Dead"},
+        {0: "Censored", 1: "Transplant", 2: "Dead"},
+        {0: "Alive", 1: "Withdrew after an adverse event"},
+        {0: "Died, no cancer", 1: "Cancer"},
+        {0: "Alive", 1: "Cancer", 2: "Died of cancer"},
+        {0: "Alive", 1: "Cancer", 2: "Dead or emigrated"},
+    ],
 )
 def test_labels_that_do_not_bear_out_the_standard_codes_need_events(tmp_path, labels):
     with pytest.raises(riskspark.RiskSparkError, match=r"map yours with input\.events"):
