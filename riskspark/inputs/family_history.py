@@ -17,7 +17,7 @@ from riskspark.inputs.medical_history import (
     read_diagnosis,
     read_genetic_record,
 )
-from riskspark.inputs.pedigree_ids import read_ids
+from riskspark.inputs.pedigree_ids import note_doubtful_parents, read_ids
 from riskspark.inputs.pedigree_sex import note_doubtful_sex_codes, read_sex
 from riskspark.inputs.people import PedigreeRows, People, Rejections
 from riskspark.inputs.relatives import (
@@ -88,6 +88,7 @@ def _from_table(women: People, joined: PedigreeRows) -> FamilyHistory:
 
     is_her = (ids.person == ids.of_women[woman]) & (ids.person != NOBODY)
     note_doubtful_sex_codes(women, joined, is_her)
+    note_doubtful_parents(women, joined, ids)
     absent = np.setdiff1d(woman, woman[is_her])
     reason = "she is not in her family: give her row there the same id, or give it as pedigree_id"
     reject_families(women, absent, "person_id", reason, values.texts(joined.own_ids).take(absent))

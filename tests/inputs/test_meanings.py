@@ -180,6 +180,24 @@ def test_other_codes_for_an_unknown_parent_and_for_sex(written):
     assert results.warnings.empty
 
 
+@pytest.mark.parametrize(
+    ("members", "keys", "is_noted"),
+    [
+        (["mum 8888 9999 F", "aunt 8888 9999 F"], {}, True),
+        (["mum 999 - F", "aunt 999 - F"], {}, True),
+        (["mum 999 - F", "aunt 999 - F"], {"missing": {"father_id": 999}}, False),
+        (["mum 999 - F", "aunt 999 - F", "999 - - M"], {}, False),
+        (["mum 999 - F", "aunt - - F"], {}, False),
+        (["mum 123 - F", "aunt 123 - F"], {}, False),
+    ],
+)
+def test_a_parent_like_999_who_has_no_row_and_makes_siblings_is_noted(members, keys, is_noted):
+    results = woman({"data": family("her - mum F", *members), **keys})
+
+    assert results.rejected.empty
+    assert any("pedigrees.missing): 1 of" in note for note in results.notes) == is_noted
+
+
 def test_initials_that_look_like_a_code_are_someone_if_she_has_a_row():
     by_initials = woman(family("her - NK F", ("NK - - F", ILL)))
 
