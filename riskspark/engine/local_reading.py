@@ -134,6 +134,7 @@ def _open_pandas(data: pd.DataFrame, source: Input) -> LocalSource:
 def _open_packaged(path: str, files: Files, source: Input) -> LocalSource:
     """Open a spreadsheet, or a file of SAS, Stata or SPSS. These are read whole."""
     packaged = read_packaged(files.parts[0], files.format, source)
+    packaged.header.notes += files.notes
 
     def read(columns: list[int]) -> list[pa.RecordBatch]:
         return [_batch_of(packaged.columns(columns))]
@@ -158,6 +159,7 @@ def _source_of_parts(path: str, files: Files, stored: Header, read: _ReadFile) -
     """Return the source of files that have the columns `stored`, and after them those of their folders."""
     partitions = files.partitions(path, stored)
     header = Header([*stored, *partitions.names], stored.notation, stored.notes)
+    header.notes += files.notes + partitions.notes
     header.instants = stored.instants
     if partitions.names:
         read = partial(_with_partitions, read, len(stored), partitions)

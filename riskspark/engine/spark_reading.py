@@ -78,6 +78,12 @@ def _open_path(session: GetSession, path: str, source: Input) -> SparkSource:
     """Open a file or a folder that the driver can look into."""
     files = find_files(Path(path), source.format)
     check_options(source, files.format)
+    opened = _open_files(session, path, files, source)
+    opened.header.notes += files.notes
+    return opened
+
+
+def _open_files(session: GetSession, path: str, files: Files, source: Input) -> SparkSource:
     if files.format in PACKAGED:
         packaged = read_packaged(files.parts[0], files.format, source)
         return _source_on_driver(session, path, packaged, files.identity())
@@ -157,7 +163,7 @@ def _open_csv_files(session: GetSession, path: str, files: Files, source: Input)
 def _source_of_parquet(
     session: GetSession, name: str, table: ParquetParts, partitions: Partitions, identity: dict[str, Any]
 ) -> SparkSource:
-    header = Header([*table.names, *partitions.names])
+    header = Header([*table.names, *partitions.names], notes=partitions.notes)
     header.instants = table.instants()
 
     def frame(columns: list[int]) -> DataFrame:
@@ -224,7 +230,7 @@ def _source_of_csv(
 ) -> SparkSource:
     csv = SparkCsv(dialect, name)
     stored = dialect.header
-    header = Header([*stored, *partitions.names], stored.notation, stored.notes)
+    header = Header([*stored, *partitions.names], stored.notation, stored.notes + partitions.notes)
 
     def frame(columns: list[int]) -> DataFrame:
         in_files = [position for position in columns if position < len(stored)]

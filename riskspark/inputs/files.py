@@ -9,6 +9,7 @@ from typing import Any
 
 from riskspark.core.errors import InputError, JobError, listing, suggest
 from riskspark.core.locations import format_of
+from riskspark.core.notes import Note
 from riskspark.inputs.parquet_parts import ParquetParts, schema_on_disk
 from riskspark.inputs.partitions import Partitions
 from riskspark.inputs.settings import Reading
@@ -38,6 +39,8 @@ class Files:
     """The data files, in order. A Delta table has none here, as its log names them."""
     parquet: ParquetParts | None = None
     """The columns of the parts, if they are Parquet."""
+    notes: list[Note] = field(default_factory=list)
+    """What the reader of a run should know of the choice of parts."""
 
     def partitions(self, path: str, stored: Sequence[str]) -> Partitions:
         """Return what folders such as `site=north`, below the table's `path`, add to the `stored` columns."""
@@ -70,13 +73,14 @@ def find_files(path: Path, stated: str | None) -> Files:
     if stated == "delta":
         raise InputError(f"{path} is not a Delta table: it has no _delta_log folder.")
 
-    parts = _data_files(path) if path.is_dir() else [path]
+    parts, hidden = _files_under(path) if path.is_dir() else ([path], [])
     file_format = stated or _shared_format(path, parts)
     if file_format in PACKAGED and len(parts) > 1:
         raise InputError(f"{path} holds several {file_format} files: give one, or save them as CSV or Parquet.")
+    parquet = None
     if file_format == "parquet":
-        return Files(file_format, parts, ParquetParts({str(part): schema_on_disk(part) for part in parts}))
-    return Files(file_format, parts)
+        parquet = ParquetParts({str(part): schema_on_disk(part) for part in parts})
+    return Files(file_format, parts, parquet, _notes_on_skipped(path, hidden, file_format))
 
 
 def no_such_file(path: Path) -> str:
@@ -96,15 +100,34 @@ def _nearest_name(path: Path) -> str:
     return suggest(missing.name, [name for name in names if name != missing.name])
 
 
-def _data_files(folder: Path) -> list[Path]:
-    """Return the files under a folder, less those that Spark too would skip, such as _SUCCESS."""
+def _files_under(folder: Path) -> tuple[list[Path], list[Path]]:
+    """Return a folder's data files, and then the files that Spark too would skip, such as _SUCCESS."""
     parts = []
-    for path in folder.rglob("*"):
-        if path.is_file() and not _is_hidden(path.relative_to(folder)):
+    hidden = []
+    for path in filter(Path.is_file, folder.rglob("*")):
+        if _is_hidden(path.relative_to(folder)):
+            hidden.append(path)
+        else:
             parts.append(path)
     if not parts:
         raise InputError(f"The folder {folder} holds no data files.")
-    return sorted(parts)
+    return sorted(parts), sorted(hidden)
+
+
+def _notes_on_skipped(folder: Path, hidden: list[Path], file_format: str) -> list[Note]:
+    """Name the skipped files that look like parts. A file such as `._a.csv` holds only macOS's attributes."""
+    names = [
+        file.relative_to(folder).as_posix()
+        for file in hidden
+        if format_of(file.name) == file_format and not file.name.startswith("._")
+    ]
+    if not names:
+        return []
+    template = (
+        "In {folder}, these were not read: {names}. A file or subfolder whose name starts with _ or . is "
+        "skipped, so rename any that is part of the table."
+    )
+    return [Note("parts_skipped", template, folder=str(folder), names=listing(names))]
 
 
 def _is_hidden(file: Path) -> bool:

@@ -9,7 +9,8 @@ from pathlib import PurePosixPath
 from typing import Self
 from urllib.parse import unquote
 
-from riskspark.core.errors import InputError
+from riskspark.core.errors import InputError, listing
+from riskspark.core.notes import Note
 
 _BLANK_VALUES = ("", "__HIVE_DEFAULT_PARTITION__")
 
@@ -22,6 +23,8 @@ class Partitions:
     """The columns that the folders add to those of the files."""
     depth: int
     """The number of names in the path of the table's own folder. Only the folders below it are partitions."""
+    notes: list[Note]
+    """It names the columns that both the folders and the files have, if there are any."""
 
     @classmethod
     def of(cls, folder: str, parts: Sequence[str], stored: Collection[str]) -> Self:
@@ -32,7 +35,15 @@ class Partitions:
         depth = len(PurePosixPath(folder).parts)
         keys = dict.fromkeys(key for part in parts for key, _ in _keys_and_values(part, depth))
         in_files = {name.casefold() for name in stored}
-        return cls([key for key in keys if key.casefold() not in in_files], depth)
+        in_both = [key for key in keys if key.casefold() in in_files]
+        notes = []
+        if in_both:
+            template = (
+                "In {folder}, these columns are both in the files and in their folders' names: {columns}. "
+                "The files' values were read, and were not compared with the folders'."
+            )
+            notes.append(Note("column_in_files_and_folders", template, folder=folder, columns=listing(in_both)))
+        return cls([key for key in keys if key not in in_both], depth, notes)
 
     def value(self, part: str, name: str) -> str | None:
         """Return the value that every row of a part has in one of these columns. None is a blank."""

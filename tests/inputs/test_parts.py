@@ -13,7 +13,7 @@ import pytest
 from deltalake import write_deltalake
 from support import cohort, pandas, score
 
-from riskspark.core.errors import InputError
+from riskspark.core.errors import InputError, listing
 from riskspark.engine import open_engine
 from riskspark.inputs import values
 from riskspark.inputs.settings import Input
@@ -264,3 +264,40 @@ def test_a_run_names_the_part_that_may_be_cut(tmp_path):
     assert warning.check == "file_cut_short"
     assert "a.csv may be cut short" in warning.message
     assert "b.csv" not in warning.message
+
+
+# Notes on a folder.
+
+
+def notes_on(folder, files, engine):
+    """Return the notes of opening a folder, which needs no session of Spark."""
+    source = Input(**saved(folder, files))
+    if engine == "spark":
+        spark_reading = pytest.importorskip("riskspark.engine.spark_reading")
+        return spark_reading.open_source(pytest.fail, source, None).header.notes
+    return open_engine("local").read(source).header.notes
+
+
+PART = {"csv": "id,x\n1,1\n", "parquet": parquet(id=[1], x=[1])}
+
+
+@pytest.mark.parametrize("engine", ["local", "spark"])
+@pytest.mark.parametrize("ending", PART)
+def test_a_skipped_file_is_noted_if_it_looks_like_a_part(tmp_path, ending, engine):
+    part = PART[ending]
+    usual = {"_SUCCESS": "", f".a.{ending}.crc": "", f"._a.{ending}": "", f"a.{ending}": part}
+    assert notes_on(tmp_path, usual, engine) == []
+
+    (note,) = notes_on(tmp_path, {f"_2020.{ending}": part, f".old/b.{ending}": part}, engine)
+
+    assert note.fields["names"] == listing([f".old/b.{ending}", f"_2020.{ending}"])
+    assert x_by_id({"path": str(tmp_path)}) == ["1"]
+
+
+@pytest.mark.parametrize("engine", ["local", "spark"])
+@pytest.mark.parametrize("ending", PART)
+def test_a_column_of_both_the_files_and_the_folders_is_noted(tmp_path, ending, engine):
+    (note,) = notes_on(tmp_path, {f"y=1/x=2/a.{ending}": PART[ending]}, engine)
+
+    assert note.code == "column_in_files_and_folders"
+    assert note.fields["columns"] == listing(["x"])
