@@ -123,6 +123,8 @@ def test_a_censoring_flag_fires_until_the_job_states_its_codes():
 
 def test_the_names_that_mean_censored():
     assert all(map(means_censored, ["CNSR", "OS_CNSR", "cnsr1", "isCensored", "Censor flag", "cens", "alive"]))
+    assert all(map(means_censored, ["CNSRFL", "cnsrfn", "PFSCNSR", "CENSFL", "CENSORYN", "censoredflag"]))
+    assert not any(map(means_censored, ["NOTCNSR", "EVNTFL", "DTHFL"]))
     assert not any(map(means_censored, ["event", "status", "not_censored", "uncensored", "census", "licensed"]))
 
 

@@ -68,7 +68,9 @@ EVENT_IS_A_CENSORING_FLAG = define_check(
 )
 
 _MEND_FOR_REJECTED = "Mend the rows in `rejected`; a fit can impute missing predictors, with imputation: true."
-_WORDS_FOR_CENSORED = re.compile(r"cnsr|cens|censor(ed|ing)?|(is|right)censored|censor(ed)?flag|alive|survived")
+_WORDS_FOR_CENSORED = re.compile(
+    r"(?!no|un)[a-z]*cnsr[a-z]*|(is|right)?(cens|censor|censored|censoring|alive)(fl|fn|flg|flag|ind|yn)?|survived"
+)
 _WORDS_THAT_REVERSE_IT = {"no", "non", "not", "un", "event"}
 
 
