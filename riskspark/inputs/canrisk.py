@@ -45,6 +45,8 @@ _TEST_RESULTS = {"0:0": None, "S:N": "negative", "T:N": "true_negative", "S:P": 
 """CanRisk writes a test as its kind, S for a search or T for a known variant, and then its result."""
 _NO_TEST_AS_A_TIME = r"00?:00?(:00)?|12:00(:00)? AM"
 """What a spreadsheet makes of 0:0, which it takes for midnight."""
+_DECIMAL_COMMA = re.compile(r"(?<=[0-9]),(?=[0-9])")
+"""No risk factor reaches a thousand, so a comma between two digits can only be a decimal one."""
 _RENAMED_FACTORS = {
     "menarche": "age_menarche",
     "first_live_birth": "age_first_birth",
@@ -76,6 +78,8 @@ class CanRisk:
     has_risk_factors: bool = False
     has_target_without_header: bool = False
     """Whether a target follows another family's header and has none of her own."""
+    has_skipped_files: bool = False
+    """Whether the folder has CanRisk files that were not read because of their names."""
     unused: set[str] = field(default_factory=set)
     """What the files hold that no model uses."""
 
@@ -99,6 +103,9 @@ class CanRisk:
         if self.unused:
             template = "Of the CanRisk input, these are not used: {unused}."
             notes.append(Note("canrisk_unused", template, unused=listing(sorted(self.unused))))
+        if self.has_skipped_files:
+            template = "CanRisk files whose names start with _ or . were not read: rename any that should be."
+            notes.append(Note("canrisk_files_skipped", template))
         if self.has_target_without_header and as_cohort:
             template = (
                 "A CanRisk header is of the first family below it. The targets of later families that have no "
@@ -129,6 +136,7 @@ def read_canrisk(location: str) -> CanRisk:
     if not path.exists():
         raise InputError(f"There is no file or folder at {path}: CanRisk files must be on the driver.")
     records = CanRisk()
+    records.has_skipped_files = any(is_canrisk(str(file)) for file in path.glob("[._]*") if file.is_file())
     for file in _files(path):
         family_prefix = f"{file.stem}:" if path.is_dir() else ""
         _read_file(file, family_prefix, records)
@@ -220,7 +228,7 @@ def _read_header_line(line: str, where: str, unused: set[str]) -> _TextRow:
     if value.lower() in MISSING_WORDS:
         return {}
     try:
-        columns = _risk_factor(name, value)
+        columns = _risk_factor(name, _DECIMAL_COMMA.sub(".", value))
     except (KeyError, ValueError, OverflowError):
         raise InputError(f"{where}: cannot read {name}={value}: write it as CanRisk does.") from None
     if columns is None:

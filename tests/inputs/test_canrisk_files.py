@@ -72,6 +72,18 @@ def test_a_file_gives_the_same_risk_however_it_was_saved(form, risks):
     assert risks(SAVED[form]) == {"A:w": risks(PLAIN)["A:w"]}
 
 
+@pytest.mark.parametrize("delimiter", [";", "\t"])
+def test_a_header_may_have_decimal_commas(delimiter, risks):
+    def with_header(*header):
+        return text_of("##menopause=44", *header, COLUMNS, *relatives()).replace("\t", delimiter)
+
+    with_points = risks(with_header("##BMI=31.5", "##height=170.5", "##PRS_BC=alpha=0.45,zscore=-1.2"))
+
+    assert (
+        risks(with_header("##BMI=31,5;;", "##height=170,5", "##PRS_BC=alpha=0,45,zscore=-1,2")) == with_points
+    )
+
+
 def test_each_family_has_the_header_above_it_and_no_other(risks):
     second = relatives("B", onset=35)
     third = relatives("C")
@@ -102,3 +114,14 @@ def test_files_that_were_joined_end_to_end_may_share_a_family_id(risks):
 def test_a_file_that_is_in_doubt_is_refused_with_its_line(content, message, risks):
     with pytest.raises(RiskSparkError, match=message):
         risks(content)
+
+
+@pytest.mark.parametrize(("hidden", "is_noted"), [(PLAIN, True), ("", False)])
+def test_a_family_that_is_skipped_for_the_name_of_its_file_is_noted(tmp_path, hidden, is_noted):
+    (tmp_path / "a.txt").write_text(PLAIN, encoding="utf-8")
+    (tmp_path / "_b.txt").write_text(hidden, encoding="utf-8")
+
+    results = score(tmp_path, "tyrer-cuzick", horizons=10, engine="local")
+
+    assert list(results.scores.person_id) == ["a:A:w"]
+    assert any("were not read" in note for note in results.notes) == is_noted
