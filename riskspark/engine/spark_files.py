@@ -23,15 +23,30 @@ class OpenedFile(NamedTuple):
     """It returns the bytes from an offset on, and is given that offset and their number."""
 
 
+class Hadoop(NamedTuple):
+    """The objects of the JVM that open files. They are slow to get, so the files of a table share them."""
+
+    path_class: JavaObject
+    file_system: JavaObject
+
+
+def hadoop_for(spark: SparkSession, file: str) -> Hadoop | None:
+    """Return what opens a file and those beside it, or None if the session does not reach its JVM."""
+    with suppress(Exception):
+        path_class = spark._jvm.org.apache.hadoop.fs.Path  # type: ignore[union-attr]  # noqa: SLF001
+        configuration = spark._jsparkSession.sessionState().newHadoopConf()  # noqa: SLF001
+        return Hadoop(path_class, path_class(file).getFileSystem(configuration))
+    return None
+
+
 @contextmanager
-def opened_by_hadoop(spark: SparkSession, file: str) -> Iterator[OpenedFile | None]:
+def opened_by_hadoop(hadoop: Hadoop, file: str) -> Iterator[OpenedFile | None]:
     """Open a file, or give None if the session lets only its own readers do that."""
     stream = None
     with suppress(Exception):
-        path = spark._jvm.org.apache.hadoop.fs.Path(file)  # type: ignore[union-attr]  # noqa: SLF001
-        file_system = path.getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())  # noqa: SLF001
-        size = file_system.getFileStatus(path).getLen()
-        stream = file_system.open(path)
+        path = hadoop.path_class(file)
+        size = hadoop.file_system.getFileStatus(path).getLen()
+        stream = hadoop.file_system.open(path)
     if stream is None:
         yield None
         return

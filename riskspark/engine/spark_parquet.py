@@ -17,8 +17,9 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type, to_arrow_schema
 
 from riskspark.core.errors import InputError
-from riskspark.engine.spark_files import opened_by_hadoop
+from riskspark.engine.spark_files import Hadoop, hadoop_for, opened_by_hadoop
 from riskspark.engine.spark_names import in_backticks, literal_path
+from riskspark.engine.spark_parts import listing_on_driver
 from riskspark.engine.spark_source import file_and_block
 from riskspark.inputs.parquet_parts import Contents, ParquetParts, footer_schema, plain_type, unreadable_type
 
@@ -36,15 +37,17 @@ _WIDER_THAN_UNSIGNED = {
 
 def parts_at(spark: SparkSession, files: Sequence[str]) -> ParquetParts:
     """Read the footer of each of some files that only Spark can open."""
+    schema_of = partial(_schema_at, spark, hadoop_for(spark, files[0]))
     with ThreadPoolExecutor(_FOOTERS_AT_ONCE) as threads:
-        schemas = dict(zip(files, threads.map(partial(_schema_at, spark), files), strict=True))
+        schemas = dict(zip(files, threads.map(schema_of, files), strict=True))
     return ParquetParts(schemas, partial(_contents, spark))
 
 
-def _schema_at(spark: SparkSession, file: str) -> pa.Schema:
-    with opened_by_hadoop(spark, file) as opened:
-        if opened:
-            return footer_schema(file, opened.size, opened.read)
+def _schema_at(spark: SparkSession, hadoop: Hadoop | None, file: str) -> pa.Schema:
+    if hadoop:
+        with opened_by_hadoop(hadoop, file) as opened:
+            if opened:
+                return footer_schema(file, opened.size, opened.read)
     try:  # This takes a job for each file, and misses the types that only Arrow's own metadata give.
         return to_arrow_schema(spark.read.parquet(literal_path(file)).schema)
     except PySparkException as error:
@@ -105,7 +108,8 @@ def _read(spark: SparkSession, parts: list[str], fields: list[pa.Field]) -> Data
             )
         is_count = _is_in_nanoseconds(field.type) or pa.types.is_duration(field.type)
         schema.add(field.name, T.LongType() if is_count else _spark_type(field, parts[0]))
-    return spark.read.schema(schema).parquet(*map(literal_path, parts))
+    with listing_on_driver(spark, parts):
+        return spark.read.schema(schema).parquet(*map(literal_path, parts))
 
 
 def _is_in_nanoseconds(kind: pa.DataType) -> bool:

@@ -3,6 +3,7 @@
 import posixpath
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from itertools import takewhile
 from urllib.parse import unquote
 
@@ -11,7 +12,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from riskspark.core.errors import InputError
+from riskspark.engine.folders import on_disk
 from riskspark.engine.spark_names import literal_path
+from riskspark.engine.spark_session import session_settings
 from riskspark.inputs.partitions import Partitions
 
 
@@ -22,6 +25,12 @@ def files_at(spark: SparkSession, uri: str, file_format: str) -> list[str]:
     if not files:
         raise InputError(f"The folder {uri} holds no data files.")
     return files
+
+
+def listing_on_driver(spark: SparkSession, files: Sequence[str]) -> AbstractContextManager[None]:
+    """Spare Spark a task for each of many files, only to find its size, where the driver's disk has them."""
+    threshold = {"spark.sql.sources.parallelPartitionDiscovery.threshold": str(len(files) + 1)}
+    return session_settings(spark, threshold if on_disk(files[0]) else {})
 
 
 def partitions_at(uri: str, files: Sequence[str], stored: Sequence[str]) -> Partitions:
@@ -47,7 +56,8 @@ def with_partitions(
     if not names:
         return rows
     spark = rows.sparkSession
-    listed = spark.read.format("binaryFile").load([literal_path(file) for file in files])
+    with listing_on_driver(spark, files):
+        listed = spark.read.format("binaryFile").load([literal_path(file) for file in files])
     uris = [row.file_path for row in listed.select("_metadata.file_path").collect()]  # as `file` spells them
     by_file = {"file": pa.array(uris, pa.string())}
     for alias, name in names.items():
