@@ -104,7 +104,7 @@ def _any_hash_repeats(rows: DataFrame, keys: Column, row_count: int, limits: Lim
     Sorting the hashes in arrays takes a fraction of the time of shuffling a row for each key.
     """
     buckets = row_count // limits.hashes_at_once + 1
-    hashes = rows.where(keys.isNotNull()).select(F.xxhash64(keys))
+    hashes = rows.where(keys.isNotNull()).select(F.xxhash64(keys).alias("hash"))
     packed = hashes.mapInArrow(
         workers.bucketing_hashes(buckets, limits.batch_rows), "hashes binary, bucket int"
     )
