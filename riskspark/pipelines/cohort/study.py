@@ -132,3 +132,8 @@ def _check_matched_sets(
         cases_in_set != 1, name, "its matched set does not have exactly one usable case: check the set"
     )
     people.reject(people_in_set < 2, name, "its matched set has no usable control: check the set")
+
+    # Sound rows that go with their set say nothing of whether cases are rejected more often than controls.
+    rejections = people.rejections
+    if rejections.outcomes is not None:
+        rejections.outcomes = np.where(accepted & ~rejections.accepted, -1, rejections.outcomes)
