@@ -126,7 +126,14 @@ def test_two_paths_for_the_input_are_an_error(tmp_path):
 def test_the_keys_of_the_input_can_be_given_as_in_a_job_file(tmp_path):
     PEOPLE.rename(columns={"x": "X1"}).to_csv(tmp_path / "people.csv", index=False)
 
-    from_keys = fit(None, COX, input={"path": tmp_path / "people.csv"}, columns={"x": "X1"}, encoding="cp1252")
+    from_keys = fit(
+        None,
+        COX,
+        input={"path": tmp_path / "people.csv"},
+        columns={"x": "X1"},
+        encoding="cp1252",
+        engine="local",
+    )
 
     assert from_keys.coefficients.estimate.tolist() == fit(PEOPLE, COX).coefficients.estimate.tolist()
 
@@ -155,7 +162,7 @@ def test_one_path_may_be_given_twice(tmp_path):
     path = tmp_path / "people.csv"
     PEOPLE.to_csv(path, index=False)
 
-    results = fit(path, COX, input={"path": str(path), "max_rejected": 0.5})
+    results = fit(path, COX, input={"path": str(path), "max_rejected": 0.5}, engine="local")
 
     assert results.runs.rows_scored.item() == 4
 
