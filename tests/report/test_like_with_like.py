@@ -64,3 +64,14 @@ def test_models_with_hazards_are_still_compared_over_all_follow_up(people):
 
     assert "To compare" not in repr(results)
     assert riskspark.figures.deciles(results).axes[1].get_title("left") == "O/E over all follow-up"
+
+
+def test_a_shared_measure_that_is_biased_for_one_model_is_said_to_be(people):
+    with_deaths = people.assign(event=people.event.mask(people.person_id % 10 == 0, 2))
+    ignoring_death = flat(0.02, competing=None, coefficients={"x": 0.5})
+
+    results = validate(with_deaths, [ignoring_death, MODELS[1]], horizons=5)
+
+    assert findings(results.finished_run, "flat")[0].startswith(
+        "The one measure that all the models share is biased"
+    )

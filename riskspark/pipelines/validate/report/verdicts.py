@@ -6,7 +6,7 @@ from typing import Literal
 from riskspark.core.metrics import DIFFERENCE
 from riskspark.core.result_rows import Row
 from riskspark.report import words
-from riskspark.report.finished import FinishedRun
+from riskspark.report.finished import WHOLE_COHORT, FinishedRun
 from riskspark.report.warnings import doubt_of_findings
 from riskspark.statistics.calibration.group_tests import ONE_CLUSTER_EACH
 
@@ -61,7 +61,11 @@ def _overall_calibration(run: FinishedRun, model: str) -> Iterator[str]:
         yield f"There is no overall {run.ratio} ({overall['note'] or 'no case was expected'})."
     else:
         ratio = words.ratio(overall, run.inverted)
-        yield f"{_overall_verdict(overall)}: {_expected_and_observed(run, overall)}. {run.ratio} is {ratio}."
+        verdict = _overall_verdict(overall)
+        unbiased = run.rows("calibration", model=model, grouping=WHOLE_COHORT, cause="disease", biased=False)
+        if overall["biased"] and any(row["oe"] is not None for row in unbiased):
+            verdict = "The one measure that all the models share is biased for it"
+        yield f"{verdict}: {_expected_and_observed(run, overall)}. {run.ratio} is {ratio}."
 
 
 def _over_all_follow_up(run: FinishedRun, model: str) -> Iterator[str]:
