@@ -47,7 +47,9 @@ class Column(NamedTuple):
         if pa.types.is_temporal(kind):
             dates = pa.array(self.values, pa.date32())
             if getattr(kind, "tz", None):
-                return pc.assume_timezone(dates.cast(pa.timestamp(kind.unit)), kind.tz)
+                # Where summer time began at midnight, as in Tokyo in 1950, the day began at one.
+                midnights = dates.cast(pa.timestamp(kind.unit))
+                return pc.assume_timezone(midnights, kind.tz, nonexistent="latest", ambiguous="earliest")
             return dates.cast(kind)
         return pa.array([None if value is None else str(value) for value in self.values]).cast(kind)
 
