@@ -78,6 +78,11 @@ def our_tables(store: Store, needed: Collection[str] = ()) -> list[str]:
     return ours
 
 
+def has_our_table(store: Store, table: str) -> bool:
+    """Say whether the output has our table of this name."""
+    return _is_ours(table, store.columns(table) or ())
+
+
 def has_foreign_table(store: Store, table: str) -> bool:
     """Say whether the output has a table of this name that is the user's own."""
     columns = store.columns(table)
@@ -143,7 +148,7 @@ def find_run(
         raise InputError(
             f"Run {run['run_id']} was a {run['job']} job, which has no {table}: name another with --run-id."
         )
-    if table == "warnings" and table not in our_tables(store):
+    if table == "warnings" and not has_our_table(store, table):
         raise InputError(f"Run {run['run_id']} stored no table of warnings: see its notes in `runs`.")
     return run["run_id"]
 

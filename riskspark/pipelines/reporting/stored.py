@@ -9,7 +9,7 @@ from riskspark.core.errors import InputError, JobError
 from riskspark.core.locations import output_location
 from riskspark.engine import open_store
 from riskspark.engine.base import Store
-from riskspark.output.runs import find_run_to_report, our_tables, page_in
+from riskspark.output.runs import find_run_to_report, has_our_table, page_in
 from riskspark.output.tables import PER_PERSON, SCHEMAS
 from riskspark.pipelines.kinds import KINDS
 from riskspark.pipelines.reporting import page_file
@@ -50,7 +50,7 @@ def stored_run(store: Store, run_id: str, rejections: RejectionCounts) -> Finish
     """Read the aggregate tables of a complete run."""
     kind = _read_table(store, "runs", run_id)["job"][0].as_py()
     names = [name for name in KINDS[kind].tables if name not in PER_PERSON]
-    if "warnings" not in our_tables(store):  # The first release wrote no such table.
+    if not has_our_table(store, "warnings"):  # The first release wrote no such table.
         names.remove("warnings")
     tables = {name: _read_table(store, name, run_id) for name in names}
     return FinishedRun(run_id, tables, rejections)
