@@ -88,9 +88,9 @@ def read_ids(column: pa.Array, name: str, rejections: Rejections) -> pa.Array:
 
 def _set_summaries_aside(ids: pa.Array, rejections: Rejections) -> None:
     """Leave out a row such as a spreadsheet's total. Min and Max may be people's names, so they stay."""
-    if not pc.any(pc.is_in(ids, _SUMMARY_OR_NAME)).as_py():
-        return
     is_either = pc.is_in(ids, _SUMMARY_OR_NAME).to_numpy(zero_copy_only=False)
+    if not is_either.any():
+        return
     is_summary = pc.is_in(ids, _SUMMARY).to_numpy(zero_copy_only=False)
     reason = "its id is a word such as Total or Mean, so it is taken for a summary of the other rows"
     rejections.add(is_summary, None, NOT_ELIGIBLE + reason)
