@@ -159,3 +159,14 @@ def fixture_cohort(*design_columns):
 
 def estimates(results, fit="disease", column="estimate", **where):
     return rows(results.coefficients, fit=fit, **where)[column].to_numpy()
+
+
+def in_periods(data):
+    """Each person gets up to three rows, between which z changes."""
+    parts = []
+    for start, stop in ((0, 2), (2, 4.5), (4.5, 99)):
+        part = data[data.follow_up > start]
+        event = part.event.where(part.follow_up <= stop, 0)
+        z = part.x + start * (part.person_id % 3)
+        parts.append(part.assign(start=start, stop=part.follow_up.clip(upper=stop), event=event, z=z))
+    return pd.concat(parts).drop(columns="follow_up")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import FIXTURES, estimates, fit, fixture_cohort, flat, metric, rows, score
+from support import FIXTURES, estimates, fit, fixture_cohort, flat, in_periods, metric, rows, score
 
 R = pd.read_csv(FIXTURES / "fits.csv")
 SURVEY = {"design": "survey", "strata": "sex", "cluster": "psu"}
@@ -59,14 +59,7 @@ def test_a_spline_spans_the_same_curves_as_ns():
 
 
 def split_into_periods(data):
-    """Each person gets up to three rows, between which z changes."""
-    parts = []
-    for start, stop in ((0, 2), (2, 4.5), (4.5, 99)):
-        part = data[data.follow_up > start]
-        event = part.event.where(part.follow_up <= stop, 0)
-        z = part.x + start * (part.person_id % 3)
-        parts.append(part.assign(start=start, stop=part.follow_up.clip(upper=stop), event=event, z=z))
-    return pd.concat(parts).drop(columns="follow_up").sample(frac=1, random_state=1)
+    return in_periods(data).sample(frac=1, random_state=1)
 
 
 @pytest.mark.parametrize("layout", ["start and stop", "ages"])

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import FIXTURES, cohort, curve, fit, fixture_cohort, metric, rows
+from support import FIXTURES, cohort, curve, fit, fixture_cohort, in_periods, metric, rows
 
 R = pd.read_csv(FIXTURES / "proportionality.csv")
 TEST = "proportional_hazards_test"
@@ -20,16 +20,6 @@ RUNS = {
     "weighted": ON_FOLLOW_UP | {"formula": "x + bmi"},
     "survey": ON_FOLLOW_UP | {"formula": "x + bmi"},
 }
-
-
-def in_periods(data):
-    parts = []
-    for start, stop in ((0, 2), (2, 4.5), (4.5, 99)):
-        part = data[data.follow_up > start]
-        event = part.event.where(part.follow_up <= stop, 0)
-        z = part.x + start * (part.person_id % 3)
-        parts.append(part.assign(start=start, stop=part.follow_up.clip(upper=stop), event=event, z=z))
-    return pd.concat(parts).drop(columns="follow_up")
 
 
 @pytest.mark.parametrize("budget", [None, 0], ids=["driver", "passes"])
